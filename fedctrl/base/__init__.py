@@ -1,0 +1,1 @@
+"""What every room needs: errors, argument checks, limits, the file format, plugins and parallel work."""

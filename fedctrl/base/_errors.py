@@ -1,0 +1,54 @@
+"""Everything that fedctrl raises or warns of."""
+
+import sys
+import warnings
+
+
+class FedctrlError(Exception):
+    """Base of every refusal. The message names the cause and the remedy."""
+
+
+class ArgumentError(FedctrlError, ValueError):
+    """An argument has a wrong value, shape or type."""
+
+
+class DataError(ArgumentError):
+    """The records cannot support what was asked: too short, not exciting, or not alike."""
+
+
+class FileError(FedctrlError, ValueError):
+    """A file cannot be read or written, or can be read in more than one way."""
+
+
+class PluginError(FedctrlError, ValueError):
+    """A weighting rule or back end is unknown, or broke its contract."""
+
+
+class SolverError(FedctrlError):
+    """No plan was found. ``status`` is ``"infeasible"``, ``"iteration limit"`` or ``"failed"``."""
+
+    status = "failed"
+
+
+class InfeasibleError(SolverError):
+    """No input satisfies all the hard constraints."""
+
+    status = "infeasible"
+
+
+class IterationLimitError(SolverError):
+    """The back end ran out of iterations; a plan may still exist."""
+
+    status = "iteration limit"
+
+
+class FedctrlWarning(UserWarning):
+    """The work went on, but there is something that you should know."""
+
+
+def warn(message: str) -> None:
+    """Issue a FedctrlWarning that points at the user's line, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("fedctrl.", "functools")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FedctrlWarning, stacklevel=level)

@@ -1,0 +1,1 @@
+"""From a predictor to a running controller. Nothing here knows of fleets."""

@@ -1,0 +1,1 @@
+"""Plants, their records, and the summaries that stand in for records."""

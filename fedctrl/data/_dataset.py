@@ -1,0 +1,308 @@
+"""A record of one unit's inputs and outputs."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedctrl.base import _checks as check
+from fedctrl.base._archive import PathLike, Saveable, State
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import ArgumentError, DataError
+from fedctrl.base._immutable import Immutable
+from fedctrl.data._signals import Signals, signal_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from fedctrl.data._reading import Log
+
+Columns: TypeAlias = str | int | Sequence[str | int]
+D = TypeVar("D", bound="Dataset")
+
+_GAP_REMEDY = "Remove it, or use Dataset.from_frame, which splits a record into runs at missing samples."
+
+
+class Dataset(Immutable, Saveable):
+    """One unit's record: immutable, in your own units, and the owner of its arrays.
+
+    Parameters
+    ----------
+    u, y : array, time × signals
+        Inputs and outputs; a 1-D array is one signal. ``u[t]`` acts from time t on, and ``y[t]`` is measured at t.
+    dt : float
+        Sample time.
+    name : str, optional
+        The unit's name in messages and reports.
+    inputs, outputs, disturbances : list of str, optional
+        Signal names. Units of a fleet are matched by name where both have names, otherwise by position.
+    d : array, time × signals, optional
+        Measured disturbances: they drive the plant, but the controller cannot set them.
+    """
+
+    _kind = "Dataset"
+
+    def __init__(
+        self,
+        u: ArrayLike,
+        y: ArrayLike,
+        dt: float = 1.0,
+        name: str | None = None,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        *,
+        d: ArrayLike | None = None,
+        disturbances: Sequence[str] | None = None,
+    ) -> None:
+        u, y = _columns(u, "u", inputs), _columns(y, "y", outputs)
+        d = np.empty((len(u), 0)) if d is None else _columns(d, "d", disturbances)
+        for label, other in (("y", y), ("d", d)):
+            if len(other) != len(u):
+                raise DataError(
+                    f"u has {len(u)} samples and {label} has {len(other)} (shapes {u.shape} and {other.shape}). "
+                    "Both must be time × signals, of the same length: trim or transpose one."
+                )
+        signals = Signals(
+            signal_names(inputs, "inputs", "u", u.shape[1]),
+            signal_names(disturbances, "disturbances", "d", d.shape[1]),
+            signal_names(outputs, "outputs", "y", y.shape[1]),
+            check.positive(dt, "dt"),
+        )
+        self._set([np.hstack([u, d, y])], signals, name)
+
+    def _set(self, runs: Sequence[Array], signals: Signals, name: str | None) -> None:
+        self._samples = check.frozen(np.concatenate(runs))
+        self._edges = (0, *np.cumsum([len(run) for run in runs]).tolist())
+        self._signals = signals
+        self._name = None if name is None else str(name)
+
+    @classmethod
+    def _of(cls: type[D], runs: Sequence[Array], signals: Signals, name: str | None) -> D:
+        data = cls.__new__(cls)
+        data._set(runs, signals, name)
+        return data
+
+    def _with(self: D, runs: Sequence[Array], signals: Signals | None = None) -> D:
+        """Other samples of the same unit; a subclass keeps its own attributes."""
+        data = object.__new__(type(self))
+        data.__dict__.update(self.__dict__)
+        data._set(runs, signals or self._signals, self._name)
+        return data
+
+    # --- Other ways in
+
+    @classmethod
+    def read(
+        cls: type[D],
+        path: PathLike,
+        inputs: Columns,
+        outputs: Columns,
+        time: str | int | None = None,
+        dt: float | None = None,
+        *,
+        disturbances: Columns = (),
+        aliases: Mapping[str, Columns] | None = None,
+        name: str | None = None,
+        decimal: str | None = None,
+        time_format: str | None = None,
+        sheet: str | int | None = None,
+    ) -> D:
+        """Read a log file: delimited text, LabVIEW, Excel, Parquet, MATLAB or NumPy.
+
+        Gaps, blank cells and a clock that restarts split the log into :attr:`runs`, with a warning.
+
+        Parameters
+        ----------
+        inputs, outputs, disturbances
+            Columns, by name or 0-based position.
+        time
+            The time column. Without one, rows are taken as evenly spaced, `dt` apart.
+        dt
+            Sample time in seconds. With a time column, the log is resampled to it.
+        aliases
+            Other names or positions to try for a column, such as ``{"Q1": ["Heater 1", 3]}``.
+        name
+            The unit's name; by default the file's.
+        decimal, time_format, sheet
+            Needed only where the file is ambiguous, and the error then says so: the decimal mark,
+            a ``strptime`` format, and the sheet of a workbook or the variable of an archive.
+        """
+        from fedctrl.data import _reading
+
+        request = _reading.Request.of(inputs, disturbances, outputs, time, dt, aliases, decimal, time_format, sheet)
+        return cls._from_log(_reading.read_file(path, request), Path(path).stem if name is None else name)
+
+    @classmethod
+    def from_frame(
+        cls: type[D],
+        df: pd.DataFrame,
+        inputs: Columns,
+        outputs: Columns,
+        time: str | int | None = None,
+        dt: float | None = None,
+        *,
+        disturbances: Columns = (),
+        name: str | None = None,
+    ) -> D:
+        """Take columns of a DataFrame, as :meth:`read` does of a file. An index of times serves as `time`."""
+        from fedctrl.data import _reading
+
+        request = _reading.Request.of(inputs, disturbances, outputs, time, dt)
+        return cls._from_log(_reading.read_frame(df, request), name)
+
+    @classmethod
+    def _from_log(cls: type[D], log: Log, name: str | None) -> D:
+        return cls._of(log.runs, log.signals, name)
+
+    @classmethod
+    def from_response(cls: type[D], response: Any, name: str | None = None) -> D:
+        """Take a python-control ``TimeResponseData``. Each of its traces becomes a run."""
+        if getattr(response, "u", None) is None or not hasattr(response, "t"):
+            raise ArgumentError("from_response needs a response with inputs, such as control.forced_response gives.")
+        steps = np.diff(response.t)
+        if not len(steps) or not np.allclose(steps, steps[0], rtol=1e-6, atol=0):
+            raise DataError("The response's time points are not evenly spaced. Simulate it on an even grid.")
+        # python-control is signals × (traces ×) time.
+        u, y = (np.reshape(a, (len(a), -1, len(response.t))).transpose(1, 2, 0) for a in (response.u, response.y))
+        labels = response.input_labels, response.output_labels
+        return cls.join(Dataset(*trace, float(steps[0]), name, *labels) for trace in zip(u, y, strict=True))
+
+    @classmethod
+    def join(cls: type[D], runs: Iterable[Dataset]) -> D:
+        """Several records of one unit as one Dataset. They stay separate runs: no window spans two."""
+        parts = list(runs) if isinstance(runs, Iterable) else [runs]
+        if not parts or not all(isinstance(part, Dataset) for part in parts):
+            raise ArgumentError("Expected a Dataset or a list of Datasets. Wrap arrays as Dataset(u, y).")
+        first = parts[0]
+        aligned = [part._aligned(first._signals, f"Run {i}") for i, part in enumerate(parts)]
+        return cls._of([run for part in aligned for run in part._runs], first._signals, first.name)
+
+    # --- What it holds
+
+    @property
+    def u(self) -> Array:
+        """Inputs, time × signals, with all runs stacked."""
+        return self._samples[:, : self._signals.n_u]
+
+    @property
+    def d(self) -> Array:
+        """Measured disturbances, time × signals; it has no columns if there are none."""
+        return self._samples[:, self._signals.n_u : self._signals.n_drivers]
+
+    @property
+    def y(self) -> Array:
+        """Outputs, time × signals, with all runs stacked."""
+        return self._samples[:, self._signals.n_drivers :]
+
+    @property
+    def dt(self) -> float:
+        """Sample time."""
+        return self._signals.dt
+
+    @property
+    def name(self) -> str | None:
+        """The unit's name."""
+        return self._name
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """Names of the inputs."""
+        return self._signals.inputs
+
+    @property
+    def disturbances(self) -> tuple[str, ...]:
+        """Names of the measured disturbances."""
+        return self._signals.disturbances
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """Names of the outputs."""
+        return self._signals.outputs
+
+    @property
+    def runs(self: D) -> tuple[D, ...]:
+        """The unbroken stretches of the record."""
+        return (self,) if len(self._edges) == 2 else tuple(self._with([run]) for run in self._runs)
+
+    @property
+    def _runs(self) -> list[Array]:
+        return [self._samples[start:stop] for start, stop in pairwise(self._edges)]
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def __repr__(self) -> str:
+        name = f" {self.name!r}" if self.name else ""
+        runs = f" in {len(self._edges) - 1} runs" if len(self._edges) > 2 else ""
+        flow = ", ".join(self.inputs + self.disturbances) + " → " + ", ".join(self.outputs)
+        return f"<{type(self).__name__}{name}: {len(self)} samples{runs}, dt={self.dt:g}, {flow}>"
+
+    # --- New datasets from this one
+
+    def __getitem__(self: D, samples: slice) -> D:
+        """``data[a:b]``: those samples, with the breaks between runs kept."""
+        if not isinstance(samples, slice) or samples.step not in (None, 1):
+            raise ArgumentError("Index a Dataset as data[a:b]. To thin it out without aliasing, use resample.")
+        a, b, _ = samples.indices(len(self))
+        if a >= b:
+            raise DataError(f"That slice holds none of the record's {len(self)} samples. Widen it.")
+        spans = [(max(a, start), min(b, stop)) for start, stop in pairwise(self._edges)]
+        return self._with([self._samples[start:stop] for start, stop in spans if start < stop])
+
+    def resample(self: D, dt: float) -> D:
+        """The record at a longer sample time, with inputs and outputs averaged over the same intervals."""
+        from fedctrl.data import _reading
+
+        log = _reading.resample(_reading.Log(self._runs, self._signals), check.positive(dt, "dt"))
+        return self._with(log.runs, log.signals)
+
+    def rename(self: D, names: Mapping[str, str]) -> D:
+        """The record with signals renamed: ``data.rename({"Heater 1": "Q1"})``."""
+        old = self._signals
+        if unknown := [name for name in names if name not in old.names]:
+            raise ArgumentError(f"There is no signal {unknown[0]!r} to rename. Choose from {list(old.names)}.")
+        u, d, y = (tuple(str(names.get(n, n)) for n in role) for role in (old.inputs, old.disturbances, old.outputs))
+        return self._with(self._runs, replace(old, inputs=u, disturbances=d, outputs=y))
+
+    def _aligned(self: D, signals: Signals, unit: str) -> D:
+        """This record with its columns in the order of `signals`."""
+        order = signals.order_in(self._signals, unit)
+        return self if order is None else self._with([run[:, order] for run in self._runs], signals)
+
+    # --- Ways out
+
+    def to_frame(self) -> pd.DataFrame:
+        """A DataFrame indexed by time, which starts again at 0 in each run. :meth:`from_frame` reads it back."""
+        import pandas as pd
+
+        time = np.concatenate([np.arange(len(run)) * self.dt for run in self._runs])
+        return pd.DataFrame(self._samples.copy(), pd.Index(time, name="time"), list(self._signals.names))
+
+    def _state(self) -> State:
+        return {"samples": self._samples, "edges": self._edges, "signals": self._signals.state(), "name": self._name}
+
+    @classmethod
+    def _restore(cls, state: State) -> Dataset:
+        return cls._of(
+            np.split(state["samples"], state["edges"][1:-1]), Signals.restore(state["signals"]), state["name"]
+        )
+
+
+def _columns(value: ArrayLike, label: str, names: Sequence[str] | None) -> Array:
+    array = check.record(value, label, _GAP_REMEDY)
+    samples, signals = array.shape
+    if not array.size:
+        raise DataError(f"{label} is empty, with shape {array.shape}. A record needs at least one sample and signal.")
+    # A few samples of a few signals is a fair run; many more signals than samples is a mistake unless they are named.
+    if signals > max(samples, 8) and (names is None or len(names) != signals):
+        raise DataError(
+            f"{label} has {samples} samples of {signals} signals, so it looks transposed. "
+            f"Arrays are time × signals: pass {label}.T."
+        )
+    return array

@@ -1,0 +1,1 @@
+"""From one unit's records to a predictor. Nothing here knows of costs or solvers."""
