@@ -2,6 +2,9 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class FedctrlError(Exception):
@@ -46,8 +49,25 @@ class FedctrlWarning(UserWarning):
     """The work went on, but there is something that you should know."""
 
 
+_collector: ContextVar[list[str] | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather what `warn` is given in a list instead. Unlike warnings.catch_warnings, it is safe among threads."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str) -> None:
     """Issue a FedctrlWarning that points at the user's line, however deep the call."""
+    if (messages := _collector.get()) is not None:
+        messages.append(message)
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("fedctrl.", "functools")):
         frame, level = frame.f_back, level + 1

@@ -1,0 +1,72 @@
+"""The few matrix operations that the numerical core is written in."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from fedctrl.base._checks import Array
+
+RANK_TOLERANCE = 1e-10
+"""Singular values this far below the largest are rounding error. Columns must be on like scales."""
+
+
+def triangular(rows: Array) -> Array:
+    """The square upper-triangular R with RᵀR = rowsᵀrows."""
+    m, n = rows.shape
+    R = np.zeros((n, n))
+    if m and n:
+        # geqrt works recursively within a block, which is two to three times faster than geqrf at our sizes.
+        R[: min(m, n)] = lapack.dgeqrt(min(m, n, 16 if n < 200 else 48), rows)[0][:n]
+        R[_below_diagonal(n)] = 0.0
+    return R
+
+
+def _below_diagonal(n: int) -> Array:
+    index = np.arange(n)
+    return index[:, None] > index
+
+
+def invert(matrix: Array, largest: float | None = None) -> tuple[Array, Array, Array]:
+    """The pseudo-inverse, and orthonormal columns that span the row space and the null space.
+
+    Rank is judged against the singular value `largest`, by default the matrix's own.
+    """
+    U, s, Vt = np.linalg.svd(matrix, full_matrices=matrix.shape[0] < matrix.shape[1])
+    rank = np.count_nonzero(s > RANK_TOLERANCE * (s.max(initial=0.0) if largest is None else largest))
+    return (Vt[:rank].T / s[:rank]) @ U[:, :rank].T, Vt[:rank].T, Vt[rank:].T
+
+
+def square_root(matrix: Array) -> Array:
+    """S with SᵀS = matrix, for a symmetric matrix that is positive semidefinite up to rounding."""
+    size = np.sqrt(np.maximum(np.diag(matrix), 0.0))
+    size[size == 0] = 1.0  # equilibrated, so that entries of very different sizes all keep their digits
+    values, vectors = np.linalg.eigh(matrix / size / size[:, None])
+    return (vectors * np.sqrt(np.maximum(values, 0.0))).T * size
+
+
+def norms(matrix: Array, axis: int = -2) -> Array:
+    """Euclidean norms along an axis, without overflow or underflow."""
+    peak = np.abs(matrix).max(axis, keepdims=True, initial=0.0)
+    return peak.squeeze(axis) * np.linalg.norm(matrix / np.where(peak > 0, peak, 1.0), axis=axis)
+
+
+def gram(rows: Array) -> Array:
+    """rowsᵀrows, for one matrix or a stack."""
+    return np.swapaxes(rows, -1, -2) @ rows
+
+
+def unexplained(G: Array, regressors: Array, targets: Array) -> Array:
+    """Residual sums of squares of the columns `targets` on the columns `regressors`, from Gram matrices."""
+    size = np.sqrt(np.einsum("...ii->...i", G))[..., regressors, None]
+    size[size == 0] = 1.0
+    inner = G[..., regressors[:, None], regressors] / size / np.swapaxes(size, -1, -2)
+    cross = G[..., regressors[:, None], targets] / size
+    explained = np.sum(cross * np.linalg.solve(inner + 1e-12 * np.eye(len(regressors)), cross), axis=-2)
+    return np.maximum(G[..., targets, targets] - explained, 0.0)
+
+
+def significant(explained: Array, terms: Array | int, residual: Array, freedom: Array | float, level: float) -> Array:
+    """The F test: whether `terms` more regressors explain more than chance would, with false alarms at `level`."""
+    from scipy.special import fdtrc
+
+    ratio = (np.maximum(explained, 0.0) / terms) / (np.maximum(residual, 1e-300) / np.maximum(freedom, 1))
+    return (np.asarray(freedom) >= 3) & (fdtrc(terms, np.maximum(freedom, 1), ratio) < level)

@@ -1,0 +1,66 @@
+"""Work spread over joblib's current back end: threads, processes, or a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache
+from itertools import islice
+from typing import Any, TypeVar
+
+from fedctrl.base._errors import ArgumentError
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+def spread(
+    function: Callable[[T], R],
+    tasks: Iterable[T],
+    *,
+    n_jobs: int | None = None,
+    prefer: str = "processes",
+    progress: str | None = None,
+    total: int | None = None,
+) -> Iterator[R]:
+    """`function` of each task, in order. `progress` labels a bar on standard error.
+
+    `n_jobs=None` takes the number from an enclosing ``joblib.parallel_config``, or else uses every core.
+    """
+    import joblib
+    from tqdm.auto import tqdm
+
+    if n_jobs is None:
+        n_jobs = joblib.parallel.get_active_backend()[1] or -1
+    elif not isinstance(n_jobs, int) or n_jobs == 0:
+        raise ArgumentError(f"n_jobs must be a number of workers, or -1 for one per core, not {n_jobs!r}.")
+    with one_blas_thread():
+        results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(
+            joblib.delayed(_alone)(function, task) for task in tasks
+        )
+        yield from tqdm(results, progress, total, leave=False, delay=0.5) if progress else results
+
+
+def batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
+    """Lists of `size` items, and then the rest."""
+    iterator = iter(items)
+    while batch := list(islice(iterator, size)):
+        yield batch
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """BLAS threads only get in the way of small matrices and of workers that already fill the cores."""
+    blas = _blas()
+    # Worker threads find the limit set. Leaving it alone keeps them from undoing each other's.
+    return blas.limit(limits=1) if any(library["num_threads"] > 1 for library in blas.info()) else nullcontext()
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def _alone(function: Callable[[T], R], task: T) -> R:
+    with one_blas_thread():
+        return function(task)
