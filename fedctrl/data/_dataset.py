@@ -16,7 +16,9 @@ from fedctrl.base._archive import PathLike, Saveable, State
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError, DataError
 from fedctrl.base._immutable import Immutable
-from fedctrl.data._signals import Signals, signal_names
+from fedctrl.data._hankel import checked_lengths
+from fedctrl.data._signals import Described, Signals, signal_names
+from fedctrl.data._summary import Summary
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +31,7 @@ D = TypeVar("D", bound="Dataset")
 _GAP_REMEDY = "Remove it, or use Dataset.from_frame, which splits a record into runs at missing samples."
 
 
-class Dataset(Immutable, Saveable):
+class Dataset(Described, Immutable, Saveable):
     """One unit's record: immutable, in your own units, and the owner of its arrays.
 
     Parameters
@@ -180,8 +182,8 @@ class Dataset(Immutable, Saveable):
         if not parts or not all(isinstance(part, Dataset) for part in parts):
             raise ArgumentError("Expected a Dataset or a list of Datasets. Wrap arrays as Dataset(u, y).")
         first = parts[0]
-        aligned = [part._aligned(first._signals, f"Run {i}") for i, part in enumerate(parts)]
-        return cls._of([run for part in aligned for run in part._runs], first._signals, first.name)
+        arrays = [run for i, part in enumerate(parts) for run in part._runs_as(first._signals, f"Run {i}")]
+        return cls._of(arrays, first._signals, first.name)
 
     # --- What it holds
 
@@ -201,31 +203,6 @@ class Dataset(Immutable, Saveable):
         return self._samples[:, self._signals.n_drivers :]
 
     @property
-    def dt(self) -> float:
-        """Sample time."""
-        return self._signals.dt
-
-    @property
-    def name(self) -> str | None:
-        """The unit's name."""
-        return self._name
-
-    @property
-    def inputs(self) -> tuple[str, ...]:
-        """Names of the inputs."""
-        return self._signals.inputs
-
-    @property
-    def disturbances(self) -> tuple[str, ...]:
-        """Names of the measured disturbances."""
-        return self._signals.disturbances
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        """Names of the outputs."""
-        return self._signals.outputs
-
-    @property
     def runs(self: D) -> tuple[D, ...]:
         """The unbroken stretches of the record."""
         return (self,) if len(self._edges) == 2 else tuple(self._with([run]) for run in self._runs)
@@ -238,10 +215,8 @@ class Dataset(Immutable, Saveable):
         return len(self._samples)
 
     def __repr__(self) -> str:
-        name = f" {self.name!r}" if self.name else ""
         runs = f" in {len(self._edges) - 1} runs" if len(self._edges) > 2 else ""
-        flow = ", ".join(self.inputs + self.disturbances) + " → " + ", ".join(self.outputs)
-        return f"<{type(self).__name__}{name}: {len(self)} samples{runs}, dt={self.dt:g}, {flow}>"
+        return self._describe(f"{len(self)} samples{runs}")
 
     # --- New datasets from this one
 
@@ -270,12 +245,20 @@ class Dataset(Immutable, Saveable):
         u, d, y = (tuple(str(names.get(n, n)) for n in role) for role in (old.inputs, old.disturbances, old.outputs))
         return self._with(self._runs, replace(old, inputs=u, disturbances=d, outputs=y))
 
-    def _aligned(self: D, signals: Signals, unit: str) -> D:
-        """This record with its columns in the order of `signals`."""
+    def _runs_as(self, signals: Signals, unit: str) -> list[Array]:
         order = signals.order_in(self._signals, unit)
-        return self if order is None else self._with([run[:, order] for run in self._runs], signals)
+        return self._runs if order is None else [run[:, order] for run in self._runs]
 
     # --- Ways out
+
+    def summarize(self, t_ini: int, horizon: int, *, keep_tail: bool = False) -> Summary:
+        """What a peer shares in place of this record.
+
+        With `keep_tail` it also holds the last t_ini + horizon − 1 raw samples,
+        so that :meth:`Summary.extend` can continue the record without a break.
+        """
+        t_ini, horizon = checked_lengths(t_ini, horizon, self._signals.width)
+        return Summary._of(self._runs, self._signals, self._name, t_ini, horizon, keep_tail)
 
     def to_frame(self) -> pd.DataFrame:
         """A DataFrame indexed by time, which starts again at 0 in each run. :meth:`from_frame` reads it back."""
@@ -292,6 +275,13 @@ class Dataset(Immutable, Saveable):
         return cls._of(
             np.split(state["samples"], state["edges"][1:-1]), Signals.restore(state["signals"]), state["name"]
         )
+
+
+def as_dataset(data: Dataset | Iterable[Dataset]) -> Dataset:
+    """A Dataset as it is, or a list of one unit's runs joined."""
+    if isinstance(data, Summary):
+        raise ArgumentError("This needs the unit's own samples, a Dataset. A Summary can stand in for a peer only.")
+    return data if isinstance(data, Dataset) else Dataset.join(data)
 
 
 def _columns(value: ArrayLike, label: str, names: Sequence[str] | None) -> Array:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError, DataError
 
 SAMPLE_TIME_TOLERANCE = 5e-3
@@ -77,6 +78,47 @@ class Signals:
                 )
             order += [start + (i if unnamed else theirs.index(name)) for i, name in enumerate(ours)]
         return None if order == sorted(order) else order
+
+
+class Described:
+    """The names and sample time of a record, and of everything made from one."""
+
+    _signals: Signals
+    _name: str | None
+
+    @property
+    def name(self) -> str | None:
+        """The unit's name."""
+        return self._name
+
+    @property
+    def dt(self) -> float:
+        """Sample time."""
+        return self._signals.dt
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        """Names of the inputs."""
+        return self._signals.inputs
+
+    @property
+    def disturbances(self) -> tuple[str, ...]:
+        """Names of the measured disturbances."""
+        return self._signals.disturbances
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        """Names of the outputs."""
+        return self._signals.outputs
+
+    def _runs_as(self, signals: Signals, unit: str) -> list[Array]:
+        """The raw samples, with their columns in the order of `signals`."""
+        raise ArgumentError(f"{unit} must be a Dataset, not a {type(self).__name__}, which holds no samples.")
+
+    def _describe(self, detail: str) -> str:
+        name = f" {self.name!r}" if self.name else ""
+        flow = ", ".join(self.inputs + self.disturbances) + " → " + ", ".join(self.outputs)
+        return f"<{type(self).__name__}{name}: {flow}, dt={self.dt:g}, {detail}>"
 
 
 def default_names(letter: str, size: int) -> tuple[str, ...]:

@@ -1,0 +1,150 @@
+"""Turns python-control models into sampled dynamics. All of that library's quirks as a plant source are here."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag, expm
+
+from fedctrl.base import _checks as check
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import ArgumentError, DataError
+from fedctrl.data._signals import default_names
+
+
+class Linear:
+    """Plain matrices: unlike a StateSpace, they can always be sent to a worker."""
+
+    def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
+        self.A, self.B, self.C, self.D = (check.frozen(np.array(matrix, float)) for matrix in (A, B, C, D))
+        self.n_x = len(A)
+
+    def reordered(self, order: list[int]) -> Linear:
+        return Linear(self.A, self.B[:, order], self.C, self.D[:, order])
+
+    def advance(self, t: float, x: Array, u: Array) -> Array:
+        return self.A.dot(x) + self.B.dot(u)
+
+    def output(self, t: float, x: Array, u: Array) -> Array:
+        return self.C.dot(x) + self.D.dot(u)
+
+    def respond(self, x: Array, u: Array) -> Array:
+        states, advance = np.empty((len(u), self.n_x)), self.A.dot
+        for t, push in enumerate(u @ self.B.T):
+            states[t] = x
+            x = advance(x) + push
+        return states @ self.C.T + u @ self.D.T
+
+
+@dataclass(frozen=True)
+class Nonlinear:
+    model: Any
+    dt: float
+    n_x: int
+    inputs: list[int]  # where each of the model's inputs lies among ours
+
+    def reordered(self, order: list[int]) -> Nonlinear:
+        return replace(self, inputs=np.argsort(order).tolist())
+
+    def advance(self, t: float, x: Array, u: Array) -> Array:
+        from scipy.integrate import solve_ivp
+
+        if self.model.dt != 0:
+            return np.ravel(self.model.dynamics(t, x, u[self.inputs]))
+        path = solve_ivp(
+            self.model.dynamics, (t, t + self.dt), x, "LSODA", args=(u[self.inputs],), rtol=1e-9, atol=1e-12
+        )
+        if not path.success:
+            raise DataError(f"The plant could not be integrated at t={t:g}: {path.message} Check the model there.")
+        return path.y[:, -1]
+
+    def output(self, t: float, x: Array, u: Array) -> Array:
+        return np.ravel(self.model.output(t, x, u[self.inputs]))
+
+    def respond(self, x: Array, u: Array) -> Array:
+        y = []
+        for k, u_k in enumerate(u):
+            y.append(self.output(k * self.dt, x, u_k))
+            x = self.advance(k * self.dt, x, u_k)
+        return np.array(y)
+
+
+Dynamics = Linear | Nonlinear
+
+
+def sample(model: Any, dt: float | None) -> tuple[Dynamics, float, list[str], list[str]]:
+    """The model's sampled dynamics, its sample time, and the names of its inputs and outputs."""
+    if isinstance(model, tuple | list):
+        linear = _from_matrices(model)
+        n_y, n_u = linear.D.shape
+        return linear, dt or 1.0, list(default_names("u", n_u)), list(default_names("y", n_y))
+
+    import control
+
+    if not isinstance(model, control.TransferFunction | control.NonlinearIOSystem):
+        raise ArgumentError(
+            f"A System needs a python-control model or the matrices (A, B, C, D), not a {type(model).__name__}."
+        )
+    if None in (model.ninputs, model.noutputs):
+        raise ArgumentError("The model does not say how many signals it has. Give it inputs= and outputs=.")
+    dt = _sample_time(model, dt)
+    dynamics: Dynamics
+    if isinstance(model, control.LTI):
+        matrices = _realise(model) if isinstance(model, control.TransferFunction) else control.ssdata(model)
+        dynamics = _from_matrices(matrices)
+        if model.dt == 0:
+            dynamics = _held(dynamics, dt)
+    else:
+        dynamics = Nonlinear(model, dt, model.nstates, list(range(model.ninputs)))
+    return dynamics, dt, list(model.input_labels), list(model.output_labels)
+
+
+def _sample_time(model: Any, dt: float | None) -> float:
+    if model.dt is None and (model.nstates or (hasattr(model, "poles") and len(model.poles()))):
+        raise ArgumentError("The model's dt is None, so it could be continuous or discrete. Give it dt=0 or a period.")
+    if model.dt is None or model.dt is True:  # discrete, with no period stated
+        return dt or 1.0
+    if model.dt == 0:
+        if dt is None:
+            raise ArgumentError("A continuous model needs a sample time: System(model, dt=0.1).")
+        return dt
+    if dt is not None and not math.isclose(dt, model.dt):
+        raise ArgumentError(f"The model is discrete with dt={model.dt:g}, but dt={dt:g} was asked for. Leave dt out.")
+    return float(model.dt)
+
+
+def _from_matrices(matrices: Any) -> Linear:
+    if len(matrices) != 4:
+        raise ArgumentError(f"Expected the four matrices (A, B, C, D), not {len(matrices)}.")
+    A, B, C, D = (np.atleast_2d(check.finite(check.numbers(m, n), n)) for m, n in zip(matrices, "ABCD", strict=True))
+    if not D.any() and len(A):
+        D = np.zeros((len(C), B.shape[1]))
+    n, (n_y, n_u) = len(A), D.shape
+    if n and (A.shape, B.shape, C.shape) != ((n, n), (n, n_u), (n_y, n)):
+        raise ArgumentError(f"The shapes of A, B, C, D do not fit: {A.shape}, {B.shape}, {C.shape}, {D.shape}.")
+    return Linear(A, B.reshape(n, n_u), C.reshape(n_y, n), D)
+
+
+def _held(plant: Linear, dt: float) -> Linear:
+    """Zero-order hold."""
+    n, m = plant.B.shape
+    E = expm(dt * np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]))
+    return Linear(E[:n, :n], E[:n, n:], plant.C, plant.D)
+
+
+def _realise(model: Any) -> tuple[Array, Array, Array, Array]:
+    """A realisation entry by entry, since python-control needs slycot for a MIMO one. It need not be minimal."""
+    import control
+
+    entries = list(np.ndindex(model.noutputs, model.ninputs))
+    try:
+        parts = [control.ss(control.tf(model.num[i][j], model.den[i][j])) for i, j in entries]
+    except ValueError as error:
+        raise ArgumentError(f"The transfer function has no state-space form ({error}). Make it proper.") from error
+    to_output = np.eye(model.noutputs)[:, [i for i, _ in entries]]
+    from_input = np.eye(model.ninputs)[[j for _, j in entries]]
+    A, B, C, D = (block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD")
+    return A, B @ from_input, to_output @ C, to_output @ D @ from_input

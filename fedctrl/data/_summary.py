@@ -1,0 +1,163 @@
+"""What a unit shares in place of its record."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from math import isqrt
+
+import numpy as np
+
+from fedctrl.base import _checks as check
+from fedctrl.base._archive import Saveable, State
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import ArgumentError, DataError
+from fedctrl.base._immutable import Immutable
+from fedctrl.base._linalg import triangular
+from fedctrl.data import _hankel
+from fedctrl.data._signals import Described, Signals
+
+
+class Summary(Described, Immutable, Saveable):
+    """The count, mean and triangular factor of a record's windows: all that pooling needs of a peer.
+
+    Make one with :meth:`Dataset.summarize`. Its size depends on ``t_ini``, ``horizon`` and the number of signals,
+    and not on the record's length. It is data reduction, not a privacy guarantee: see :doc:`/how-to/summaries`.
+    """
+
+    _kind = "Summary"
+
+    def __init__(
+        self, signals: Signals, name: str | None, samples: int, step: Array, window: Array, tail: Array | None = None
+    ) -> None:
+        self._signals, self._name, self._samples, self._tail = signals, name, samples, tail
+        self._t_ini = (len(step) - 1) // signals.width - 1
+        self._horizon = (len(window) - 1) // signals.width - self._t_ini
+        self._packed_step, self._packed_window = _pack(step), _pack(window)
+
+    @classmethod
+    def _of(
+        cls, runs: Sequence[Array], signals: Signals, name: str | None, t_ini: int, horizon: int, keep_tail: bool
+    ) -> Summary:
+        depth = t_ini + horizon
+        step, window = _hankel.factor(runs, t_ini + 1), _hankel.factor(runs, depth)
+        return cls(
+            signals, name, sum(map(len, runs)), step, window, runs[-1][1 - depth :].copy() if keep_tail else None
+        )
+
+    @property
+    def t_ini(self) -> int:
+        """Samples of history that it was made for."""
+        return self._t_ini
+
+    @property
+    def horizon(self) -> int:
+        """The longest horizon that it serves."""
+        return self._horizon
+
+    @property
+    def samples(self) -> int:
+        """How many samples it stands for."""
+        return self._samples
+
+    @property
+    def _step(self) -> Array:
+        """The factor of the windows of t_ini + 1 samples, from which the one-step predictor is fitted."""
+        return _unpack(self._packed_step)
+
+    @property
+    def _window(self) -> Array:
+        """The factor of the windows of t_ini + horizon samples: DeePC's Hankel matrix."""
+        return _unpack(self._packed_window)
+
+    def __repr__(self) -> str:
+        return self._describe(f"{self.samples} samples, t_ini={self.t_ini}, horizon={self.horizon}")
+
+    def merge(self, *others: Summary) -> Summary:
+        """The summary of this unit's runs together with further runs of it."""
+        if not all(isinstance(other, Summary) for other in others):
+            raise ArgumentError("merge takes Summaries, each as an argument of its own. For a Dataset, use extend.")
+        parts = [self, *(other._aligned(self._signals, self.t_ini, self.horizon, repr(other)) for other in others)]
+        step = triangular(np.vstack([part._step for part in parts]))
+        window = triangular(np.vstack([part._window for part in parts]))
+        return Summary(self._signals, self._name, sum(part.samples for part in parts), step, window, parts[-1]._tail)
+
+    def extend(self, data: Described, *, continues: bool = False, forgetting: float = 1.0) -> Summary:
+        """The summary with a :class:`Dataset` of new samples added.
+
+        Parameters
+        ----------
+        continues
+            The new samples follow the last ones without a break, so windows that span the join count too.
+            That needs a summary made with ``keep_tail=True``. Otherwise the new samples are a run of their own.
+        forgetting
+            Each new sample multiplies the weight of all older ones by this number in (0, 1].
+        """
+        if not isinstance(data, Described):
+            raise ArgumentError("New samples must be a Dataset. Wrap arrays as Dataset(u, y).")
+        if check.positive(forgetting, "forgetting") > 1:
+            raise ArgumentError(f"forgetting must be at most 1 (forget nothing), not {forgetting}. Try 0.99.")
+        if continues and self._tail is None:
+            raise DataError("This summary kept no samples to continue from. Make it with summarize(keep_tail=True).")
+        first, *rest = data._runs_as(self._signals, "The new record")
+        earlier = self._tail if continues and self._tail is not None else first[:0]
+        step, window = (
+            _hankel.factor([np.vstack([earlier[1 - depth :], first]), *rest], depth, R, forgetting)
+            for depth, R in ((self.t_ini + 1, self._step), (self.t_ini + self.horizon, self._window))
+        )
+        last = rest[-1] if rest else np.vstack([earlier, first])
+        tail = None if self._tail is None else last[1 - self.t_ini - self.horizon :].copy()
+        return Summary(self._signals, self._name, self.samples + sum(map(len, [first, *rest])), step, window, tail)
+
+    def _aligned(self, signals: Signals, t_ini: int, horizon: int, unit: str) -> Summary:
+        """This summary with its columns in the order of `signals`, cut to `horizon`."""
+        if self.t_ini != t_ini or self.horizon < horizon:
+            raise DataError(
+                f"{unit} was summarised with t_ini={self.t_ini}, horizon={self.horizon}. "
+                f"Summarise its record again with t_ini={t_ini}, horizon={horizon}."
+            )
+        order = signals.order_in(self._signals, unit)
+        if order is None and self.horizon == horizon:
+            return self
+        order = order or list(range(signals.width))
+        step, window = (
+            triangular(R[:, np.r_[0, 1 + _hankel.columns(range(depth), order, signals.width)]])
+            for depth, R in ((t_ini + 1, self._step), (t_ini + horizon, self._window))
+        )
+        return Summary(
+            signals, self._name, self.samples, step, window, None if self._tail is None else self._tail[:, order]
+        )
+
+    def _state(self) -> State:
+        return {
+            "signals": self._signals.state(),
+            "name": self._name,
+            "samples": self._samples,
+            "step": self._packed_step,
+            "window": self._packed_window,
+            "tail": self._tail,
+        }
+
+    @classmethod
+    def _restore(cls, state: State) -> Summary:
+        step, window = _unpack(state["step"]), _unpack(state["window"])
+        return cls(Signals.restore(state["signals"]), state["name"], state["samples"], step, window, state["tail"])
+
+
+# Only the upper triangles are kept, which halves a file and the memory of a large fleet.
+
+
+@lru_cache(maxsize=8)
+def _upper(n: int) -> Array:
+    return ~np.tri(n, k=-1, dtype=bool)
+
+
+def _pack(R: Array) -> Array:
+    return check.frozen(R[_upper(len(R))])
+
+
+def _unpack(packed: Array) -> Array:
+    n = isqrt(2 * len(packed))
+    R = np.zeros((n, n))
+    R[_upper(n)] = packed
+    return R

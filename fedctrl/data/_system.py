@@ -1,0 +1,179 @@
+"""A simulated plant: the source of simulated records, and what a controller is tried on."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedctrl.base import _checks as check
+from fedctrl.base._checks import Array, Seed
+from fedctrl.base._errors import ArgumentError, DataError
+from fedctrl.base._linalg import norms
+from fedctrl.data._dataset import Dataset
+from fedctrl.data._dynamics import Dynamics, Linear, sample
+from fedctrl.data._signals import Described, Signals, default_names
+
+S = TypeVar("S", bound="System")
+
+
+class System(Described):
+    """A sampled plant, ``x⁺ = A x + B (u, d)`` and ``y = C x + D (u, d)``, or a nonlinear one.
+
+    Parameters
+    ----------
+    model
+        A python-control ``StateSpace``, ``TransferFunction`` or ``nlsys``, or the matrices ``(A, B, C, D)``
+        of a discrete plant. A continuous model is sampled with its input held between samples.
+    dt : float, optional
+        Sample time; a continuous model needs it.
+    name : str, optional
+        Passed on to its records.
+    disturbances : list of str or int, optional
+        Which of the model's inputs are measured disturbances.
+    """
+
+    def __init__(
+        self, model: Any, dt: float | None = None, *, name: str | None = None, disturbances: Sequence[str | int] = ()
+    ) -> None:
+        dynamics, dt, labels, outputs = sample(model, None if dt is None else check.positive(dt, "dt"))
+        measured = []
+        for which in [disturbances] if isinstance(disturbances, str | int) else disturbances:
+            if which not in labels and which not in range(len(labels)):
+                raise ArgumentError(f"The model has no input {which!r} to be a disturbance. Choose from {labels}.")
+            measured.append(labels.index(which) if isinstance(which, str) else which)
+        free = [i for i in range(len(labels)) if i not in measured]
+        if not free:
+            raise ArgumentError("The model needs at least one input that is not a disturbance.")
+        inputs, loads = tuple(labels[i] for i in free), tuple(labels[i] for i in measured)
+        if labels == list(default_names("u", len(labels))):
+            inputs, loads = default_names("u", len(free)), default_names("d", len(measured))
+        self._dynamics: Dynamics = dynamics.reordered(free + measured)
+        self._signals, self._name = Signals(inputs, loads, tuple(outputs), dt), name
+
+    @property
+    def n_x(self) -> int:
+        """Number of states."""
+        return self._dynamics.n_x
+
+    @property
+    def matrices(self) -> tuple[Array, Array, Array, Array]:
+        """The sampled (A, B, C, D). The columns of B and D are the inputs, then the disturbances."""
+        if not isinstance(self._dynamics, Linear):
+            raise ArgumentError("This needs a linear plant. Linearise the model first, with control.linearize.")
+        return self._dynamics.A, self._dynamics.B, self._dynamics.C, self._dynamics.D
+
+    def __repr__(self) -> str:
+        return self._describe(f"{self.n_x} states")
+
+    def experiment(
+        self,
+        u: ArrayLike,
+        x0: ArrayLike | None = None,
+        snr_db: float | None = None,
+        noise_std: ArrayLike | None = None,
+        rng: Seed = None,
+        *,
+        d: ArrayLike | None = None,
+    ) -> Dataset:
+        """Apply `u` and `d` (time × signals) from the state `x0`, and record the outputs.
+
+        White noise is added to the outputs with the standard deviation `noise_std` (a scalar, or one per output),
+        or `snr_db` decibels below each output's mean square.
+        """
+        if snr_db is not None and noise_std is not None:
+            raise ArgumentError("Give the noise as snr_db or as noise_std, not both.")
+        u = check.record(u, "u")
+        drivers = np.hstack([check.window(u, "u", len(u), self._signals.n_u), self._disturbance(d, len(u))])
+        if not len(u):
+            raise DataError("u is empty. An experiment needs at least one sample.")
+        with np.errstate(over="ignore", invalid="ignore"):
+            y = self._dynamics.respond(self._initial_state(x0), drivers)
+        if not np.isfinite(y).all():
+            raise DataError("The plant's output overflowed: it is unstable. Log it in closed loop, with dither.")
+        if snr_db is not None:
+            snr = check.per_signal(snr_db, "snr_db", self._signals.n_y)
+            noise_std = norms(y) / np.sqrt(len(y)) * 10 ** (-snr / 20)
+        y = y + self._noise(noise_std, len(y), rng)
+        return Dataset._of([np.hstack([drivers, y])], self._signals, self._name)
+
+    def perturbed(self: S, A: ArrayLike = 0.0, B: ArrayLike = 0.0, C: ArrayLike = 0.0, D: ArrayLike = 0.0) -> S:
+        """A copy with these added to its sampled matrices."""
+        changed = []
+        for label, matrix, change in zip("ABCD", self.matrices, (A, B, C, D), strict=True):
+            change = check.finite(check.numbers(change, label), label)
+            if change.shape not in ((), matrix.shape):
+                raise ArgumentError(f"The change to {label} must have shape {matrix.shape}, not {change.shape}.")
+            changed.append(matrix + change)
+        other = copy.copy(self)
+        other._dynamics = Linear(*changed)
+        return other
+
+    def fleet(self: S, units: int, spread: float = 0.05, *, rng: Seed = None) -> list[S]:
+        """Perturbed copies, named "unit 1" and up.
+
+        In each, every mode's decay rate and frequency, and every entry of B, is off by a random fraction with the
+        standard deviation `spread`. So stable modes stay stable, and integrators stay integrators.
+        """
+        A, B, _, _ = self.matrices
+        spread, random = check.positive(spread, "spread", zero=True), check.generator(rng)
+        copies = []
+        for number in range(1, check.count(units, "units") + 1):
+            unit = self.perturbed(_retuned(A, spread, random) - A, B * spread * random.standard_normal(B.shape))
+            unit._name = f"unit {number}"
+            copies.append(unit)
+        return copies
+
+    def to_iosystem(self) -> Any:
+        """The sampled plant as a discrete python-control block."""
+        import control
+
+        labels = {"inputs": list(self.inputs + self.disturbances), "outputs": list(self.outputs), "dt": self.dt}
+        dynamics = self._dynamics
+        if isinstance(dynamics, Linear):
+            return control.ss(*self.matrices, **labels)
+        return control.nlsys(
+            lambda t, x, u, _: dynamics.advance(t, x, u),
+            lambda t, x, u, _: dynamics.output(t, x, u),
+            states=self.n_x,
+            **labels,
+        )
+
+    def _initial_state(self, x0: ArrayLike | None) -> Array:
+        return check.per_signal(0.0 if x0 is None else np.ravel(x0), "x0", self.n_x)
+
+    def _disturbance(self, d: ArrayLike | None, steps: int) -> Array:
+        if d is not None and not self.disturbances:
+            raise ArgumentError("d was given, but the plant has none. Name them: System(model, disturbances=[...]).")
+        return check.finite(check.schedule(0.0 if d is None else d, "d", steps, self._signals.n_d), "d")
+
+    def _noise(self, noise_std: ArrayLike | None, steps: int, rng: Seed) -> Array:
+        if noise_std is None:
+            return np.zeros((steps, self._signals.n_y))
+        std = check.per_signal(noise_std, "noise_std", self._signals.n_y)
+        if (std < 0).any():
+            raise ArgumentError(f"noise_std must be at least 0, not {noise_std}.")
+        return std * check.generator(rng).standard_normal((steps, len(std)))
+
+
+def _retuned(A: Array, spread: float, random: np.random.Generator) -> Array:
+    """A with its poles moved, block by block of its real Schur form, which exists for repeated poles too."""
+    from scipy.linalg import schur
+
+    T, basis = schur(A) if len(A) else (A, A)
+    i = 0
+    while i < len(T):
+        rate, frequency = np.exp(spread * random.standard_normal(2))
+        if i + 1 < len(T) and T[i + 1, i]:
+            block = T[i : i + 2, i : i + 2]
+            pole = np.linalg.eigvals(block)[0]
+            moved = abs(pole) ** rate * np.exp(1j * np.angle(pole) * frequency)
+            block[:] = moved.real * np.eye(2) + moved.imag / pole.imag * (block - pole.real * np.eye(2))
+            i += 2
+        else:
+            T[i, i] = np.sign(T[i, i]) * abs(T[i, i]) ** rate
+            i += 1
+    return basis @ T @ basis.T
