@@ -1,0 +1,35 @@
+"""The built-in back ends, one file to a solver. They register through the same hook as any plugin."""
+
+import sys
+
+from fedctrl.base import _registry
+from fedctrl.base._errors import PluginError
+from fedctrl.base._hooks import hookimpl
+from fedctrl.control._backend import Backend
+from fedctrl.control._backends.daqp import DAQP
+from fedctrl.control._backends.proxqp import ProxQP
+from fedctrl.control._backends.qpsolvers import QPSolvers, installed_solvers
+
+
+@hookimpl
+def fedctrl_backends() -> dict[str, type[Backend]]:
+    return {"daqp": DAQP, "proxqp": ProxQP}
+
+
+_registry.register(sys.modules[__name__])
+
+
+def resolve(backend: str | Backend) -> Backend:
+    """The back end that the user means: an object, a plugin's name, or else a qpsolvers name."""
+    if isinstance(backend, Backend):
+        return backend
+    known = _registry.offers("fedctrl_backends")
+    if isinstance(backend, str):
+        if backend in known:
+            return _registry.create("fedctrl_backends", backend, Backend)
+        if backend in installed_solvers():
+            return QPSolvers(backend)
+    raise PluginError(
+        f"Unknown backend {backend!r}. Choose from {list(dict.fromkeys([*known, *installed_solvers()]))}, "
+        "pass an instance of fedctrl.Backend, or install the solver or plugin that offers it."
+    )

@@ -1,0 +1,77 @@
+"""The paper's fusion: average the outputs of units that ran the same experiment. Also, when that is safe."""
+
+import numpy as np
+
+from fedctrl.base._checks import Array
+from fedctrl.base._linalg import gram, significant, unexplained
+from fedctrl.data._dataset import Dataset
+from fedctrl.data._hankel import columns, factor, window_count
+from fedctrl.data._summary import Summary
+from fedctrl.federation._fleet import Fleet
+
+_START_TOLERANCE = 6.0  # standard deviations of the noise
+
+
+def why_not(target: Dataset, peer: Dataset | Summary) -> str | None:
+    """Why this peer's samples cannot be averaged with the target's; None if they can. Their signals must be aligned."""
+    if isinstance(peer, Summary):
+        return "is a Summary, which holds no samples"
+    if peer._edges != target._edges:
+        return f"has {len(peer)} samples in {len(peer.runs)} run(s), and the target {len(target)} in {len(target.runs)}"
+    ours, theirs = (data._samples[:, : target._signals.n_drivers] for data in (target, peer))
+    if not np.array_equal(ours, theirs):
+        differs = (np.abs(ours - theirs) > 1e-6 * np.ptp(ours, axis=0)).any(axis=1)
+        if differs.any():
+            return f"ran a different input than the target, from sample {differs.argmax()} on"
+    return None
+
+
+def fuse(fleet: Fleet, weights: Array) -> Dataset:
+    """y_fed = Σ α_i y_i, with the shared input."""
+    target = fleet.target
+    samples = np.hstack([target.u, target.d, np.tensordot(weights, fleet.outputs, 1)])
+    return target._with(np.split(samples, target._edges[1:-1]))
+
+
+def same_start(fleet: Fleet) -> bool:
+    """Whether each run's first outputs agree across the units, up to their noise."""
+    first = fleet.outputs[:, fleet.target._edges[:-1]]
+    allowed = _START_TOLERANCE * np.hypot(fleet.noise, fleet.noise[0]) + 1e-9 * fleet._output_scale
+    return bool((np.abs(first - first[0]) <= allowed[:, None]).all())
+
+
+def unbiased(fleet: Fleet, weights: Array) -> bool:
+    """Whether the weighted mean of the peers differs from the target by nothing but white noise.
+
+    A bias would be a response to the input or to the starting state, and so could be told from the past.
+    """
+    if not weights[1:].any():
+        return False
+    signals, n_y = fleet._signals, fleet._signals.n_y
+    mean = np.tensordot(weights[1:] / weights[1:].sum(), fleet.outputs[1:], 1)
+    difference = (fleet.outputs[0] - mean) / fleet._output_scale
+    if np.abs(difference).max() < 1e-9:
+        return True
+    samples = np.hstack([fleet.target.u, fleet.target.d, mean]) - fleet._form.centre
+    samples = np.hstack([samples / fleet._form.scale, difference])
+    width = signals.width + n_y
+    R = factor(np.split(samples, fleet.target._edges[1:-1]), 2)
+    now = 1 + columns([1], range(signals.width, width), width)
+    # The peers' mean carries its own noise into the difference, so only its earlier sample may be asked.
+    earlier = np.r_[0 : 1 + width, 1 + columns([1], range(signals.n_drivers), width)]
+    G, freedom = gram(R), float(window_count(R)) - len(earlier)
+    residual = unexplained(G, earlier, now)
+    return freedom >= 3 and not significant(G[now, now] - residual, len(earlier), residual, freedom, 1e-4).any()
+
+
+def validated(fleet: Fleet, weights: Array) -> Array:
+    """`weights` for as many of the best peers as leave no bias; failing that, too little of them to do harm."""
+    kept = len(fleet) - 1
+    while kept:
+        best = np.where(weights >= np.sort(weights[1:])[-kept], weights, 0.0)
+        best[0] = weights[0]
+        if unbiased(fleet, best):
+            return best
+        kept //= 2
+    # All peers together get the say of one unit: that of a typical peer.
+    return np.r_[weights[0], weights[1:] * weights[1:] / max(weights[1:].sum(), 1e-300)]

@@ -1,0 +1,210 @@
+"""The predictor of one unit from its own record and its fleet's."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Literal
+
+import numpy as np
+
+from fedctrl.base import _checks as check
+from fedctrl.base._archive import State
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import ArgumentError, DataError, warn
+from fedctrl.base._parallel import one_blas_thread
+from fedctrl.data._dataset import Dataset, as_dataset
+from fedctrl.data._hankel import checked_lengths, window_count
+from fedctrl.data._summary import Summary
+from fedctrl.federation import _average, _pool, _prior
+from fedctrl.federation._fleet import Fleet
+from fedctrl.federation._gather import Peers, Unit, label, summarize, units_of
+from fedctrl.federation._rules import NoiseAware, Validated
+from fedctrl.federation._weighting import Weighting, resolve, weigh
+from fedctrl.prediction._history import resolve_t_ini
+from fedctrl.prediction._own import lack_of_excitation, samples_needed
+from fedctrl.prediction._predictor import Predictor
+
+
+class FederatedPredictor(Predictor):
+    """Predicts the target's outputs from its own record and those of its peers. It is immutable.
+
+    Parameters
+    ----------
+    target : Dataset, or a list of runs of one unit
+        The unit to be controlled. Under pooling, t_ini + 2 samples are enough.
+    peers : iterable of Dataset or Summary
+        The other units; a generator will do. A list in it holds the runs of one unit.
+    t_ini, horizon, affine, feedthrough
+        As for :class:`HankelPredictor`.
+    weighting : str or Weighting
+        ``"auto"`` (the same as ``"validated"``), ``"exponential"``, ``"uniform"``, ``"noise-aware"``,
+        a plugin's name, or a rule.
+    fusion : "auto", "average" or "pool"
+        ``"average"`` is the paper's, for units that ran the same input from the same state. ``"pool"`` takes any
+        experiments. ``"auto"`` averages only where the records show that they are of one experiment.
+    """
+
+    _kind = "FederatedPredictor"
+
+    def __init__(
+        self,
+        target: Dataset | Iterable[Dataset],
+        peers: Peers,
+        t_ini: int | Literal["auto"] = 6,
+        horizon: int = 12,
+        weighting: str | Weighting = "auto",
+        fusion: Literal["auto", "average", "pool"] = "auto",
+        affine: bool | Literal["auto"] = "auto",
+        *,
+        feedthrough: bool | Literal["auto"] = "auto",
+    ) -> None:
+        target = as_dataset(target)
+        rule, rule_name = resolve(weighting)
+        validated = type(rule).weights is Validated.weights
+        switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
+        with one_blas_thread():
+            fleet = assemble(target, peers, t_ini, horizon, fusion, *switches, cautious=validated)
+            self._target, self._fusion, self._units = target, fleet.fusion, fleet.names
+            borrowed = _prior.borrow(fleet) if validated and fleet.fusion == "pool" else None
+            self._weights = check.frozen(borrowed.weights) if borrowed else weigh(rule, rule_name, fleet)
+
+            if not self._weights[1:].any():
+                self._set_own(target, fleet._own, *switches)
+            elif fleet.fusion == "average":
+                fused = _average.fuse(fleet, self._weights)
+                self._set_own(fused, fused.summarize(fleet.t_ini, fleet.horizon), *switches)
+            else:
+                _require_enough(fleet, self._weights)
+                model = (borrowed and borrowed.model) or _pool.pool_steps(fleet, self._weights)
+                behaviour = _pool.pool_windows(fleet, self._weights, model)
+                self._set(target, fleet.t_ini, fleet.horizon, fleet._form, model, behaviour)
+        if borrowed and not borrowed.resembles:
+            warn("The target's record is too poor to stand alone, and no peer resembles it. Log more of it.")
+
+    @property
+    def weights(self) -> Array:
+        """α, the target first: at least 0, and summing to 1. Under pooling it is the weight of each of a unit's windows."""
+        return self._weights
+
+    @property
+    def units(self) -> tuple[str, ...]:
+        """The units' names, in the order of :attr:`weights`."""
+        return self._units
+
+    @property
+    def fusion(self) -> str:
+        """``"average"`` or ``"pool"``: the one that was used."""
+        return self._fusion
+
+    @property
+    def _own_record(self) -> Dataset:
+        return self._target
+
+    def __repr__(self) -> str:
+        used = f"{(self.weights[1:] > 0).sum()} of {len(self.weights) - 1} peers by {self.fusion}"
+        return self._describe(f"t_ini={self.t_ini}, horizon={self.horizon}, {used}")
+
+    def _state(self) -> State:
+        target = None if self._target is self._data else self._target
+        return super()._state() | {
+            "weights": self._weights,
+            "units": self._units,
+            "fusion": self._fusion,
+            "target": target,
+        }
+
+    @classmethod
+    def _restore(cls, state: State) -> FederatedPredictor:
+        self = super()._restore(state)
+        self._weights, self._units, self._fusion = (
+            check.frozen(state["weights"]),
+            tuple(state["units"]),
+            state["fusion"],
+        )
+        self._target = state["target"] or self.data
+        return self
+
+
+def assemble(
+    target: Dataset,
+    peers: Peers,
+    t_ini: int | str,
+    horizon: int,
+    fusion: str,
+    affine: bool | None = None,
+    feedthrough: bool | None = None,
+    *,
+    cautious: bool = True,
+) -> Fleet:
+    """Match the peers to the target and settle the fusion. If `cautious`, "auto" averages only what shows no bias."""
+    if fusion not in ("auto", "average", "pool"):
+        raise ArgumentError(f'fusion must be "auto", "average" or "pool", not {fusion!r}.')
+    units = _aligned_records(target, peers)
+    if isinstance(t_ini, str):
+        listed = list(units)
+        fixed = [unit.t_ini for unit in listed if isinstance(unit, Summary) and t_ini == "auto"]
+        records = [target, *(unit for unit in listed if isinstance(unit, Dataset))]
+        t_ini, units = fixed[0] if fixed else resolve_t_ini(t_ini, records), iter(listed)
+    t_ini, horizon = checked_lengths(t_ini, horizon, target._signals.width)
+    if max(map(len, target._runs)) < t_ini + 2:
+        raise DataError(
+            f"The target's record is too short: with t_ini={t_ini} it needs at least {t_ini + 2} samples in a row "
+            f"to be compared with its peers, and has {max(map(len, target._runs))}. Log more, or lower t_ini."
+        )
+
+    if fusion != "pool":
+        twins, units = _same_experiment(target, units, required=fusion == "average")
+        if twins is not None:
+            fleet = Fleet(target, twins, t_ini, horizon, "average", affine, feedthrough)
+            if fusion == "average" or _safe_to_average(fleet, cautious):
+                return fleet
+    summaries = [
+        summary._aligned(target._signals, t_ini, horizon, label(number, summary))
+        for number, summary in enumerate(summarize(units, t_ini, horizon), 1)
+    ]
+    return Fleet(target, summaries, t_ini, horizon, "pool", affine, feedthrough)
+
+
+def _aligned_records(target: Dataset, peers: Peers) -> Iterator[Unit]:
+    signals = target._signals
+    for number, peer in enumerate(units_of(peers), 1):
+        if isinstance(peer, Dataset) and peer._signals != signals:
+            peer = peer._with(peer._runs_as(signals, label(number, peer)), signals)
+        yield peer
+
+
+def _same_experiment(
+    target: Dataset, units: Iterator[Unit], required: bool
+) -> tuple[list[Dataset] | None, Iterator[Unit]]:
+    """The peers as a list if all ran the target's input; and the peers again, of which few have been consumed if not."""
+    twins: list[Dataset] = []
+    for number, peer in enumerate(units, 1):
+        reason = _average.why_not(target, peer)
+        if reason and required:
+            raise DataError(
+                f'{label(number, peer)} {reason}. fusion="average" needs the same input in every unit; use fusion="pool".'
+            )
+        if reason or isinstance(peer, Summary):
+            return None, chain(twins, [peer], units)
+        twins.append(peer)
+    return twins, iter(twins)
+
+
+def _safe_to_average(fleet: Fleet, cautious: bool) -> bool:
+    if len(fleet) == 1 or fleet._rows[0] + fleet.t_ini < samples_needed(fleet._signals, fleet.t_ini, fleet.horizon):
+        return False
+    return _average.same_start(fleet) and (not cautious or _average.unbiased(fleet, NoiseAware().weights(fleet)))
+
+
+def _require_enough(fleet: Fleet, weights: Array) -> None:
+    """Refuse a pool that, even together, cannot carry a predictor."""
+    used = fleet._steps[weights.argsort()[::-1][: min(np.count_nonzero(weights), 200)]]
+    rows, needed = int(window_count(used).sum()), len(fleet._slopes) + 4
+    if rows < needed:
+        raise DataError(
+            f"The fleet's records are too short, even together: they give {rows} windows of t_ini + 1 samples, "
+            f"and at least {needed} are needed. Log more samples, add peers, or lower t_ini."
+        )
+    if reason := lack_of_excitation(used[:, 1:, 1:].reshape(-1, used.shape[-1] - 1), fleet._signals, fleet.t_ini + 1):
+        raise DataError(f"Not even the fleet's records together will do. {reason}")

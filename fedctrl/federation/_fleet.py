@@ -1,0 +1,223 @@
+"""A fleet as a weighting rule sees it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from fedctrl.base._checks import Array, frozen
+from fedctrl.base._errors import ArgumentError
+from fedctrl.base._linalg import gram
+from fedctrl.data._dataset import Dataset
+from fedctrl.data._hankel import factor, window_count
+from fedctrl.data._summary import Summary
+from fedctrl.prediction import _structure
+from fedctrl.prediction._onestep import Form, roll_out
+from fedctrl.prediction._own import choose_form
+
+
+class Fleet:
+    """What a :class:`Weighting` is given. Units are in order, the target first, and signals are in your units.
+
+    Each quantity is computed when it is first asked for, and has a meaning under both fusions.
+    """
+
+    fusion: str
+    """``"average"`` or ``"pool"``."""
+    names: tuple[str, ...]
+    """The units' names."""
+    target: Dataset
+    """The target's record."""
+    t_ini: int
+    """Samples of history."""
+    horizon: int
+    """Samples predicted."""
+
+    def __init__(
+        self,
+        target: Dataset,
+        peers: Sequence[Dataset] | Sequence[Summary],
+        t_ini: int,
+        horizon: int,
+        fusion: str,
+        affine: bool | None = None,
+        feedthrough: bool | None = None,
+    ) -> None:
+        self.target, self.t_ini, self.horizon, self.fusion = target, t_ini, horizon, fusion
+        self.names = (target.name or "target", *(peer.name or f"peer {i}" for i, peer in enumerate(peers, 1)))
+        self._signals, self._affine, self._feedthrough = target._signals, affine, feedthrough
+        self._units: list[Dataset | Summary] = [target, *peers]
+
+    def __len__(self) -> int:
+        return len(self._units)
+
+    @cached_property
+    def samples(self) -> Array:
+        """Each unit's number of samples."""
+        return frozen(np.array([unit.samples if isinstance(unit, Summary) else len(unit) for unit in self._units]))
+
+    @cached_property
+    def outputs(self) -> Array:
+        """The output records, units × time × outputs. Only ``"average"`` has them."""
+        if self.fusion != "average":
+            raise ArgumentError('Pooled units share no samples, so this rule needs fusion="average".')
+        return frozen(np.array([unit.y for unit in self._units if isinstance(unit, Dataset)]))
+
+    @property
+    def scale(self) -> Array:
+        """The typical size of each signal in the fleet: inputs, disturbances, outputs."""
+        return self._form.scale.copy()
+
+    @cached_property
+    def noise(self) -> Array:
+        """σ_i, units × outputs: the standard deviation of each sensor's white noise, estimated."""
+        return frozen(_structure.noise_levels(self._steps, self._signals) * self._output_scale)
+
+    @cached_property
+    def distances(self) -> Array:
+        """d_i = ‖H(y_i) − H(y_0)‖₂, with d_0 = 0.
+
+        Under ``"pool"``, H(y_i) is what unit i's predictor makes of the target's windows.
+        """
+        if self.fusion == "pool":
+            return frozen(self._behavioural_distances())
+        depth, cuts = self.t_ini + self.horizon, self.target._edges[1:-1]
+        differences = [factor(np.split(y - self.outputs[0], cuts), depth)[:, 1:] for y in self.outputs]
+        return frozen(np.linalg.svd(differences, compute_uv=False)[:, 0])
+
+    @cached_property
+    def mismatch(self) -> Array:
+        """b_i, units × outputs: the root-mean-square difference from the target that noise does not explain.
+
+        Under ``"pool"`` it is the difference in one-step predictions, on the target's record.
+        """
+        return self._mismatch_given(self.noise)
+
+    def _mismatch_given(self, noise: Array) -> Array:
+        if self.fusion == "average":
+            noise = (noise / self._output_scale) ** 2
+            difference = (self.outputs - self.outputs[0]) / self._output_scale
+            excess = np.mean(difference**2, axis=1) - noise - noise[0]
+        else:
+            excess = self._errors - (self._variances[0] if self._freedom[0] >= 5 else self._errors[1:].min(axis=0))
+        excess[0] = 0.0
+        return frozen(np.sqrt(np.maximum(excess, 0.0)) * self._output_scale)
+
+    def hankel(self, unit: int) -> Array:
+        """A square F with F Fᵀ = H Hᵀ, for that unit's Hankel matrix H; about its mean if it has an operating point.
+
+        The rows are t_ini + horizon samples, oldest first, each (inputs, disturbances, outputs).
+        """
+        R = self._summary(unit)._window[:, 1:]
+        return (R[1:] if self._centred[unit] else np.linalg.qr(R, mode="r")).T
+
+    # --- The units' one-step regressions, in scaled signals
+
+    def _summary(self, unit: int) -> Summary:
+        record = self._units[unit]
+        if isinstance(record, Summary):
+            return record
+        return record.summarize(self.t_ini, self.horizon) if unit else self._own
+
+    @cached_property
+    def _own(self) -> Summary:
+        return self.target.summarize(self.t_ini, self.horizon)
+
+    @cached_property
+    def _survey(self) -> tuple[Form, Array, Array]:
+        """The fleet's coordinates and terms; the step factors in them; and which units have an operating point."""
+        signals, depth = self._signals, self.t_ini + 1
+        steps = np.array([u._step if isinstance(u, Summary) else factor(u._runs, depth) for u in self._units])
+        spread = np.median(_structure.spreads(steps, signals.width), axis=0)
+        own = choose_form(self._own, self._affine, self._feedthrough, spread)
+        steps = Form(0 * own.centre, own.scale, False, False).scaled(steps)
+        centred = np.full(len(self), own.affine)
+        if self._affine is None and not own.affine:
+            centred[1:] = _structure.shows_operating_point(steps[1:], signals)
+        # A few rows cannot show what most of the fleet plainly has.
+        if window_count(steps[0]) < steps.shape[-1] + 5 and centred.mean() > 0.5:
+            own, centred[:] = choose_form(self._own, True, self._feedthrough, spread), True
+        feedthrough = own.feedthrough
+        if self._feedthrough is None and not feedthrough:
+            feedthrough = bool(_structure.shows_feedthrough(steps, signals).mean() > 0.5)
+        steps[:, 0] = Form(own.centre / own.scale, np.ones(signals.width), False, False).scaled(steps[:, 0])
+        return Form(own.centre, own.scale, own.affine, feedthrough), steps, centred
+
+    @property
+    def _form(self) -> Form:
+        return self._survey[0]
+
+    @property
+    def _steps(self) -> Array:
+        return self._survey[1]
+
+    @property
+    def _centred(self) -> Array:
+        return self._survey[2]
+
+    @property
+    def _output_scale(self) -> Array:
+        return self._form.scale[self._signals.n_drivers :]
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """The regressors that units can share: all but the constant."""
+        return self._form.terms(self._signals, self.t_ini)[self._form.affine :]
+
+    @cached_property
+    def _rows(self) -> Array:
+        return window_count(self._steps)
+
+    @cached_property
+    def _freedom(self) -> Array:
+        return self._rows - len(self._slopes) - self._centred
+
+    @cached_property
+    def _grams(self) -> Array:
+        """Each unit's Gram matrix of [slopes, outputs], about its own mean if it has an operating point."""
+        rows = self._steps[..., np.r_[self._slopes, -self._signals.n_y : 0]]
+        rows[self._centred, 0] = 0.0
+        return gram(rows)
+
+    @cached_property
+    def _thetas(self) -> Array:
+        """Each unit's own slopes, units × slopes × outputs. What its record leaves open, the fleet's mean fills in."""
+        G, k = self._grams, len(self._slopes)
+        size = np.maximum(np.einsum("uii->u", G[:, :k, :k]), 1e-300)
+        mean = np.tensordot(1 / size, G[:, :k], 1) / len(G) * np.median(size / np.maximum(self._rows, 1))
+        known = G[:, :k] + 1e-3 * mean + 1e-13 * (1 + size[:, None, None]) * np.eye(*mean.shape)
+        return np.linalg.solve(known[..., :k], known[..., k:])
+
+    @cached_property
+    def _variances(self) -> Array:
+        """Each unit's one-step noise variance, units × outputs."""
+        return residual_squares(self._grams, self._thetas) / np.maximum(self._freedom, 1)[:, None]
+
+    @cached_property
+    def _errors(self) -> Array:
+        """The mean squared one-step error of each unit's slopes on the target's record, units × outputs."""
+        return residual_squares(self._grams[0], self._thetas) / max(self._rows[0] - self._centred[0], 1)
+
+    def _behavioural_distances(self) -> Array:
+        signals, t_ini = self._signals, self.t_ini
+        depth = min(t_ini + self.horizon, max(map(len, self.target._runs)) - 1)
+        R = self._form.scaled(factor(self.target._runs, depth))[self._form.affine :, 1:]
+        measured = R.T.reshape(depth, signals.width, -1)
+        theta, distances = np.zeros((signals.n_y, self._steps.shape[-1] - signals.n_y)), np.zeros(len(self))
+        for unit in range(1, len(self)):
+            theta[:, self._slopes], window = self._thetas[unit].T, measured.copy()
+            with np.errstate(over="ignore", invalid="ignore"):
+                roll_out(theta, np.zeros(len(R)), window, t_ini, t_ini)
+                error = ((window - measured) * self._form.scale[:, None]).reshape(-1, len(R))
+            distances[unit] = np.linalg.norm(error, 2) if np.isfinite(error).all() else np.finfo(float).max
+        return distances
+
+
+def residual_squares(G: Array, theta: Array) -> Array:
+    """‖Y − Z θ‖² per output, from the Gram matrix of [Z, Y]. Either may be a stack."""
+    k = theta.shape[-2]
+    total = np.einsum("...ii->...i", G[..., k:, k:])
+    squares = total + np.sum(theta * (G[..., :k, :k] @ theta - 2 * G[..., :k, k:]), axis=-2)
+    return np.maximum(squares, 1e-13 * total + 1e-20)  # below this is rounding

@@ -1,0 +1,101 @@
+"""Work on every unit of a fleet: reading its log, and summarising it."""
+
+import os
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import chain, islice
+from typing import Any, TypeAlias
+
+from fedctrl.base._archive import PathLike
+from fedctrl.base._errors import ArgumentError, FedctrlError, FileError, collected_warnings, warn
+from fedctrl.base._parallel import batches, spread
+from fedctrl.data._dataset import Dataset
+from fedctrl.data._summary import Summary
+
+Unit: TypeAlias = Dataset | Summary
+Peers: TypeAlias = Iterable[Unit | list[Dataset]]
+
+_BATCH = 128  # units per task: enough to hide the cost of handing a task out
+_FEW_FILES = 64  # below this, starting worker processes costs more than it saves
+
+
+def units_of(peers: Peers) -> Iterator[Unit]:
+    """The peers one by one, checked, with a list of runs joined into one unit."""
+    if isinstance(peers, Dataset | Summary):
+        peers = [peers]
+    if not isinstance(peers, Iterable) or isinstance(peers, str):
+        raise ArgumentError(f"peers must be a list of Datasets or Summaries, not a {type(peers).__name__}.")
+    for number, peer in enumerate(peers, 1):
+        if isinstance(peer, list | tuple) and peer and all(isinstance(run, Dataset) for run in peer):
+            peer = Dataset.join(peer)
+        if not isinstance(peer, Dataset | Summary):
+            raise ArgumentError(
+                f"Peer {number} is a {type(peer).__name__}. Each peer must be a Dataset, a list of one unit's "
+                "Datasets, or a Summary; wrap arrays as Dataset(u, y)."
+            )
+        yield peer
+
+
+def label(number: int, unit: Unit) -> str:
+    """How an error names a peer."""
+    return f"Peer {number}" + (f" ({unit.name!r})" if unit.name else "")
+
+
+def summarize(
+    units: Peers, t_ini: int, horizon: int, *, n_jobs: int | None = None, progress: bool = False
+) -> Iterator[Summary]:
+    """Summarise many units, in order, without holding all their records at once.
+
+    Large fleets are spread with joblib: on threads, or on the back end of an enclosing ``joblib.parallel_config``.
+    """
+    work = partial(_summarize_batch, t_ini, horizon)
+    tasks = batches(units_of(units), _BATCH)
+    head = list(islice(tasks, 2))
+    # One batch is not worth handing out, and neither are units that came summarised.
+    if (len(head) < 2 and n_jobs is None) or all(isinstance(unit, Summary) for unit in chain(*head)):
+        return chain.from_iterable(map(work, chain(head, tasks)))
+    bar = "Summarising" if progress else None
+    return chain.from_iterable(spread(work, chain(head, tasks), n_jobs=n_jobs, prefer="threads", progress=bar))
+
+
+def _summarize_batch(t_ini: int, horizon: int, units: list[Unit]) -> list[Summary]:
+    return [unit if isinstance(unit, Summary) else unit.summarize(t_ini, horizon) for unit in units]
+
+
+def read_fleet(
+    paths: Iterable[PathLike],
+    *,
+    skip_unreadable: bool = False,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> list[Dataset]:
+    """Read many logs with :meth:`Dataset.read`, to which `options` go. Many files are spread with joblib.
+
+    A file that cannot be read is an error that names it; with `skip_unreadable` it is a warning.
+    """
+    paths = list(paths)
+    if n_jobs is None and len(paths) < _FEW_FILES:
+        n_jobs = 1
+    bar, records = "Reading" if progress else None, []
+    results = spread(partial(_read, options), paths, n_jobs=n_jobs, progress=bar, total=len(paths))
+    for path, (result, notes) in zip(paths, list(results), strict=True):
+        for note in notes:
+            warn(note)
+        if isinstance(result, Dataset):
+            records.append(result)
+            continue
+        reason = result if os.path.basename(path) in result else f"{path}: {result}"
+        if not skip_unreadable:
+            raise FileError(reason)
+        warn(f"Skipped an unreadable log. {reason}")
+    return records
+
+
+def _read(options: dict[str, Any], path: PathLike) -> tuple[Dataset | str, list[str]]:
+    """The record or why there is none, and the warnings, which would otherwise be lost in a worker."""
+    with collected_warnings() as notes:
+        try:
+            return Dataset.read(path, **options), notes
+        except FedctrlError as error:
+            return str(error), notes

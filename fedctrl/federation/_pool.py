@@ -1,0 +1,62 @@
+"""Fusion of units that ran different experiments: their windows, side by side.
+
+Each unit with an operating point is centred on its own, and only the target's is kept.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fedctrl.base._checks import Array
+from fedctrl.base._linalg import triangular
+from fedctrl.base._parallel import batches
+from fedctrl.data._hankel import window_count, window_mean
+from fedctrl.federation._fleet import Fleet
+from fedctrl.prediction._behaviour import Behaviour
+from fedctrl.prediction._onestep import OneStep, forecast
+
+
+def pool_steps(fleet: Fleet, weights: Array) -> OneStep:
+    """The one-step predictor by weighted least squares, the most trusted unit's samples counting in full."""
+    weights = weights / weights.max()
+    pooled = _stack(fleet, weights, fleet._steps.__getitem__)
+    if fleet._form.affine:
+        pooled = np.vstack([fleet._steps[0, :1], pooled])
+    terms = fleet._form.terms(fleet._signals, fleet.t_ini)
+    return OneStep.fit(pooled[None], terms, fleet._signals.n_y, weights @ fleet._rows, len(terms))
+
+
+def pool_windows(fleet: Fleet, weights: Array, model: OneStep) -> Behaviour:
+    """The Hankel matrix [√α_0 H_0, √α_1 H_1, …], scaled to count as many columns as the target's, as λ_g expects."""
+    counts = np.zeros(len(fleet))
+
+    def window(unit: int) -> Array:
+        R = fleet._summary(unit)._window
+        counts[unit] = window_count(R)
+        return R
+
+    pooled = _stack(fleet, weights, window)
+    depth, own = fleet.t_ini + fleet.horizon, fleet._form.scaled(fleet._own._window)
+    count = max(float(window_count(own)), depth * fleet._signals.n_drivers)
+    pooled = fleet._form.scaled(pooled) * np.sqrt(count / max(weights @ counts, 1e-300))
+    if fleet._form.affine:
+        mean = window_mean(own) if window_count(own) >= depth else _mean_window(fleet, model)
+        pooled = triangular(np.vstack([np.sqrt(count) * np.r_[1.0, mean], pooled]))
+    return Behaviour(pooled, False)
+
+
+def _stack(fleet: Fleet, weights: Array, factor_of: Callable[[int], Array]) -> Array:
+    """One factor for the weighted, centred factors of all units."""
+    pooled: list[Array] = []
+    for units in batches(np.flatnonzero(weights), 16):
+        rows = [np.sqrt(weights[unit]) * factor_of(unit)[int(fleet._centred[unit]) :] for unit in units]
+        pooled = [triangular(np.vstack(pooled + rows))]
+    return pooled[0]
+
+
+def _mean_window(fleet: Fleet, model: OneStep) -> Array:
+    """A typical window of a target that has too few of its own: its mean history, continued by the predictor."""
+    history = window_mean(fleet._steps[0]).reshape(fleet.t_ini + 1, -1)
+    window = np.vstack([history, np.tile(history[-1], (fleet.horizon - 1, 1))])
+    window[fleet.t_ini :, fleet._signals.n_drivers :] = forecast(model.theta, window[None], fleet.t_ini)[0]
+    return window.ravel()

@@ -1,0 +1,41 @@
+"""The predictor of one unit from its own record."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+from fedctrl.base import _checks as check
+from fedctrl.data._dataset import Dataset, as_dataset
+from fedctrl.prediction._history import resolve_t_ini
+from fedctrl.prediction._predictor import Predictor
+
+
+class HankelPredictor(Predictor):
+    """Predicts a unit's outputs from its own record. It is immutable.
+
+    Parameters
+    ----------
+    data : Dataset, or a list of runs of one unit
+    t_ini : int or "auto"
+        Samples of history that fix the state: at least the plant's lag, and more where the outputs are noisy.
+    horizon : int
+        Samples to predict.
+    affine : bool or "auto"
+        Whether the plant works around an operating point other than zero. "auto" looks at the data.
+    feedthrough : bool or "auto"
+        Whether an input acts on the outputs of the same sample. "auto" looks at the data.
+    """
+
+    _kind = "HankelPredictor"
+
+    def __init__(
+        self,
+        data: Dataset | Iterable[Dataset],
+        t_ini: int | Literal["auto"] = 6,
+        horizon: int = 12,
+        affine: bool | Literal["auto"] = "auto",
+        *,
+        feedthrough: bool | Literal["auto"] = "auto",
+    ) -> None:
+        data = as_dataset(data)
+        switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
+        self._set_own(data, data.summarize(resolve_t_ini(t_ini, [data]), horizon), *switches)

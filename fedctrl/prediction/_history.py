@@ -1,0 +1,59 @@
+"""The choice of t_ini from records alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import ArgumentError
+from fedctrl.base._linalg import norms
+from fedctrl.data._dataset import Dataset
+from fedctrl.data._hankel import columns, factor, window_count
+from fedctrl.prediction._structure import dead_times
+
+_SAMPLES = 20_000  # of each record: more would not change the advice
+_UNITS = 8
+_LONGEST_T_INI = 20
+_LONGEST_DEAD_TIME = 100
+
+
+def resolve_t_ini(t_ini: int | str, records: Sequence[Dataset]) -> int:
+    """`t_ini` itself, or for "auto" the median of what the target and the longest records ask for."""
+    if not isinstance(t_ini, str):
+        return t_ini
+    if t_ini != "auto":
+        raise ArgumentError(f't_ini must be a whole number or "auto", not {t_ini!r}.')
+    target = records[0]
+    own, enough = best_t_ini(target), 30 * target._signals.width
+    if len(target) >= enough * own:
+        return own
+    # A short record can only support a short history, but its peers show what the plant needs.
+    longest = sorted(records[1:], key=lambda data: (len(data), float(np.abs(data.y).sum())))[-_UNITS:]
+    return max(own, int(np.ceil(np.median([best_t_ini(data) for data in longest or [target]]))))
+
+
+def best_t_ini(data: Dataset) -> int:
+    """The history with the least corrected Akaike criterion, and the shortest of those that are all but as good."""
+    signals, runs = data._signals, _standardised(data)
+    n_y, width = signals.n_y, signals.width
+    delay = int(np.nanmax(dead_times(runs, signals, _LONGEST_DEAD_TIME), initial=1))
+    longest = min(_LONGEST_T_INI + delay, max(map(len, runs)) // (2 * width + 1), 1000 // width)
+    if longest <= 1:
+        return 1
+    R = factor(runs, longest + 1)
+    rows = float(window_count(R))
+    now = 1 + longest * width
+    newest_first = np.r_[0, now + np.arange(signals.n_drivers), 1 + columns(range(longest)[::-1], range(width), width)]
+    floor = 1e-9 * np.sqrt(rows) * np.eye(len(R))  # makes all exact fits equal, so that the shortest wins
+    squares = np.linalg.qr(np.vstack([R, floor])[:, np.r_[newest_first, -n_y:0]], mode="r")[:, -n_y:] ** 2
+    terms = 1 + signals.n_drivers + width * np.arange(1, longest + 1)
+    residual = np.cumsum(squares[::-1], axis=0)[::-1][terms] + 1e-14 * rows
+    criterion = np.log(residual).mean(axis=1) + 2 * terms / np.maximum(rows - terms - 2, 1e-3)
+    return 1 + int(np.argmax(criterion <= criterion.min() + 0.005))
+
+
+def _standardised(data: Dataset) -> list[Array]:
+    data = data[-_SAMPLES:]
+    mean = data._samples.mean(axis=0)
+    std = norms(data._samples - mean) / np.sqrt(len(data))
+    return [(run - mean) / np.where(std > 0, std, 1.0) for run in data._runs]
