@@ -12,6 +12,9 @@ from fedctrl.base._limits import MAX_VALUES
 from fedctrl.data._reading._tones import without_tones
 from fedctrl.data._signals import SAMPLE_TIME_TOLERANCE, Signals
 
+_FINEST = 0.9
+"""The least dt, in steps of the log: a loop that sleeps for 1 s takes a little longer, and is read at dt=1."""
+
 
 class Log(NamedTuple):
     """Evenly sampled runs, each a finite array of time × (inputs, disturbances, outputs)."""
@@ -34,8 +37,8 @@ def resample(log: Log, dt: float) -> Log:
 
 
 def check_sample_time(dt: float, step: float, size: int, name: str) -> None:
-    """Refuse a `dt` below the `step` of a log of `size` values."""
-    if dt < step * (1 - SAMPLE_TIME_TOLERANCE):
+    """Refuse a `dt` well below the `step` of a log of `size` values."""
+    if dt < step * _FINEST:
         values = size * step / dt
         excess = f", and make {values:.1e} values where the limit is {MAX_VALUES:,}" * (values > MAX_VALUES)
         raise DataError(

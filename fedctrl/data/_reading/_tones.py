@@ -4,11 +4,13 @@ A low-pass filter would do that too, but would make steps ring and spread each i
 Subtracting a fitted sinusoid has no phase lag, and leaves a signal without one untouched.
 """
 
+from functools import lru_cache
+
 import numpy as np
 
 from fedctrl.base._checks import Array
 
-_SEGMENT = 4096
+_SEGMENT = 8192
 """Least rows to a fit. Fits are local and cross-faded, so that a tone may drift."""
 _SHORTEST = 48
 """Fewer rows than this have too few frequencies to tell a tone from noise."""
@@ -27,23 +29,27 @@ def without_tones(time: Array, values: Array, dt: float) -> Array:
         return values
     held = [j for j, column in enumerate(values.T) if _is_staircase(column)]
     free = [j for j in range(values.shape[1]) if j not in held]
-    knots = np.linspace(0, rows, max(2, int(2 * rows / max(_SEGMENT, 128 * ratio))) + 1).astype(int)
+    # Powers of two keep the transforms fast; the last segment takes up the remainder.
+    hop = 2 ** int(np.ceil(np.log2(max(_SEGMENT, 128 * ratio) / 2)))
+    knots = [*range(0, rows - hop + 1, hop), rows] if rows >= 2 * hop else [0, rows // 2, rows]
     clean = values
     for start, middle, stop in zip(knots, knots[1:], knots[2:], strict=False):
         t, segment = time[start:stop] - time[start], values[start:stop]
         driven = None
         for j in free:
-            if not _lines(_spectrum(t, segment[:, j]), ratio, segment[:, j].std()).any():
+            x = np.ascontiguousarray(segment[:, j])
+            own = _spectrum(t, x)
+            if not (lines := _lines(own, ratio, x.std())).any():
                 continue
             if driven is None:
                 # The harmonics of a periodic staircase stay in it, so they must stay in the plant's response too.
                 driven = np.zeros(len(t) // 2 + 1, bool)
                 for k in held:
                     spectrum = _spectrum(t, segment[:, k])
-                    driven |= spectrum > _PROMINENCE / 4 * _floor(spectrum) + 1e-9 * spectrum.max()
+                    driven |= spectrum > _PROMINENCE / 2 * _floor(spectrum) + 1e-9 * spectrum.max()
             fade = np.interp(np.arange(start, stop), [start, middle, stop], [start == 0, 1, stop == rows])
             clean = values.copy() if clean is values else clean
-            clean[start:stop, j] -= fade * _tones(t, segment[:, j], ratio, driven)
+            clean[start:stop, j] -= fade * _tones(t, x, own, lines, ratio, driven)
     return clean
 
 
@@ -52,6 +58,7 @@ def _is_staircase(x: Array) -> bool:
     return bool(np.mean(x[1:] == x[:-1]) >= 0.5 or np.all((x == x.min()) | (x == x.max())))
 
 
+@lru_cache(maxsize=1)
 def _window(size: int) -> Array:
     return 0.5 - 0.5 * np.cos(np.arange(size) * (2 * np.pi / size))
 
@@ -65,7 +72,7 @@ def _spectrum(t: Array, x: Array) -> Array:
 def _floor(spectrum: Array) -> Array:
     """For each frequency, the highest of the medians of its own band and of the two beside it."""
     width = min(48, len(spectrum) // 2)
-    bands = np.pad(spectrum, (0, -len(spectrum) % width), "reflect").reshape(-1, width)
+    bands = np.concatenate([spectrum, spectrum[-2 : -2 - (-len(spectrum) % width) : -1]]).reshape(-1, width)
     medians = np.sort(bands)[:, width // 2]
     padded = np.r_[0, medians, 0]
     return np.max([padded[:-2], medians, padded[2:]], axis=0).repeat(width)[: len(spectrum)]
@@ -86,12 +93,11 @@ def _lines(spectrum: Array, ratio: float, scale: float) -> Array:
     return lines
 
 
-def _tones(t: Array, x: Array, ratio: float, spared: Array) -> Array:
-    """The sum of the sinusoids in x that would alias, fitted one by one from the strongest."""
+def _tones(t: Array, x: Array, spectrum: Array, lines: Array, ratio: float, spared: Array) -> Array:
+    """The sum of the sinusoids that would alias in x, whose `spectrum` has these `lines`, the strongest first."""
     tones, weight, scale = np.zeros(len(x)), np.sqrt(_window(len(x)))[1:], x.std()
     for _ in range(_MOST_TONES):
-        spectrum = _spectrum(t, x - tones)
-        lines = _lines(spectrum, ratio, scale) * ~spared
+        lines = lines * ~spared
         if not lines.any():
             break
         # Under a Hann window, three neighbouring amplitudes give the frequency between them.
@@ -102,4 +108,6 @@ def _tones(t: Array, x: Array, ratio: float, spared: Array) -> Array:
         basis = np.array([np.cos(phase), np.sin(phase)])
         slopes = np.diff(basis) * weight
         tones += np.linalg.lstsq(slopes @ slopes.T, slopes @ (np.diff(x - tones) * weight), rcond=1e-6)[0] @ basis
+        spectrum = _spectrum(t, x - tones)
+        lines = _lines(spectrum, ratio, scale)
     return tones
