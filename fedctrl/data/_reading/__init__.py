@@ -1,6 +1,6 @@
 """From a log, as people save it, to evenly sampled runs.
 
-    _files ─► _text, _workbook, _arrays, _frames ─► Table ─► _columns, _numbers, _clock ─► _runs ─► Log
+    _files ─► _text, _workbook, _arrays, _matlab, _frames ─► Table ─► _extract ─► _runs ─► Log
 
 Each format only presents its file as a `Table`. What the cells mean is decided once, after that.
 """

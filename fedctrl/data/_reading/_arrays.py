@@ -27,7 +27,7 @@ def numpy_table(path: Path, source: Source, request: Request) -> Table:
         if "object" not in str(error).lower():
             raise
         raise source.error("it holds Python objects, which are unsafe to load. Save arrays of numbers.") from None
-    variables = {}
+    variables: dict[str, Array] = {}
     for name, array in arrays.items():
         fields = array.dtype.names or ()
         variables |= {f"{name}.{field}".lstrip("."): array[field] for field in fields} or {name: array}

@@ -1,4 +1,4 @@
-"""Dates, clock times and counters as seconds."""
+"""Dates and clock times as seconds."""
 
 import datetime
 import re
@@ -12,42 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base._checks import Array
-from fedctrl.base._errors import FedctrlError, warn
-from fedctrl.data._reading._columns import time_unit
+from fedctrl.base._errors import FedctrlError
 from fedctrl.data._reading._numbers import fits, flags
-from fedctrl.data._reading._spelling import MISSING
+from fedctrl.data._reading._spelling import CLOCK, COMPACT, DATE, MISSING
 from fedctrl.data._reading._table import Cells, Table, quoted
 
 DAY = 86400.0
-_SLICE = 100_000
-_USUAL_STEPS = np.array([0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 4, 5, 6, 10, 12, 15, 20, 30])
+_SLICE = 50_000
 _EXAMPLE = 'time_format="%d/%m/%Y %H:%M:%S"'
-
-
-def counter_seconds(values: Array, table: Table, column: int) -> Array:
-    """A column of plain numbers: in the unit that the table states or that their size shows, otherwise seconds."""
-    known = values[np.isfinite(values)]
-    unit = time_unit(table, column)
-    if unit is None and len(known) > 1:
-        low, high, step = known.min(), known.max(), np.median(np.diff(known))
-        # Unix time in this century, in ms, µs or ns.
-        unit = next((scale for scale in (1e-3, 1e-6, 1e-9) if low * scale > 9e8 and high * scale < 4e9), None)
-        if low > 1.9e13 and high < 2.2e13:
-            raise table.source.error(
-                f'{low:.0f} looks like a date. Pass time_format="%Y%m%d%H%M%S".', None, table.label(column)
-            )
-        # Days since 1900 (Excel) or since the year 0 (MATLAB), in steps that are round only as seconds or minutes.
-        is_day = (low > 3e4 and high < 7e4) or (low > 7.2e5 and high < 7.7e5)
-        if is_day and np.isclose(step * DAY, np.r_[_USUAL_STEPS, 60 * _USUAL_STEPS[7:], 3600], rtol=2e-3).any():
-            unit = DAY
-            warn(
-                f"{table.source.name}: {table.label(column)} is read as days, as Excel and MATLAB count dates. "
-                'To state its unit, end its name in "(days)" or "(s)".'
-            )
-    if unit is None or unit == 1:
-        return values
-    elapsed = values - known[:1].sum()
-    return elapsed * unit if unit > 1 else elapsed / round(1 / unit)
+_RESPELLINGS = {
+    r"\[(.*)\]": r"\1",
+    COMPACT: r"\1 \2:\3:\4\5",
+    rf"({CLOCK}),? ({DATE})": r"\2 \1",
+    rf"({DATE})(?:-(\d\d):|[-T_ ](\d\d)[-.])(\d\d)[-.:](\d\d(?:[.,]\d+)?)": r"\1 \2\3:\4:\5",
+}
+"""Other spellings, and how each becomes a date followed by a clock time."""
 
 
 def stamp_seconds(stamps: Array) -> Array:
@@ -57,10 +36,10 @@ def stamp_seconds(stamps: Array) -> Array:
 
 
 def text_seconds(cells: Cells, time_format: str | None, table: Table, column: int, lines: Array) -> Array:
-    """Timestamps or clock times as seconds from any origin, and NaN where the cell is blank."""
+    """A chunked array of timestamps or clock times as seconds from any origin, and NaN where the cell is blank."""
     seconds, known = np.full(len(cells), np.nan), ~fits(cells, MISSING)
     if not known.all():
-        cells, lines = cells.filter(known), lines[known]
+        cells, lines = cells.filter(pa.array(known)), lines[known]
 
     def refuse(row: int, why: str = f"is not a time. Correct it, or give its form, as in {_EXAMPLE}.") -> FedctrlError:
         return table.source.error(f"{quoted(cells[row].as_py())} {why}", lines[row], table.label(column))
@@ -68,6 +47,9 @@ def text_seconds(cells: Cells, time_format: str | None, table: Table, column: in
     if time_format is not None:
         seconds[known] = _by_format(cells, time_format, refuse)
     elif known.any():
+        for pattern, plain in _RESPELLINGS.items():
+            if re.fullmatch(pattern, cells[0].as_py()):
+                cells = pc.replace_substring_regex(cells, f"^(?:{pattern})$", plain)
         iso = _iso(cells)
         seconds[known] = _by_parts(cells, refuse) if iso is None else iso
     return seconds
@@ -86,7 +68,7 @@ def _by_format(cells: Cells, time_format: str, refuse: Callable[..., FedctrlErro
 
     parts = []
     for start in range(0, max(len(cells), 1), _SLICE):
-        text = cells[start : start + _SLICE].to_numpy(zero_copy_only=False)
+        text = cells[start : start + _SLICE].to_pylist()
         try:
             parts.append(pd.to_datetime(text, format=time_format, errors="coerce", utc=True).tz_localize(None).values)
         except (ValueError, re.error) as error:
@@ -105,38 +87,53 @@ def _by_parts(cells: Cells, refuse: Callable[..., FedctrlError]) -> Array:
 
     All but the seconds take few distinct values, and each of those is interpreted once.
     """
-    cells = pc.if_else(pc.match_substring(cells, ":"), cells, pc.binary_join_element_wise(cells, "00:00:00", " "))
-    if (short := ~fits(cells, r"[^:]*:\d+:.*")).any():
-        bare = fits(cells, r"\d+:\d\d")
-        if bare.all():
+    if fits(cells[:1], r"\d+:\d\d(?:[.,]\d+)?").all():
+        if fits(cells, r"\d+:\d\d").all():
             raise refuse(0, 'may be hours or minutes. Pass time_format="%H:%M" or time_format="%M:%S".')
-        if (bare | fits(cells, r"\d+:\d\d[.,]\d+")).all():
-            return _unwrapped(_by_parts(pc.binary_join_element_wise("0", cells, ":"), refuse), 3600)
-        cells = pc.if_else(short, pc.replace_substring_regex(cells, r"^([^:]*:\d*)", r"\1:00"), cells)
-    fields = pc.split_pattern(cells, ":", max_splits=2)
-    heads, minutes, tails = (pc.list_element(fields, i) for i in range(3))
-    del fields
-    # Some loggers put a colon or a comma before the milliseconds.
-    if (marked := fits(tails, r"\d+[,:]\d.*")).any():
-        tails = pc.if_else(marked, pc.replace_substring_regex(tails, "[,:]", ".", max_replacements=1), tails)
-    if (bad := ~(fits(minutes, r"[0-5]?\d") & fits(tails, r"[0-6]?\d(?:\.\d+)?(?:[^\d.].*)?"))).any():
-        raise refuse(bad.argmax())
-    suffixes = pc.ascii_ltrim(tails, "0123456789.")
-    if flags(pc.not_equal(suffixes, "")).any():
-        tails = pc.replace_substring_regex(tails, r"[^\d.].*", "")
-    within_hour = 60 * minutes.cast(pa.float64()).to_numpy() + tails.cast(pa.float64()).to_numpy()
-
-    hours = pc.binary_join_element_wise(heads, suffixes, ":").dictionary_encode()
-    which, parsed = hours.indices.to_numpy(), []
-    for i, text in enumerate(hours.dictionary.to_pylist()):
+        # Stopwatches show the hours only once there are any.
+        short = fits(cells, r"\d+:\d\d(?:[.,]\d+)?")
+        if not fits(cells, r"\d+:\d\d[.,]\d+").any():
+            raise refuse(0, "may be hours or minutes. Write all times with hours, minutes and seconds.")
+        seconds = _by_parts(pc.if_else(short, pc.binary_join_element_wise("0", cells, ":"), cells), refuse)
+        return _unwrapped(seconds, 3600)
+    numbers: dict[str, int] = {}
+    which, seconds = np.empty(len(cells), np.int32), np.empty(len(cells))
+    for start in range(0, len(cells), _SLICE):  # The parts take several times the memory of the text.
+        rows = slice(start, start + _SLICE)
+        hours, seconds[rows] = _split(cells[rows].combine_chunks())
+        if (bad := np.isnan(seconds[rows])).any():
+            raise refuse(start + bad.argmax())
+        known = np.array([numbers.setdefault(text, len(numbers)) for text in hours.dictionary.to_pylist()])
+        which[rows] = known[hours.indices.to_numpy()]
+    parsed = []
+    for i, text in enumerate(numbers):
         parsed.append(_hour(text))
         if parsed[-1] is None or bool(parsed[-1][0]) != bool(parsed[0][0]):
             raise refuse((which == i).argmax())
     dates, offsets = zip(*parsed, strict=True)
-    seconds = np.array(offsets)[which] + within_hour
+    seconds += np.array(offsets)[which]
     if not dates[0]:
         return _unwrapped(seconds, DAY)
     return _days(dates, lambda i, *why: refuse((which == i).argmax(), *why))[which] * DAY + seconds
+
+
+def _split(cells: Cells) -> tuple[Any, Array]:
+    """Each cell without its minutes and seconds, dictionary-encoded, and those as seconds: NaN if they are wrong."""
+    if (short := ~fits(cells, r"[^:]*:\d+:.*")).any():
+        cells = pc.if_else(pc.match_substring(cells, ":"), cells, pc.binary_join_element_wise(cells, "00:00", " "))
+        cells = pc.if_else(short, pc.replace_substring_regex(cells, r"^([^:]*:\d*)", r"\1:00"), cells)
+    fields = pc.split_pattern(cells, ":", max_splits=2)
+    heads, minutes, tails = (pc.list_element(fields, i) for i in range(3))
+    # Some loggers put a colon or a comma before the milliseconds.
+    for mark in ",:":
+        if (marked := fits(tails, rf"\d+{mark}\d.*")).any():
+            tails = pc.if_else(marked, pc.replace_substring(tails, mark, ".", max_replacements=1), tails)
+    sound = fits(minutes, r"[0-5]?\d") & fits(tails, r"(?:[0-5]?\d|60)(?:\.\d+)?(?:[^\d.].*)?")
+    suffixes = pc.ascii_ltrim(tails, "0123456789.")
+    if flags(pc.not_equal(suffixes, "")).any():
+        tails = pc.replace_substring_regex(tails, r"[^\d.].*", "")
+    minutes, tails = (pc.if_else(sound, part, "nan").cast(pa.float64()).to_numpy() for part in (minutes, tails))
+    return pc.binary_join_element_wise(heads, suffixes, ":").dictionary_encode(), 60 * minutes + tails
 
 
 def _hour(text: str) -> Any:
@@ -151,6 +148,8 @@ def _hour(text: str) -> Any:
     date, hour, half, sign, zone_hours, zone_minutes, year = match.groups("")
     hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
     zone = int(sign + "1") * (int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60)
+    if date and hours > 24:
+        return None
     return date + year, hours * 3600.0 - zone
 
 

@@ -1,18 +1,13 @@
-"""Which columns of a table hold the signals and the time."""
+"""Which columns of a table hold the signals."""
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from fedctrl.base._errors import warn
 from fedctrl.data._reading._request import Column, Request
-from fedctrl.data._reading._spelling import CLOCK, DATE, STAMP, folded, seconds_in, split_unit
+from fedctrl.data._reading._spelling import folded, split_unit
 from fedctrl.data._reading._table import Table, listed
 from fedctrl.data._signals import Signals, default_names
-
-_TIME_NAME = re.compile(
-    r"(?:(?:elapsed|relative|rel|unix|epoch|local|utc|log|date)_?)?time(?:_?stamp|_elapsed|_utc)?"
-    r"|t|tout|elapsed|epoch|x_value|zeit|temps|tiempo|millis|micros|(?:milli)?seconds|secs?"
-)
 
 
 def matches(name: str, header: Sequence[str]) -> list[int]:
@@ -24,6 +19,7 @@ def matches(name: str, header: Sequence[str]) -> list[int]:
     comparisons: list[Callable[[str], bool]] = [
         lambda cell: cell == name,
         lambda cell: cell.strip() == name.strip(),
+        lambda cell: split_unit(cell)[0] == name.strip(),  # "T" is "T (°C)" sooner than "t".
         lambda cell: folded(cell) == folded(name),
         lambda cell: compact(cell) == compact(name),
         lambda cell: compact(split_unit(cell)[0]) == compact(name),
@@ -32,9 +28,22 @@ def matches(name: str, header: Sequence[str]) -> list[int]:
     return next(filter(None, ([i for i, cell in enumerate(header) if same(cell)] for same in comparisons)), [])
 
 
+def with_matrices_spread(table: Table, request: Request) -> Request:
+    """The request with "u" replaced by "u[0]", "u[1]", … where the table has those."""
+
+    def spread(asked: Column) -> tuple[Column, ...]:
+        found = [table.name(i) for i in lookup(table, request, asked)]
+        if len(found) > 1 and tuple(found) == default_names(found[0].removesuffix("[0]"), len(found)):
+            return tuple(found)
+        return (asked,)
+
+    u, d, y = (sum(map(spread, role), ()) for role in (request.inputs, request.disturbances, request.outputs))
+    return replace(request, inputs=u, disturbances=d, outputs=y)
+
+
 def signal_columns(table: Table, request: Request) -> list[int]:
     """The positions of (inputs, disturbances, outputs)."""
-    columns = [_find(table, request, asked) for asked in request.signals]
+    columns = [find(table, request, asked) for asked in request.signals]
     for i, column in enumerate(columns):
         if column in columns[:i]:
             first, second = request.signals[columns.index(column)], request.signals[i]
@@ -52,59 +61,8 @@ def signals_of(table: Table, request: Request, columns: list[int], dt: float) ->
     return Signals(names[:n_u], names[n_u:n_drivers], names[n_drivers:], dt)
 
 
-def time_columns(table: Table, request: Request, signals: list[int]) -> list[int]:
-    """No position, that of the time, or those of a date and a clock time."""
-    free = [i for i in range(table.width) if i not in signals]
-    dates, clocks = ([i for i in free if re.fullmatch(form, table.examples[i])] for form in (DATE, CLOCK))
-    pair = dates + clocks if len(dates) == len(clocks) == 1 else []
-    if request.time is not None:
-        on_index = table.index is not None and matches(str(request.time), [table.name(table.index)])
-        found = [table.width if on_index else _find(table, request, request.time)]
-        if found[0] in signals:
-            raise table.source.error(f"{table.label(found[0])} is both the time and a signal. Ask for it once.")
-    elif table.index is not None and (_is_time(table, table.index) or re.fullmatch(CLOCK, table.examples[-1])):
-        found = [table.index]
-    else:
-        aliased = _lookup(table, request, "time") if "time" in request.aliases else []
-        found = [i for i in aliased if i in free] or [i for i in free if _is_time(table, i)] or pair
-        # Beside "Time", "T" is a temperature; and LabVIEW can repeat its X_Value for every channel.
-        found = [i for i in found if table.name(i) != "T"] or found
-        found = found[:1] if all(table.name(i) == "X_Value" for i in found) else found
-    if found and set(found) <= set(pair):
-        return pair
-    if len(found) > 1:
-        warn(
-            f"{table.source.name}: any of the columns {listed([table.name(i) or i for i in found])} could be the time, "
-            "so none is used and the rows are taken as evenly spaced. Choose one with time=."
-        )
-        return []
-    return found
-
-
-def time_unit(table: Table, column: int) -> float | None:
-    """Seconds per unit, from "Time (ms)", a units row or "time_ms"; None if the table does not say."""
-    name, unit = split_unit(table.name(column))
-    words = _words(table.name(column))
-    last = words[-1] if len(words) > 1 or len(name) > 1 else ""
-    return seconds_in(unit) or seconds_in(table.unit(column)) or seconds_in(last)
-
-
-def _words(name: str) -> list[str]:
-    return re.findall(r"[^\W_]+", split_unit(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))[0].rpartition(".")[2]) or [""]
-
-
-def _is_time(table: Table, column: int) -> bool:
-    words, example = _words(table.name(column)), table.examples[column]
-    if len(words) > 1 and seconds_in(words[-1]):
-        words.pop()
-    if words == ["t"] and table.name(column) != "t":
-        # "T [°C]" is a temperature and "T_min" a limit.
-        unit = split_unit(table.name(column))[1] or table.unit(column).strip("-")
-        return bool(seconds_in(unit)) if unit else table.name(column) == "T" or table.name(column).islower()
-    return bool(example and (_TIME_NAME.fullmatch("_".join(words)) or re.fullmatch(STAMP, example)))
-
-
-def _lookup(table: Table, request: Request, asked: Column) -> list[int]:
+def lookup(table: Table, request: Request, asked: Column) -> list[int]:
+    """The positions that fit the column or its first alias that fits any."""
     for spelling in request.spellings(asked):
         if isinstance(spelling, str):
             if found := matches(spelling, (table.names or [])[: table.width]):
@@ -114,8 +72,13 @@ def _lookup(table: Table, request: Request, asked: Column) -> list[int]:
     return []
 
 
-def _find(table: Table, request: Request, asked: Column) -> int:
-    found = _lookup(table, request, asked)
+def find(table: Table, request: Request, asked: Column) -> int:
+    """The one position that fits the column, or a refusal."""
+    labels = list(table.names or ())[: table.width]
+    # pandas takes df[1] as a label.
+    if isinstance(asked, int) and not table.source.is_file and str(asked) in labels[:asked] + labels[asked + 1 :]:
+        raise table.source.error(f'{asked} may be a position or a label. Give labels as text, as in "{asked}".')
+    found = lookup(table, request, asked)
     if len(found) == 1:
         return found[0]
     if found:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ def frame_table(df: Any, source: Source) -> Table:
     if not df.size:
         raise source.error(f"it is empty, with shape {df.shape}. A log needs rows and columns.")
     width = df.shape[1]
-    columns = [*(df.iloc[:, i] for i in range(width)), df.index.get_level_values(-1).to_series()]
+    columns = [*(df.iloc[:, i] for i in range(width)), _index(df)]
     names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in df.columns]
     numbered = names == list(map(str, range(width)))
 
@@ -38,8 +39,29 @@ def parquet_table(path: Path, source: Source) -> Table:
     import pyarrow.parquet as pq
 
     with open(path, "rb") as stream, pq.ParquetFile(stream) as file:
-        source.check_size(file.metadata.num_rows * file.metadata.num_columns)
-        return frame_table(file.read().to_pandas(self_destruct=True, split_blocks=True), source)
+        rows, schema = file.metadata.num_rows, file.schema_arrow
+        head = pa.Table.from_batches(islice(file.iter_batches(100), 1), schema).to_pandas()
+    table = frame_table(head, source)
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    fields = [name for name in schema.names if name not in indexes]
+
+    def read(chosen: list[int]) -> Iterator[Block]:
+        """Only the chosen columns are loaded: a historian's file may have thousands."""
+        source.check_size(rows * len(chosen))
+        names = [fields[i] for i in chosen if i < table.width]
+        with open(path, "rb") as stream, pq.ParquetFile(stream) as file:
+            df = file.read(names, use_threads=False, use_pandas_metadata=True).to_pandas(split_blocks=True)
+        pa.default_memory_pool().release_unused()  # The file's pages, as large again as the columns.
+        columns = (df.iloc[:, j] for j in range(len(names)))
+        yield whole_block([_cells(next(columns) if i < table.width else _index(df)) for i in chosen])
+
+    # pandas stores an evenly spaced index as its two ends, and leaves it out of a part of the file.
+    name = indexes[-1]["name"] if indexes and isinstance(indexes[-1], dict) else None
+    return replace(table, read=read, names=[*map(table.name, range(table.width)), str(name)] if name else table.names)
+
+
+def _index(df: Any) -> Any:
+    return df.index.get_level_values(-1).to_series()
 
 
 def _cells(column: Any) -> Cells:

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 from fedctrl.base._checks import positive
 from fedctrl.base._errors import ArgumentError
+from fedctrl.data._reading._spelling import seconds_in
 
 Column: TypeAlias = str | int
 """A name, or a 0-based position."""
@@ -20,10 +21,14 @@ class Request:
     disturbances: tuple[Column, ...]
     outputs: tuple[Column, ...]
     time: Column | None
+    timed: bool
+    """False for time=False: no column is taken as the time."""
     dt: float | None
     aliases: Mapping[Column, tuple[Column, ...]]
     decimal: str | None
     time_format: str | None
+    time_unit: float | None
+    """In seconds, where time_format names a unit instead."""
     sheet: Column | None
 
     @classmethod
@@ -43,17 +48,22 @@ class Request:
             raise ArgumentError(f'aliases must map names to other columns, as {{"Q1": ["Heater 1"]}}, not {aliases!r}.')
         if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
             raise ArgumentError(f'decimal must be "." or ",", not {decimal!r}.')
-        if time_format is not None and not (isinstance(time_format, str) and "%" in time_format):
-            raise ArgumentError(f'time_format must be a format such as "%d/%m/%Y %H:%M:%S", not {time_format!r}.')
+        unit = seconds_in(time_format) if isinstance(time_format, str) else None
+        if time_format is not None and not unit and not (isinstance(time_format, str) and "%" in time_format):
+            raise ArgumentError(
+                f'time_format must be a format such as "%d/%m/%Y %H:%M:%S" or a unit such as "ms", not {time_format!r}.'
+            )
         request = cls(
             _columns(inputs, "inputs"),
             _columns(() if disturbances is None else disturbances, "disturbances"),
             _columns(outputs, "outputs"),
-            None if time is None else _column(time, "time"),
+            None if time is None or time is False else _column(time, "time"),
+            time is not False,
             None if dt is None else positive(dt, "dt"),
             {name: _columns(others, f"aliases[{name!r}]") for name, others in (aliases or {}).items()},
             decimal,
-            time_format,
+            None if unit else time_format,
+            unit,
             None if sheet is None else _column(sheet, "sheet"),
         )
         if not request.inputs or not request.outputs:

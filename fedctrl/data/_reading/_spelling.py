@@ -9,14 +9,23 @@ from typing import Any
 import numpy as np
 
 NUMBER = r"[-+−]?(?:\d+(?:[.,'\xa0 ]\d{3})*(?:[.,]\d+)?\.?|[.,]\d+)(?:[eE][-+]?\d+)?"
-MISSING = r"(?i:|-+|\?|[-+]?nan|nat|n/?a|<na>|null|none|[-+]?inf(?:inity)?|#n/?[av]|#[a-z/0]+[!?]|-?1\.#[a-z]+0*)"
+MISSING = (
+    r"(?i:|-+|\?|[-+]?nan|nat|n/?a|<na>|null|none|[-+]?inf(?:inity)?|#n/?[av]|#[a-z/0]+[!?]|-?1\.#[a-z]+0*"
+    r"|bad(?: input)?|no data|i/o timeout|comm fail|ovf)"  # What historians and Arduino print for a lost reading.
+)
 SWITCHES = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 DATE = r"(?:\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9} \d\d?,? \d{4})"
-CLOCK = r"\d+:\d\d?(?::\d\d?)?(?:[.,:]\d+)?(?: ?[AaPp][Mm])?"
-STAMP = rf"(?:[A-Za-z]{{3}},? )?(?:{DATE}|[A-Za-z]{{3}} +\d\d?),?[ T_]+{CLOCK}(?: ?[A-Z]*(?:[-+ ]\d\d:?\d*)?)"
+CLOCK = r"\d+:\d\d?(?::\d\d?)?(?:[.,:]\d+)?(?: ?[AaPp]\.?[Mm]\.?)?"
+COMPACT = r"((?:19|20)\d\d[01]\d[0-3]\d)[-T_ ]?([0-2]\d):?([0-5]\d):?([0-5]\d)((?:[.,]\d+)?Z?)"
+"""20240131T120503, in groups: the date, hours, minutes, seconds and the rest."""
+STAMP = (
+    rf"(?:[A-Za-z]{{3,9}},? )?(?:{DATE}|[A-Za-z]{{3}} +\d\d?),?[ T_]+{CLOCK}(?: ?[A-Z]*(?:[-+ ]\d\d:?\d*)?)"
+    rf"|{CLOCK},? {DATE}|{DATE}[-T_ ]\d\d[-.:]\d\d[-.:]\d\d(?:[.,]\d+)?|{COMPACT}"
+)
+VALUE = "|".join([NUMBER, DATE, CLOCK, STAMP])
 
-_VALUE = re.compile("|".join([NUMBER, DATE, CLOCK, STAMP]))
-_UNIT_SUFFIX = re.compile(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:/| in )\s*(\S+))")
+_VALUE = re.compile(VALUE)
+_UNIT_SUFFIX = re.compile(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:/|,| in )\s*(\S+))")
 _SECONDS = {
     "ns|nanos|nanoseconds?": 1e-9,
     "[uμ]s|[uμ]secs?|micros|microseconds?": 1e-6,
@@ -44,9 +53,9 @@ def folded(name: str) -> str:
 
 
 def split_unit(name: str) -> tuple[str, str]:
-    """("t1", "°c") from "T1 [°C]", "T1 (°C)" or "T1/°C"; the unit is empty if there is none."""
-    match = _UNIT_SUFFIX.fullmatch(folded(name))
-    return (match[1], (match[2] or match[3] or match[4] or "").strip()) if match else (folded(name), "")
+    """("T1", "°C") from "T1 [°C]", "T1 (°C)" or "T1/°C"; the unit is empty if there is none."""
+    match = _UNIT_SUFFIX.fullmatch(name.strip())
+    return (match[1], (match[2] or match[3] or match[4] or "").strip()) if match else (name.strip(), "")
 
 
 def seconds_in(unit: str) -> float | None:

@@ -20,6 +20,8 @@ class Flaw(IntEnum):
     BLANK = 1
     INCOMPLETE = 2
     HEADER = 3
+    REMARK = 4
+    EMPTY = 5
 
 
 class Block(NamedTuple):
@@ -89,7 +91,7 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:40] + "…")
 
 
-def listed(items: Sequence[Any], most: int = 30) -> str:
+def listed(items: Sequence[Any] | Array, most: int = 30) -> str:
     """Names or numbers as a message shows them."""
     shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")

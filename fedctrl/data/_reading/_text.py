@@ -6,7 +6,7 @@ import gzip
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,7 +14,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fedctrl.data._reading._layout import HEAD_ROWS, Layout, find_layout
+from fedctrl.data._reading._layout import HEAD_ROWS, Layout, find_layout, names_found
+from fedctrl.data._reading._numbers import fits
 from fedctrl.data._reading._request import Request
 from fedctrl.data._reading._rows import COMMENT, Rows, as_fields, table_of
 from fedctrl.data._reading._spelling import MISSING, NUMBER, is_value, is_word
@@ -22,6 +23,8 @@ from fedctrl.data._reading._table import Source, Table
 
 BLOCK_CHARACTERS = 1 << 20
 _WHITESPACE = " "
+_SEPARATORS = (",", "\t", ";", "|", _WHITESPACE)
+_PARTING = "\x1f"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -41,6 +44,7 @@ def text_table(path: Path, source: Source, request: Request) -> Table:
     rows = [
         _split_comment(line, separator) if i in comments else _split(line, separator) for i, line in enumerate(head)
     ]
+    _mend_header(rows, head, request)
     layout = find_layout(rows, request, source, comments)
     if separator == _WHITESPACE and layout.names:
         layout = _with_spaced_names(layout, rows, head, source)
@@ -91,7 +95,7 @@ def _separator(head: list[str]) -> str:
         sure = separator in "\t;|" and 2 * len(values) > len(rows)
         return sure, sum(values), -sum(is_word(cell) for row in rows for cell in row) if values else 0
 
-    return max([",", "\t", ";", "|", _WHITESPACE], key=merit)
+    return max(_SEPARATORS, key=merit)
 
 
 def _reader(lines: Iterable[str], separator: str) -> Any:
@@ -113,6 +117,18 @@ def _split_comment(line: str, separator: str) -> list[str]:
     """The names in a commented header, which people often separate otherwise than the data."""
     text = line.lstrip(" #%/")
     return _split(text, next((mark for mark in (separator.strip(), ",") if mark and mark in text), _WHITESPACE))
+
+
+def _mend_header(rows: list[list[str]], head: list[str], request: Request) -> None:
+    """A header typed by hand may have another separator than the data: take the one that gives the names asked for."""
+    widths = {len(row) for row in rows[-20:] if sum(map(is_value, row)) > 1}
+    prose = [i for i, row in enumerate(rows[:50]) if any(map(is_word, row))]
+    found = max((names_found(rows[i], request) for i in prose), default=0)
+    for i, separator in product(prose if found < len(request.signals) else (), _SEPARATORS):
+        names = _split(head[i], separator)
+        if len(names) in widths and names_found(names, request) > max(found, 1):
+            rows[i] = names
+            return
 
 
 def _with_spaced_names(layout: Layout, rows: list[list[str]], head: list[str], source: Source) -> Layout:
@@ -149,17 +165,38 @@ def _blocks(file: IO[str], layout: Layout, separator: str, source: Source) -> It
         recent = recent[-50:] + lines[-50:]
         if not lines[-1].endswith("\n") and _is_cut_short(recent, separator):
             lines[-1] = "?"  # One field, so that it counts as incomplete.
-        if '"' in "".join(lines):
-            starts, rows, taken = _quoted_rows(lines, file, done, separator, source)
-            yield np.array(starts), as_fields(rows)
+        if "\ufeff" in (whole := "".join(lines)):  # Files that were joined keep their byte-order marks.
+            lines = [line.lstrip("\ufeff") for line in lines]
+        text, taken = pa.array(lines, pa.string()), len(lines)
+        starts = np.arange(done + 1, done + taken + 1)
+        if '"' not in whole and separator == _WHITESPACE:
+            yield starts, pc.ascii_split_whitespace(pc.ascii_trim_whitespace(text))
+        elif '"' not in whole:
+            yield starts, pc.split_pattern(text, separator)
+        elif _is_simply_quoted(text, separator):
+            yield starts, pc.split_pattern(_unquoted(text, separator), _PARTING)
         else:
-            text, taken = pa.array(lines, pa.string()), len(lines)
-            if separator == _WHITESPACE:
-                fields = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(text))
-            else:
-                fields = pc.split_pattern(text, separator)
-            yield np.arange(done + 1, done + taken + 1), fields
+            firsts, rows, taken = _quoted_rows(lines, file, done, separator, source)
+            yield np.array(firsts), as_fields(rows)
         done += taken
+
+
+def _is_simply_quoted(lines: Any, separator: str) -> bool:
+    """Whether every quoted field ends on its own line, so that the block needs no parser."""
+    if separator not in ",;|\t":
+        return False
+    field = rf' *"(?:[^"\n{_PARTING}]|"")*" *|[^"{separator}{_PARTING}]*'
+    return bool(fits(lines, rf"(?:{field})(?:[{separator}](?:{field}))*\n?").all())
+
+
+def _unquoted(lines: Any, separator: str) -> Any:
+    """The lines with `_PARTING` for each separator outside quotation marks, and spaces for the marks."""
+    _, offsets, data = lines.buffers()
+    text = np.frombuffer(data, np.uint8).copy()
+    marks = text == ord('"')
+    text[(text == ord(separator)) & ~np.logical_xor.accumulate(marks)] = ord(_PARTING)
+    text[marks] = ord(" ")
+    return pa.StringArray.from_buffers(len(lines), offsets, pa.py_buffer(text))
 
 
 def _quoted_rows(

@@ -4,19 +4,19 @@ import io
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import partial
-from itertools import islice
+from functools import cache, partial
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedctrl.base._errors import FileError
-from fedctrl.data._reading._columns import signal_columns
+from fedctrl.data._reading._columns import signal_columns, with_matrices_spread
 from fedctrl.data._reading._layout import HEAD_ROWS, find_layout
 from fedctrl.data._reading._request import Request
 from fedctrl.data._reading._rows import Rows, as_fields, table_of
-from fedctrl.data._reading._spelling import as_text
+from fedctrl.data._reading._spelling import as_text, is_value
 from fedctrl.data._reading._table import Source, Table, listed
 
 _BLOCK_ROWS = 10_000
@@ -26,6 +26,8 @@ class _Sheet(NamedTuple):
     name: str
     visible: bool
     rows: Callable[[], Iterable[Iterable[Any]]]
+    formulas: Callable[[], Iterable[Iterable[Any]]] = tuple
+    """The rows with formulas as they were typed."""
 
 
 def workbook_table(path: Path, source: Source, request: Request, is_xlsx: bool) -> Table:
@@ -42,7 +44,7 @@ def workbook_table(path: Path, source: Source, request: Request, is_xlsx: bool) 
             errors.append(error)
             continue
         with suppress(FileError):
-            signal_columns(tables[-1], request)
+            signal_columns(tables[-1], with_matrices_spread(tables[-1], request))
             fitting[sheet.name] = tables[-1]
     if len(fitting) > 1:
         raise source.error(f"the sheets {listed([*fitting])} all have those columns. Choose one with sheet=.")
@@ -57,6 +59,12 @@ def _table(sheet: _Sheet, source: Source, request: Request) -> Table:
         return ([as_text(cell) for cell in row] for row in sheet.rows())
 
     head = list(islice(text(), HEAD_ROWS))
+    # A name such as "=a+b" is saved as a formula, which has no value until a spreadsheet has run it.
+    for row, typed in zip(head, sheet.formulas(), strict=False):
+        if not any(map(is_value, row)):
+            row[:] = [
+                cell or (formula if isinstance(formula, str) else "") for cell, formula in zip_longest(row, typed)
+            ]
     width = max(map(len, head), default=0)
     layout = find_layout([row + [""] * (width - len(row)) for row in head], request, source)
 
@@ -66,7 +74,8 @@ def _table(sheet: _Sheet, source: Source, request: Request) -> Table:
             yield np.arange(done + 1, done + len(block) + 1), as_fields(block)
             done += len(block)
 
-    return table_of(source, layout, read, ragged=False)
+    # Parsing a sheet is slow, and a table is read more than once.
+    return table_of(source, layout, cache(lambda: list(read())), ragged=False)
 
 
 def _xlsx_sheets(path: Path) -> list[_Sheet]:
@@ -74,11 +83,19 @@ def _xlsx_sheets(path: Path) -> list[_Sheet]:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of styles and extensions, which do not touch the values.
-        book = openpyxl.load_workbook(io.BytesIO(path.read_bytes()), read_only=True, data_only=True)
-    for sheet in book.worksheets:
+        content = path.read_bytes()
+        values, formulas = (
+            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=computed).worksheets
+            for computed in (True, False)
+        )
+
+    def rows(sheet: Any) -> Iterable[Iterable[Any]]:
         sheet.reset_dimensions()  # Some writers state too small a size, which would cut the log short.
+        return sheet.iter_rows(values_only=True)
+
     return [
-        _Sheet(s.title, s.sheet_state == "visible", partial(s.iter_rows, values_only=True)) for s in book.worksheets
+        _Sheet(sheet.title, sheet.sheet_state == "visible", partial(rows, sheet), partial(rows, typed))
+        for sheet, typed in zip(values, formulas, strict=True)
     ]
 
 
