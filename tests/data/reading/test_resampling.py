@@ -1,0 +1,90 @@
+"""Means over shared intervals: no shift, and no aliased tones."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.signal import lfilter
+
+from fedctrl import DataError, Dataset, FedctrlWarning
+
+
+def timed(time, u, y, dt):
+    return Dataset.from_frame(pd.DataFrame({"time": time, "u": u, "y": y}), "u", "y", dt=dt)
+
+
+def lag(u):
+    return lfilter([0, 0.02], [1, -0.98], u)
+
+
+def test_a_ratio_that_is_not_whole():
+    u, y = np.random.default_rng(0).normal(size=(2, 200))
+    data = Dataset(u, y).resample(2.5)
+    np.testing.assert_allclose(np.c_[data.u, data.y], np.c_[u, y].repeat(2, axis=0).reshape(-1, 5, 2).mean(axis=1))
+
+
+def test_uneven_rows_count_for_as_long_as_they_last():
+    rng = np.random.default_rng(1)
+    ticks, u = rng.integers(6, 15, 300), rng.normal(size=300)
+    data = timed(np.r_[0, ticks.cumsum()[:-1]] / 10, u, 2 * u, dt=4)
+    expected = u.repeat(ticks)[: 40 * 70].reshape(-1, 40).mean(axis=1)
+    np.testing.assert_allclose(np.c_[data.u, data.y][:70], np.c_[expected, 2 * expected], atol=1e-12)
+
+
+def test_a_sleeping_loop_is_read_at_its_nominal_rate():
+    time = np.arange(200) * 1.03
+    data = timed(time, time, time, dt=1)
+    assert (data.dt, len(data)) == (1, 206)
+    np.testing.assert_allclose(data.y[:, 0], np.arange(206), atol=0.2)
+
+
+@pytest.mark.parametrize("jitter", [0, 0.3])
+@pytest.mark.parametrize("frequency", [0.06, 0.093, 0.21, 0.37])
+@pytest.mark.parametrize("rows", [3000, 30_000])
+def test_a_tone_does_not_alias(rows, frequency, jitter):
+    rng = np.random.default_rng(2)
+    time, u = np.arange(rows) + rng.uniform(-jitter, jitter, rows), rng.normal(size=rows // 50).repeat(50)
+    clean, humming = (timed(time, u, lag(u) + size * np.sin(2 * np.pi * frequency * time), dt=10) for size in (0, 1))
+    assert np.std(humming.y - clean.y) < 0.015  # Plain means leave between 0.036 and 0.36.
+    np.testing.assert_array_equal(humming.u, clean.u)
+
+
+def test_a_slow_sine_keeps_its_size_and_phase():
+    angle = 0.01 * np.arange(5000)
+    data = Dataset(np.sin(angle), np.cos(angle)).resample(10)
+    np.testing.assert_allclose(
+        np.c_[data.u, data.y], np.c_[np.sin(angle), np.cos(angle)][::10] @ rotation(0.045), atol=1e-3
+    )
+
+
+def rotation(angle):
+    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+
+
+def test_the_response_to_a_square_wave_keeps_its_harmonics():
+    u = np.tile(np.repeat([0.0, 1.0], 30), 100)
+    data = Dataset(u, lag(u)).resample(10)
+    np.testing.assert_array_equal(data.u[:, 0], u[::10])
+    np.testing.assert_allclose(data.y[:, 0], lag(u).reshape(-1, 10).mean(axis=1), atol=1e-12)
+
+
+def test_runs_are_resampled_apart():
+    data = Dataset.join([Dataset(np.full(n, n), np.arange(n)) for n in (5, 1, 4)])
+    with pytest.warns(FedctrlWarning, match="left out: 1 of 3"):
+        assert [run.y[:, 0].tolist() for run in data.resample(2).runs] == [[0.5, 2.5], [0.5, 2.5]]
+    with pytest.raises(DataError, match="longer than the longest run"):
+        data.resample(1e300)
+
+
+def test_a_tiny_dt_is_refused_before_memory_is_taken(log):
+    path = log.write()
+    data = log.read(path)
+    tracemalloc.start()
+    try:
+        for attempt in (lambda: log.read(path, dt=1e-8), lambda: data.resample(1e-8)):
+            with pytest.raises(DataError, match=r"invent data.* limit"):
+                attempt()
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
