@@ -1,6 +1,38 @@
-from fedctrl.base._errors import *
+"""Federated data-enabled predictive control: from a fleet's logs to a fast controller.
+
+System ─experiment─► Dataset ─► HankelPredictor ────┐
+a log file ──read──► Dataset ─► FederatedPredictor ─┴─► DeePCController ─► Plan
+"""
+
+from fedctrl._load import load
+from fedctrl.base._errors import (
+    ArgumentError,
+    DataError,
+    FedctrlError,
+    FedctrlWarning,
+    FileError,
+    InfeasibleError,
+    IterationLimitError,
+    PluginError,
+    SolverError,
+)
+from fedctrl.control._backend import QP, Backend
+from fedctrl.control._backends import DAQP, ProxQP, QPSolvers
+from fedctrl.control._controller import DeePCController
+from fedctrl.control._oracle import OracleController
+from fedctrl.control._plan import Plan
+from fedctrl.control._regularizers import Lasso, Projected, Ridge, Subspace
 from fedctrl.data._dataset import Dataset
-from fedctrl.prediction._hankel_predictor import HankelPredictor
+from fedctrl.data._excitation import multisine, prbs, white_noise
+from fedctrl.data._summary import Summary
+from fedctrl.data._system import System
+from fedctrl.evaluation._simulate import Run, simulate
 from fedctrl.federation._federated_predictor import FederatedPredictor
+from fedctrl.federation._fleet import Fleet
+from fedctrl.federation._gather import read_fleet, summarize
+from fedctrl.federation._rules import ExponentialHankel, NoiseAware, Uniform, Validated
+from fedctrl.federation._weighting import Weighting
+from fedctrl.prediction._hankel_predictor import HankelPredictor
+from fedctrl.prediction._predictor import Predictor
 
 __version__ = "0.1.0"

@@ -9,5 +9,5 @@ MAX_WINDOW = 5_000
 MAX_HORIZON = 1_000
 """Steps ahead, and steps of history."""
 
-MAX_LASSO_COLUMNS = 2_000
+MAX_LASSO_COLUMNS = 1_000
 """Hankel columns under Lasso, the one regulariser whose problem grows with the record."""

@@ -64,6 +64,17 @@ def unexplained(G: Array, regressors: Array, targets: Array) -> Array:
     return np.maximum(G[..., targets, targets] - explained, 0.0)
 
 
+def response_matrices(A: Array, B: Array, C: Array, D: Array, steps: int) -> tuple[Array, Array]:
+    """Γ and 𝒯 with y = Γ x_0 + 𝒯 u over `steps` samples, stacked in time."""
+    free = np.empty((steps, *C.shape))
+    free[0] = C
+    for k in range(1, steps):
+        free[k] = free[k - 1] @ A
+    markov, lag = np.concatenate([D[None], free[:-1] @ B]), np.subtract.outer(np.arange(steps), np.arange(steps))
+    forced = (markov[lag] * (lag >= 0)[..., None, None]).transpose(0, 2, 1, 3)
+    return free.reshape(steps * len(C), len(A)), forced.reshape(steps * len(C), -1)
+
+
 def significant(explained: Array, terms: Array | int, residual: Array, freedom: Array | float, level: float) -> Array:
     """The F test: whether `terms` more regressors explain more than chance would, with false alarms at `level`."""
     from scipy.special import fdtrc

@@ -1,6 +1,7 @@
 """The names and sample time of a record's signals, and how two units' signals are matched."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,6 +51,14 @@ class Signals:
     @cached_property
     def width(self) -> int:
         return len(self.names)
+
+    @property
+    def references(self) -> tuple[str, ...]:
+        """Names for the outputs' references: "T1_ref", or "y_ref[0]"."""
+        return tuple(re.sub(r"(\[\d+\])?$", r"_ref\1", name, count=1) for name in self.outputs)
+
+    def unnamed(self) -> "Signals":
+        return Signals(default_names("u", self.n_u), default_names("d", self.n_d), default_names("y", self.n_y), self.dt)
 
     def state(self) -> list[Any]:
         return [self.inputs, self.disturbances, self.outputs, self.dt]

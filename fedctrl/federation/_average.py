@@ -10,6 +10,7 @@ from fedctrl.data._summary import Summary
 from fedctrl.federation._fleet import Fleet
 
 _START_TOLERANCE = 6.0  # standard deviations of the noise
+_ALIKE = 3.0  # likewise
 
 
 def why_not(target: Dataset, peer: Dataset | Summary) -> str | None:
@@ -64,8 +65,25 @@ def unbiased(fleet: Fleet, weights: Array) -> bool:
     return freedom >= 3 and not significant(G[now, now] - residual, len(earlier), residual, freedom, 1e-4).any()
 
 
+def by_consensus(fleet: Fleet) -> Array:
+    """Weights that fall with each unit's distance from the fleet's median output, once that is well above the noise.
+
+    Unlike a distance from the target, this does not favour the peers that happen to share the target's noise.
+    Nearer units count the same: their distances are mostly chance, and their differences cancel best in a plain mean.
+    """
+    outputs = fleet.outputs / fleet._output_scale
+    squares = np.mean((outputs - np.median(outputs, axis=0)) ** 2, axis=(1, 2))
+    quiet = np.quantile(np.mean((fleet.noise / fleet._output_scale) ** 2, axis=1), 0.25)
+    return 1 / (np.maximum(squares, _ALIKE**2 * quiet) + 1e-24)
+
+
 def validated(fleet: Fleet, weights: Array) -> Array:
-    """`weights` for as many of the best peers as leave no bias; failing that, too little of them to do harm."""
+    """The first that leaves no bias: the consensus, or `weights` for all peers, the better half, the best quarter …
+
+    Failing all those, too little of the peers to do harm.
+    """
+    if len(fleet) > 2 and unbiased(fleet, consensus := by_consensus(fleet)):
+        return consensus
     kept = len(fleet) - 1
     while kept:
         best = np.where(weights >= np.sort(weights[1:])[-kept], weights, 0.0)

@@ -194,7 +194,8 @@ def _same_experiment(
 def _safe_to_average(fleet: Fleet, cautious: bool) -> bool:
     if len(fleet) == 1 or fleet._rows[0] + fleet.t_ini < samples_needed(fleet._signals, fleet.t_ini, fleet.horizon):
         return False
-    return _average.same_start(fleet) and (not cautious or _average.unbiased(fleet, NoiseAware().weights(fleet)))
+    rules = _average.by_consensus, NoiseAware().weights
+    return _average.same_start(fleet) and (not cautious or any(_average.unbiased(fleet, r(fleet)) for r in rules))
 
 
 def _require_enough(fleet: Fleet, weights: Array) -> None:

@@ -71,10 +71,9 @@ class OneStep:
         return np.array([np.vstack([np.hstack([root, root @ self.theta.T]), residual]) for root in self.root])
 
     @cached_property
-    def covariance(self) -> Array:
-        """(1 or outputs) × z × z: the covariance of each row of theta, in units of its noise."""
-        inverse = np.linalg.pinv(self.root, RANK_TOLERANCE)
-        return inverse @ inverse.transpose(0, 2, 1)
+    def spread(self) -> Array:
+        """(1 or outputs) × z × z: S, where S Sᵀ is the covariance of each row of theta, in units of its noise."""
+        return np.linalg.pinv(self.root, RANK_TOLERANCE)
 
     def state(self) -> State:
         return {field.name: getattr(self, field.name) for field in fields(self)}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from functools import cached_property
 from typing import Any, TypeVar
@@ -17,7 +17,7 @@ from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError, DataError, warn
 from fedctrl.base._immutable import Immutable
 from fedctrl.data._dataset import Dataset, as_dataset
-from fedctrl.data._hankel import window_count
+from fedctrl.data._hankel import blocks, window_count
 from fedctrl.data._signals import Described, Signals
 from fedctrl.data._summary import Summary
 from fedctrl.prediction import _structure
@@ -183,6 +183,48 @@ class Predictor(Described, Immutable, Saveable):
     @property
     def _overrides_predict(self) -> bool:
         return type(self).predict is not Predictor.predict
+
+    @property
+    def _direct(self) -> Array:
+        """outputs × inputs: the feedthrough, in scaled signals."""
+        return self._model.theta[:, -self._signals.n_drivers :][:, : self._signals.n_u]
+
+    def _one_step_for_user(self) -> tuple[Array, Array]:
+        """(M, c) with ŷ_t = M · [t_ini past samples, this sample's drivers] + c, in the user's units."""
+        theta, form, outputs = self._model.theta, self._form, slice(self._signals.n_drivers, None)
+        centre, scale = (np.resize(values, theta.shape[1] - 1) for values in (form.centre, form.scale))
+        M = form.scale[outputs, None] * theta[:, 1:] / scale
+        return M, form.centre[outputs] + form.scale[outputs] * theta[:, 0] - M @ centre
+
+    def _at_rest(self, sample: Array) -> Array:
+        """The next outputs of a plant that has been at `sample` throughout the window."""
+        M, c = self._one_step_for_user()
+        return M @ np.resize(sample, M.shape[1]) + c
+
+    @property
+    def _factor(self) -> Array:
+        """The square factor of the scaled Hankel matrix, whose rows are [1, window]."""
+        if self._behaviour is None:
+            raise ArgumentError("A regularizer needs data, and this predictor was made from a model. Leave it out.")
+        return self._behaviour.factor
+
+    @property
+    def _hankel_width(self) -> int:
+        """How many columns `_hankel_columns` gives."""
+        is_record = self._behaviour is not None and self._behaviour.is_record
+        return int(window_count(self._factor)) if is_record else len(self._factor)
+
+    def _hankel_columns(self) -> Iterator[Array]:
+        """The columns that g weighs, as blocks of rows [1, window]: the record's own where it is all there is."""
+        if self._behaviour is None or not self._behaviour.is_record:
+            yield self._factor
+            return
+        for block in blocks(self.data._runs, self.t_ini + self.horizon):
+            yield self._form.scaled(np.c_[np.ones(len(block)), block])
+
+    def _warn_of_dead_time(self) -> None:
+        if advice := _structure.dead_time_advice(self._dead_times, self._signals, self.t_ini, self.horizon):
+            warn(advice)
 
     @cached_property
     def _dead_times(self) -> Array:

@@ -14,6 +14,7 @@ from fedctrl.data._hankel import columns, window_count, window_mean, windows
 from fedctrl.data._signals import Signals
 
 _FALSE_ALARM = 1e-5
+_HINT, _SHARP = 2.0, 7.0  # z-scores
 _ROUNDING = 1e-10  # of a sum of squares: the least that a Gram matrix resolves
 
 
@@ -126,7 +127,42 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
     for i in range(n_u):
         own = slice(i, lags * signals.n_drivers, signals.n_drivers)
         root = triangular(square_root(covariance[own, own]))
-        evidence = np.cumsum(solve_triangular(root, theta[own], trans="T") ** 2, axis=0)  # for lags 1 … k together
-        shows = significant(evidence, np.arange(1, lags + 1)[:, None], residual, freedom, _FALSE_ALARM)
-        found[:, i] = np.where(shows.any(axis=0), 1 + shows.argmax(axis=0), np.nan)
+        evidence = solve_triangular(root, theta[own], trans="T") ** 2  # what each lag adds to those before it
+        shows = significant(evidence.cumsum(axis=0), np.arange(1, lags + 1)[:, None], residual, freedom, _FALSE_ALARM)
+        for output in np.flatnonzero(shows.any(axis=0)):
+            found[output, i] = _onset(evidence[:, output] * freedom / residual[output], shows[:, output].argmax())
     return found
+
+
+def _onset(evidence: Array, certain: int) -> float:
+    """The lag at which a response begins that is certain by the index `certain`; NaN if it only creeps out of the noise.
+
+    `evidence` is each lag's squared z-score.
+    """
+    sharp = np.flatnonzero(evidence[: certain + 3] > _SHARP**2)
+    if not len(sharp):
+        return 1.0 if certain == 0 else np.nan
+    first = min(sharp[0], certain)
+    while first and evidence[first - 1] > _HINT**2:
+        first -= 1
+    return first + 1.0
+
+
+def longest_dead_time(lags: Array) -> int:
+    """The wait until every input shows in some output, and every output has shown some input."""
+    waits = np.append(np.fmin.reduce(lags, axis=0), np.fmin.reduce(lags, axis=1))
+    return int(np.nanmax(waits, initial=1))
+
+
+def dead_time_advice(lags: Array, signals: Signals, t_ini: int, horizon: int) -> str | None:
+    """What to change if the window does not cover these `dead_times`; None if it does."""
+    wait = longest_dead_time(lags)
+    if wait < horizon and wait <= t_ini:
+        return None
+    output, cause = np.argwhere(lags == wait)[0] if (lags == wait).any() else (0, 0)
+    short = f"horizon={horizon} sees no effect of it" if wait >= horizon else f"t_ini={t_ini} does not cover it"
+    return (
+        f"The input {signals.inputs[cause]!r} first shows in {signals.outputs[output]!r} after a dead time of "
+        f"{wait} samples, and {short}. Use horizon={max(horizon, wait + max(wait // 2, 5))} and "
+        f"t_ini={max(t_ini, wait + 2)} or more, or a longer sample time."
+    )

@@ -3,7 +3,8 @@
 import sys
 
 from fedctrl.base import _registry
-from fedctrl.base._errors import PluginError
+from fedctrl.base._archive import State
+from fedctrl.base._errors import PluginError, warn
 from fedctrl.base._hooks import hookimpl
 from fedctrl.control._backend import Backend
 from fedctrl.control._backends.daqp import DAQP
@@ -33,3 +34,27 @@ def resolve(backend: str | Backend) -> Backend:
         f"Unknown backend {backend!r}. Choose from {list(dict.fromkeys([*known, *installed_solvers()]))}, "
         "pass an instance of fedctrl.Backend, or install the solver or plugin that offers it."
     )
+
+
+def state(backend: str | Backend) -> State:
+    """A back end as a saved file holds it: a name, or the settings of a built-in one."""
+    if isinstance(backend, str):
+        return {"name": backend}
+    if type(backend) in (DAQP, ProxQP, QPSolvers):
+        return {"class": type(backend).__name__, "settings": {**vars(backend)}}
+    warn(f"A saved file holds no code, so it will open with daqp in place of {backend!r}. Register it, and use its name.")
+    return {"name": "daqp"}
+
+
+def restore(saved: State) -> str | Backend:
+    """The back end that `state` describes; or daqp, which solves the same problem, if that is not installed."""
+    try:
+        if "name" in saved:
+            resolve(saved["name"])
+            return saved["name"]
+        settings = dict(saved["settings"])
+        options = settings.pop("options", {})
+        return {"DAQP": DAQP, "ProxQP": ProxQP, "QPSolvers": QPSolvers}[saved["class"]](**settings, **options)
+    except PluginError as error:
+        warn(f"The controller opens with daqp, since its own back end is not here. {error}")
+        return "daqp"

@@ -1,0 +1,110 @@
+"""The regularisers of textbook DeePC: each says which trajectories the Hankel matrix offers, and at what price."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+import numpy as np
+
+from fedctrl.base import _checks as check
+from fedctrl.base._archive import State
+from fedctrl.base._errors import DataError
+from fedctrl.base._limits import MAX_LASSO_COLUMNS
+from fedctrl.base._linalg import invert
+from fedctrl.control._trajectories import Given, Span, Trajectories, widen
+from fedctrl.prediction._predictor import Predictor
+
+_CURVATURE = 1e-6  # of λ_g: the ‖g‖² that makes Lasso's QP strictly convex
+
+
+class Regularizer(ABC):
+    """Base of the regularisers. With `lambda_y`, the past outputs may be missed by σ, at the cost λ_y ‖σ‖²."""
+
+    _kind: ClassVar[str]
+
+    def __init__(self, lambda_y: float | None = None) -> None:
+        self.lambda_y = None if lambda_y is None else check.positive(lambda_y, "lambda_y")
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={value:g}" for key, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({settings})"
+
+    @abstractmethod
+    def _trajectories(self, predictor: Predictor, given: Given) -> Trajectories: ...
+
+    def _state(self) -> State:
+        return {"kind": self._kind} | {key: vars(self)[key] for key in ("lambda_g", "lambda_y") if key in vars(self)}
+
+
+class _Weighted(Regularizer):
+    def __init__(self, lambda_g: float, lambda_y: float | None = None) -> None:
+        self.lambda_g = check.positive(lambda_g, "lambda_g", zero=True)
+        super().__init__(lambda_y)
+
+
+class Ridge(_Weighted):
+    """Adds λ_g ‖g‖² to the cost, as the paper does. :func:`tune_ridge` chooses λ_g from data.
+
+    With `lambda_y`, the past outputs may be missed by σ, at the cost λ_y ‖σ‖².
+    """
+
+    _kind = "Ridge"
+
+    def _trajectories(self, predictor: Predictor, given: Given) -> Trajectories:
+        span = Span(predictor, given, self.lambda_y)
+        g, _ = span.freed()
+        return span.trajectories(g, np.sqrt(self.lambda_g) * g)
+
+
+class Projected(_Weighted):
+    """Adds λ_g ‖(I − Π) g‖², where Π projects on the row space of [U_p; Y_p; U_f]. `lambda_y` is as in :class:`Ridge`."""
+
+    _kind = "Projected"
+
+    def _trajectories(self, predictor: Predictor, given: Given) -> Trajectories:
+        span = Span(predictor, given, self.lambda_y)
+        g, outside = span.freed()
+        return span.trajectories(g, np.sqrt(self.lambda_g) * outside)
+
+
+class Subspace(Regularizer):
+    """Keeps g in the row space of [U_p; Y_p; U_f]: subspace predictive control. `lambda_y` is as in :class:`Ridge`."""
+
+    _kind = "Subspace"
+
+    def _trajectories(self, predictor: Predictor, given: Given) -> Trajectories:
+        span = Span(predictor, given, self.lambda_y)
+        return span.trajectories(span.inside, span.inside[:0])
+
+
+class Lasso(_Weighted):
+    """Adds λ_g ‖g‖₁. `lambda_y` is as in :class:`Ridge`.
+
+    Its QP has two variables per Hankel column, so a step takes milliseconds. Under pooling, and after
+    :meth:`~HankelPredictor.update`, g weighs the columns of the square factor, since the windows are not kept.
+    """
+
+    _kind = "Lasso"
+
+    def _trajectories(self, predictor: Predictor, given: Given) -> Trajectories:
+        if (columns := predictor._hankel_width) > MAX_LASSO_COLUMNS:
+            raise DataError(
+                f"Lasso would have {columns:,} Hankel columns to weigh, past the limit of {MAX_LASSO_COLUMNS:,}. "
+                "Use a shorter part of the record, or another regularizer."
+            )
+        span = Span(predictor, given, self.lambda_y, np.vstack(list(predictor._hankel_columns())))
+        before = span.inside.shape[1]
+        parts = np.eye(2 * columns, before + 2 * columns, before)  # g⁺ and g⁻, each at least 0
+        g = parts[:columns] - parts[columns:]
+        fixed = invert(span.rows[span.pinned], span.size)[1].T
+        return span.trajectories(g, np.sqrt(_CURVATURE * self.lambda_g) * parts)._replace(
+            prices=np.full(2 * columns, self.lambda_g), equalities=fixed @ (g - widen(span.inside, g)), g=g
+        )
+
+
+def restore_regularizer(state: State) -> Regularizer:
+    kinds: dict[str, type[Regularizer]] = {kind._kind: kind for kind in (Ridge, Projected, Subspace, Lasso)}
+    return kinds[state["kind"]](**{key: value for key, value in state.items() if key != "kind"})
+
+

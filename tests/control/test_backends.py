@@ -1,0 +1,47 @@
+"""The traps of the solver libraries."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import fedctrl as fc
+
+BACKENDS = [fc.DAQP(), fc.ProxQP(), fc.QPSolvers("daqp"), fc.QPSolvers("osqp"), fc.QPSolvers("clarabel")]
+LOWER, UPPER = np.array([-np.inf, -np.inf, 3.0]), np.full(3, np.inf)
+
+
+@pytest.fixture(params=BACKENDS, ids=str)
+def solve(request):
+    """min ½‖x‖² + x_0 with x_0 + x_1 bounded, from read-only and strided arrays."""
+    arrays = np.eye(2), np.array([1.0, 9.0, 0.0, 9.0])[::2], np.ones((1, 2))
+    for array in arrays:
+        array.flags.writeable = False
+    return request.param.setup(fc.QP(*arrays))
+
+
+def test_an_answer_is_not_overwritten_by_the_next(solve):
+    first, second = solve(LOWER, UPPER), solve(LOWER + 2, UPPER)
+    assert_allclose([first, second], [[1, 2], [2, 3]], atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "lower, upper",
+    [(LOWER * np.nan, UPPER), (LOWER, UPPER * np.nan), (LOWER, np.array([1.0, 1.0, 9.0])), (LOWER, np.array([9, 9, 2.0]))],
+    ids=["NaN below", "NaN above", "infeasible", "crossed"],
+)
+def test_a_failure_is_not_hidden_by_the_last_success(solve, lower, upper):
+    solve(LOWER, UPPER)
+    with pytest.raises(fc.SolverError):
+        solve(lower, upper)
+    assert_allclose(solve(LOWER + 2, UPPER), [2, 3], atol=1e-6)
+
+
+def test_bounds_of_the_wrong_length_are_not_ignored(solve):
+    solve(LOWER, UPPER)
+    with pytest.raises((ValueError, IndexError, fc.SolverError)):
+        solve(LOWER[:2], UPPER[:2])
+
+
+def test_an_equality_can_be_lifted_again(solve):
+    assert_allclose(solve(np.array([-9, -9, -5.0]), np.array([9, 9, -5.0])), [-3, -2], atol=1e-6)
+    assert_allclose(solve(np.full(3, -9.0), np.full(3, 9.0)), [-1, 0], atol=1e-6)
