@@ -38,7 +38,9 @@ class Plant:
 
     def varied(self, spread, rng):
         rates = (np.eye(len(self.A)) - self.A) * (1 + spread * rng.standard_normal(self.A.shape))
-        return Plant(np.eye(len(self.A)) - rates, self.B * (1 + spread * rng.standard_normal(self.B.shape)), self.C, self.D)
+        return Plant(
+            np.eye(len(self.A)) - rates, self.B * (1 + spread * rng.standard_normal(self.B.shape)), self.C, self.D
+        )
 
     def with_gain(self, gain):
         return Plant(self.A, self.B * gain, self.C, self.D * gain)

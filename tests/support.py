@@ -4,17 +4,18 @@ import importlib.util
 import sys
 from pathlib import Path
 
-import pytest
-
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared"
 
 
 def shared(relative):
-    """The path of a reference file, or a skip where it is absent."""
+    """The path of a reference file. Where it is absent, a test skips and a benchmark gets a FileNotFoundError."""
     path = SHARED / relative
     if not path.exists():
-        pytest.skip(f"needs the reference file ../shared/{relative}, which is not part of the repository")
+        reason = f"needs the reference file ../shared/{relative}, which is not part of the repository"
+        if "pytest" in sys.modules:
+            sys.modules["pytest"].skip(reason)
+        raise FileNotFoundError(reason)
     return path
 
 

@@ -1,7 +1,9 @@
 """The few matrix operations that the numerical core is written in."""
 
+from functools import lru_cache
+
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from fedctrl.base._checks import Array
 
@@ -20,9 +22,9 @@ def triangular(rows: Array) -> Array:
     return R
 
 
+@lru_cache(maxsize=8)
 def _below_diagonal(n: int) -> Array:
-    index = np.arange(n)
-    return index[:, None] > index
+    return np.tri(n, k=-1, dtype=bool)
 
 
 def invert(matrix: Array, largest: float | None = None) -> tuple[Array, Array, Array]:
@@ -30,14 +32,29 @@ def invert(matrix: Array, largest: float | None = None) -> tuple[Array, Array, A
 
     Rank is judged against the singular value `largest`, by default the matrix's own.
     """
-    U, s, Vt = np.linalg.svd(matrix, full_matrices=matrix.shape[0] < matrix.shape[1])
+    wide, failed = matrix.shape[0] < matrix.shape[1], True
+    if matrix.size:  # LAPACK directly, since NumPy's wrapper costs more than a small decomposition
+        U, s, Vt, failed = lapack.dgesdd(matrix, full_matrices=wide)
+    if failed:
+        U, s, Vt = np.linalg.svd(matrix, full_matrices=wide)
     rank = np.count_nonzero(s > RANK_TOLERANCE * (s.max(initial=0.0) if largest is None else largest))
     return (Vt[:rank].T / s[:rank]) @ U[:, :rank].T, Vt[:rank].T, Vt[rank:].T
 
 
+def back_substitute(R: Array, right: Array) -> Array:
+    """R⁻¹ · right, for an upper-triangular R that is not singular."""
+    return blas.dtrsm(1.0, R, right) if right.size else right
+
+
+def is_diagonal(matrix: Array) -> bool:
+    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
+
+
 def square_root(matrix: Array) -> Array:
     """S with SᵀS = matrix, for a symmetric matrix that is positive semidefinite up to rounding."""
-    size = np.sqrt(np.maximum(np.diag(matrix), 0.0))
+    size = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
+    if is_diagonal(matrix):
+        return np.diag(size)
     size[size == 0] = 1.0  # equilibrated, so that entries of very different sizes all keep their digits
     values, vectors = np.linalg.eigh(matrix / size / size[:, None])
     return (vectors * np.sqrt(np.maximum(values, 0.0))).T * size

@@ -1,7 +1,7 @@
 """Work spread over joblib's current back end: threads, processes, or a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 from itertools import islice
 from typing import Any, TypeVar
@@ -46,19 +46,29 @@ def batches(items: Iterable[T], size: int) -> Iterator[list[T]]:
         yield batch
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """BLAS threads only get in the way of small matrices and of workers that already fill the cores."""
-    blas = _blas()
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads only get in the way of small matrices, and of workers that already fill the cores.
+
+    NumPy and SciPy each bring a BLAS, whose idle threads spin: together they slow a set-up down tenfold.
+    """
     # Worker threads find the limit set. Leaving it alone keeps them from undoing each other's.
-    return blas.limit(limits=1) if any(library["num_threads"] > 1 for library in blas.info()) else nullcontext()
+    threaded = [(library, threads) for library in _blas() if (threads := library.get_num_threads() or 1) > 1]
+    for library, _ in threaded:
+        library.set_num_threads(1)
+    try:
+        yield
+    finally:
+        for library, threads in threaded:
+            library.set_num_threads(threads)
 
 
 @cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy has a BLAS of its own, which must be loaded to be found)
+def _blas() -> list[Any]:
+    import scipy.linalg  # noqa: F401  (SciPy's BLAS must be loaded to be found)
     from threadpoolctl import ThreadpoolController
 
-    return ThreadpoolController().select(user_api="blas")
+    return ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def _alone(function: Callable[[T], R], task: T) -> R:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from fedctrl.base import _checks as check
 from fedctrl.base._archive import Saveable, State
 from fedctrl.base._checks import Array
-from fedctrl.base._errors import ArgumentError
+from fedctrl.base._errors import ArgumentError, warn
 from fedctrl.control import _backends, _iosystem
 from fedctrl.control._backend import Backend
 from fedctrl.control._design import BIAS_GAIN, Design, flag_or_number, limit, weight
@@ -114,7 +114,8 @@ class DeePCController(Saveable):
             regularizer=regularizer,
         )
         self._set_up(predictor, design, backend)
-        predictor._warn_of_dead_time()
+        if predictor._dead_time_advice:
+            warn(predictor._dead_time_advice)
 
     def _set_up(
         self,
@@ -171,7 +172,9 @@ class DeePCController(Saveable):
             d = self._predictor._forecast_of_d(d_future, window.samples[-2])
         if not math.hypot(*window.older.tolist()) < LARGEST:
             self._predictor._past(u_ini, y_ini, d_ini)
-            raise ArgumentError(f"u_ini or y_ini holds values past {LARGEST:g}: the loop has diverged. Check its design.")
+            raise ArgumentError(
+                f"u_ini or y_ini holds values past {LARGEST:g}: the loop has diverged. Check its design."
+            )
         self._law.aim(y_ref, u_ref, d)
         return self._law.plan(window.p)
 

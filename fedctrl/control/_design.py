@@ -89,25 +89,25 @@ def weight(value: Any, name: str, size: int) -> Array:
     """A scalar, a vector or a matrix, as a positive semidefinite matrix."""
     array = check.finite(check.numbers(value, name), name)
     if array.shape in ((), (1,), (size,)):
-        matrix = np.diag(array * np.ones(size))
+        matrix, valid = np.eye(size) * array, array.min() >= 0
     elif array.shape == (size, size):
-        matrix = array
+        root = np.sqrt(np.abs(array.diagonal()))
+        root[root == 0] = root.max() or 1.0
+        balanced = array / root / root[:, None]  # so that the units of the signals do not hide a fault
+        if np.abs(balanced - balanced.T).max() > 1e-8:
+            raise ArgumentError(f"{name} must be symmetric and positive semidefinite. Pass ({name} + {name}.T) / 2.")
+        matrix, valid = (array + array.T) / 2, np.linalg.eigvalsh(balanced)[0] >= -1e-10
     else:
         raise ArgumentError(
             f"{name} weighs one sample: it must be a scalar, {size} values or a {size} × {size} matrix; "
             f"its shape is {array.shape}."
         )
-    root = np.sqrt(np.abs(matrix.diagonal()))
-    root[root == 0] = root.max() or 1.0
-    balanced = matrix / root / root[:, None]  # so that the units of the signals do not hide a fault
-    if array.ndim == 2 and np.abs(balanced - balanced.T).max() > 1e-8:
-        raise ArgumentError(f"{name} must be symmetric and positive semidefinite. Pass ({name} + {name}.T) / 2.")
-    if (np.linalg.eigvalsh(balanced)[0] if array.ndim == 2 else balanced.min()) < -1e-10:
+    if not valid:
         raise ArgumentError(
             f"{name} is not positive semidefinite: it has the eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g}, "
             "so the cost would reward an error. Use weights of at least 0."
         )
-    return check.frozen((matrix + matrix.T) / 2)
+    return check.frozen(matrix)
 
 
 def limit(kind: str, value: Any, signals: Signals, horizon: int) -> Limit:

@@ -103,5 +103,8 @@ def linear_law(predictor: Predictor, design: Design, backend: Backend, name: str
 
 def _labels(signals: Signals) -> dict[str, Any]:
     # python-control keeps the dot for "system.signal".
-    inputs, outputs = ([name.replace(".", "_") for name in names] for names in (signals.outputs + signals.references + signals.disturbances, signals.inputs))
+    inputs, outputs = (
+        [name.replace(".", "_") for name in names]
+        for names in (signals.outputs + signals.references + signals.disturbances, signals.inputs)
+    )
     return {"inputs": inputs, "outputs": outputs, "dt": signals.dt}

@@ -11,17 +11,18 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from fedctrl.base import _checks as check
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import InfeasibleError, IterationLimitError, SolverError
-from fedctrl.base._linalg import gram
+from fedctrl.base._linalg import back_substitute, gram, triangular
+from fedctrl.base._parallel import one_blas_thread
 from fedctrl.control._backend import QP, Backend
 from fedctrl.control._design import Design
 from fedctrl.control._plan import Plan
 from fedctrl.control._problem import formulate
 from fedctrl.control._steady import steady_inputs
+from fedctrl.control._trajectories import widen
 from fedctrl.prediction._predictor import Predictor
 
 FLOAT = np.dtype(float)
@@ -40,6 +41,7 @@ _ADVICE = {
 
 
 class Law:
+    @one_blas_thread()
     def __init__(self, predictor: Predictor, design: Design, backend: Backend, *, running: bool) -> None:
         self.predictor, self.backend = predictor, backend
         self.problem = problem = formulate(predictor, design, running=running)
@@ -49,16 +51,17 @@ class Law:
 
         # Unless a constraint needs them, the regulariser's variables are left to follow the inputs.
         self.blocks = [block for block in problem.blocks if block.kind != "u_bounds"]
-        rows = np.vstack([problem.cost[:0], *(block.rows for block in self.blocks)])
+        rows = np.concatenate([problem.cost[:0], *(block.rows for block in self.blocks)])
         total = problem.cost.shape[1] - parameters
         kept = total if len(problem.prices) or rows[:, parameters + self.size :].any() else self.size
         self.optimum, root, self.lift = _unconstrained(problem.cost, parameters, kept)
 
+        self.input_scale = predictor._form.scale[np.arange(self.size) % signals.n_u]
         own = np.eye(kept, problem.cost.shape[1], parameters)
-        own[: self.size] = problem.u / np.resize(predictor._form.scale[: signals.n_u], (self.size, 1))
-        at_optimum = self._of_user_parameters(np.vstack([problem.u, own, rows]))
+        own[: self.size] = problem.u / self.input_scale[:, None]
+        at_optimum = self._of_user_parameters(np.concatenate([problem.u, own, rows]))
         self.count = len(own) + len(rows)
-        gain = np.vstack([at_optimum[: self.size], -at_optimum[self.size :], at_optimum[self.size :]])
+        gain = np.concatenate([at_optimum[: self.size], -at_optimum[self.size :], at_optimum[self.size :]])
         self.gain = np.array(gain[:, : problem.fast], order="F")
         self.slow_gain = np.array(gain[:, problem.fast - 1 :])
 
@@ -66,7 +69,6 @@ class Law:
         stuck = kept + np.flatnonzero(np.abs(self.A).max(axis=1) < _CLEAR)
         self.stuck = np.append(stuck, self.count + stuck)
         self.A[stuck - kept] = 0.0
-        self.input_scale = np.resize(predictor._form.scale[: signals.n_u], self.size)
         self.slacks = slice(kept - problem.slacks, kept)
         if problem.blocks:
             q = np.append(np.zeros(kept - len(problem.prices)), problem.prices / 2)
@@ -197,16 +199,19 @@ def _unconstrained(cost: Array, parameters: int, kept: int) -> tuple[Array, Arra
     """For ‖G p + F x‖²: the matrix from p to x*; R with the extra cost ‖R δ‖² of moving the first `kept` variables
     by δ while the others follow; and the matrix from that δ to the move of all variables.
     """
-    G, F = cost[:, :parameters], cost[:, parameters:]
-    free = F.shape[1] - kept
-    F = np.hstack([F[:, kept:], F[:, :kept]])
-    Q, R = np.linalg.qr(F)
-    if len(R) < F.shape[1] or np.abs(R.diagonal()).min() < _FLAT:
-        _, values, directions = np.linalg.svd(R)
-        Q, R = np.linalg.qr(np.vstack([F, _TIE_BREAK * directions[np.count_nonzero(values > _FLAT) :]]))
-    optimum = -solve_triangular(R, Q[: len(G)].T @ G, check_finite=False)
-    follow = -solve_triangular(R[:free, :free], R[:free, free:], check_finite=False) if free else R[:0]
-    return np.vstack([optimum[free:], optimum[:free]]), R[free:, free:], np.vstack([np.eye(kept), follow])
+    n = cost.shape[1] - parameters
+    free = n - kept
+    ordered = np.concatenate(
+        [cost[:, parameters + kept :], cost[:, parameters : parameters + kept], cost[:, :parameters]], 1
+    )
+    R = triangular(ordered)[:n]
+    if np.abs(R.diagonal()).min() < _FLAT:
+        _, values, directions = np.linalg.svd(R[:, :n])
+        flat = _TIE_BREAK * directions[np.count_nonzero(values > _FLAT) :]
+        R = triangular(np.vstack([R, widen(flat, R)]))[:n]
+    optimum = -back_substitute(R[:, :n], R[:, n:])
+    follow = -back_substitute(R[:free, :free], R[:free, free:n])
+    return np.concatenate([optimum[free:], optimum[:free]]), R[free:, free:n], np.concatenate([np.eye(kept), follow])
 
 
 def _fingerprint(value: Any, name: str) -> tuple[bytes, tuple[int, ...]]:

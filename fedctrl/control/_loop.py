@@ -28,9 +28,10 @@ class Window:
         self.p = np.append(np.zeros(size + signals.n_y), 1.0)
         self.samples, self.bias = self.p[:size].reshape(t_ini + 1, -1), self.p[size:-1]
         self.older, self.newer = self.p[: size - signals.width], self.p[signals.width : size]
-        self.u_past, self.d_past, self.y_past = np.split(self.samples[:-1], [n_u, n_drivers], axis=1)
+        roles = slice(n_u), slice(n_u, n_drivers), slice(n_drivers, None)
+        self.u_past, self.d_past, self.y_past = (self.samples[:-1, role] for role in roles)
         self.plain_shapes = None if signals.n_d else (self.u_past.shape, self.y_past.shape)
-        self.u, self.d, self.y = np.split(self.samples[-1], [n_u, n_drivers])
+        self.u, self.d, self.y = (self.samples[-1, role] for role in roles)
 
 
 class Loop(Window):
@@ -61,7 +62,9 @@ class Loop(Window):
         self.samples[1:] = past
         self.filled = self.has_input = True
 
-    def step(self, y: Any, y_ref: Any, u_applied: Any, u_ref: Any, d: Any, planner: Callable[..., Plan] | None) -> Array:
+    def step(
+        self, y: Any, y_ref: Any, u_applied: Any, u_ref: Any, d: Any, planner: Callable[..., Plan] | None
+    ) -> Array:
         # First all that can be refused, so that a refusal loses nothing.
         if type(y) is not np.ndarray or y.dtype is not FLOAT or y.shape != self.y.shape:
             y = _sample(y, "y", len(self.y))

@@ -6,6 +6,7 @@
 The parameters left of the bar change at every step, and those right of it seldom.
 """
 
+import math
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -80,7 +81,7 @@ def formulate(predictor: Predictor, design: Design, *, running: bool) -> Problem
         states = steady @ np.concatenate(wanted, axis=1)
         origin, constant, u_ref = states[-1], 0 * one, states[:, U]
 
-    weights = np.tile(square_root(design.Q) * form.scale[Y], (horizon, 1, 1))
+    weights = (square_root(design.Q) * form.scale[Y])[None].repeat(horizon, axis=0)
     if design.terminal_cost is not None:
         weights[-1] = square_root(design.Q + design.terminal_cost) * form.scale[Y]
     given = Given(constant, window - origin, t_ini + running)
@@ -93,9 +94,9 @@ def formulate(predictor: Predictor, design: Design, *, running: bool) -> Problem
     terms = [weights @ (y - y_ref), square_root(design.R) * form.scale[U] @ (u - u_ref), found.penalty]
     if design.R_delta is not None:
         terms.append(square_root(design.R_delta) * form.scale[U] @ moves)
-    cost = np.vstack([_flat(term) for term in terms])
+    cost = np.concatenate([_flat(term) for term in terms])
     parameters = len(history[0, 0]) - horizon * n_u
-    unit = float(np.mean(cost[:, parameters : parameters + horizon * n_u] ** 2) * len(cost)) or 1.0
+    unit = float((cost[:, parameters : parameters + horizon * n_u] ** 2).sum()) / (horizon * n_u) or 1.0
     cost, prices = cost / np.sqrt(unit), found.prices / unit
 
     user_u, user_y = (form.scale[s, None] * e + form.centre[s, None] * one for s, e in ((U, u), (Y, y)))
@@ -119,8 +120,8 @@ def formulate(predictor: Predictor, design: Design, *, running: bool) -> Problem
         cost = np.vstack([widen(cost, slack_cost), slack_cost])
 
     def of_parameters(values: Array, of_bias: Array, of_one: float) -> Array:
-        later = [np.tile(values[which], horizon) for which in (Y, U, D)]
-        return np.concatenate([np.tile(values, t_ini + 1), of_bias, [of_one], *later])
+        later = [values[which] for which in (Y, U, D) for _ in range(horizon)]
+        return np.concatenate([*[values] * (t_ini + 1), of_bias, [of_one], *later])
 
     return Problem(
         cost=cost,
@@ -141,7 +142,7 @@ def formulate(predictor: Predictor, design: Design, *, running: bool) -> Problem
 
 def _symbols(shapes: list[tuple[int, ...]]) -> list[Array]:
     """An expression of each shape, whose entries are the parameters and variables themselves, in order."""
-    edges = [0, *accumulate(int(np.prod(shape)) for shape in shapes)]
+    edges = [0, *accumulate(math.prod(shape) for shape in shapes)]
     identity = np.eye(edges[-1])
     return [identity[a:b].reshape(*shape, edges[-1]) for shape, (a, b) in zip(shapes, pairwise(edges), strict=True)]
 

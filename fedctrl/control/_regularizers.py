@@ -106,5 +106,3 @@ class Lasso(_Weighted):
 def restore_regularizer(state: State) -> Regularizer:
     kinds: dict[str, type[Regularizer]] = {kind._kind: kind for kind in (Ridge, Projected, Subspace, Lasso)}
     return kinds[state["kind"]](**{key: value for key, value in state.items() if key != "kind"})
-
-

@@ -110,9 +110,10 @@ class Span:
         self.size, self.shape = float(np.linalg.norm(self.rows)), (steps, width, -1)
         index = 1 + np.arange(steps * width).reshape(steps, width)
         exact = np.append(index[:, : signals.n_drivers], np.zeros(int(predictor.affine), int))
-        self.past, self.future = (y.ravel() for y in np.split(index[:, signals.n_drivers :], [given.known]))
+        outputs = index[:, signals.n_drivers :]
+        self.past, self.future = outputs[: given.known].ravel(), outputs[given.known :].ravel()
         self.pinned = exact if lambda_y else np.append(exact, self.past)
-        self.slack = np.sqrt(lambda_y or 0.0) * np.tile(predictor._form.scale[signals.n_drivers :], given.known)
+        self.slack = np.sqrt(lambda_y or 0.0) * predictor._form.scale[(self.past - 1) % width]
 
         inverse, reached, rest = invert(self.rows[exact], self.size)
         if reached.shape[1] < len(exact):
@@ -128,7 +129,9 @@ class Span:
             noisy = predictor._model.variance.max() > 1e-14
             if noisy and given.known == predictor.t_ini and reached.shape[1] < len(self.past) and _is_short(predictor):
                 needed = len(exact) + len(self.past) + steps - 1
-                warn(f"The record is too short to match the past outputs exactly. Log {needed} samples, or give lambda_y.")
+                warn(
+                    f"The record is too short to match the past outputs exactly. Log {needed} samples, or give lambda_y."
+                )
 
     def freed(self) -> tuple[Array, Array]:
         """g with a new variable for each way to move the future outputs alone; and those variables."""

@@ -124,7 +124,8 @@ class Dataset(Described, Immutable, Saveable):
         inputs, outputs, disturbances
             Columns, by name or 0-based position.
         time
-            The time column. Without one, rows are taken as evenly spaced, `dt` apart.
+            The time column. By default it is found by its name. With False, or without one,
+            rows are taken as evenly spaced, `dt` apart.
         dt
             Sample time in seconds. With a time column, the log is resampled to it.
         aliases
@@ -133,7 +134,7 @@ class Dataset(Described, Immutable, Saveable):
             The unit's name; by default the file's.
         decimal, time_format, sheet
             Needed only where the file is ambiguous, and the error then says so: the decimal mark,
-            a ``strptime`` format, and the sheet of a workbook or the variable of an archive.
+            a ``strptime`` format or a unit such as ``"ms"``, and the sheet of a workbook or the variable of an archive.
         """
         from fedctrl.data import _reading
 
@@ -151,11 +152,13 @@ class Dataset(Described, Immutable, Saveable):
         *,
         disturbances: Columns = (),
         name: str | None = None,
+        decimal: str | None = None,
+        time_format: str | None = None,
     ) -> D:
         """Take columns of a DataFrame, as :meth:`read` does of a file. An index of times serves as `time`."""
         from fedctrl.data import _reading
 
-        request = _reading.Request.of(inputs, disturbances, outputs, time, dt)
+        request = _reading.Request.of(inputs, disturbances, outputs, time, dt, decimal=decimal, time_format=time_format)
         return cls._from_log(_reading.read_frame(df, request), name)
 
     @classmethod

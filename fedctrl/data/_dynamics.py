@@ -7,12 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag, expm
+from scipy.linalg import block_diag, expm, lapack
 
 from fedctrl.base import _checks as check
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError, DataError
 from fedctrl.data._signals import default_names
+
+_BAND_VALUES = 50_000  # of the stretch of a simulation that is solved at once
 
 
 class Linear:
@@ -32,10 +34,15 @@ class Linear:
         return self.C.dot(x) + self.D.dot(u)
 
     def respond(self, x: Array, u: Array) -> Array:
-        states, advance = np.empty((len(u), self.n_x)), self.A.dot
-        for t, push in enumerate(u @ self.B.T):
-            states[t] = x
-            x = advance(x) + push
+        """x_(t+1) − A x_t = B u_t is a banded triangular system: LAPACK's substitution is that very recursion."""
+        n, states = self.n_x, np.vstack([x, u[:-1] @ self.B.T])
+        if n:
+            index, band, steps = np.arange(n), np.zeros((n, 2 * n)), min(len(u), 2 + _BAND_VALUES // n**2)
+            band[index, n + index[:, None] - index] = -self.A
+            band = np.tile(band, (steps, 1)).T
+            for start in range(0, len(u) - 1, max(steps - 1, 1)):
+                part = states[start : start + steps].reshape(-1, 1)
+                part[:] = lapack.dtbtrs(band[:, : len(part)], part, uplo="L", diag="U")[0]
         return states @ self.C.T + u @ self.D.T
 
 

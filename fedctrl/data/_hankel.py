@@ -6,6 +6,7 @@ R[0, 1:] / R[0, 0] is their mean, and R[1:, 1:] is the factor of the windows les
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -17,6 +18,7 @@ from fedctrl.base._limits import MAX_HORIZON, MAX_WINDOW
 from fedctrl.base._linalg import triangular
 
 _BLOCK_VALUES = 200_000  # a block of windows that stays in the processor's cache
+_SMALL = 2_000  # values of a Hankel matrix below which a call costs more than its arithmetic
 
 
 def checked_lengths(t_ini: int, horizon: int, width: int) -> tuple[int, int]:
@@ -58,6 +60,18 @@ def factor(runs: Sequence[Array], depth: int, start: Array | None = None, forget
             stack *= np.sqrt(forgetting**age)[:, None]
         R = triangular(stack)
     return R if len(R) else np.zeros((columns, columns))
+
+
+def factors(records: Array, edges: Sequence[int], depth: int) -> Array:
+    """`factor` of each of many records (units × time × signals) whose runs start at the same `edges`."""
+    starts = np.concatenate([np.arange(start, stop - depth + 1) for start, stop in pairwise(edges)])
+    size = 1 + depth * records.shape[2]
+    if len(starts) * size > _SMALL:
+        return np.array([factor(np.split(record, edges[1:-1]), depth) for record in records])
+    rows = np.zeros((len(records), max(len(starts), size), size))
+    rows[:, : len(starts), 0] = 1.0
+    rows[:, : len(starts), 1:] = records[:, starts[:, None] + np.arange(depth)].reshape(len(rows), -1, size - 1)
+    return np.linalg.qr(rows, mode="r")
 
 
 def window_count(R: Array) -> Array:

@@ -58,7 +58,9 @@ class Signals:
         return tuple(re.sub(r"(\[\d+\])?$", r"_ref\1", name, count=1) for name in self.outputs)
 
     def unnamed(self) -> "Signals":
-        return Signals(default_names("u", self.n_u), default_names("d", self.n_d), default_names("y", self.n_y), self.dt)
+        return Signals(
+            default_names("u", self.n_u), default_names("d", self.n_d), default_names("y", self.n_y), self.dt
+        )
 
     def state(self) -> list[Any]:
         return [self.inputs, self.disturbances, self.outputs, self.dt]

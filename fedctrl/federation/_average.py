@@ -20,7 +20,7 @@ def why_not(target: Dataset, peer: Dataset | Summary) -> str | None:
     if peer._edges != target._edges:
         return f"has {len(peer)} samples in {len(peer.runs)} run(s), and the target {len(target)} in {len(target.runs)}"
     ours, theirs = (data._samples[:, : target._signals.n_drivers] for data in (target, peer))
-    if not np.array_equal(ours, theirs):
+    if ours.tobytes() != theirs.tobytes():
         differs = (np.abs(ours - theirs) > 1e-6 * np.ptp(ours, axis=0)).any(axis=1)
         if differs.any():
             return f"ran a different input than the target, from sample {differs.argmax()} on"

@@ -11,7 +11,7 @@ from fedctrl.base._checks import Array, frozen
 from fedctrl.base._errors import ArgumentError
 from fedctrl.base._linalg import gram
 from fedctrl.data._dataset import Dataset
-from fedctrl.data._hankel import factor, window_count
+from fedctrl.data._hankel import factor, factors, window_count
 from fedctrl.data._summary import Summary
 from fedctrl.prediction import _structure
 from fedctrl.prediction._onestep import Form, roll_out
@@ -83,8 +83,7 @@ class Fleet:
         """
         if self.fusion == "pool":
             return frozen(self._behavioural_distances())
-        depth, cuts = self.t_ini + self.horizon, self.target._edges[1:-1]
-        differences = [factor(np.split(y - self.outputs[0], cuts), depth)[:, 1:] for y in self.outputs]
+        differences = factors(self.outputs - self.outputs[0], self.target._edges, self.t_ini + self.horizon)[..., 1:]
         return frozen(np.linalg.svd(differences, compute_uv=False)[:, 0])
 
     @cached_property
@@ -129,7 +128,11 @@ class Fleet:
     def _survey(self) -> tuple[Form, Array, Array]:
         """The fleet's coordinates and terms; the step factors in them; and which units have an operating point."""
         signals, depth = self._signals, self.t_ini + 1
-        steps = np.array([u._step if isinstance(u, Summary) else factor(u._runs, depth) for u in self._units])
+        if self.fusion == "average":
+            records = np.array([unit._samples for unit in self._units])
+            steps = factors(records, self.target._edges, depth)
+        else:
+            steps = np.array([self._summary(unit)._step for unit in range(len(self))])
         spread = np.median(_structure.spreads(steps, signals.width), axis=0)
         own = choose_form(self._own, self._affine, self._feedthrough, spread)
         steps = Form(0 * own.centre, own.scale, False, False).scaled(steps)

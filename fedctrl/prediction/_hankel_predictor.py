@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Literal
 
 from fedctrl.base import _checks as check
+from fedctrl.base._parallel import one_blas_thread
 from fedctrl.data._dataset import Dataset, as_dataset
 from fedctrl.prediction._history import resolve_t_ini
 from fedctrl.prediction._predictor import Predictor
@@ -27,6 +28,7 @@ class HankelPredictor(Predictor):
 
     _kind = "HankelPredictor"
 
+    @one_blas_thread()
     def __init__(
         self,
         data: Dataset | Iterable[Dataset],

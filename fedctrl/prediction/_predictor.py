@@ -16,6 +16,7 @@ from fedctrl.base._archive import Saveable, State
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError, DataError, warn
 from fedctrl.base._immutable import Immutable
+from fedctrl.base._parallel import one_blas_thread
 from fedctrl.data._dataset import Dataset, as_dataset
 from fedctrl.data._hankel import blocks, window_count
 from fedctrl.data._signals import Described, Signals
@@ -107,6 +108,7 @@ class Predictor(Described, Immutable, Saveable):
         window[t_ini:, signals.n_u : signals.n_drivers] = self._forecast_of_d(d_future, window[t_ini - 1])
         return self._predict_windows(window[None])[0]
 
+    @one_blas_thread()
     def update(self: P, data: Dataset | Iterable[Dataset], *, forgetting: float = 1.0, continues: bool = False) -> P:
         """A new predictor that has also learnt from `data`. The cost does not grow with what was learnt before.
 
@@ -131,7 +133,6 @@ class Predictor(Described, Immutable, Saveable):
         rows = weight * model.rows + float(window_count(step))
 
         new = copy.copy(self)
-        new.__dict__.pop("_dead_times", None)
         new._first_weight, new._recent = weight, recent
         new._model = OneStep.fit(evidence, form.terms(self._signals, self.t_ini), self._signals.n_y, rows, 0)
         new._behaviour = behaviour.added(weight, form.scaled(recent._window))
@@ -222,15 +223,13 @@ class Predictor(Described, Immutable, Saveable):
         for block in blocks(self.data._runs, self.t_ini + self.horizon):
             yield self._form.scaled(np.c_[np.ones(len(block)), block])
 
-    def _warn_of_dead_time(self) -> None:
-        if advice := _structure.dead_time_advice(self._dead_times, self._signals, self.t_ini, self.horizon):
-            warn(advice)
-
     @cached_property
-    def _dead_times(self) -> Array:
+    @one_blas_thread()
+    def _dead_time_advice(self) -> str | None:
         if self._data is None:
-            return np.full((self._signals.n_y, self._signals.n_u), np.nan)
-        return _structure.dead_times(self._data._runs, self._signals, max(3 * max(self.horizon, self.t_ini), 60))
+            return None
+        lags = _structure.dead_times(self._data._runs, self._signals, max(3 * max(self.horizon, self.t_ini), 60))
+        return _structure.dead_time_advice(lags, self._signals, self.t_ini, self.horizon)
 
     def _nothing_recent(self) -> Summary:
         """An empty summary that can continue the unit's record."""

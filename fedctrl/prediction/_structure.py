@@ -14,6 +14,7 @@ from fedctrl.data._hankel import columns, window_count, window_mean, windows
 from fedctrl.data._signals import Signals
 
 _FALSE_ALARM = 1e-5
+_CLIFF = 1e-3
 _HINT, _SHARP = 2.0, 7.0  # z-scores
 _ROUNDING = 1e-10  # of a sum of squares: the least that a Gram matrix resolves
 
@@ -75,7 +76,9 @@ def excitation_order(rows: Array, drivers: Sequence[int] | range, width: int) ->
     H = rows[:, columns(range(rows.shape[1] // width), drivers, width)]
     size = norms(H).reshape(-1, len(drivers)).max(axis=0)
     pivots = np.abs(np.diag(triangular(H / np.tile(np.where(size > 0, size, 1.0), H.shape[1] // len(drivers)))))
-    weak = np.flatnonzero(pivots < 1e-8)
+    # A sine that was rounded on saving has full rank, but its pivots drop off a cliff. An offset makes the first drop.
+    before = np.append(np.zeros(2 * len(drivers)), pivots[len(drivers) :])[: len(pivots)]
+    weak = np.flatnonzero(pivots < np.maximum(1e-8, _CLIFF * before))
     return int(weak[0] if len(weak) else len(pivots)) // len(drivers)
 
 

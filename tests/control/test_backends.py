@@ -26,7 +26,12 @@ def test_an_answer_is_not_overwritten_by_the_next(solve):
 
 @pytest.mark.parametrize(
     "lower, upper",
-    [(LOWER * np.nan, UPPER), (LOWER, UPPER * np.nan), (LOWER, np.array([1.0, 1.0, 9.0])), (LOWER, np.array([9, 9, 2.0]))],
+    [
+        (LOWER * np.nan, UPPER),
+        (LOWER, UPPER * np.nan),
+        (LOWER, np.array([1.0, 1.0, 9.0])),
+        (LOWER, np.array([9, 9, 2.0])),
+    ],
     ids=["NaN below", "NaN above", "infeasible", "crossed"],
 )
 def test_a_failure_is_not_hidden_by_the_last_success(solve, lower, upper):

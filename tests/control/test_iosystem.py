@@ -40,7 +40,11 @@ def test_the_linear_law_closes_the_same_loop(options):
     ctrl = fc.DeePCController(predictor, u_bounds=(-100, 100), **options)
     y_ref = np.repeat([[0.0, 0.0], [1.0, -0.5]], [15, 40], axis=0)
     law = ctrl.to_statespace()
-    loop = control.interconnect([MIXER.system.to_iosystem(), law], inputs=["y_ref[0]", "y_ref[1]"], outputs=["y[0]", "y[1]"])
+    loop = control.interconnect(
+        [MIXER.system.to_iosystem(), law], inputs=["y_ref[0]", "y_ref[1]"], outputs=["y[0]", "y[1]"]
+    )
     assert np.abs(loop.poles()).max() < 1
-    assert_allclose(control.forced_response(loop, U=y_ref.T).outputs.T, fc.simulate(MIXER.system, ctrl, y_ref).y, atol=1e-8)
+    assert_allclose(
+        control.forced_response(loop, U=y_ref.T).outputs.T, fc.simulate(MIXER.system, ctrl, y_ref).y, atol=1e-8
+    )
     assert (np.abs(law.poles() - 1) < 1e-6).sum() == 2 * bool(options.get("offset_free")), "an integrator per output"

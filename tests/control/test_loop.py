@@ -29,7 +29,9 @@ def exact():
 def test_offset_free_removes_the_steady_error(noisy, gain, regularizer):
     def error(offset_free):
         ctrl = fc.DeePCController(noisy, regularizer=regularizer, offset_free=offset_free, u_bounds=(-3, 3))
-        y = close_loop(MIXER.with_gain(gain), ctrl, [1.0, 0.5], 400, load=lambda t: (t > 100) * np.array([0.4, -0.3]))[1]
+        y = close_loop(MIXER.with_gain(gain), ctrl, [1.0, 0.5], 400, load=lambda t: (t > 100) * np.array([0.4, -0.3]))[
+            1
+        ]
         return np.abs(y[-1] / [1.0, 0.5] - 1).max()
 
     assert error(True) < 1e-6
@@ -47,7 +49,7 @@ def test_offset_free_does_not_wind_up(noisy):
 
 def test_step_reacts_to_the_newest_measurement(exact):
     ctrl = fc.DeePCController(exact)
-    assert_array_equal(ctrl.step([0.0, 0.0]), 0.0)
+    assert_allclose(ctrl.step([0.0, 0.0]), 0.0, atol=1e-12)
     assert ctrl.step([0.5, 0.0])[0] < -0.1
     assert_allclose(ctrl.plan.y[0], [0.5, 0.0])
 
@@ -167,7 +169,7 @@ def test_a_preview_moves_early_and_runs_on_by_itself(exact):
     run = fc.simulate(MIXER.system, fc.DeePCController(exact), y_ref, preview=True)
     assert_allclose(told_once, run.u[:20], atol=1e-9)
     assert run.u[4, 0] > 0.5
-    assert not fc.simulate(MIXER.system, fc.DeePCController(exact), y_ref).u[:6].any()
+    assert_allclose(fc.simulate(MIXER.system, fc.DeePCController(exact), y_ref).u[:6], 0.0, atol=1e-12)
 
 
 def test_a_reference_changed_in_place_is_seen(exact):

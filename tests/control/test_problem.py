@@ -38,11 +38,13 @@ def optimum(u, y, constraints, cost, u_last, y_ref, u_ref=0.0, **options):
             excesses.append(signal @ np.transpose(polytope[0]) - np.tile(polytope[1], (HORIZON, 1)))
         if name == "y" and not isinstance(price, bool):
             for excess in excesses:
-                cost += price * cp.sum(cp.pos(excess) + cp.square(cp.pos(excess)) @ np.diag(1 / (200 * options["sigma"])))
+                slack = cp.Variable(excess.shape)
+                constraints = [*constraints, slack >= 0, slack >= excess]
+                cost += price * (cp.sum(slack) + weighted(slack, np.diag(1 / (200 * options["sigma"]))))
         else:
             constraints = constraints + [excess <= 0 for excess in excesses]
     problem = cp.Problem(cp.Minimize(cost), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-10)
+    problem.solve(cp.PIQP, eps_abs=1e-10, eps_rel=1e-11, eps_duality_gap_abs=1e-11, eps_duality_gap_rel=1e-12)
     assert problem.status == "optimal"
     return u.value, y.value, problem.value
 
@@ -111,7 +113,10 @@ def exact():
 @pytest.mark.parametrize("case", CASES)
 def test_each_term_agrees_with_cvxpy(exact, case, backend):
     predictor, u_ini, y_ini, x = exact
-    ctrl, plain = fc.DeePCController(predictor, Q, R, backend=backend, **CASES[case]), fc.DeePCController(predictor, Q, R)
+    ctrl, plain = (
+        fc.DeePCController(predictor, Q, R, backend=backend, **CASES[case]),
+        fc.DeePCController(predictor, Q, R),
+    )
     for y_ref, u_ref in (([0.5, 0.4], 0.0), (0.5 * RAMP, [0.1, -0.1])):  # the second is warm-started
         u, y, cost = mpc(MIXER, x, u_ini[-1], y_ref, u_ref=u_ref, **CASES[case])
         plan = ctrl.solve(u_ini, y_ini, y_ref, u_ref)
@@ -170,15 +175,16 @@ def test_each_regularizer_is_the_textbook_problem_in_g(regularizer, affine, opti
     U_p, U_f = np.split(hankel(data.u - u0, T_INI + HORIZON), [2 * T_INI])
     Y_p, Y_f = np.split(hankel(data.y - y0, T_INI + HORIZON), [2 * T_INI])
     pinned = np.vstack([U_p, Y_p, U_f, np.ones((int(affine), U_p.shape[1]))])
-    basis = np.linalg.svd(pinned)[2][: len(pinned) if isinstance(regularizer, fc.Subspace) else None]
-    g = basis.T @ cp.Variable(len(basis))
-    outside = np.eye(g.size) - np.linalg.pinv(pinned) @ pinned
+    g = cp.Variable(pinned.shape[1])
+    outside = np.linalg.svd(pinned)[2][len(pinned) :]
     constraints, cost = [U_p @ g == u_ini.ravel()] + [cp.sum(g) == 1] * affine, 0.0
     if regularizer.lambda_y:
         cost += regularizer.lambda_y * cp.sum_squares(Y_p @ g - y_ini.ravel())
     else:
         constraints.append(Y_p @ g == y_ini.ravel())
-    if not isinstance(regularizer, fc.Subspace):
+    if isinstance(regularizer, fc.Subspace):
+        constraints.append(outside @ g == 0)
+    else:
         size = {fc.Ridge: cp.sum_squares(g), fc.Projected: cp.sum_squares(outside @ g), fc.Lasso: cp.norm1(g)}
         cost += regularizer.lambda_g * size[type(regularizer)]
     u, y = (cp.reshape(H @ g, (HORIZON, 2), order="C") for H in (U_f, Y_f))

@@ -42,7 +42,9 @@ def state(backend: str | Backend) -> State:
         return {"name": backend}
     if type(backend) in (DAQP, ProxQP, QPSolvers):
         return {"class": type(backend).__name__, "settings": {**vars(backend)}}
-    warn(f"A saved file holds no code, so it will open with daqp in place of {backend!r}. Register it, and use its name.")
+    warn(
+        f"A saved file holds no code, so it will open with daqp in place of {backend!r}. Register it, and use its name."
+    )
     return {"name": "daqp"}
 
 
