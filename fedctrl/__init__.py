@@ -26,7 +26,15 @@ from fedctrl.data._dataset import Dataset
 from fedctrl.data._excitation import multisine, prbs, white_noise
 from fedctrl.data._summary import Summary
 from fedctrl.data._system import System
+from fedctrl.evaluation._check import Check, check
+from fedctrl.evaluation._compare import Comparison, compare
+from fedctrl.evaluation._explain import Explanation, explain
 from fedctrl.evaluation._simulate import Run, simulate
+from fedctrl.evaluation._study import paper_study
+from fedctrl.evaluation._study_result import Study
+from fedctrl.evaluation._suggest import Suggestion, suggest
+from fedctrl.evaluation._tune import tune_ridge
+from fedctrl.evaluation._validate import Validation, validate
 from fedctrl.federation._federated_predictor import FederatedPredictor
 from fedctrl.federation._fleet import Fleet
 from fedctrl.federation._gather import read_fleet, summarize

@@ -7,6 +7,10 @@ import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from fedctrl.base._checks import Array
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -34,9 +38,10 @@ def rendered(draw: Callable[[Figure], None]) -> bytes:
     return image.getvalue()
 
 
-def panels(figure: Figure, rows: int, columns: int = 1, height: float = 2.3, **options: Any) -> list[Any]:
+def panels(figure: Any, rows: int, columns: int = 1, height: float = 2.3, **options: Any) -> list[Any]:
     """A flat list of axes in the house style."""
-    figure.set_size_inches(8.5, 0.6 + height * rows)
+    if hasattr(figure, "set_size_inches"):  # a subfigure is sized by its owner
+        figure.set_size_inches(8.5, 0.6 + height * rows)
     axes = list(figure.subplots(rows, columns, squeeze=False, **options).flat)
     for panel in axes:
         panel.grid(alpha=0.25)
@@ -45,7 +50,23 @@ def panels(figure: Figure, rows: int, columns: int = 1, height: float = 2.3, **o
     return axes
 
 
-def literal(name: str) -> str:
+def legend(panel: Any) -> None:
+    """Beside the panel, where it hides nothing."""
+    panel.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False, fontsize="small")
+
+
+def boxes(panel: Any, groups: dict[str, Array], colours: list[str]) -> None:
+    """A box plot of each group's finite values, on a log scale if they are all positive."""
+    values = [group[np.isfinite(group)] for group in groups.values()]
+    style = {"medianprops": {"color": MEASURED}, "flierprops": {"markersize": 2}, "patch_artist": True}
+    for box, colour in zip(panel.boxplot(values, **style)["boxes"], colours, strict=True):
+        box.set(facecolor=colour, alpha=0.7)
+    panel.set_xticks(range(1, len(groups) + 1), groups, fontsize="small")
+    if len(everything := np.concatenate(values)) and everything.min() > 0:
+        panel.set_yscale("log")
+
+
+def literal(name: str, most: int = 36) -> str:
     """A user's name as a label. Matplotlib would read $…$ as a formula, and hide a legend entry that starts with _."""
-    short = name if len(name) <= 36 else name[:17] + "…" + name[-18:]
+    short = name if len(name) <= most else name[: most // 2 - 1] + "…" + name[-most // 2 :]
     return (" " if short.startswith("_") else "") + short.replace("$", r"\$")

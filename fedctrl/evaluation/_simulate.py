@@ -19,6 +19,7 @@ from fedctrl.data._dataset import Dataset
 from fedctrl.data._signals import Signals
 from fedctrl.data._system import System
 from fedctrl.evaluation import _figures
+from fedctrl.evaluation._results import Result
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -28,7 +29,7 @@ _STEPS = 100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Run:
+class Run(Result):
     """A closed-loop simulation. Arrays are time × signals."""
 
     u: Array
@@ -52,8 +53,8 @@ class Run:
         """The time of each sample."""
         return np.arange(len(self.u)) * self._signals.dt
 
-    def __repr__(self) -> str:
-        return f"<Run: {len(self.u)} steps, RMS tracking error {np.sqrt(np.mean((self.y - self.y_ref) ** 2)):.3g}>"
+    def _verdict(self) -> str:
+        return f"{len(self.u)} steps, RMS tracking error {np.sqrt(np.mean((self.y - self.y_ref) ** 2)):.3g}."
 
     def to_dataset(self) -> Dataset:
         """What a logger would have recorded."""
@@ -68,10 +69,6 @@ class Run:
         frame.insert(len(names), "status", self.status, allow_duplicates=True)
         return frame
 
-    def plot(self) -> Figure:
-        """Outputs with their references, above the inputs."""
-        return _figures.shown(self._draw)
-
     def _draw(self, figure: Figure) -> None:
         signals = self._signals
         top, bottom = _figures.panels(figure, 2, sharex=True)
@@ -82,8 +79,8 @@ class Run:
             bottom.step(self.time, driver, where="post", label=_figures.literal(name))
         top.set(ylabel="outputs (references dashed)")
         bottom.set(ylabel="inputs", xlabel="time")
-        top.legend()
-        bottom.legend()
+        _figures.legend(top)
+        _figures.legend(bottom)
 
 
 def simulate(

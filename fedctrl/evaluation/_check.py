@@ -1,0 +1,223 @@
+"""Is this record fit to make a controller from? Each test gives findings in plain words."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from textwrap import fill
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+
+from fedctrl.base._checks import Array
+from fedctrl.base._linalg import gram, norms
+from fedctrl.base._parallel import one_blas_thread
+from fedctrl.data._dataset import Dataset, as_dataset
+from fedctrl.data._hankel import checked_lengths, factor, window_count
+from fedctrl.evaluation import _faults, _figures
+from fedctrl.evaluation._results import Result
+from fedctrl.prediction import _structure
+from fedctrl.prediction._history import resolve_t_ini
+from fedctrl.prediction._own import samples_for_deepc, samples_needed
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_EXCERPT = 50_000  # samples that the tests of excitation and feedback look at
+_DRAWN = 2_000  # points per line
+
+
+class Finding(NamedTuple):
+    """The outcome of one test."""
+
+    level: Literal["ok", "warning", "problem"]
+    topic: str
+    message: str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Check(Result):
+    """What :func:`check` found."""
+
+    findings: tuple[Finding, ...]
+    """(level, topic, message), the gravest first. The level is "problem", "warning" or "ok"."""
+    _data: Dataset
+
+    @property
+    def ok(self) -> bool:
+        """Whether there is no problem; there may be warnings."""
+        return all(finding.level != "problem" for finding in self.findings)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per finding."""
+        import pandas as pd
+
+        return pd.DataFrame(self.findings).set_index("topic")
+
+    def _verdict(self) -> str:
+        problems, warnings = (sum(f.level == level for f in self.findings) for level in ("problem", "warning"))
+        return f"{self._data.name or 'The record'}: {problems} problem(s) and {warnings} warning(s)."
+
+    def _table(self) -> str:
+        lines = (fill(f.message, 110, initial_indent=f"{f.level:8} {f.topic:13}", subsequent_indent=" " * 22) for f in self.findings)
+        return "\n".join(lines)
+
+    def _draw(self, figure: Figure) -> None:
+        data = self._data
+        axes = _figures.panels(figure, 2, sharex=True, height=1.9)
+        for column, name in enumerate(data._signals.names):
+            samples, values = _envelope(data._samples[:, column])
+            panel, style = (axes[1], "steps-post") if column < data._signals.n_drivers else (axes[0], "default")
+            panel.plot(samples * data.dt, values, label=_figures.literal(name), lw=1, drawstyle=style)
+        for panel, label in zip(axes, ("outputs", "inputs"), strict=True):
+            for edge in data._edges[1:-1][:100]:
+                panel.axvline(edge * data.dt, color=_figures.BASELINE, linestyle=":")
+            panel.set(ylabel=label)
+            _figures.legend(panel)
+        axes[1].set(xlabel="time" + " (dotted: breaks between runs)" * (len(data._edges) > 2))
+
+
+@one_blas_thread()
+def check(data: Dataset | Iterable[Dataset], t_ini: int | Literal["auto"] = "auto", horizon: int = 12) -> Check:
+    """Look a record over: its length, excitation, stuck sensors, outliers, dead time and signs of feedback."""
+    data = as_dataset(data)
+    t_ini, horizon = checked_lengths(resolve_t_ini(t_ini, [data]), horizon, data._signals.width)
+    standard = _standardised(data)
+    findings = [
+        _length(data, t_ini, horizon),
+        *_excitation(standard, t_ini, horizon),
+        *_sensors(data, standard, t_ini),
+        _dead_time(standard, t_ini, horizon),
+        *_feedback(standard, t_ini),
+    ]
+    return Check(tuple(sorted(findings, key=lambda f: ("problem", "warning", "ok").index(f.level))), data)
+
+
+def _length(data: Dataset, t_ini: int, horizon: int) -> Finding:
+    runs, signals = data._runs, data._signals
+    usable = t_ini + sum(max(len(run) - t_ini, 0) for run in runs)
+    size = f"{len(data):,} samples" + f" in {len(runs)} runs" * (len(runs) > 1)
+    needed, ample = samples_needed(signals, t_ini, horizon), _ample(data, t_ini, horizon)
+    if usable < needed:
+        advice = f"t_ini={t_ini} and horizon={horizon} need {needed} in a row. Log more, or add peers."
+        return Finding("problem", "length", f"{size} are too few: {advice}")
+    if usable < ample / 2:
+        return Finding("warning", "length", f"{size} are few for t_ini={t_ini}. Add peers, or log about {ample}.")
+    return Finding("ok", "length", f"{size} are enough for t_ini={t_ini} and horizon={horizon}.")
+
+
+def _ample(data: Dataset, t_ini: int, horizon: int) -> int:
+    return max(100, 10 * t_ini * data._signals.width, samples_for_deepc(data._signals, t_ini, horizon))
+
+
+def _excitation(data: Dataset, t_ini: int, horizon: int) -> Iterator[Finding]:
+    signals, depth = data._signals, t_ini + horizon
+    drivers, names = data._samples[:, : signals.n_drivers], signals.names
+    experiment = (
+        f"Run a new experiment: add fc.prbs({_ample(data, t_ini, horizon)}, {signals.n_u}, amplitude, "
+        f"hold={max(horizon // 4, 1)}) to the inputs' usual levels, so that each switches on its own."
+    )
+    faults = []
+    for name, u in zip(names, drivers.T, strict=False):
+        if not u.any():
+            faults.append(f"{name!r} is constant, so the record cannot show what it does.")
+        elif period := _faults.sine_period(u[-_EXCERPT:]):
+            faults.append(f"{name!r} is a single sine with a period of {period:.3g} samples: it shows one frequency only.")
+    moving = np.flatnonzero(drivers.any(axis=0))
+    values, vectors = np.linalg.eigh(gram(drivers[:, moving]) / len(data))
+    if len(moving) > 1 and values[0] < 0.01:
+        together = " and ".join(repr(names[i]) for i in moving[np.abs(vectors[:, 0]) > 0.1])
+        faults.append(f"{together} are collinear: they move together, so their effects cannot be told apart.")
+    yield from (Finding("problem", "excitation", f"{fault} {experiment}") for fault in faults)
+    if faults:
+        return
+
+    order = _order(data[-_EXCERPT:], depth)
+    if order < depth and len(data) > _EXCERPT:
+        order = _order(data, depth)
+    reached = f"The inputs are persistently exciting of order {order}" + " or more" * (order == depth)
+    if order <= t_ini:
+        yield Finding("problem", "excitation", f"{reached}, and t_ini={t_ini} needs {t_ini + 1}. {experiment}")
+    elif order < depth:
+        yield Finding("warning", "excitation", f"{reached}. That does for the default, but a regularizer needs {depth}.")
+    else:
+        yield Finding("ok", "excitation", f"{reached}, which t_ini + horizon asks for.")
+    for name, moves in zip(names, np.count_nonzero(np.diff(drivers, axis=0), axis=0), strict=False):
+        if moves < 4:
+            yield Finding("warning", "excitation", f"{name!r} moves only {moves} time(s). Add peers, or more steps.")
+
+
+def _order(data: Dataset, depth: int) -> int:
+    """The order of excitation, up to `depth` and to what a record of this length can reach."""
+    n = data._signals.n_drivers
+    depth = min(depth, max(max(map(len, data._runs)) // (n + 1), 1))
+    return _structure.excitation_order(factor([run[:, :n] for run in data._runs], depth)[:, 1:], range(n), n)
+
+
+def _sensors(data: Dataset, standard: Dataset, t_ini: int) -> Iterator[Finding]:
+    stuck, outliers = [], []
+    for output, (name, errors) in enumerate(zip(data.outputs, _faults.one_step_errors(standard, t_ini).T, strict=True)):
+        y = standard.y[:, output]
+        if not y.any():
+            message = f"{name!r} reads {data.y[0, output]:g} throughout: its sensor is stuck. Repair it, or leave it out."
+            stuck.append(Finding("problem", "stuck sensor", message))
+            continue
+        if span := _faults.stuck_span(y, standard._samples[:, : data._signals.n_drivers], errors):
+            a, b = span
+            message = (
+                f"{name!r} stays at {data.y[a, output]:g} for {b - a} samples, from sample {a}: its sensor looks stuck "
+                f"or saturated. Leave those out, as in Dataset.join([data[:{a or 1}], data[{min(b, len(y) - 1)}:]])."
+            )
+            stuck.append(Finding("warning", "stuck sensor", message))
+        if len(found := _faults.outliers(y, errors, t_ini)):
+            where = ", ".join(map(str, found[:5])) + ", …" * (len(found) > 5)
+            message = (
+                f"{name!r} has {len(found)} outlier(s) or sudden jump(s), at sample {where}. "
+                "If they are faults, blank those cells in the log: no window will then use them."
+            )
+            outliers.append(Finding("warning", "outliers", message))
+    yield from stuck or [Finding("ok", "stuck sensor", "No output stands still for long.")]
+    yield from outliers or [Finding("ok", "outliers", "No sample lies far from what those before it predict.")]
+
+
+def _dead_time(data: Dataset, t_ini: int, horizon: int) -> Finding:
+    lags = _structure.dead_times(data._runs, data._signals, max(3 * horizon, 3 * t_ini, 100))
+    if advice := _structure.dead_time_advice(lags, data._signals, t_ini, horizon):
+        return Finding("warning", "dead time", advice)
+    if np.isnan(lags).all():
+        return Finding("ok", "dead time", "The record shows no response sharp enough to time.")
+    wait = _structure.longest_dead_time(lags)
+    return Finding("ok", "dead time", f"The inputs show in the outputs after {wait} sample(s), which the window covers.")
+
+
+def _feedback(data: Dataset, t_ini: int) -> Iterator[Finding]:
+    step = factor(data[-_EXCERPT:]._runs, max(t_ini, 2) + 1)[None]
+    if window_count(step)[0] < step.shape[-1] + 3:
+        return
+    names = [repr(name) for name, found in zip(data.inputs, _structure.input_memory(step, data._signals)[0][0], strict=True) if found]
+    if not names:
+        yield Finding("ok", "feedback", "The inputs show no sign of following the outputs.")
+        return
+    yield Finding(
+        "warning",
+        "feedback",
+        f"Past outputs help to predict {' and '.join(names)}: the log looks like a closed loop. The default controller "
+        "copes if there was dither or the set point moved; with a regularizer, feedback biases the predictions.",
+    )
+
+
+def _standardised(data: Dataset) -> Dataset:
+    """Zero mean and unit variance. A constant signal becomes exactly 0."""
+    centred = (data._samples - data._samples.mean(axis=0)) * (np.ptp(data._samples, axis=0) > 0)
+    std = norms(centred) / np.sqrt(len(data))
+    return data._with(np.split(centred / np.where(std > 0, std, 1.0), data._edges[1:-1]))
+
+
+def _envelope(values: Array) -> tuple[Array, Array]:
+    """Few enough points to draw, with every peak among them."""
+    size = len(values) // _DRAWN
+    if size < 3:
+        return np.arange(len(values)), values
+    starts = np.arange(0, len(values), size)
+    return starts.repeat(2), np.c_[np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)].ravel()

@@ -1,0 +1,113 @@
+"""Weighting rules side by side, on any fleet."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from fedctrl.base import _checks as check
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import ArgumentError, collected_warnings
+from fedctrl.base._parallel import spread
+from fedctrl.data._dataset import Dataset, as_dataset
+from fedctrl.evaluation import _figures
+from fedctrl.evaluation._explain import held_out_errors, prepared, refit, whole_or_none
+from fedctrl.evaluation._results import Result
+from fedctrl.federation._weighting import Weighting, resolve
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_ALONE = "alone"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison(Result):
+    """What :func:`compare` measured."""
+
+    scores: dict[str, Array]
+    """For "alone" and each rule, a score per run: lower is better, and NaN where the data carried no predictor."""
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per rule: its median, mean and 90th percentile; and the shares of runs that beat alone, or failed."""
+        import pandas as pd
+
+        runs = pd.DataFrame(self.scores)
+        columns = {"median": runs.median(), "mean": runs.mean(), "90 %": runs.quantile(0.9)}
+        columns |= {"beats alone": runs.lt(runs[_ALONE].fillna(np.inf), axis=0).mean(), "failed": runs.isna().mean()}
+        return pd.DataFrame(columns).rename_axis("rule")
+
+    def _verdict(self) -> str:
+        medians, runs = self.to_frame()["median"].fillna(np.inf), len(self.scores[_ALONE])
+        return f"The lowest median score over {runs} run(s) is that of {medians.idxmin()!r}: {medians.min():.3g}."
+
+    def _draw(self, figure: Figure) -> None:
+        (panel,) = _figures.panels(figure, 1, height=3.2)
+        colours = [_figures.ALONE if name == _ALONE else _figures.FEDERATED for name in self.scores]
+        _figures.boxes(panel, {_figures.literal(name): scores for name, scores in self.scores.items()}, colours)
+        panel.set(ylabel="score (lower is better)")
+
+
+def compare(
+    rules: Iterable[str | Weighting] | Mapping[str, str | Weighting],
+    fleet: tuple[Any, ...] | Callable[[np.random.Generator], tuple[Any, ...]],
+    t_ini: int | Literal["auto"] = 6,
+    horizon: int = 12,
+    fusion: Literal["auto", "average", "pool"] = "auto",
+    *,
+    runs: int = 20,
+    seed: int = 0,
+    n_jobs: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Comparison:
+    """Score weighting rules, and the target alone, on the same fleets.
+
+    Parameters
+    ----------
+    rules
+        Names or objects; or a dict of them, by the labels that you want.
+    fleet
+        ``(target, peers)`` or ``(target, peers, judge)``; or a function that makes one from a random generator,
+        which is then called `runs` times. The score is :attr:`Validation.ratio`, on the judge if that is a Dataset
+        and else as in :func:`explain`. A judge may also be a function that scores a predictor, in closed loop say.
+    t_ini, horizon, fusion, options
+        As for :class:`FederatedPredictor`.
+    seed, n_jobs, progress
+        The same seed gives the same scores on any number of joblib's workers.
+    """
+    labelled = _labelled(rules)
+    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(check.count(runs, "runs") if callable(fleet) else 1)
+    trial = partial(_trial, [None, *labelled.values()], fleet, t_ini, horizon, fusion, options)
+    bar = "Comparing" if progress else None
+    scores = list(spread(trial, seeds, n_jobs=n_jobs if len(seeds) > 1 else 1, progress=bar, total=len(seeds)))
+    return Comparison(dict(zip([_ALONE, *labelled], np.transpose(scores), strict=True)))
+
+
+def _labelled(rules: Iterable[str | Weighting] | Mapping[str, str | Weighting]) -> dict[str, Weighting]:
+    """As objects, since a worker may not know a plugin's name."""
+    rules = [rules] if isinstance(rules, str | Weighting) else rules
+    pairs = list(rules.items() if isinstance(rules, Mapping) else ((str(rule), rule) for rule in rules))
+    if len({_ALONE, *dict(pairs)}) <= len(pairs):
+        raise ArgumentError(f"Two rules have the same label, or one has {_ALONE!r}. Pass a dict with your own labels.")
+    return {str(label): resolve(rule)[0] for label, rule in pairs}
+
+
+def _trial(
+    rules: list[Weighting | None], make: Any, t_ini: int | str, horizon: int, fusion: str, options: dict[str, Any], seed: Any
+) -> list[float]:
+    made = make(np.random.default_rng(seed)) if callable(make) else make
+    judge = made[2] if isinstance(made, tuple | list) and len(made) == 3 else None
+    if not isinstance(made, tuple | list) or len(made) not in (2, 3) or not (callable(judge) or isinstance(judge, Dataset | None)):
+        raise ArgumentError("fleet must be, or return, (target, peers) or (target, peers, a Dataset or a function).")
+    fleet = prepared(as_dataset(made[0]), made[1], t_ini, horizon, fusion)
+    fits = [refit(fleet, rule, fusion, options) for rule in rules]
+    if not callable(judge):
+        return [found.ratio if found else np.nan for found in held_out_errors(fleet, fits, judge)]
+    with collected_warnings():
+        return [float(judge(predictor)) if predictor else np.nan for predictor in map(whole_or_none, fits)]

@@ -1,0 +1,171 @@
+"""Did the fleet help, and who?"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import DataError, collected_warnings
+from fedctrl.base._parallel import one_blas_thread
+from fedctrl.data._dataset import Dataset, as_dataset
+from fedctrl.evaluation import _figures
+from fedctrl.evaluation._held_out import Cut, cross_validate
+from fedctrl.evaluation._results import Result
+from fedctrl.evaluation._validate import Validation, draw_validations, validate
+from fedctrl.federation._federated_predictor import FederatedPredictor, assemble
+from fedctrl.federation._fleet import Fleet
+from fedctrl.federation._gather import Peers
+from fedctrl.federation._weighting import Weighting
+from fedctrl.prediction._hankel_predictor import HankelPredictor
+from fedctrl.prediction._predictor import Predictor
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_SAME = 0.05  # a relative change in the error below which it counts as none
+_BARS = 25
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Explanation(Result):
+    """What a fleet did for its target. Arrays have a row per unit, the target first."""
+
+    predictor: FederatedPredictor
+    """Made from all of the data, with its ``weights`` and ``units``."""
+    samples: Array
+    """The length of each record."""
+    distances: Array
+    """See :attr:`Fleet.distances`."""
+    noise: Array
+    """See :attr:`Fleet.noise`."""
+    alone: Validation | None
+    """The held-out error of the target's own predictor; None where its record cannot carry one."""
+    federated: Validation | None
+    """The held-out error with the fleet; None where the record is too short to spare any samples."""
+
+    @property
+    def helped(self) -> bool:
+        """Whether peers were used, and cut the held-out error by 5 % or made a predictor possible at all."""
+        if self.federated is None or not self.predictor.weights[1:].any():
+            return False
+        return self.federated.ratio < (1.0 if self.alone is None else (1 - _SAME) * self.alone.ratio)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row per unit: its weight, its samples, its distance from the target, and the noise on each output."""
+        import pandas as pd
+
+        columns = {"weight": self.predictor.weights, "samples": self.samples, "distance": self.distances}
+        columns |= {f"noise: {name}": noise for name, noise in zip(self.predictor.outputs, self.noise.T, strict=True)}
+        return pd.DataFrame(columns, pd.Index(self.predictor.units, name="unit"))
+
+    def _verdict(self) -> str:
+        used, peers = np.count_nonzero(self.predictor.weights[1:]), len(self.samples) - 1
+        who = f"{used} of {peers} peers" if peers else "no peers"
+        if self.federated is None or np.isnan(self.federated.ratio):
+            return f"The predictor uses {who}. The target's record is too short, or too still, to test it on."
+        error = f"The held-out error is {self.federated.ratio:.0%} of that of holding the last value"
+        if not used:
+            return f"The predictor rests on the target's own record, and uses {who}. {error}."
+        if self.alone is None:
+            return f"The predictor uses {who}. {error}; alone, the rest of the target's record carries no predictor."
+        harmed = self.federated.ratio > (1 + _SAME) * self.alone.ratio
+        answer = "helped" if self.helped else "did not help on held-out samples" if harmed else "made little difference"
+        alone = f"{self.alone.ratio:.0%}" if self.alone.ratio < 10 else "over 1000%"
+        return f"The fleet {answer}, with {who}. {error}, against {alone} alone."
+
+    def _draw(self, figure: Figure) -> None:
+        if self.federated is None:
+            return self._draw_units(figure)
+        top, bottom = figure.subfigures(2, height_ratios=(1.2, len(self.predictor.outputs)))
+        self._draw_units(top)
+        self._draw_predictions(bottom)
+        figure.set_size_inches(8.5, 3.2 + 2.2 * len(self.predictor.outputs))
+
+    def _draw_units(self, figure: Any) -> None:
+        bars, scatter = _figures.panels(figure, 1, 2, height=2.6, width_ratios=(2, 1))
+        weights = self.predictor.weights
+        shown = np.append(0, 1 + np.lexsort((self.distances[1:], -weights[1:]))[: _BARS - 1])
+        colours = np.where(np.arange(len(weights)) == 0, _figures.ALONE, _figures.FEDERATED)
+        bars.bar(range(len(shown)), weights[shown], color=colours[shown])
+        labels = [_figures.literal(self.predictor.units[unit], 18) for unit in shown]
+        bars.set_xticks(range(len(shown)), labels, rotation=45, ha="right", rotation_mode="anchor", fontsize="small")
+        bars.set(ylabel="weight")
+        colours[weights == 0] = _figures.BASELINE
+        farthest = 10 * np.median(self.distances[1:]) if len(weights) > 1 else 0.0
+        scatter.scatter(np.minimum(self.distances, min(farthest, 1e100)), weights, 18, colours)
+        scatter.set(xlabel="distance from the target", ylabel="weight")
+
+    def _draw_predictions(self, figure: Any) -> None:
+        both = [("alone", _figures.ALONE, self.alone), ("federated", _figures.FEDERATED, self.federated)]
+        axes = _figures.panels(figure, len(self.predictor.outputs), 2, width_ratios=(2, 1))
+        shown = both if len(self.samples) > 1 else both[:1]
+        draw_validations(axes, [(label, colour, found) for label, colour, found in shown if found])
+
+
+@one_blas_thread()
+def explain(
+    target: Dataset | Iterable[Dataset],
+    peers: Peers,
+    t_ini: int | Literal["auto"] = 6,
+    horizon: int = 12,
+    weighting: str | Weighting = "auto",
+    fusion: Literal["auto", "average", "pool"] = "auto",
+    *,
+    held_out: Dataset | None = None,
+    **options: Any,
+) -> Explanation:
+    """Make a :class:`FederatedPredictor` from these arguments, and say whether the fleet helped, and who.
+
+    The errors are on `held_out`, further samples of the target. Without it, three to five blocks of the target's
+    record are left out in turn, and the weights are chosen anew each time; of a long record, its end is.
+    """
+    target = as_dataset(target)
+    fleet = prepared(target, peers, t_ini, horizon, fusion)
+    predictor = refit(fleet, weighting, fusion, options)(_whole)
+    if predictor.fusion != fleet.fusion:
+        fleet = assemble(target, fleet._units[1:], fleet.t_ini, horizon, predictor.fusion)
+    fits = [refit(fleet, None, fusion, options), refit(fleet, weighting, predictor.fusion, options)]
+    return Explanation(predictor, fleet.samples, fleet.distances, fleet.noise, *held_out_errors(fleet, fits, held_out))
+
+
+def prepared(target: Dataset, peers: Peers, t_ini: int | str, horizon: int, fusion: str) -> Fleet:
+    """The fleet, ready to be fitted many times: summarised, unless some rule could average its samples."""
+    return assemble(target, peers, t_ini, horizon, fusion, cautious=False)
+
+
+def refit(fleet: Fleet, weighting: str | Weighting | None, fusion: Any, options: dict[str, Any]) -> Callable[[Cut], Any]:
+    """A function that fits the fleet, less the block that it is told to cut. With no weighting, the target alone."""
+
+    def fit(cut: Cut) -> Predictor:
+        if weighting is None:
+            return HankelPredictor(cut(fleet.target), fleet.t_ini, fleet.horizon, **options)
+        peers: list[Any] = fleet._units[1:]
+        if fleet.fusion == "average" and fusion != "pool":
+            peers = [cut(peer) for peer in peers]
+        return FederatedPredictor(cut(fleet.target), peers, fleet.t_ini, fleet.horizon, weighting, fusion, **options)
+
+    return fit
+
+
+def held_out_errors(fleet: Fleet, fits: list[Callable[[Cut], Any]], held_out: Dataset | None) -> list[Validation | None]:
+    if held_out is None:
+        return cross_validate(fleet.target, fleet.t_ini, fleet.horizon, fits)
+    return [predictor and validate(predictor, held_out) for predictor in map(whole_or_none, fits)]
+
+
+def whole_or_none(fit: Callable[[Cut], Any]) -> Any:
+    """The predictor from all samples, or None where they cannot carry one."""
+    try:
+        with collected_warnings():
+            return fit(_whole)
+    except DataError:
+        return None
+
+
+def _whole(data: Dataset) -> Dataset:
+    return data

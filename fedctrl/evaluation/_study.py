@@ -1,0 +1,87 @@
+"""The study of "Toward Federated DeePC" (Vankan, Formentin, Breschi), with fedctrl's default beside it."""
+
+from __future__ import annotations
+
+from functools import cache
+
+import numpy as np
+
+from fedctrl.base import _checks as check
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import collected_warnings
+from fedctrl.base._parallel import spread
+from fedctrl.control._controller import DeePCController
+from fedctrl.control._oracle import OracleController
+from fedctrl.control._regularizers import Ridge
+from fedctrl.data._excitation import white_noise
+from fedctrl.data._system import System
+from fedctrl.evaluation._study_result import LAMBDA_G, PERTURBATIONS, SIZES, Study
+from fedctrl.federation._federated_predictor import FederatedPredictor
+from fedctrl.federation._rules import ExponentialHankel
+from fedctrl.prediction._hankel_predictor import HankelPredictor
+from fedctrl.prediction._predictor import Predictor
+
+_MODEL = [[0.7326, -0.0891], [0.1722, 0.9909]], [[0.0609], [0.0064]], [[0.0, 1.0]], 0.0
+_START = 1.0, 1.0
+_SAMPLES = _STEPS = 50
+_SNR_DB, _SHIFT, _BETA = 20.0, 0.05, 0.1
+_T_INI = _HORIZON = 3
+_Q, _R = 1.0, 0.01
+
+
+def paper_study(runs: int = 150, seed: int = 0, *, n_jobs: int | None = None, progress: bool = False) -> Study:
+    """Run the paper's simulated Monte Carlo study: see :doc:`/reference/study`.
+
+    The same seed gives the same numbers on any number of joblib's workers.
+    """
+    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(check.count(runs, "runs", most=10_000))
+    loops = np.array(list(spread(_run, seeds, n_jobs=n_jobs, progress="Study" if progress else None, total=runs)))
+    oracle = _closed_loops([OracleController(System(_MODEL), _T_INI, _HORIZON, _Q, _R)])[0]
+    errors = np.sqrt(np.mean((loops - oracle) ** 2, axis=-2))
+    return Study(errors[..., 0], errors[..., 1], np.sqrt(np.mean(loops[..., 1] ** 2, axis=-1)), loops[0], oracle)
+
+
+def _run(seed: np.random.SeedSequence) -> Array:
+    """perturbations × fleet sizes × controllers × steps × (u, y)."""
+    rng = np.random.default_rng(seed)
+    u = white_noise(_SAMPLES, rng=rng)
+    target = System(_MODEL).experiment(u, _START, _SNR_DB, rng=rng)
+    with collected_warnings():
+        own = HankelPredictor(target, _T_INI, _HORIZON, affine=False)
+        alone, loops = _sweep(own, HankelPredictor(target, _T_INI, _HORIZON)), []
+        for perturbation in PERTURBATIONS:
+            loops.append([alone])
+            for size in SIZES[1:]:
+                peers = [unit.experiment(u, _START, _SNR_DB, rng=rng) for unit in _peers(perturbation, size)]
+                paper = FederatedPredictor(target, peers, _T_INI, _HORIZON, ExponentialHankel(_BETA), "average", False)
+                loops[-1].append(_sweep(paper, FederatedPredictor(target, peers, _T_INI, _HORIZON)))
+    return np.array(loops)
+
+
+@cache
+def _peers(perturbation: str, size: int) -> list[System]:
+    shifts = _SHIFT * (2 * np.arange(size - 1) / (size - 1) - 1)
+    return [System(_MODEL).perturbed(A=shift * np.array(PERTURBATIONS[perturbation])) for shift in shifts]
+
+
+def _sweep(paper: Predictor, default: Predictor) -> Array:
+    ridges = [DeePCController(paper, _Q, _R, Ridge(lambda_g)) for lambda_g in LAMBDA_G]
+    return _closed_loops([*ridges, DeePCController(default, _Q, _R)])
+
+
+def _closed_loops(controllers: list[DeePCController]) -> Array:
+    """controllers × steps × (u, y), on the noiseless plant. The input is 0 until the window is full.
+
+    Without bounds a law is affine in its window, so seven solves give all of it, and the loops can run side by side.
+    """
+    probes = np.eye(2 * _T_INI + 1, 2 * _T_INI, k=-1).reshape(-1, _T_INI, 2)
+    answers = np.array([[ctrl.solve(w[:, :1], w[:, 1:]).u[0, 0] for w in probes] for ctrl in controllers])
+    offset, gain = answers[:, 0], (answers[:, 1:] - answers[:, :1]).reshape(-1, _T_INI, 2)
+    (A, B, C), x = map(np.array, _MODEL[:3]), np.tile(_START, (len(controllers), 1))
+    loops = np.zeros((len(controllers), _STEPS, 2))
+    for t in range(_STEPS):
+        loops[:, t, 1] = x @ C[0]
+        if t >= _T_INI:
+            loops[:, t, 0] = offset + np.einsum("ctw,ctw->c", gain, loops[:, t - _T_INI : t])
+        x = x @ A.T + loops[:, t, :1] * B.T
+    return loops

@@ -1,0 +1,147 @@
+"""A predictor's error on samples that it has not seen."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fedctrl.base._checks import Array
+from fedctrl.base._errors import ArgumentError, DataError
+from fedctrl.base._parallel import one_blas_thread
+from fedctrl.data._dataset import Dataset, as_dataset
+from fedctrl.data._hankel import blocks
+from fedctrl.data._signals import Signals
+from fedctrl.evaluation import _figures
+from fedctrl.evaluation._results import Result
+from fedctrl.prediction._predictor import Predictor
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_SHOWN = 12  # predictions drawn
+
+
+class Stretch(NamedTuple):
+    """Unbroken samples to predict, after t_ini of history; `start` is the number of the first of them all."""
+
+    predictor: Predictor
+    samples: Array
+    start: int
+
+
+class Example(NamedTuple):
+    """One prediction to draw, from the last sample of its history on."""
+
+    time: Array
+    measured: Array
+    predicted: Array
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Result):
+    """Root-mean-square errors in the outputs' units, steps ahead × outputs."""
+
+    error: Array
+    """Of the predictor. Row k is over every sample that could be predicted k + 1 steps ahead."""
+    hold: Array
+    """Of holding the last measured value."""
+    _examples: list[Example]
+    _signals: Signals
+
+    @property
+    def rmse(self) -> Array:
+        """Each output's error over the whole horizon."""
+        return np.sqrt(np.mean(self.error**2, axis=0))
+
+    @property
+    def hold_rmse(self) -> Array:
+        """The same for holding the last value."""
+        return np.sqrt(np.mean(self.hold**2, axis=0))
+
+    @property
+    def ratio(self) -> float:
+        """The error as a share of that of holding, the outputs counting equally. Below 1, the predictor is of use."""
+        moves = self.hold_rmse > 0
+        return float(np.sqrt(np.mean((self.rmse[moves] / self.hold_rmse[moves]) ** 2))) if moves.any() else np.nan
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each step ahead; the columns "error: <output>" and "hold: <output>"."""
+        import pandas as pd
+
+        names = [f"{kind}: {name}" for kind in ("error", "hold") for name in self._signals.outputs]
+        steps = pd.RangeIndex(1, len(self.error) + 1, name="steps ahead")
+        return pd.DataFrame(np.hstack([self.error, self.hold]), steps, names)
+
+    def _verdict(self) -> str:
+        each = zip(self._signals.outputs, self.rmse, self.hold_rmse, strict=True)
+        return "; ".join(f"{name}: error {e:.3g}, holding the last value {hold:.3g}" for name, e, hold in each) + "."
+
+    def _draw(self, figure: Figure) -> None:
+        axes = _figures.panels(figure, self._signals.n_y, 2, width_ratios=(2, 1))
+        draw_validations(axes, [("predicted", _figures.FEDERATED, self)])
+
+
+def validate(predictor: Predictor, data: Dataset | Iterable[Dataset]) -> Validation:
+    """Predict `data`, which the predictor should not have seen, from every sample on, given its true inputs."""
+    if not isinstance(predictor, Predictor):
+        raise ArgumentError(f"validate needs a predictor, not a {type(predictor).__name__}. Try ctrl.predictor.")
+    runs = as_dataset(data)._runs_as(predictor._signals, "The held-out record")
+    if max(map(len, runs)) <= predictor.t_ini:
+        raise DataError(f"The held-out record is too short. It needs t_ini + 1 = {predictor.t_ini + 1} samples in a row.")
+    starts = np.cumsum([0, *map(len, runs)])
+    return scored([Stretch(predictor, run, start) for run, start in zip(runs, starts, strict=False)])
+
+
+@one_blas_thread()
+def scored(stretches: Sequence[Stretch]) -> Validation:
+    """The errors over all stretches together. Their predictors have the same signals, t_ini and horizon."""
+    signals, t_ini, horizon = (getattr(stretches[0].predictor, name) for name in ("_signals", "t_ini", "horizon"))
+    squares, counts = np.zeros((2, horizon, signals.n_y)), np.zeros((horizon, 1))
+    examples: list[Example] = []
+    for predictor, samples, start in stretches:
+        cases, done = len(samples) - t_ini, 0
+        # Near the end a window runs past the samples: it is padded, and only its real steps are scored.
+        padded = np.vstack([samples, np.repeat(samples[-1:], horizon - 1, axis=0)])
+        for block in blocks([padded], t_ini + horizon):
+            windows = block.reshape(len(block), t_ini + horizon, -1)
+            y, predicted = windows[:, t_ini - 1 :, -signals.n_y :], predictor._predict_as_user(windows)
+            steps = np.minimum(cases - done - np.arange(len(block)), horizon)
+            real = (np.arange(horizon) < steps[:, None])[..., None]
+            errors = np.nan_to_num([predicted - y[:, 1:], y[:, :1] - y[:, 1:]], nan=np.inf).clip(-1e100, 1e100)
+            squares += np.sum((errors * real) ** 2, axis=1)
+            counts += real.sum(axis=0)
+            for case in range(-done % horizon, len(block), horizon)[: _SHOWN - len(examples)]:
+                n = steps[case] + 1
+                time = (start + t_ini - 1 + done + case + np.arange(n)) * signals.dt
+                examples.append(Example(time, y[case, :n].copy(), np.vstack([y[case, :1], predicted[case]])[:n]))
+            done += len(block)
+    reached = np.count_nonzero(counts)
+    error, hold = np.sqrt(squares[:, :reached] / counts[:reached])
+    return Validation(error, hold, examples, signals)
+
+
+def draw_validations(axes: list[Any], validations: list[tuple[str, str, Validation]]) -> None:
+    """For each output, predictions over the measurements, and the error by step. Each has a label and a colour."""
+    last = validations[-1][2]
+    for output, name in enumerate(last._signals.outputs):
+        trace, growth = axes[2 * output : 2 * output + 2]
+        for example in last._examples:
+            trace.plot(example.time, example.measured[:, output], ".-", color=_figures.MEASURED, lw=0.6, ms=3)
+        low, high = trace.get_ylim()
+        growth.plot(np.arange(len(last.hold)) + 1, last.hold[:, output], color=_figures.BASELINE, label="hold")
+        for label, colour, validation in validations:
+            for example in validation._examples:
+                trace.plot(example.time, example.predicted[:, output], color=colour, lw=1.4)
+            growth.plot(np.arange(len(validation.error)) + 1, validation.error[:, output], color=colour, label=label)
+        # A wild prediction must not flatten the rest.
+        trace.set(ylabel=_figures.literal(name), ylim=np.clip(trace.get_ylim(), low - (high - low) / 2, high + (high - low) / 2))
+        growth.set(ylabel="RMS error", ylim=(0, min(growth.get_ylim()[1], 3 * last.hold[:, output].max() or np.inf)))
+        growth.locator_params(axis="x", integer=True)
+    axes[0].set_title("Held-out samples (dots) and predictions", loc="left", fontsize="medium")
+    axes[1].legend(fontsize="small")
+    trace.set(xlabel="time")
+    growth.set(xlabel="steps ahead")
