@@ -4,6 +4,7 @@ System ─experiment─► Dataset ─► HankelPredictor ────┐
 a log file ──read──► Dataset ─► FederatedPredictor ─┴─► DeePCController ─► Plan
 """
 
+from fedctrl import plugins
 from fedctrl._load import load
 from fedctrl.base._errors import (
     ArgumentError,
@@ -23,6 +24,7 @@ from fedctrl.control._oracle import OracleController
 from fedctrl.control._plan import Plan
 from fedctrl.control._regularizers import Lasso, Projected, Ridge, Subspace
 from fedctrl.data._dataset import Dataset
+from fedctrl.data._demo import write_demo_logs
 from fedctrl.data._excitation import multisine, prbs, white_noise
 from fedctrl.data._summary import Summary
 from fedctrl.data._system import System

@@ -29,18 +29,23 @@ class Saveable:
 
     def save(self, path: PathLike) -> None:
         """Write a file that :func:`fedctrl.load` opens. If writing fails, an older file at `path` stays whole."""
+        with replacing(path) as file:
+            self._write(file)
+
+    def _write(self, file: IO[bytes]) -> None:
         arrays: dict[str, Any] = {}
         header = {"format": "fedctrl", "version": FORMAT_VERSION, "content": _pack(self, arrays)}
-        with replacing(path) as file:
-            np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+        np.savez(file, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
 
 
 @contextmanager
-def replacing(path: PathLike) -> Iterator[IO[bytes]]:
+def replacing(path: PathLike, *, make_folder: bool = False) -> Iterator[IO[bytes]]:
     """A file that takes the place of `path` only once it is wholly on disk."""
     target = Path(os.path.realpath(path))
     draft = target.parent / f".fedctrl-{os.urandom(6).hex()}.part"
     try:
+        if make_folder:
+            target.parent.mkdir(parents=True, exist_ok=True)
         try:
             with open(draft, "xb") as file:
                 yield file

@@ -20,6 +20,8 @@ def frozen(array: Array) -> Array:
 
 def numbers(value: Any, name: str) -> Array:
     """`value` as a float array, which may share memory with it. Masked entries become NaN."""
+    if type(value) is float or (type(value) is np.ndarray and value.dtype == float):
+        return np.asarray(value)
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None" if value is None else "it is complex")
@@ -32,7 +34,7 @@ def numbers(value: Any, name: str) -> Array:
 
 def finite(array: Array, name: str, remedy: str = "Replace it with a number.") -> Array:
     """Refuse NaN and infinity, saying where the first one is."""
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
         kind = "NaN" if np.isnan(np.atleast_1d(array)[tuple(where)]) else "infinite"
         index = where.tolist() if array.ndim else ""
@@ -82,7 +84,7 @@ def per_signal(value: Any, name: str, signals: int) -> Array:
     array = numbers(value, name)
     if array.shape not in ((), (1,), (signals,)):
         raise ArgumentError(f"{name} must be a scalar or {signals} values; its shape is {array.shape}.")
-    return finite(array * np.ones(signals), name)
+    return finite(np.full(signals, array), name)
 
 
 def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:

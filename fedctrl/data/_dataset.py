@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -80,7 +80,7 @@ class Dataset(Described, Immutable, Saveable):
 
     def _set(self, runs: Sequence[Array], signals: Signals, name: str | None) -> None:
         self._samples = check.frozen(np.concatenate(runs))
-        self._edges = (0, *np.cumsum([len(run) for run in runs]).tolist())
+        self._edges = (0, *accumulate(map(len, runs)))
         self._signals = signals
         self._name = None if name is None else str(name)
 

@@ -60,7 +60,10 @@ class Check(Result):
         return f"{self._data.name or 'The record'}: {problems} problem(s) and {warnings} warning(s)."
 
     def _table(self) -> str:
-        lines = (fill(f.message, 110, initial_indent=f"{f.level:8} {f.topic:13}", subsequent_indent=" " * 22) for f in self.findings)
+        lines = (
+            fill(f.message, 110, initial_indent=f"{f.level:8} {f.topic:13}", subsequent_indent=" " * 22)
+            for f in self.findings
+        )
         return "\n".join(lines)
 
     def _draw(self, figure: Figure) -> None:
@@ -123,7 +126,9 @@ def _excitation(data: Dataset, t_ini: int, horizon: int) -> Iterator[Finding]:
         if not u.any():
             faults.append(f"{name!r} is constant, so the record cannot show what it does.")
         elif period := _faults.sine_period(u[-_EXCERPT:]):
-            faults.append(f"{name!r} is a single sine with a period of {period:.3g} samples: it shows one frequency only.")
+            faults.append(
+                f"{name!r} is a single sine with a period of {period:.3g} samples: it shows one frequency only."
+            )
     moving = np.flatnonzero(drivers.any(axis=0))
     values, vectors = np.linalg.eigh(gram(drivers[:, moving]) / len(data))
     if len(moving) > 1 and values[0] < 0.01:
@@ -140,7 +145,7 @@ def _excitation(data: Dataset, t_ini: int, horizon: int) -> Iterator[Finding]:
     if order <= t_ini:
         yield Finding("problem", "excitation", f"{reached}, and t_ini={t_ini} needs {t_ini + 1}. {experiment}")
     elif order < depth:
-        yield Finding("warning", "excitation", f"{reached}. That does for the default, but a regularizer needs {depth}.")
+        yield Finding("ok", "excitation", f"{reached}: enough for the default, though a regularizer needs {depth}.")
     else:
         yield Finding("ok", "excitation", f"{reached}, which t_ini + horizon asks for.")
     for name, moves in zip(names, np.count_nonzero(np.diff(drivers, axis=0), axis=0), strict=False):
@@ -160,7 +165,9 @@ def _sensors(data: Dataset, standard: Dataset, t_ini: int) -> Iterator[Finding]:
     for output, (name, errors) in enumerate(zip(data.outputs, _faults.one_step_errors(standard, t_ini).T, strict=True)):
         y = standard.y[:, output]
         if not y.any():
-            message = f"{name!r} reads {data.y[0, output]:g} throughout: its sensor is stuck. Repair it, or leave it out."
+            message = (
+                f"{name!r} reads {data.y[0, output]:g} throughout: its sensor is stuck. Repair it, or leave it out."
+            )
             stuck.append(Finding("problem", "stuck sensor", message))
             continue
         if span := _faults.stuck_span(y, standard._samples[:, : data._signals.n_drivers], errors):
@@ -188,14 +195,20 @@ def _dead_time(data: Dataset, t_ini: int, horizon: int) -> Finding:
     if np.isnan(lags).all():
         return Finding("ok", "dead time", "The record shows no response sharp enough to time.")
     wait = _structure.longest_dead_time(lags)
-    return Finding("ok", "dead time", f"The inputs show in the outputs after {wait} sample(s), which the window covers.")
+    return Finding(
+        "ok", "dead time", f"The inputs show in the outputs after {wait} sample(s), which the window covers."
+    )
 
 
 def _feedback(data: Dataset, t_ini: int) -> Iterator[Finding]:
     step = factor(data[-_EXCERPT:]._runs, max(t_ini, 2) + 1)[None]
     if window_count(step)[0] < step.shape[-1] + 3:
         return
-    names = [repr(name) for name, found in zip(data.inputs, _structure.input_memory(step, data._signals)[0][0], strict=True) if found]
+    names = [
+        repr(name)
+        for name, found in zip(data.inputs, _structure.input_memory(step, data._signals)[0][0], strict=True)
+        if found
+    ]
     if not names:
         yield Finding("ok", "feedback", "The inputs show no sign of following the outputs.")
         return

@@ -15,7 +15,7 @@ from fedctrl.base._errors import ArgumentError, collected_warnings
 from fedctrl.base._parallel import spread
 from fedctrl.data._dataset import Dataset, as_dataset
 from fedctrl.evaluation import _figures
-from fedctrl.evaluation._explain import held_out_errors, prepared, refit, whole_or_none
+from fedctrl.evaluation._explain import held_out_errors, own_fit, prepared, refit, whole_or_none
 from fedctrl.evaluation._results import Result
 from fedctrl.federation._weighting import Weighting, resolve
 
@@ -82,8 +82,10 @@ def compare(
         The same seed gives the same scores on any number of joblib's workers.
     """
     labelled = _labelled(rules)
-    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(check.count(runs, "runs") if callable(fleet) else 1)
-    trial = partial(_trial, [None, *labelled.values()], fleet, t_ini, horizon, fusion, options)
+    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(
+        check.count(runs, "runs") if callable(fleet) else 1
+    )
+    trial = partial(_trial, list(labelled.values()), fleet, t_ini, horizon, fusion, options)
     bar = "Comparing" if progress else None
     scores = list(spread(trial, seeds, n_jobs=n_jobs if len(seeds) > 1 else 1, progress=bar, total=len(seeds)))
     return Comparison(dict(zip([_ALONE, *labelled], np.transpose(scores), strict=True)))
@@ -99,14 +101,18 @@ def _labelled(rules: Iterable[str | Weighting] | Mapping[str, str | Weighting]) 
 
 
 def _trial(
-    rules: list[Weighting | None], make: Any, t_ini: int | str, horizon: int, fusion: str, options: dict[str, Any], seed: Any
+    rules: list[Weighting], make: Any, t_ini: int | str, horizon: int, fusion: str, options: dict[str, Any], seed: Any
 ) -> list[float]:
     made = make(np.random.default_rng(seed)) if callable(make) else make
     judge = made[2] if isinstance(made, tuple | list) and len(made) == 3 else None
-    if not isinstance(made, tuple | list) or len(made) not in (2, 3) or not (callable(judge) or isinstance(judge, Dataset | None)):
+    if (
+        not isinstance(made, tuple | list)
+        or len(made) not in (2, 3)
+        or not (callable(judge) or isinstance(judge, Dataset | None))
+    ):
         raise ArgumentError("fleet must be, or return, (target, peers) or (target, peers, a Dataset or a function).")
     fleet = prepared(as_dataset(made[0]), made[1], t_ini, horizon, fusion)
-    fits = [refit(fleet, rule, fusion, options) for rule in rules]
+    fits = [own_fit(fleet, t_ini, options), *(refit(fleet, rule, fusion, options) for rule in rules)]
     if not callable(judge):
         return [found.ratio if found else np.nan for found in held_out_errors(fleet, fits, judge)]
     with collected_warnings():

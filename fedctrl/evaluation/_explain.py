@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -21,6 +22,7 @@ from fedctrl.federation._fleet import Fleet
 from fedctrl.federation._gather import Peers
 from fedctrl.federation._weighting import Weighting
 from fedctrl.prediction._hankel_predictor import HankelPredictor
+from fedctrl.prediction._history import best_t_ini
 from fedctrl.prediction._predictor import Predictor
 
 if TYPE_CHECKING:
@@ -72,7 +74,7 @@ class Explanation(Result):
         if not used:
             return f"The predictor rests on the target's own record, and uses {who}. {error}."
         if self.alone is None:
-            return f"The predictor uses {who}. {error}; alone, the rest of the target's record carries no predictor."
+            return f"The predictor uses {who}. {error}; alone, the target's data were too poor for a predictor."
         harmed = self.federated.ratio > (1 + _SAME) * self.alone.ratio
         answer = "helped" if self.helped else "did not help on held-out samples" if harmed else "made little difference"
         alone = f"{self.alone.ratio:.0%}" if self.alone.ratio < 10 else "over 1000%"
@@ -96,8 +98,9 @@ class Explanation(Result):
         bars.set_xticks(range(len(shown)), labels, rotation=45, ha="right", rotation_mode="anchor", fontsize="small")
         bars.set(ylabel="weight")
         colours[weights == 0] = _figures.BASELINE
-        farthest = 10 * np.median(self.distances[1:]) if len(weights) > 1 else 0.0
-        scatter.scatter(np.minimum(self.distances, min(farthest, 1e100)), weights, 18, colours)
+        scatter.scatter(np.minimum(self.distances, 1e100), weights, 18, colours)
+        if len(weights) > 1 and 0 < 10 * (usual := np.median(self.distances[1:])) < self.distances.max():
+            scatter.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(min(usual, 1e100))))
         scatter.set(xlabel="distance from the target", ylabel="weight")
 
     def _draw_predictions(self, figure: Any) -> None:
@@ -123,13 +126,14 @@ def explain(
 
     The errors are on `held_out`, further samples of the target. Without it, three to five blocks of the target's
     record are left out in turn, and the weights are chosen anew each time; of a long record, its end is.
+    Where the target's record is too short for `t_ini`, its own predictor is given a shorter history.
     """
     target = as_dataset(target)
     fleet = prepared(target, peers, t_ini, horizon, fusion)
     predictor = refit(fleet, weighting, fusion, options)(_whole)
     if predictor.fusion != fleet.fusion:
         fleet = assemble(target, fleet._units[1:], fleet.t_ini, horizon, predictor.fusion)
-    fits = [refit(fleet, None, fusion, options), refit(fleet, weighting, predictor.fusion, options)]
+    fits = [own_fit(fleet, t_ini, options), refit(fleet, weighting, predictor.fusion, options)]
     return Explanation(predictor, fleet.samples, fleet.distances, fleet.noise, *held_out_errors(fleet, fits, held_out))
 
 
@@ -138,12 +142,23 @@ def prepared(target: Dataset, peers: Peers, t_ini: int | str, horizon: int, fusi
     return assemble(target, peers, t_ini, horizon, fusion, cautious=False)
 
 
-def refit(fleet: Fleet, weighting: str | Weighting | None, fusion: Any, options: dict[str, Any]) -> Callable[[Cut], Any]:
-    """A function that fits the fleet, less the block that it is told to cut. With no weighting, the target alone."""
+def own_fit(fleet: Fleet, t_ini: int | str, options: dict[str, Any]) -> Callable[[Cut], Any]:
+    """A function that fits the target alone. To be fair to a short record, it may choose a shorter history."""
 
     def fit(cut: Cut) -> Predictor:
-        if weighting is None:
-            return HankelPredictor(cut(fleet.target), fleet.t_ini, fleet.horizon, **options)
+        own = cut(fleet.target)
+        if t_ini != "auto":
+            with suppress(DataError):
+                return HankelPredictor(own, fleet.t_ini, fleet.horizon, **options)
+        return HankelPredictor(own, min(best_t_ini(own), fleet.t_ini), fleet.horizon, **options)
+
+    return fit
+
+
+def refit(fleet: Fleet, weighting: str | Weighting, fusion: Any, options: dict[str, Any]) -> Callable[[Cut], Any]:
+    """A function that fits the fleet, less the block that it is told to cut."""
+
+    def fit(cut: Cut) -> Predictor:
         peers: list[Any] = fleet._units[1:]
         if fleet.fusion == "average" and fusion != "pool":
             peers = [cut(peer) for peer in peers]
@@ -152,7 +167,9 @@ def refit(fleet: Fleet, weighting: str | Weighting | None, fusion: Any, options:
     return fit
 
 
-def held_out_errors(fleet: Fleet, fits: list[Callable[[Cut], Any]], held_out: Dataset | None) -> list[Validation | None]:
+def held_out_errors(
+    fleet: Fleet, fits: list[Callable[[Cut], Any]], held_out: Dataset | None
+) -> list[Validation | None]:
     if held_out is None:
         return cross_validate(fleet.target, fleet.t_ini, fleet.horizon, fits)
     return [predictor and validate(predictor, held_out) for predictor in map(whole_or_none, fits)]

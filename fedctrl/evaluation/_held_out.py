@@ -50,5 +50,6 @@ def _stretches(fit: Callable[[Cut], Predictor], target: Dataset, t_ini: int, a: 
             predictor = fit(cut)
     except DataError:
         return []
-    held = target[a - t_ini : b]
-    return [Stretch(predictor, run, a - t_ini + edge) for run, edge in zip(held._runs, held._edges, strict=False) if len(run) > t_ini]
+    held, unused = target[a - t_ini : b], t_ini - predictor.t_ini
+    starts = a - predictor.t_ini + np.array(held._edges[:-1])
+    return [Stretch(predictor, run[unused:], i) for run, i in zip(held._runs, starts, strict=True) if len(run) > t_ini]

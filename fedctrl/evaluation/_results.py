@@ -21,7 +21,7 @@ class Result(ABC):
     def to_csv(self, path: PathLike) -> None:
         """Write the table. A name that a spreadsheet would run as a formula gets a leading apostrophe."""
         frame = self.to_frame().map(_inert).rename(index=_inert, columns=_inert)
-        with replacing(path) as file:
+        with replacing(path, make_folder=True) as file:
             file.write(frame.to_csv(lineterminator="\r\n").encode())
 
     def plot(self) -> Figure:

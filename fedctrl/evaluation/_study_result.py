@@ -50,9 +50,11 @@ class Study(Result):
                 best = self._best(p, m)
                 for method, k, lambda_g in ("paper", best, LAMBDA_G[best]), ("default", _DEFAULT, np.nan):
                     means = [scores[:, p, m, k].mean() for scores in (self.rmse_y, self.rmse_u, self.rms_y)]
-                    rows.append([perturbation, size, method, lambda_g, *means])
+                    rows.append([perturbation, size, method, lambda_g, *means, np.median(self.rmse_y[:, p, m, k])])
         keys = ["perturbation", "M", "method"]
-        return pd.DataFrame(rows, columns=[*keys, "lambda_g", "rmse_y", "rmse_u", "rms_y"]).set_index(keys)
+        return pd.DataFrame(rows, columns=[*keys, "lambda_g", "rmse_y", "rmse_u", "rms_y", "median rmse_y"]).set_index(
+            keys
+        )
 
     def _best(self, perturbation: int, size: int) -> int:
         return int(self.rmse_y[:, perturbation, size, :_DEFAULT].mean(axis=0).argmin())

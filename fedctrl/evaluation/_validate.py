@@ -49,18 +49,19 @@ class Validation(Result):
     """Of the predictor. Row k is over every sample that could be predicted k + 1 steps ahead."""
     hold: Array
     """Of holding the last measured value."""
+    _counts: Array
     _examples: list[Example]
     _signals: Signals
 
     @property
     def rmse(self) -> Array:
-        """Each output's error over the whole horizon."""
-        return np.sqrt(np.mean(self.error**2, axis=0))
+        """Each output's error over all predictions, near and far."""
+        return np.sqrt(self._counts @ self.error**2 / self._counts.sum())
 
     @property
     def hold_rmse(self) -> Array:
         """The same for holding the last value."""
-        return np.sqrt(np.mean(self.hold**2, axis=0))
+        return np.sqrt(self._counts @ self.hold**2 / self._counts.sum())
 
     @property
     def ratio(self) -> float:
@@ -91,19 +92,21 @@ def validate(predictor: Predictor, data: Dataset | Iterable[Dataset]) -> Validat
         raise ArgumentError(f"validate needs a predictor, not a {type(predictor).__name__}. Try ctrl.predictor.")
     runs = as_dataset(data)._runs_as(predictor._signals, "The held-out record")
     if max(map(len, runs)) <= predictor.t_ini:
-        raise DataError(f"The held-out record is too short. It needs t_ini + 1 = {predictor.t_ini + 1} samples in a row.")
+        raise DataError(
+            f"The held-out record is too short. It needs t_ini + 1 = {predictor.t_ini + 1} samples in a row."
+        )
     starts = np.cumsum([0, *map(len, runs)])
     return scored([Stretch(predictor, run, start) for run, start in zip(runs, starts, strict=False)])
 
 
 @one_blas_thread()
 def scored(stretches: Sequence[Stretch]) -> Validation:
-    """The errors over all stretches together. Their predictors have the same signals, t_ini and horizon."""
-    signals, t_ini, horizon = (getattr(stretches[0].predictor, name) for name in ("_signals", "t_ini", "horizon"))
+    """The errors over all stretches together. Their predictors have the same signals and horizon."""
+    signals, horizon = stretches[0].predictor._signals, stretches[0].predictor.horizon
     squares, counts = np.zeros((2, horizon, signals.n_y)), np.zeros((horizon, 1))
     examples: list[Example] = []
     for predictor, samples, start in stretches:
-        cases, done = len(samples) - t_ini, 0
+        t_ini, cases, done = predictor.t_ini, len(samples) - predictor.t_ini, 0
         # Near the end a window runs past the samples: it is padded, and only its real steps are scored.
         padded = np.vstack([samples, np.repeat(samples[-1:], horizon - 1, axis=0)])
         for block in blocks([padded], t_ini + horizon):
@@ -121,7 +124,7 @@ def scored(stretches: Sequence[Stretch]) -> Validation:
             done += len(block)
     reached = np.count_nonzero(counts)
     error, hold = np.sqrt(squares[:, :reached] / counts[:reached])
-    return Validation(error, hold, examples, signals)
+    return Validation(error, hold, counts[:reached, 0], examples, signals)
 
 
 def draw_validations(axes: list[Any], validations: list[tuple[str, str, Validation]]) -> None:
@@ -138,7 +141,10 @@ def draw_validations(axes: list[Any], validations: list[tuple[str, str, Validati
                 trace.plot(example.time, example.predicted[:, output], color=colour, lw=1.4)
             growth.plot(np.arange(len(validation.error)) + 1, validation.error[:, output], color=colour, label=label)
         # A wild prediction must not flatten the rest.
-        trace.set(ylabel=_figures.literal(name), ylim=np.clip(trace.get_ylim(), low - (high - low) / 2, high + (high - low) / 2))
+        trace.set(
+            ylabel=_figures.literal(name),
+            ylim=np.clip(trace.get_ylim(), low - (high - low) / 2, high + (high - low) / 2),
+        )
         growth.set(ylabel="RMS error", ylim=(0, min(growth.get_ylim()[1], 3 * last.hold[:, output].max() or np.inf)))
         growth.locator_params(axis="x", integer=True)
     axes[0].set_title("Held-out samples (dots) and predictions", loc="left", fontsize="medium")

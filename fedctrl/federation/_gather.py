@@ -1,7 +1,7 @@
 """Work on every unit of a fleet: reading its log, and summarising it."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain, islice
 from typing import Any, TypeAlias
@@ -74,22 +74,31 @@ def read_fleet(
 
     A file that cannot be read is an error that names it; with `skip_unreadable` it is a warning.
     """
-    paths = list(paths)
-    if n_jobs is None and len(paths) < _FEW_FILES:
-        n_jobs = 1
-    bar, records = "Reading" if progress else None, []
-    results = spread(partial(_read, options), paths, n_jobs=n_jobs, progress=bar, total=len(paths))
-    for path, (result, notes) in zip(paths, list(results), strict=True):
-        for note in notes:
-            warn(note)
+    records = []
+    for result in read_each(
+        [paths] if isinstance(paths, str | os.PathLike) else list(paths), options, n_jobs, progress
+    ):
         if isinstance(result, Dataset):
             records.append(result)
-            continue
-        reason = result if os.path.basename(path) in result else f"{path}: {result}"
-        if not skip_unreadable:
-            raise FileError(reason)
-        warn(f"Skipped an unreadable log. {reason}")
+        elif skip_unreadable:
+            warn(f"Skipped an unreadable log. {result}")
+        else:
+            raise FileError(result)
     return records
+
+
+def read_each(
+    paths: Sequence[PathLike], options: dict[str, Any], n_jobs: int | None, progress: bool
+) -> list[Dataset | str]:
+    """For each path its record, or why there is none."""
+    if len(paths) < (_FEW_FILES if n_jobs is None else 2):
+        n_jobs = 1
+    bar = "Reading" if progress else None
+    results = list(spread(partial(_read, options), paths, n_jobs=n_jobs, progress=bar, total=len(paths)))
+    for _, notes in results:
+        for note in notes:
+            warn(note)
+    return [result for result, _ in results]
 
 
 def _read(options: dict[str, Any], path: PathLike) -> tuple[Dataset | str, list[str]]:
@@ -98,4 +107,4 @@ def _read(options: dict[str, Any], path: PathLike) -> tuple[Dataset | str, list[
         try:
             return Dataset.read(path, **options), notes
         except FedctrlError as error:
-            return str(error), notes
+            return str(error) if os.path.basename(path) in str(error) else f"{path}: {error}", notes

@@ -1,0 +1,1 @@
+"""The `fedctrl` command: one file to a subcommand. Nothing imports this room."""

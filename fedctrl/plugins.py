@@ -1,0 +1,19 @@
+"""Add weighting rules and QP back ends: see :doc:`/how-to/plugins`."""
+
+from fedctrl.base._hooks import hookimpl
+from fedctrl.base._registry import offers as _offers
+from fedctrl.base._registry import register, unregister
+from fedctrl.control._backends.qpsolvers import installed_solvers as _installed_solvers
+
+__all__ = ["backends", "hookimpl", "register", "unregister", "weightings"]
+
+
+def weightings() -> dict[str, str]:
+    """The names that ``weighting=`` takes, each with the plugin that offers it."""
+    return {name: offer.source for name, offer in _offers("fedctrl_weightings").items()}
+
+
+def backends() -> dict[str, str]:
+    """The names that ``backend=`` takes, each with the plugin that offers it, or "qpsolvers"."""
+    offered = {name: offer.source for name, offer in _offers("fedctrl_backends").items()}
+    return offered | {name: "qpsolvers" for name in _installed_solvers() if name not in offered}
