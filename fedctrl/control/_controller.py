@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -20,6 +22,7 @@ from fedctrl.control._design import BIAS_GAIN, Design, flag_or_number, limit, we
 from fedctrl.control._law import FLOAT, Law
 from fedctrl.control._loop import LARGEST, Loop, Window
 from fedctrl.control._plan import Plan
+from fedctrl.control._problem import Problem
 from fedctrl.control._regularizers import Regularizer
 from fedctrl.prediction._predictor import Predictor
 
@@ -92,11 +95,6 @@ class DeePCController(Saveable):
         max_missing: int = 10,
     ) -> None:
         signals, horizon = _checked_predictor(predictor)._signals, predictor.horizon
-        if not isinstance(regularizer, Regularizer | None):
-            raise ArgumentError(
-                f"regularizer must be None or an object such as fc.Ridge(0.1), fc.Projected(10), fc.Lasso(0.1) or "
-                f"fc.Subspace(), not {regularizer!r}."
-            )
         limits = {"u_bounds": u_bounds, "du_bounds": du_bounds, "y_bounds": y_bounds}
         limits |= {"u_polytope": u_polytope, "y_polytope": y_polytope}
         gain = flag_or_number(offset_free, "offset_free", 1.0)
@@ -111,7 +109,7 @@ class DeePCController(Saveable):
             soft_outputs=flag_or_number(soft_outputs, "soft_outputs"),
             bias_gain=BIAS_GAIN if gain is True else float(gain),
             max_missing=check.count(max_missing, "max_missing", 0),
-            regularizer=regularizer,
+            regularizer=_checked_regularizer(regularizer),
         )
         self._set_up(predictor, design, backend)
         if predictor._dead_time_advice:
@@ -124,10 +122,11 @@ class DeePCController(Saveable):
         backend: str | Backend,
         start: Array | None = None,
         memory: State | None = None,
+        problem: Problem | None = None,
     ) -> None:
         """Build everything anew. If that fails, nothing has changed."""
         solver = _backends.resolve(backend)
-        law, loop = Law(predictor, design, solver, running=False), None
+        law, loop = Law(predictor, design, solver, running=False, problem=problem), None
         if memory is not None:
             loop = Loop(Law(predictor, design, solver, running=True))
             loop.restore(memory)
@@ -302,6 +301,18 @@ class DeePCController(Saveable):
             # The load was measured against the old predictor: keep the same steady state, so that there is no bump.
             self._loop.bias += old._at_rest(sample := memory["samples"].mean(axis=0)) - new._at_rest(sample)
 
+    @property
+    def regularizer(self) -> Regularizer | None:
+        """Assign another to go on with it from the same window. A change of λ_g alone is quick, for sweeps."""
+        return copy.copy(self._design.regularizer)
+
+    @regularizer.setter
+    def regularizer(self, new: Regularizer | None) -> None:
+        design, old = replace(self._design, regularizer=_checked_regularizer(new)), self._design.regularizer
+        factor = None if old is None or len(self._law.problem.prices) else old._factor_to(new)
+        problem = self._law.problem.reweighted(factor) if factor else None
+        self._set_up(self._predictor, design, self._backend, self._start, self._loop and self._loop.state(), problem)
+
     # --- Ways out
 
     def to_iosystem(self, name: str | None = None) -> Any:
@@ -356,3 +367,12 @@ def _checked_predictor(predictor: Any) -> Predictor:
             "Make one with HankelPredictor(data) or FederatedPredictor(target, peers)."
         )
     return predictor
+
+
+def _checked_regularizer(regularizer: Any) -> Regularizer | None:
+    if not isinstance(regularizer, Regularizer | None):
+        raise ArgumentError(
+            "regularizer must be None or an object such as fc.Ridge(0.1), fc.Projected(10), fc.Lasso(0.1) or "
+            f"fc.Subspace(), not {regularizer!r}."
+        )
+    return copy.copy(regularizer)  # so that a later change to the user's object cannot outdate the law

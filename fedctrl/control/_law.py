@@ -20,7 +20,7 @@ from fedctrl.base._parallel import one_blas_thread
 from fedctrl.control._backend import QP, Backend
 from fedctrl.control._design import Design
 from fedctrl.control._plan import Plan
-from fedctrl.control._problem import formulate
+from fedctrl.control._problem import Problem, formulate
 from fedctrl.control._steady import steady_inputs
 from fedctrl.control._trajectories import widen
 from fedctrl.prediction._predictor import Predictor
@@ -42,9 +42,9 @@ _ADVICE = {
 
 class Law:
     @one_blas_thread()
-    def __init__(self, predictor: Predictor, design: Design, backend: Backend, *, running: bool) -> None:
+    def __init__(self, predictor: Predictor, design: Design, backend: Backend, *, running: bool, problem: Problem | None = None) -> None:
         self.predictor, self.backend = predictor, backend
-        self.problem = problem = formulate(predictor, design, running=running)
+        self.problem = problem = problem or formulate(predictor, design, running=running)
         self.shape, signals = (predictor.horizon, predictor._signals.n_u), predictor._signals
         self.size, parameters = len(problem.u), len(problem.centre)
         self.last = slice((predictor.t_ini - 1) * signals.width, (predictor.t_ini - 1) * signals.width + signals.n_u)

@@ -7,7 +7,7 @@ The parameters left of the bar change at every step, and those right of it seldo
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
@@ -57,6 +57,15 @@ class Problem:
     fast: int
     """How many parameters lie left of the bar."""
     steady: Array | None
+    weighted: slice
+    """The rows of the cost that are in proportion to √λ_g."""
+
+    def reweighted(self, factor: float) -> "Problem":
+        """This problem with λ_g multiplied by `factor`, for a sweep. It must have no prices."""
+        cost = self.cost.copy()
+        cost[self.weighted] *= math.sqrt(factor)
+        unit = _unit(cost[:, len(self.centre) :][:, : len(self.u)])
+        return replace(self, cost=cost / math.sqrt(unit), unit=self.unit * unit)
 
 
 def formulate(predictor: Predictor, design: Design, *, running: bool) -> Problem:
@@ -96,7 +105,7 @@ def formulate(predictor: Predictor, design: Design, *, running: bool) -> Problem
         terms.append(square_root(design.R_delta) * form.scale[U] @ moves)
     cost = np.concatenate([_flat(term) for term in terms])
     parameters = len(history[0, 0]) - horizon * n_u
-    unit = float((cost[:, parameters : parameters + horizon * n_u] ** 2).sum()) / (horizon * n_u) or 1.0
+    unit = _unit(cost[:, parameters : parameters + horizon * n_u])
     cost, prices = cost / np.sqrt(unit), found.prices / unit
 
     user_u, user_y = (form.scale[s, None] * e + form.centre[s, None] * one for s, e in ((U, u), (Y, y)))
@@ -137,7 +146,13 @@ def formulate(predictor: Predictor, design: Design, *, running: bool) -> Problem
         scale=of_parameters(form.scale, form.scale[Y], 1.0),
         fast=(t_ini + 1) * width + n_y + 1,
         steady=steady,
+        weighted=slice(horizon * (n_y + n_u), horizon * (n_y + n_u) + found.weighted),
     )
+
+
+def _unit(input_columns: Array) -> float:
+    """The mean cost of moving an input by one standard deviation."""
+    return float((input_columns**2).sum()) / input_columns.shape[1] or 1.0
 
 
 def _symbols(shapes: list[tuple[int, ...]]) -> list[Array]:

@@ -33,6 +33,10 @@ class Regularizer(ABC):
     @abstractmethod
     def _trajectories(self, predictor: Predictor, given: Given) -> Trajectories: ...
 
+    def _factor_to(self, other: Regularizer | None) -> float | None:
+        """By what `other` multiplies λ_g, if that is all that it changes."""
+        return None
+
     def _state(self) -> State:
         return {"kind": self._kind} | {key: vars(self)[key] for key in ("lambda_g", "lambda_y") if key in vars(self)}
 
@@ -41,6 +45,11 @@ class _Weighted(Regularizer):
     def __init__(self, lambda_g: float, lambda_y: float | None = None) -> None:
         self.lambda_g = check.positive(lambda_g, "lambda_g", zero=True)
         super().__init__(lambda_y)
+
+    def _factor_to(self, other: Regularizer | None) -> float | None:
+        if isinstance(other, _Weighted) and type(other) is type(self) and other.lambda_y == self.lambda_y:
+            return self.lambda_g and other.lambda_g / self.lambda_g
+        return None
 
 
 class Ridge(_Weighted):

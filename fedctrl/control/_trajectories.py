@@ -38,6 +38,8 @@ class Trajectories(NamedTuple):
     """Rows that must be 0."""
     g: Array | None = None
     """Where it is not just the smallest g that gives the window."""
+    weighted: int = 0
+    """How many of the first penalty rows are in proportion to √λ_g."""
 
 
 def widen(expression: Array, like: Array) -> Array:
@@ -141,11 +143,11 @@ class Span:
 
     def trajectories(self, g: Array, penalty: Array) -> Trajectories:
         values, free = widen(self.values, g).copy(), np.append(self.past, self.future)
-        measured = values[self.past]
+        measured, weighted = values[self.past], len(penalty)
         values[free] = self.rows[free] @ g
         if self.slack.any():
             penalty = np.vstack([penalty, self.slack[:, None] * (values[self.past] - measured)])
-        return Trajectories(values[1:].reshape(self.shape), penalty)
+        return Trajectories(values[1:].reshape(self.shape), penalty, weighted=weighted)
 
 
 def _is_short(predictor: Predictor) -> bool:

@@ -63,7 +63,18 @@ def boxes(panel: Any, groups: dict[str, Array], colours: list[str]) -> None:
         box.set(facecolor=colour, alpha=0.7)
     panel.set_xticks(range(1, len(groups) + 1), groups, fontsize="small")
     if len(everything := np.concatenate(values)) and everything.min() > 0:
-        panel.set_yscale("log")
+        logarithmic(panel, "y")
+
+
+def logarithmic(panel: Any, which: str) -> None:
+    """Plain numbers on a log scale: they read more easily than powers of ten, and draw several times faster."""
+    from matplotlib.ticker import LogLocator, NullLocator
+
+    panel.set(**{f"{which}scale": "log"})
+    axis, (low, high) = getattr(panel, f"{which}axis"), getattr(panel, f"get_{which}lim")()
+    axis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter("{x:g}")
 
 
 def literal(name: str, most: int = 36) -> str:

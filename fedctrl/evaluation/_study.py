@@ -27,6 +27,7 @@ _SAMPLES = _STEPS = 50
 _SNR_DB, _SHIFT, _BETA = 20.0, 0.05, 0.1
 _T_INI = _HORIZON = 3
 _Q, _R = 1.0, 0.01
+_PROBES = [np.hsplit(window, 2) for window in np.eye(2 * _T_INI + 1, 2 * _T_INI).reshape(-1, _T_INI, 2)]
 
 
 def paper_study(runs: int = 150, seed: int = 0, *, n_jobs: int | None = None, progress: bool = False) -> Study:
@@ -34,28 +35,28 @@ def paper_study(runs: int = 150, seed: int = 0, *, n_jobs: int | None = None, pr
 
     The same seed gives the same numbers on any number of joblib's workers.
     """
-    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(check.count(runs, "runs", most=10_000))
-    loops = np.array(list(spread(_run, seeds, n_jobs=n_jobs, progress="Study" if progress else None, total=runs)))
-    oracle = _closed_loops([OracleController(System(_MODEL), _T_INI, _HORIZON, _Q, _R)])[0]
+    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(check.count(runs, "runs", most=5_000))
+    laws = np.array(list(spread(_run, seeds, n_jobs=n_jobs, progress="Study" if progress else None, total=runs)))
+    loops, oracle = _closed_loops(laws), _closed_loops(_law(OracleController(System(_MODEL), _T_INI, _HORIZON, _Q, _R)))
     errors = np.sqrt(np.mean((loops - oracle) ** 2, axis=-2))
     return Study(errors[..., 0], errors[..., 1], np.sqrt(np.mean(loops[..., 1] ** 2, axis=-1)), loops[0], oracle)
 
 
 def _run(seed: np.random.SeedSequence) -> Array:
-    """perturbations × fleet sizes × controllers × steps × (u, y)."""
+    """perturbations × fleet sizes × controllers × the coefficients of a `_law`."""
     rng = np.random.default_rng(seed)
     u = white_noise(_SAMPLES, rng=rng)
     target = System(_MODEL).experiment(u, _START, _SNR_DB, rng=rng)
     with collected_warnings():
         own = HankelPredictor(target, _T_INI, _HORIZON, affine=False)
-        alone, loops = _sweep(own, HankelPredictor(target, _T_INI, _HORIZON)), []
+        alone, laws = _sweep(own, HankelPredictor(target, _T_INI, _HORIZON)), []
         for perturbation in PERTURBATIONS:
-            loops.append([alone])
+            laws.append([alone])
             for size in SIZES[1:]:
                 peers = [unit.experiment(u, _START, _SNR_DB, rng=rng) for unit in _peers(perturbation, size)]
                 paper = FederatedPredictor(target, peers, _T_INI, _HORIZON, ExponentialHankel(_BETA), "average", False)
-                loops[-1].append(_sweep(paper, FederatedPredictor(target, peers, _T_INI, _HORIZON)))
-    return np.array(loops)
+                laws[-1].append(_sweep(paper, FederatedPredictor(target, peers, _T_INI, _HORIZON)))
+    return np.array(laws)
 
 
 @cache
@@ -65,23 +66,28 @@ def _peers(perturbation: str, size: int) -> list[System]:
 
 
 def _sweep(paper: Predictor, default: Predictor) -> Array:
-    ridges = [DeePCController(paper, _Q, _R, Ridge(lambda_g)) for lambda_g in LAMBDA_G]
-    return _closed_loops([*ridges, DeePCController(default, _Q, _R)])
+    ctrl, laws = DeePCController(paper, _Q, _R, Ridge(1.0)), []
+    for lambda_g in LAMBDA_G:
+        ctrl.regularizer = Ridge(lambda_g)
+        laws.append(_law(ctrl))
+    return np.array([*laws, _law(DeePCController(default, _Q, _R))])
 
 
-def _closed_loops(controllers: list[DeePCController]) -> Array:
-    """controllers × steps × (u, y), on the noiseless plant. The input is 0 until the window is full.
+def _law(ctrl: DeePCController) -> Array:
+    """[K, k] with u = K · window + k. Without bounds the law is affine, so seven solves give all of it."""
+    u = np.array([ctrl.solve(u_ini, y_ini).u[0, 0] for u_ini, y_ini in _PROBES])
+    u[:-1] -= u[-1]
+    return u
 
-    Without bounds a law is affine in its window, so seven solves give all of it, and the loops can run side by side.
-    """
-    probes = np.eye(2 * _T_INI + 1, 2 * _T_INI, k=-1).reshape(-1, _T_INI, 2)
-    answers = np.array([[ctrl.solve(w[:, :1], w[:, 1:]).u[0, 0] for w in probes] for ctrl in controllers])
-    offset, gain = answers[:, 0], (answers[:, 1:] - answers[:, :1]).reshape(-1, _T_INI, 2)
-    (A, B, C), x = map(np.array, _MODEL[:3]), np.tile(_START, (len(controllers), 1))
-    loops = np.zeros((len(controllers), _STEPS, 2))
+
+def _closed_loops(laws: Array) -> Array:
+    """… × steps × (u, y) for a stack of laws, on the noiseless plant. The input is 0 until the window is full."""
+    (A, B, C), x = map(np.array, _MODEL[:3]), np.broadcast_to(_START, (*laws.shape[:-1], 2))
+    loops = np.zeros((*laws.shape[:-1], _STEPS, 2))
     for t in range(_STEPS):
-        loops[:, t, 1] = x @ C[0]
+        loops[..., t, 1] = x @ C[0]
         if t >= _T_INI:
-            loops[:, t, 0] = offset + np.einsum("ctw,ctw->c", gain, loops[:, t - _T_INI : t])
-        x = x @ A.T + loops[:, t, :1] * B.T
+            window = loops[..., t - _T_INI : t, :].reshape(*laws.shape[:-1], -1)
+            loops[..., t, 0] = np.sum(laws[..., :-1] * window, axis=-1) + laws[..., -1]
+        x = x @ A.T + loops[..., t, :1] * B[:, 0]
     return loops

@@ -112,10 +112,12 @@ class Study(Result):
         for (row, p), panel in np.ndenumerate(axes):
             scores = (self.rmse_y, self.rmse_u)[row][:, p]
             for label, colour, m, _ in self._contenders(p)[:2]:
-                panel.loglog(LAMBDA_G, scores[:, m, :_DEFAULT].mean(axis=0), ".-", color=colour, label=label)
+                panel.plot(LAMBDA_G, scores[:, m, :_DEFAULT].mean(axis=0), ".-", color=colour, label=label)
                 panel.fill_between(LAMBDA_G, *np.percentile(scores[:, m, :_DEFAULT], [25, 75], 0), fc=colour, alpha=0.2)
             panel.axhline(scores[:, -1, _DEFAULT].mean(), color=_OURS, label="fedctrl default: nothing to tune")
-            panel.set(xlabel="$λ_g$ (mean and quartiles over the runs)" * row)
+            _figures.logarithmic(panel, "x")
+            _figures.logarithmic(panel, "y")
+            panel.set(xlabel="λ_g (mean and quartiles over the runs)" * row)
         axes[0, 1].legend(fontsize="small")
 
     def _draw_sizes(self, figure: Any) -> None:

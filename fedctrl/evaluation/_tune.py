@@ -23,17 +23,20 @@ def tune_ridge(predictor: Predictor, Q: ArrayLike = 1.0, R: ArrayLike = 0.01, la
 
     The trials start from windows of the record, and steer to outputs that it visits. Bounds are left out.
     """
-    default = DeePCController(predictor, Q, R)
+    ctrl = DeePCController(predictor, Q, R)
     signals, data = predictor._signals, predictor._own_record
     starts = np.vstack([windows(run, predictor.t_ini)[:: 1 + len(data) // 1000] for run in data._runs])
     starts = starts[np.linspace(0, len(starts) - 1, _TRIALS).astype(int)].reshape(_TRIALS, predictor.t_ini, -1)
     # Half of them return to the operating point.
     references = np.where(np.arange(_TRIALS)[:, None] % 2, starts[::-1, -1], predictor._form.centre)[:, -signals.n_y :]
-    unit = np.trace(default._design.Q * predictor._form.scale[-signals.n_y :] ** 2) * predictor._factor[0, 0] ** 2
+    unit = np.trace(ctrl._design.Q * predictor._form.scale[-signals.n_y :] ** 2) * predictor._factor[0, 0] ** 2
 
     candidates = [Ridge((unit or 1.0) * 10**decade, lambda_y) for decade in _DECADES]
+    costs = np.empty(len(candidates))
     with collected_warnings(), np.errstate(over="ignore", invalid="ignore"):
-        costs = np.array([_cost(DeePCController(predictor, Q, R, ridge), starts, references) for ridge in candidates])
+        for i, ridge in enumerate(candidates):
+            ctrl.regularizer = ridge
+            costs[i] = _cost(ctrl, starts, references)
     if not np.isfinite(costs).any():
         raise DataError("No λ_g keeps the predicted loop stable. Lengthen the horizon, or use regularizer=None.")
     # The stand-in shares the record's noise, which flatters a small λ_g: of those all but as good, take the largest.

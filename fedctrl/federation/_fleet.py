@@ -10,12 +10,15 @@ import numpy as np
 from fedctrl.base._checks import Array, frozen
 from fedctrl.base._errors import ArgumentError
 from fedctrl.base._linalg import gram
+from fedctrl.base._parallel import batches
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._hankel import factor, factors, window_count
 from fedctrl.data._summary import Summary
 from fedctrl.prediction import _structure
 from fedctrl.prediction._onestep import Form, roll_out
 from fedctrl.prediction._own import choose_form
+
+_BATCH_VALUES = 500_000  # of the units that are rolled out together
 
 
 class Fleet:
@@ -207,14 +210,18 @@ class Fleet:
         signals, t_ini = self._signals, self.t_ini
         depth = min(t_ini + self.horizon, max(map(len, self.target._runs)) - 1)
         R = self._form.scaled(factor(self.target._runs, depth))[self._form.affine :, 1:]
-        measured = R.T.reshape(depth, signals.width, -1)
-        theta, distances = np.zeros((signals.n_y, self._steps.shape[-1] - signals.n_y)), np.zeros(len(self))
-        for unit in range(1, len(self)):
-            theta[:, self._slopes], window = self._thetas[unit].T, measured.copy()
+        measured, size = R.T.reshape(depth, signals.width, -1), self._steps.shape[-1] - signals.n_y
+        distances = np.zeros(len(self))
+        for units in batches(range(1, len(self)), 1 + _BATCH_VALUES // (depth * size * len(R))):
+            theta, window = np.zeros((len(units), signals.n_y, size)), np.tile(measured, (len(units), 1, 1, 1))
+            theta[..., self._slopes] = self._thetas[units].transpose(0, 2, 1)
             with np.errstate(over="ignore", invalid="ignore"):
                 roll_out(theta, np.zeros(len(R)), window, t_ini, t_ini)
-                error = ((window - measured) * self._form.scale[:, None]).reshape(-1, len(R))
-            distances[unit] = np.linalg.norm(error, 2) if np.isfinite(error).all() else np.finfo(float).max
+                error = (window - measured)[:, t_ini:, -signals.n_y :] * self._output_scale[:, None]
+            error = error.reshape(len(units), -1, len(R))
+            finite = np.isfinite(error).all(axis=(1, 2))
+            error[~finite] = 0.0
+            distances[units] = np.where(finite, np.linalg.norm(error, 2, axis=(1, 2)), np.finfo(float).max)
         return distances
 
 

@@ -84,17 +84,18 @@ def roll_out(theta: Array, one: Array, window: Array, start: int, t_ini: int, sh
 
     `window` is steps × signals × n and `one` has n entries. The last axis may count many cases, or hold the
     coefficients of linear expressions: the arithmetic is the same. `shock` is added to the first output.
+    For many units at once, `theta` and `window` have a further axis in front.
     """
-    n_y, size = theta.shape
-    steps, width, n = window.shape
-    flat = window.reshape(steps * width, n)
-    Z = np.empty((steps - start, size, n))
-    Z[:, 0] = one
+    n_y, size = theta.shape[-2:]
+    *units, steps, width, n = window.shape
+    flat = window.reshape(*units, steps * width, n)
+    Z = np.empty((steps - start, *units, size, n))
+    Z[..., 0, :] = one
     for k, t in enumerate(range(start, steps)):
-        Z[k, 1:] = flat[(t - t_ini) * width : (t + 1) * width - n_y]
-        window[t, -n_y:] = theta @ Z[k]
+        Z[k, ..., 1:, :] = flat[..., (t - t_ini) * width : (t + 1) * width - n_y, :]
+        window[..., t, -n_y:, :] = theta @ Z[k]
         if k == 0 and shock is not None:
-            window[t, -n_y:] += shock
+            window[..., t, -n_y:, :] += shock
     return Z
 
 

@@ -130,3 +130,15 @@ def test_the_authors_closed_loop_results(backend, tolerance):
                 x = paper.A @ x + paper.B[:, 0] * u[t + 4]
             results.append(np.sqrt(np.mean((y[4:] - np.ravel(saved["oracle"]["y"])) ** 2)) / expected)
     assert_allclose(results, np.ones(60), rtol=tolerance)
+
+
+@pytest.mark.parametrize("options", [{}, {"u_bounds": (-1, 1), "R_delta": 0.1}, {"y_bounds": (None, 0.2)}], ids=str)
+def test_an_assigned_regularizer_gives_the_plans_of_a_new_controller(predictor, options):
+    ctrl = fc.DeePCController(predictor, **options)
+    ridges = [fc.Ridge(1e-4), fc.Ridge(1e3), fc.Ridge(0.0), fc.Ridge(2.0), fc.Ridge(2.0, 10.0), fc.Ridge(0.1, 10.0)]
+    for regularizer in [*ridges, fc.Projected(0.1, 10.0), fc.Projected(9.0, 10.0), fc.Subspace(), None]:
+        ctrl.regularizer = regularizer
+        fresh = fc.DeePCController(predictor, regularizer=regularizer, **options)
+        plan, expected = (c.solve(REST, REST + 0.1, 0.5) for c in (ctrl, fresh))
+        assert_allclose(plan.u, expected.u, atol=1e-8)
+        assert plan.cost == pytest.approx(expected.cost)
