@@ -1,6 +1,7 @@
 """The few matrix operations that the numerical core is written in."""
 
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -9,6 +10,8 @@ from fedctrl.base._checks import Array
 
 RANK_TOLERANCE = 1e-10
 """Singular values this far below the largest are rounding error. Columns must be on like scales."""
+
+_LEAST_PIVOT = 1e-3  # of its column: noise keeps a measured record above this
 
 
 def triangular(rows: Array) -> Array:
@@ -19,6 +22,27 @@ def triangular(rows: Array) -> Array:
         # geqrt works recursively within a block, which is two to three times faster than geqrf at our sizes.
         R[: min(m, n)] = lapack.dgeqrt(min(m, n, 16 if n < 200 else 48), rows)[0][:n]
         R[_below_diagonal(n)] = 0.0
+    return R
+
+
+def triangulars(rows: Array) -> Array:
+    """`triangular` of a stack of tall matrices: by Cholesky, at a third of the cost, where that loses few digits."""
+    with np.errstate(all="ignore"):
+        G = gram(rows)
+        squares = np.einsum("...ii->...i", G)
+        empty = squares == 0
+        if empty.any():
+            empty &= ~rows.any(axis=-2)
+            squares[empty] = 1.0
+        try:
+            R = np.swapaxes(np.linalg.cholesky(G), -1, -2)
+        except np.linalg.LinAlgError:
+            return np.array([triangular(matrix) for matrix in rows])
+        pivots = np.einsum("...ii->...i", R)
+        sound = (pivots**2 > _LEAST_PIVOT**2 * squares + 1e-250).all(axis=-1)
+    pivots[empty] = 0.0
+    for i in np.flatnonzero(~sound):
+        R[i] = triangular(rows[i])
     return R
 
 
@@ -60,8 +84,11 @@ def square_root(matrix: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0.0))).T * size
 
 
-def norms(matrix: Array, axis: int = -2) -> Array:
+def norms(matrix: Array, axis: Literal[-2, -1] = -2) -> Array:
     """Euclidean norms along an axis, without overflow or underflow."""
+    squares = np.einsum("...ij,...ij->...j" if axis == -2 else "...j,...j->...", matrix, matrix)
+    if squares.size and 1e-280 < squares.min() <= squares.max() < 1e280:
+        return np.sqrt(squares)
     peak = np.abs(matrix).max(axis, keepdims=True, initial=0.0)
     return peak.squeeze(axis) * np.linalg.norm(matrix / np.where(peak > 0, peak, 1.0), axis=axis)
 

@@ -1,5 +1,6 @@
 """Work spread over joblib's current back end: threads, processes, or a Dask cluster."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -37,6 +38,15 @@ def spread(
             joblib.delayed(_alone)(function, task) for task in tasks
         )
         yield from tqdm(results, progress, total, leave=False, delay=0.5) if progress else results
+
+
+def is_configured() -> bool:
+    """Whether an enclosing ``joblib.parallel_config`` has chosen a back end or a number of workers."""
+    if "joblib" not in sys.modules:
+        return False
+    parallel = sys.modules["joblib"].parallel
+    backend, n_jobs = parallel.get_active_backend()
+    return n_jobs not in (None, 1) or not isinstance(backend, parallel.LokyBackend)
 
 
 def batches(items: Iterable[T], size: int) -> Iterator[list[T]]:

@@ -42,7 +42,9 @@ _ADVICE = {
 
 class Law:
     @one_blas_thread()
-    def __init__(self, predictor: Predictor, design: Design, backend: Backend, *, running: bool, problem: Problem | None = None) -> None:
+    def __init__(
+        self, predictor: Predictor, design: Design, backend: Backend, *, running: bool, problem: Problem | None = None
+    ) -> None:
         self.predictor, self.backend = predictor, backend
         self.problem = problem = problem or formulate(predictor, design, running=running)
         self.shape, signals = (predictor.horizon, predictor._signals.n_u), predictor._signals

@@ -6,19 +6,16 @@ R[0, 1:] / R[0, 0] is their mean, and R[1:, 1:] is the factor of the windows les
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 
 from fedctrl.base import _checks as check
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError
 from fedctrl.base._limits import MAX_HORIZON, MAX_WINDOW
-from fedctrl.base._linalg import triangular
+from fedctrl.base._linalg import triangular, triangulars
 
 _BLOCK_VALUES = 200_000  # a block of windows that stays in the processor's cache
-_SMALL = 2_000  # values of a Hankel matrix below which a call costs more than its arithmetic
 
 
 def checked_lengths(t_ini: int, horizon: int, width: int) -> tuple[int, int]:
@@ -36,7 +33,7 @@ def windows(run: Array, depth: int) -> Array:
     """All windows of a run (time × signals), as a read-only view that takes no memory."""
     run = np.ascontiguousarray(run)
     shape = (max(len(run) - depth + 1, 0), depth * run.shape[1])
-    return as_strided(run, shape, (run.shape[1] * run.itemsize, run.itemsize), writeable=False)
+    return check.frozen(np.ndarray(shape, run.dtype, run, 0, (run.shape[1] * run.itemsize, run.itemsize)))
 
 
 def blocks(runs: Sequence[Array], depth: int) -> Iterator[Array]:
@@ -62,16 +59,29 @@ def factor(runs: Sequence[Array], depth: int, start: Array | None = None, forget
     return R if len(R) else np.zeros((columns, columns))
 
 
-def factors(records: Array, edges: Sequence[int], depth: int) -> Array:
-    """`factor` of each of many records (units × time × signals) whose runs start at the same `edges`."""
-    starts = np.concatenate([np.arange(start, stop - depth + 1) for start, stop in pairwise(edges)])
-    size = 1 + depth * records.shape[2]
-    if len(starts) * size > _SMALL:
-        return np.array([factor(np.split(record, edges[1:-1]), depth) for record in records])
-    rows = np.zeros((len(records), max(len(starts), size), size))
-    rows[:, : len(starts), 0] = 1.0
-    rows[:, : len(starts), 1:] = records[:, starts[:, None] + np.arange(depth)].reshape(len(rows), -1, size - 1)
-    return np.linalg.qr(rows, mode="r")
+def factors(records: Sequence[Sequence[Array]], depth: int) -> Array:
+    """`factor` of each of many records, units × columns × columns. Short ones are worked on together."""
+    width = records[0][0].shape[1]
+    size, counts = 1 + depth * width, [sum(max(len(run) - depth + 1, 0) for run in runs) for runs in records]
+    result, waiting = np.empty((len(records), size, size)), sorted(range(len(records)), key=counts.__getitem__)
+    while waiting:
+        most = max(counts[waiting[-1]], size)
+        together = _BLOCK_VALUES // (most * size)
+        if together < 2:
+            unit = waiting.pop()
+            result[unit] = factor(records[unit], depth)
+            continue
+        waiting, units = waiting[:-together], waiting[-together:]
+        rows, origins = np.zeros((len(units), most, size)), np.array([records[unit][0][:1] for unit in units])
+        for unit, origin, space in zip(units, origins, rows, strict=True):
+            space[: counts[unit], 0] = 1.0
+            for run in records[unit]:
+                found = windows(run - origin, depth)  # an offset would cost digits
+                space[: len(found), 1:], space = found, space[len(found) :]
+        R = triangulars(rows)
+        R[:, :1, 1:] += R[:, :1, :1] * np.tile(origins, depth)
+        result[units] = R
+    return result
 
 
 def window_count(R: Array) -> Array:

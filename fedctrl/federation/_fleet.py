@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from fedctrl.prediction import _structure
 from fedctrl.prediction._onestep import Form, roll_out
 from fedctrl.prediction._own import choose_form
 
-_BATCH_VALUES = 500_000  # of the units that are rolled out together
+_BATCH_VALUES = 100_000  # of the units that are worked on together
 
 
 class Fleet:
@@ -86,7 +87,9 @@ class Fleet:
         """
         if self.fusion == "pool":
             return frozen(self._behavioural_distances())
-        differences = factors(self.outputs - self.outputs[0], self.target._edges, self.t_ini + self.horizon)[..., 1:]
+        runs = list(pairwise(self.target._edges))
+        records = [[y[start:stop] for start, stop in runs] for y in self.outputs - self.outputs[0]]
+        differences = factors(records, self.t_ini + self.horizon)[..., 1:]
         return frozen(np.linalg.svd(differences, compute_uv=False)[:, 0])
 
     @cached_property
@@ -132,22 +135,23 @@ class Fleet:
         """The fleet's coordinates and terms; the step factors in them; and which units have an operating point."""
         signals, depth = self._signals, self.t_ini + 1
         if self.fusion == "average":
-            records = np.array([unit._samples for unit in self._units])
-            steps = factors(records, self.target._edges, depth)
+            steps = factors([unit._runs for unit in self._units if isinstance(unit, Dataset)], depth)
         else:
-            steps = np.array([self._summary(unit)._step for unit in range(len(self))])
+            steps = self._by_parts(lambda part: np.array([self._summary(i)._step for i in range(len(self))[part]]))
         spread = np.median(_structure.spreads(steps, signals.width), axis=0)
         own = choose_form(self._own, self._affine, self._feedthrough, spread)
-        steps = Form(0 * own.centre, own.scale, False, False).scaled(steps)
+        steps /= np.r_[1.0, np.tile(own.scale, depth)]
         centred = np.full(len(self), own.affine)
         if self._affine is None and not own.affine:
-            centred[1:] = _structure.shows_operating_point(steps[1:], signals)
+            centred[1:] = self._by_parts(lambda part: _structure.shows_operating_point(steps[part], signals))[1:]
         # A few rows cannot show what most of the fleet plainly has.
         if window_count(steps[0]) < steps.shape[-1] + 5 and centred.mean() > 0.5:
             own, centred[:] = choose_form(self._own, True, self._feedthrough, spread), True
         feedthrough = own.feedthrough
         if self._feedthrough is None and not feedthrough:
-            feedthrough = bool(_structure.shows_feedthrough(steps, signals).mean() > 0.5)
+            feedthrough = bool(
+                self._by_parts(lambda part: _structure.shows_feedthrough(steps[part], signals)).mean() > 0.5
+            )
         steps[:, 0] = Form(own.centre / own.scale, np.ones(signals.width), False, False).scaled(steps[:, 0])
         return Form(own.centre, own.scale, own.affine, feedthrough), steps, centred
 
@@ -183,18 +187,27 @@ class Fleet:
     @cached_property
     def _grams(self) -> Array:
         """Each unit's Gram matrix of [slopes, outputs], about its own mean if it has an operating point."""
-        rows = self._steps[..., np.r_[self._slopes, -self._signals.n_y : 0]]
-        rows[self._centred, 0] = 0.0
-        return gram(rows)
+
+        def of(part: slice) -> Array:
+            rows = self._steps[part].take(np.r_[self._slopes, -self._signals.n_y : 0], axis=-1)
+            rows[self._centred[part], 0] = 0.0
+            return gram(rows)
+
+        return self._by_parts(of)
 
     @cached_property
     def _thetas(self) -> Array:
         """Each unit's own slopes, units × slopes × outputs. What its record leaves open, the fleet's mean fills in."""
         G, k = self._grams, len(self._slopes)
         size = np.maximum(np.einsum("uii->u", G[:, :k, :k]), 1e-300)
-        mean = np.tensordot(1 / size, G[:, :k], 1) / len(G) * np.median(size / np.maximum(self._rows, 1))
-        known = G[:, :k] + 1e-3 * mean + 1e-13 * (1 + size[:, None, None]) * np.eye(*mean.shape)
-        return np.linalg.solve(known[..., :k], known[..., k:])
+        mean = np.tensordot(1 / size, G, 1)[:k] / len(G) * np.median(size / np.maximum(self._rows, 1))
+
+        def of(part: slice) -> Array:
+            known = G[part, :k] + 1e-3 * mean
+            known[:, range(k), range(k)] += 1e-13 * (1 + size[part, None])
+            return np.linalg.solve(known[..., :k], known[..., k:])
+
+        return self._by_parts(of)
 
     @cached_property
     def _variances(self) -> Array:
@@ -205,6 +218,16 @@ class Fleet:
     def _errors(self) -> Array:
         """The mean squared one-step error of each unit's slopes on the target's record, units × outputs."""
         return residual_squares(self._grams[0], self._thetas) / max(self._rows[0] - self._centred[0], 1)
+
+    def _by_parts(self, function: Callable[[slice], Array]) -> Array:
+        """`function` of the units, a slice at a time, so that its temporary arrays stay in the processor's cache."""
+        size = 1 + _BATCH_VALUES // ((self.t_ini + 1) * self._signals.width) ** 2
+        first = function(slice(size))
+        result = np.empty((len(self), *first.shape[1:]), first.dtype)
+        result[:size] = first
+        for start in range(size, len(self), size):
+            result[start : start + size] = function(slice(start, start + size))
+        return result
 
     def _behavioural_distances(self) -> Array:
         signals, t_ini = self._signals, self.t_ini

@@ -8,14 +8,16 @@ from typing import Any, TypeAlias
 
 from fedctrl.base._archive import PathLike
 from fedctrl.base._errors import ArgumentError, FedctrlError, FileError, collected_warnings, warn
-from fedctrl.base._parallel import batches, spread
+from fedctrl.base._parallel import batches, is_configured, one_blas_thread, spread
 from fedctrl.data._dataset import Dataset
+from fedctrl.data._hankel import checked_lengths, factors
 from fedctrl.data._summary import Summary
 
 Unit: TypeAlias = Dataset | Summary
 Peers: TypeAlias = Iterable[Unit | list[Dataset]]
 
 _BATCH = 128  # units per task: enough to hide the cost of handing a task out
+_FACTOR_VALUES = 1_000_000  # held at once by a worker
 _FEW_FILES = 64  # below this, starting worker processes costs more than it saves
 
 
@@ -58,8 +60,18 @@ def summarize(
     return chain.from_iterable(spread(work, chain(head, tasks), n_jobs=n_jobs, prefer="threads", progress=bar))
 
 
+@one_blas_thread()
 def _summarize_batch(t_ini: int, horizon: int, units: list[Unit]) -> list[Summary]:
-    return [unit if isinstance(unit, Summary) else unit.summarize(t_ini, horizon) for unit in units]
+    records = [unit for unit in units if isinstance(unit, Dataset)]
+    made: dict[int, Summary] = {}
+    for width in {record._signals.width for record in records}:
+        t_ini, horizon = checked_lengths(t_ini, horizon, width)
+        alike = [record for record in records if record._signals.width == width]
+        for part in batches(alike, 1 + _FACTOR_VALUES // ((t_ini + horizon) * width) ** 2):
+            runs = [record._runs for record in part]
+            for record, *both in zip(part, factors(runs, t_ini + 1), factors(runs, t_ini + horizon), strict=True):
+                made[id(record)] = Summary(record._signals, record.name, len(record), *both)
+    return [unit if isinstance(unit, Summary) else made[id(unit)] for unit in units]
 
 
 def read_fleet(
@@ -91,7 +103,7 @@ def read_each(
     paths: Sequence[PathLike], options: dict[str, Any], n_jobs: int | None, progress: bool
 ) -> list[Dataset | str]:
     """For each path its record, or why there is none."""
-    if len(paths) < (_FEW_FILES if n_jobs is None else 2):
+    if len(paths) < (_FEW_FILES if n_jobs is None and not is_configured() else 2):
         n_jobs = 1
     bar = "Reading" if progress else None
     results = list(spread(partial(_read, options), paths, n_jobs=n_jobs, progress=bar, total=len(paths)))

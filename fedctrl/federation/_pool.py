@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fedctrl.base._checks import Array
-from fedctrl.base._linalg import triangular
+from fedctrl.base._linalg import triangular, triangulars
 from fedctrl.base._parallel import batches
 from fedctrl.data._hankel import window_count, window_mean
 from fedctrl.federation._fleet import Fleet
@@ -50,7 +50,7 @@ def _stack(fleet: Fleet, weights: Array, factor_of: Callable[[int], Array]) -> A
     pooled: list[Array] = []
     for units in batches(np.flatnonzero(weights), 16):
         rows = [np.sqrt(weights[unit]) * factor_of(unit)[int(fleet._centred[unit]) :] for unit in units]
-        pooled = [triangular(np.vstack(pooled + rows))]
+        pooled = list(triangulars(np.vstack(pooled + rows)[None]))
     return pooled[0]
 
 

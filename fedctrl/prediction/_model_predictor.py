@@ -15,7 +15,7 @@ def exact_predictor(plant: System, t_ini: int, horizon: int) -> Predictor:
     signals, (A, B, C, D) = plant._signals, plant.matrices
     t_ini, horizon = checked_lengths(t_ini, horizon, signals.width)
     n_y, n_drivers, past = signals.n_y, signals.n_drivers, t_ini * signals.n_y
-    size = norms(response_matrices(A, B, C, D, t_ini + horizon)[1][-n_y:], axis=1)
+    size = norms(response_matrices(A, B, C, D, t_ini + horizon)[1][-n_y:], axis=-1)
     size[size == 0] = 1.0
     free, forced = response_matrices(A, B, C / size[:, None], D / size[:, None], t_ini + 1)
     free = free / np.maximum(norms(free), 1e-300)
