@@ -4,7 +4,7 @@ System ─experiment─► Dataset ─► HankelPredictor ────┐
 a log file ──read──► Dataset ─► FederatedPredictor ─┴─► DeePCController ─► Plan
 """
 
-from fedctrl import plugins
+from fedctrl import analysis, plugins, testing
 from fedctrl._load import load
 from fedctrl.base._errors import (
     ArgumentError,
@@ -46,3 +46,64 @@ from fedctrl.prediction._hankel_predictor import HankelPredictor
 from fedctrl.prediction._predictor import Predictor
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "DAQP",
+    "QP",
+    "ArgumentError",
+    "Backend",
+    "Check",
+    "Comparison",
+    "DataError",
+    "Dataset",
+    "DeePCController",
+    "Explanation",
+    "ExponentialHankel",
+    "FedctrlError",
+    "FedctrlWarning",
+    "FederatedPredictor",
+    "FileError",
+    "Fleet",
+    "HankelPredictor",
+    "InfeasibleError",
+    "IterationLimitError",
+    "Lasso",
+    "NoiseAware",
+    "OracleController",
+    "Plan",
+    "PluginError",
+    "Predictor",
+    "Projected",
+    "ProxQP",
+    "QPSolvers",
+    "Ridge",
+    "Run",
+    "SolverError",
+    "Study",
+    "Subspace",
+    "Suggestion",
+    "Summary",
+    "System",
+    "Uniform",
+    "Validated",
+    "Validation",
+    "Weighting",
+    "analysis",
+    "check",
+    "compare",
+    "explain",
+    "load",
+    "multisine",
+    "paper_study",
+    "plugins",
+    "prbs",
+    "read_fleet",
+    "simulate",
+    "suggest",
+    "summarize",
+    "testing",
+    "tune_ridge",
+    "validate",
+    "white_noise",
+    "write_demo_logs",
+]

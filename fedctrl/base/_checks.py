@@ -26,7 +26,7 @@ def numbers(value: Any, name: str) -> Array:
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None" if value is None else "it is complex")
         if isinstance(value, np.ma.MaskedArray):
-            return value.astype(float).filled(np.nan)
+            return np.ma.filled(value.astype(float), np.nan)
         return np.asarray(value, dtype=float)
     except (TypeError, ValueError) as error:
         raise ArgumentError(f"{name} must be real numbers in a regular array ({error}).") from None
@@ -85,6 +85,14 @@ def per_signal(value: Any, name: str, signals: int) -> Array:
     if array.shape not in ((), (1,), (signals,)):
         raise ArgumentError(f"{name} must be a scalar or {signals} values; its shape is {array.shape}.")
     return finite(np.full(signals, array), name)
+
+
+def deviations(noise_std: Any) -> Array:
+    """Standard deviations of noise, of any shape."""
+    array = finite(numbers(noise_std, "noise_std"), "noise_std")
+    if (array < 0).any():
+        raise ArgumentError(f"noise_std must be at least 0, not {array.min():g}.")
+    return array
 
 
 def count(value: Any, name: str, least: int = 1, most: int | None = None) -> int:

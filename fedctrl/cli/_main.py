@@ -18,8 +18,8 @@ _COMMANDS = {"fit": _fit, "check": _check, "summarize": _summarize, "demo": _dem
 
 
 class _Parser(argparse.ArgumentParser):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **kwargs)
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **kwargs)
         # So that -1e3, -inf and -1,-2 are values, and not options.
         self._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf)")
 

@@ -219,7 +219,7 @@ class DeePCController(Saveable):
         if u_ini is not None or y_ini is not None or d_ini is not None:
             given = ("u_ini", u_ini, signals.n_u), ("y_ini", y_ini, signals.n_y), ("d_ini", d_ini, signals.n_d)
             u, y, d = (v if v is None else check.schedule(v, n, self._predictor.t_ini, k) for n, v, k in given)
-            start = self._predictor._past(u, y, d)
+            start = self._predictor._past(u, y, d)  # type: ignore[arg-type]  # it refuses a None
         self._start = start
         self._restart()
 
@@ -235,7 +235,11 @@ class DeePCController(Saveable):
     @property
     def plan(self) -> Plan | None:
         """The last plan that :meth:`step` found."""
-        return self._loop and self._loop.plan
+        return self._loop.plan if self._loop else None
+
+    @property
+    def _memory(self) -> State | None:
+        return self._loop.state() if self._loop else None
 
     def _restart(self) -> Loop:
         law = self._loop.law if self._loop else Law(self._predictor, self._design, self._solver, running=True)
@@ -247,7 +251,7 @@ class DeePCController(Saveable):
     @contextmanager
     def _rehearsal(self) -> Iterator[None]:
         """Run from the last reset, and then return to the present run."""
-        memory, plan = self._loop and self._loop.state(), self.plan
+        memory, plan = self._memory, self.plan
         fresh = self._restart().state()
         try:
             yield
@@ -279,7 +283,7 @@ class DeePCController(Saveable):
         before = self._design.limits.get(kind)
         design = self._design.with_limit(kind, value, self._predictor._signals, self._predictor.horizon)
         if value is not None and not (before and np.array_equal(before.matrix, design.limits[kind].matrix)):
-            self._set_up(self._predictor, design, self._backend, self._start, self._loop and self._loop.state())
+            self._set_up(self._predictor, design, self._backend, self._start, self._memory)
             return
         self._design = design
         for law in (self._law, *([self._loop.law] if self._loop else [])):
@@ -292,7 +296,7 @@ class DeePCController(Saveable):
 
     @predictor.setter
     def predictor(self, new: Predictor) -> None:
-        old, memory = self._predictor, self._loop and self._loop.state()
+        old, memory = self._predictor, self._memory
         if old._signals.order_in(_checked_predictor(new)._signals, "The new predictor") is not None:
             raise ArgumentError(f"The new predictor has its signals in another order. Use {list(old._signals.names)}.")
         start = None if self._start is None else self._start[np.arange(old.t_ini - new.t_ini, old.t_ini).clip(0)]
@@ -311,7 +315,7 @@ class DeePCController(Saveable):
         design, old = replace(self._design, regularizer=_checked_regularizer(new)), self._design.regularizer
         factor = None if old is None or len(self._law.problem.prices) else old._factor_to(new)
         problem = self._law.problem.reweighted(factor) if factor else None
-        self._set_up(self._predictor, design, self._backend, self._start, self._loop and self._loop.state(), problem)
+        self._set_up(self._predictor, design, self._backend, self._start, self._memory, problem)
 
     # --- Ways out
 
@@ -324,7 +328,7 @@ class DeePCController(Saveable):
         return _iosystem.block(self, name)
 
     def to_statespace(self, name: str | None = None) -> Any:
-        """The law of :meth:`step` where no limit is active, as a ``StateSpace`` with the signals of :meth:`to_iosystem`.
+        """The law of :meth:`step` where no limit is active: a ``StateSpace`` with the signals of :meth:`to_iosystem`.
 
         Signals are deviations from a steady state. It includes the minus sign of the feedback:
         the loop's transfer function is ``-K[:, :n_y] * plant``.
@@ -341,7 +345,7 @@ class DeePCController(Saveable):
             "design": self._design.state(),
             "backend": _backends.state(self._backend),
             "start": self._start,
-            "memory": self._loop and self._loop.state(),
+            "memory": self._memory,
         }
 
     @classmethod
@@ -353,7 +357,7 @@ class DeePCController(Saveable):
     def __getstate__(self) -> State:
         """Workspaces cannot be copied. The solver goes as an object, since a worker may not know its name."""
         kept = {key: value for key, value in vars(self).items() if key not in ("_law", "_window")}
-        return kept | {"_loop": self._loop and self._loop.state()}
+        return kept | {"_loop": self._memory}
 
     def __setstate__(self, state: State) -> None:
         self._set_up(state["_predictor"], state["_design"], state["_solver"], state["_start"], state["_loop"])

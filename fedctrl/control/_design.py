@@ -77,7 +77,7 @@ class Design:
     def restore(cls, state: State) -> Design:
         limits = {kind: Limit(*map(check.frozen, arrays)) for kind, arrays in state["limits"].items()}
         regularizer = state["regularizer"] and restore_regularizer(state["regularizer"])
-        return cls(**state | {"limits": limits, "regularizer": regularizer})
+        return replace(cls(**state), limits=limits, regularizer=regularizer)
 
 
 def continued(schedule: Array, steps: int) -> Array:

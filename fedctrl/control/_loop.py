@@ -132,7 +132,7 @@ class Loop(Window):
         return True
 
     def _start(self, y: Array) -> None:
-        """Take the plant to be at rest at `y`. Unless told, its input is 0, or around an operating point the steady one."""
+        """Take the plant to be at rest at `y`. Unless told, its input is 0; at an operating point, the steady one."""
         predictor, design = self.law.predictor, self.law.design
         if not self.has_input:
             if predictor.affine:

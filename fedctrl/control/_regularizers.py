@@ -67,7 +67,10 @@ class Ridge(_Weighted):
 
 
 class Projected(_Weighted):
-    """Adds λ_g ‖(I − Π) g‖², where Π projects on the row space of [U_p; Y_p; U_f]. `lambda_y` is as in :class:`Ridge`."""
+    """Adds λ_g ‖(I − Π) g‖², where Π projects on the row space of [U_p; Y_p; U_f].
+
+    `lambda_y` is as in :class:`Ridge`.
+    """
 
     _kind = "Projected"
 

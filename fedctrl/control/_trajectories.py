@@ -131,9 +131,7 @@ class Span:
             noisy = predictor._model.variance.max() > 1e-14
             if noisy and given.known == predictor.t_ini and reached.shape[1] < len(self.past) and _is_short(predictor):
                 needed = len(exact) + len(self.past) + steps - 1
-                warn(
-                    f"The record is too short to match the past outputs exactly. Log {needed} samples, or give lambda_y."
-                )
+                warn(f"The record is too short to match the past outputs. Log {needed} samples, or give lambda_y.")
 
     def freed(self) -> tuple[Array, Array]:
         """g with a new variable for each way to move the future outputs alone; and those variables."""

@@ -46,7 +46,7 @@ def blocks(runs: Sequence[Array], depth: int) -> Iterator[Array]:
 
 
 def factor(runs: Sequence[Array], depth: int, start: Array | None = None, forgetting: float = 1.0) -> Array:
-    """The factor of the runs' windows, added to the factor `start`. Each new window fades older ones by `forgetting`."""
+    """The factor of the runs' windows, added to the factor `start`. Each window fades older ones by `forgetting`."""
     columns = 1 + depth * runs[0].shape[1]
     R = np.empty((0, columns)) if start is None else start
     for block in blocks(runs, depth):

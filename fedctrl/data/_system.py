@@ -153,9 +153,7 @@ class System(Described):
     def _noise(self, noise_std: ArrayLike | None, steps: int, rng: Seed) -> Array:
         if noise_std is None:
             return np.zeros((steps, self._signals.n_y))
-        std = check.per_signal(noise_std, "noise_std", self._signals.n_y)
-        if (std < 0).any():
-            raise ArgumentError(f"noise_std must be at least 0, not {noise_std}.")
+        std = check.per_signal(check.deviations(noise_std), "noise_std", self._signals.n_y)
         return std * check.generator(rng).standard_normal((steps, len(std)))
 
 

@@ -27,7 +27,6 @@ from fedctrl.prediction._predictor import Predictor
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
 _SAME = 0.05  # a relative change in the error below which it counts as none
 _BARS = 25
@@ -80,7 +79,7 @@ class Explanation(Result):
         alone = f"{self.alone.ratio:.0%}" if self.alone.ratio < 10 else "over 1000%"
         return f"The fleet {answer}, with {who}. {error}, against {alone} alone."
 
-    def _draw(self, figure: Figure) -> None:
+    def _draw(self, figure: Any) -> None:
         if self.federated is None:
             return self._draw_units(figure)
         top, bottom = figure.subfigures(2, height_ratios=(1.2, len(self.predictor.outputs)))

@@ -13,7 +13,6 @@ from fedctrl.evaluation._results import Result
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
 PERTURBATIONS = {"rotation": [[0.0, 1.0], [-1.0, 0.0]], "diagonal": [[1.0, 0.0], [0.0, 1.0]]}
 SIZES = 1, 11, 21, 55
@@ -83,7 +82,7 @@ class Study(Result):
             "output-rms": self._draw_distribution,
         }
 
-    def _draw(self, figure: Figure) -> None:
+    def _draw(self, figure: Any) -> None:
         parts = figure.subfigures(4, height_ratios=(3, 3, 3, 2))
         for draw, part in zip(self._drawings.values(), parts, strict=True):
             draw(part)

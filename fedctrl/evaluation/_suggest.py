@@ -76,4 +76,4 @@ def _thinning(data: Dataset, rise: float) -> int:
     hold = np.min(2 * data.u.var(axis=0)[moves > 0] / moves[moves > 0], initial=np.inf)
     # Without a rise to go by, leave each input level a few samples.
     wanted = hold / _RISE if rise == np.inf else min(rise / _RISE, hold)
-    return int(_FACTORS[_FACTORS <= max(min(wanted, max(map(len, data._runs)) / 100), 1)].max())
+    return int(_FACTORS[max(min(wanted, max(map(len, data._runs)) / 100), 1) >= _FACTORS].max())

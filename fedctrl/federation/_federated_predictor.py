@@ -84,7 +84,7 @@ class FederatedPredictor(Predictor):
 
     @property
     def weights(self) -> Array:
-        """α, the target first: at least 0, and summing to 1. Under pooling it is the weight of each of a unit's windows."""
+        """α, the target first: at least 0, and summing to 1. Under pooling, each of a unit's windows has it."""
         return self._weights
 
     @property
@@ -177,13 +177,13 @@ def _aligned_records(target: Dataset, peers: Peers) -> Iterator[Unit]:
 def _same_experiment(
     target: Dataset, units: Iterator[Unit], required: bool
 ) -> tuple[list[Dataset] | None, Iterator[Unit]]:
-    """The peers as a list if all ran the target's input; and the peers again, of which few have been consumed if not."""
+    """The peers as a list if all ran the target's input; and the peers again, few of them consumed if not."""
     twins: list[Dataset] = []
     for number, peer in enumerate(units, 1):
         reason = _average.why_not(target, peer)
         if reason and required:
             raise DataError(
-                f'{label(number, peer)} {reason}. fusion="average" needs the same input in every unit; use fusion="pool".'
+                f'{label(number, peer)} {reason}. fusion="average" needs one shared input; use fusion="pool".'
             )
         if reason or isinstance(peer, Summary):
             return None, chain(twins, [peer], units)

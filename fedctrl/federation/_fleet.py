@@ -7,10 +7,11 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fedctrl.base._checks import Array, frozen
+from fedctrl.base._checks import Array, deviations, frozen
 from fedctrl.base._errors import ArgumentError
-from fedctrl.base._linalg import gram
+from fedctrl.base._linalg import gram, triangular
 from fedctrl.base._parallel import batches
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._hankel import factor, factors, window_count
@@ -100,6 +101,14 @@ class Fleet:
         """
         return self._mismatch_given(self.noise)
 
+    def _checked_noise(self, noise_std: ArrayLike) -> Array:
+        """A user's noise levels, as units × outputs."""
+        given, shape = deviations(noise_std), (len(self), self._signals.n_y)
+        given = given[:, None] if given.shape == shape[:1] else given
+        if given.shape not in ((), (len(self), 1), shape):
+            raise ArgumentError(f"noise_std must be a scalar, {len(self)} values or of shape {shape}.")
+        return np.full(shape, given)
+
     def _mismatch_given(self, noise: Array) -> Array:
         if self.fusion == "average":
             noise = (noise / self._output_scale) ** 2
@@ -111,12 +120,13 @@ class Fleet:
         return frozen(np.sqrt(np.maximum(excess, 0.0)) * self._output_scale)
 
     def hankel(self, unit: int) -> Array:
-        """A square F with F Fᵀ = H Hᵀ, for that unit's Hankel matrix H; about its mean if it has an operating point.
+        """The square lower-triangular F with F Fᵀ = H Hᵀ, for that unit's Hankel matrix H.
 
         The rows are t_ini + horizon samples, oldest first, each (inputs, disturbances, outputs).
+        A unit with an operating point is taken about its mean.
         """
         R = self._summary(unit)._window[:, 1:]
-        return (R[1:] if self._centred[unit] else np.linalg.qr(R, mode="r")).T
+        return (R[1:] if self._centred[unit] else triangular(R)).T
 
     # --- The units' one-step regressions, in scaled signals
 

@@ -38,7 +38,7 @@ def pool_windows(fleet: Fleet, weights: Array, model: OneStep) -> Behaviour:
     pooled = _stack(fleet, weights, window)
     depth, own = fleet.t_ini + fleet.horizon, fleet._form.scaled(fleet._own._window)
     count = max(float(window_count(own)), depth * fleet._signals.n_drivers)
-    pooled = fleet._form.scaled(pooled) * np.sqrt(count / max(weights @ counts, 1e-300))
+    pooled = fleet._form.scaled(pooled) * np.sqrt(count / max(float(weights @ counts), 1e-300))
     if fleet._form.affine:
         mean = window_mean(own) if window_count(own) >= depth else _mean_window(fleet, model)
         pooled = triangular(np.vstack([np.sqrt(count) * np.r_[1.0, mean], pooled]))
@@ -48,7 +48,7 @@ def pool_windows(fleet: Fleet, weights: Array, model: OneStep) -> Behaviour:
 def _stack(fleet: Fleet, weights: Array, factor_of: Callable[[int], Array]) -> Array:
     """One factor for the weighted, centred factors of all units."""
     pooled: list[Array] = []
-    for units in batches(np.flatnonzero(weights), 16):
+    for units in batches(np.flatnonzero(weights).tolist(), 16):
         rows = [np.sqrt(weights[unit]) * factor_of(unit)[int(fleet._centred[unit]) :] for unit in units]
         pooled = list(triangulars(np.vstack(pooled + rows)[None]))
     return pooled[0]

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 from fedctrl.base import _checks as check
 from fedctrl.base import _registry
 from fedctrl.base._checks import Array
-from fedctrl.base._errors import ArgumentError
 from fedctrl.base._hooks import hookimpl
 from fedctrl.federation import _average, _prior
 from fedctrl.federation._fleet import Fleet
@@ -53,17 +52,10 @@ class NoiseAware(Weighting):
     """
 
     def __init__(self, noise_std: ArrayLike | None = None) -> None:
-        self.noise_std = None if noise_std is None else check.finite(check.numbers(noise_std, "noise_std"), "noise_std")
-        if self.noise_std is not None and (self.noise_std < 0).any():
-            raise ArgumentError("noise_std must be at least 0.")
+        self.noise_std = None if noise_std is None else check.deviations(noise_std)
 
     def weights(self, fleet: Fleet) -> Array:
-        noise = fleet.noise
-        if self.noise_std is not None:
-            given = self.noise_std[:, None] if self.noise_std.shape == (len(fleet),) else self.noise_std
-            if given.shape not in ((), (len(fleet), 1), noise.shape):
-                raise ArgumentError(f"noise_std must be a scalar, {len(fleet)} values or of shape {noise.shape}.")
-            noise = given * np.ones_like(noise)
+        noise = fleet.noise if self.noise_std is None else fleet._checked_noise(self.noise_std)
         mismatch = fleet._mismatch_given(noise)
         if fleet.fusion == "pool":
             mismatch = mismatch * np.sqrt(np.maximum(fleet._rows / len(fleet._slopes), 1))[:, None]
@@ -72,7 +64,7 @@ class NoiseAware(Weighting):
 
 
 class Validated(Weighting):
-    """The default: trust peers only as far as the target's own record bears them out. See :doc:`/concepts/federation`."""
+    """The default: trust peers only as far as the target's record bears them out: see :doc:`/concepts/federation`."""
 
     def weights(self, fleet: Fleet) -> Array:
         if fleet.fusion == "average":

@@ -6,7 +6,7 @@ import numpy as np
 
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError
-from fedctrl.base._linalg import norms
+from fedctrl.base._linalg import norms, triangular
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._hankel import columns, factor, window_count
 from fedctrl.prediction._structure import dead_times
@@ -45,7 +45,7 @@ def best_t_ini(data: Dataset) -> int:
     now = 1 + longest * width
     newest_first = np.r_[0, now + np.arange(signals.n_drivers), 1 + columns(range(longest)[::-1], range(width), width)]
     floor = 1e-9 * np.sqrt(rows) * np.eye(len(R))  # makes all exact fits equal, so that the shortest wins
-    squares = np.linalg.qr(np.vstack([R, floor])[:, np.r_[newest_first, -n_y:0]], mode="r")[:, -n_y:] ** 2
+    squares = triangular(np.vstack([R, floor])[:, np.r_[newest_first, -n_y:0]])[:, -n_y:] ** 2
     terms = 1 + signals.n_drivers + width * np.arange(1, longest + 1)
     residual = np.cumsum(squares[::-1], axis=0)[::-1][terms] + 1e-14 * rows
     criterion = np.log(residual).mean(axis=1) + 2 * terms / np.maximum(rows - terms - 2, 1e-3)

@@ -120,13 +120,13 @@ class Predictor(Described, Immutable, Saveable):
         continues
             The new samples follow the last ones that it learnt from without a break.
         """
-        if self._data is None or self._first[1] is None:
+        (model, behaviour), form = self._first, self._form
+        if behaviour is None:
             raise ArgumentError("A predictor made from a model cannot learn. Make a HankelPredictor from data.")
         data, before = as_dataset(data), self._recent or self._nothing_recent()
         recent = before.extend(data, continues=continues, forgetting=forgetting)
         if not continues and max(map(len, data._runs)) <= self.t_ini:
             warn(f"A run of {self.t_ini} samples or fewer teaches nothing alone. Pass continues=True with the next.")
-        (model, behaviour), form = self._first, self._form
         weight = max(self._first_weight * forgetting ** len(data), min(_LEAST_MEMORY / model.rows, 1.0))
         step, old = form.scaled(recent._step), np.sqrt(weight) * model.evidence()
         evidence = np.concatenate([old, np.broadcast_to(step, (len(old), *step.shape))], axis=1)
@@ -145,7 +145,7 @@ class Predictor(Described, Immutable, Saveable):
         signals = self._signals
         if (d_ini is None) != (signals.n_d == 0):
             raise ArgumentError(
-                f"d_ini is needed for the disturbances {list(signals.disturbances)}: pass their last {self.t_ini} samples."
+                f"d_ini is needed for {list(signals.disturbances)}: pass their last {self.t_ini} samples."
                 if signals.n_d
                 else "d_ini was given, but the data have no disturbances. Leave it out, or log them as Dataset(d=...)."
             )

@@ -49,7 +49,7 @@ def shows_feedthrough(steps: Array, signals: Signals) -> Array:
     floor = _ROUNDING**2 * np.sum(steps[:, :, -n_y:] ** 2, axis=1)
     direct, residual = squares[:, -signals.width : -n_y].sum(axis=1), squares[:, -n_y:].sum(axis=1) + floor
     freedom = window_count(steps)[:, None] - (size - n_y)
-    found = significant(direct, signals.n_drivers, residual, freedom, _FALSE_ALARM).any(axis=1)
+    found = np.asarray(significant(direct, signals.n_drivers, residual, freedom, _FALSE_ALARM).any(axis=1))
     doubtful = found & (direct < 1e6 * residual).all(axis=1)
     if doubtful.any():
         fed_back, patterned = input_memory(steps[doubtful], signals)
@@ -94,7 +94,7 @@ def noise_levels(steps: Array, signals: Signals) -> Array:
     levels = []
     for output in range(signals.n_drivers, signals.width):
         own = 1 + columns(range(depth), [output], signals.width)
-        rest = np.linalg.qr(steps[:, 1:][..., np.r_[drivers, own]], mode="r")[:, -depth:, -depth:]
+        rest = np.asarray(np.linalg.qr(steps[:, 1:][..., np.r_[drivers, own]], mode="r"))[:, -depth:, -depth:]
         values = np.linalg.svd(rest, compute_uv=False)
         noise = values <= values[:, -1:] * (1 + ratio) / (1 - ratio)  # the width of the Marchenko-Pastur law
         levels.append(np.sqrt(np.sum(values**2 * noise, axis=1) / noise.sum(axis=1) / freedom[:, 0]))
@@ -133,12 +133,12 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
         evidence = solve_triangular(root, theta[own], trans="T") ** 2  # what each lag adds to those before it
         shows = significant(evidence.cumsum(axis=0), np.arange(1, lags + 1)[:, None], residual, freedom, _FALSE_ALARM)
         for output in np.flatnonzero(shows.any(axis=0)):
-            found[output, i] = _onset(evidence[:, output] * freedom / residual[output], shows[:, output].argmax())
+            found[output, i] = _onset(evidence[:, output] * freedom / residual[output], int(shows[:, output].argmax()))
     return found
 
 
 def _onset(evidence: Array, certain: int) -> float:
-    """The lag at which a response begins that is certain by the index `certain`; NaN if it only creeps out of the noise.
+    """The lag at which a response begins that is certain by the index `certain`; NaN if it only creeps up.
 
     `evidence` is each lag's squared z-score.
     """

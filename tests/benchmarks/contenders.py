@@ -3,10 +3,10 @@
 from functools import partial
 
 import numpy as np
+from plants import hankel
 from scipy.linalg import block_diag
 
 import fedctrl as fc
-from plants import hankel
 
 
 class Unable(Exception):

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-
 from plants import MIXER, Plant, plant, random_plant
 from support import reference_fleet
 

@@ -6,7 +6,6 @@ import multiprocessing
 import time
 
 import numpy as np
-
 from contenders import CONTENDERS, Unable
 from measuring import apart, megabytes, seconds, table
 from problems import PROBLEMS

@@ -7,10 +7,10 @@ import pickle
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-
-import fedctrl as fc
 from plants import MIXER, close_loop
 from support import reference_fleet, shared
+
+import fedctrl as fc
 
 REST = np.zeros((4, 2))
 
@@ -58,7 +58,7 @@ def test_a_bad_design_is_refused_with_its_cause(predictor, options, message):
         ((REST + np.inf, REST), "infinite"),
         ((REST + 1e200, REST), "diverged"),
         ((REST + 1j, REST), "complex"),
-        ((REST, REST, np.nan), "y_ref.* is NaN"),
+        ((REST, REST, np.nan), r"y_ref.* is NaN"),
         ((REST, REST, np.zeros((2, 10))), "transposed"),
         ((REST, REST, 0.0, [1, 2, 3]), "u_ref must be"),
     ],

@@ -2,9 +2,9 @@ import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from plants import MIXER
 
 import fedctrl as fc
-from plants import MIXER
 
 PUMPS, LEVELS = np.array([3.0, 3.0]), ["h1", "h2"]
 

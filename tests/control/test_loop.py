@@ -7,9 +7,9 @@ import warnings
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from plants import MIXER, close_loop, plant, random_plant
 
 import fedctrl as fc
-from plants import MIXER, close_loop, plant, random_plant
 
 GAIN = MIXER.C @ np.linalg.solve(np.eye(3) - MIXER.A, MIXER.B)
 

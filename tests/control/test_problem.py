@@ -4,9 +4,9 @@ import cvxpy as cp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from plants import MIXER, hankel, random_plant
 
 import fedctrl as fc
-from plants import MIXER, hankel, random_plant
 
 BACKENDS = ["daqp", "proxqp", "clarabel", "osqp", "piqp"]
 T_INI, HORIZON = 3, 6

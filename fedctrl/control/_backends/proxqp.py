@@ -36,7 +36,7 @@ class _Workspace:
         settings = self.model.settings
         settings.eps_abs, settings.eps_rel = self.options.tolerance, 1e-4 * self.options.tolerance
         settings.eps_primal_inf = 1e-12  # the default declares feasible problems infeasible
-        # Without this, a point that leans on a bound which it does not touch, such as the last step's, counts as solved.
+        # Without this, a point that leans on a bound it does not touch, such as the last step's, counts as solved.
         settings.check_duality_gap = True
         settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = 10 * self.options.tolerance
         settings.max_iter, settings.max_iter_in = self.options.max_iterations, 100  # the defaults can stall a loop

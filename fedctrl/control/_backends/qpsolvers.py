@@ -13,7 +13,7 @@ from fedctrl.control._backends.feasibility import is_infeasible
 
 # These solvers stop, by default, at an accuracy that would show in the input.
 _ACCURATE: dict[str, dict[str, Any]] = {
-    "osqp": {"eps_abs": 1e-9, "eps_rel": 1e-11, "max_iter": 200_000, "polishing": True},
+    "osqp": {"eps_abs": 1e-9, "eps_rel": 1e-11, "max_iter": 200_000},
     "clarabel": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10},
     "scs": {"eps_abs": 1e-9, "eps_rel": 1e-11},
     "proxqp": {"eps_abs": 1e-9, "eps_primal_inf": 1e-12},
