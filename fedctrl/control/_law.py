@@ -30,7 +30,7 @@ FLOAT = np.dtype(float)
 _CLEAR = 1e-9  # room that rounding cannot use up, in standard deviations
 _TOLERATED = 1e-6
 _OPEN = 1e200  # stands for infinite room, since BLAS may multiply an infinity by zero
-_FLAT = 1e-7  # a singular value of the cost below which it does not choose; such directions get
+_FLAT = 1e-5  # a singular value of the cost below which it does not choose; such directions get
 _TIE_BREAK = 1e-4
 
 _ADVICE = {

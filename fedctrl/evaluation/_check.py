@@ -87,12 +87,13 @@ def check(data: Dataset | Iterable[Dataset], t_ini: int | Literal["auto"] = "aut
     data = as_dataset(data)
     t_ini, horizon = checked_lengths(resolve_t_ini(t_ini, [data]), horizon, data._signals.width)
     standard = _standardised(data)
+    errors = _faults.one_step_errors(standard, t_ini)
     findings = [
         _length(data, t_ini, horizon),
         *_excitation(standard, t_ini, horizon),
-        *_sensors(data, standard, t_ini),
+        *_sensors(data, standard, errors, t_ini),
         _dead_time(standard, t_ini, horizon),
-        *_feedback(standard, t_ini),
+        *_feedback(standard, errors, t_ini),
     ]
     return Check(tuple(sorted(findings, key=lambda f: ("problem", "warning", "ok").index(f.level))), data)
 
@@ -132,7 +133,7 @@ def _excitation(data: Dataset, t_ini: int, horizon: int) -> Iterator[Finding]:
     moving = np.flatnonzero(drivers.any(axis=0))
     values, vectors = np.linalg.eigh(gram(drivers[:, moving]) / len(data))
     if len(moving) > 1 and values[0] < 0.01:
-        together = " and ".join(repr(names[i]) for i in moving[np.abs(vectors[:, 0]) > 0.1])
+        together = _listed(tuple(names[i] for i in moving), np.abs(vectors[:, 0]) > 0.1)
         faults.append(f"{together} are collinear: they move together, so their effects cannot be told apart.")
     yield from (Finding("problem", "excitation", f"{fault} {experiment}") for fault in faults)
     if faults:
@@ -160,9 +161,9 @@ def _order(data: Dataset, depth: int) -> int:
     return _structure.excitation_order(factor([run[:, :n] for run in data._runs], depth)[:, 1:], range(n), n)
 
 
-def _sensors(data: Dataset, standard: Dataset, t_ini: int) -> Iterator[Finding]:
+def _sensors(data: Dataset, standard: Dataset, all_errors: Array, t_ini: int) -> Iterator[Finding]:
     stuck, outliers = [], []
-    for output, (name, errors) in enumerate(zip(data.outputs, _faults.one_step_errors(standard, t_ini).T, strict=True)):
+    for output, (name, errors) in enumerate(zip(data.outputs, all_errors.T, strict=True)):
         y = standard.y[:, output]
         if not y.any():
             message = (
@@ -200,31 +201,42 @@ def _dead_time(data: Dataset, t_ini: int, horizon: int) -> Finding:
     )
 
 
-def _feedback(data: Dataset, t_ini: int) -> Iterator[Finding]:
-    step = factor(data[-_EXCERPT:]._runs, max(t_ini, 2) + 1)[None]
+def _feedback(data: Dataset, errors: Array, t_ini: int) -> Iterator[Finding]:
+    signals, recent = data._signals, data[-_EXCERPT:]
+    step = factor(recent._runs, max(t_ini, 2) + 1)[None]
     if window_count(step)[0] < step.shape[-1] + 3:
         return
-    names = [
-        repr(name)
-        for name, found in zip(data.inputs, _structure.input_memory(step, data._signals)[0][0], strict=True)
-        if found
-    ]
-    if not names:
+    from_outputs, from_past = (found[0] for found in _structure.input_memory(step, signals))
+    restless, surprised = _faults.is_restless(recent.u), _faults.follow_surprises(recent.u, errors[-len(recent) :])
+    if (followers := from_past & restless & _faults.mirror_outputs(recent.u, recent.y)).any():
+        message = (
+            f"The outputs mirror {_listed(data.inputs, followers)} within the same sample. Unless the plant has that "
+            "much feedthrough, this is a closed loop with no dither, which shows little of the plant unless its set "
+            "point moves often. Log it again with fc.prbs added to the inputs."
+        )
+    elif (followers := from_outputs & (restless | surprised)).any():
+        message = (
+            f"Past outputs help to predict {_listed(data.inputs, followers)}: the log looks like a closed loop. The "
+            "default controller copes if there was dither or the set point moved; a regularizer is biased by feedback."
+        )
+    else:
         yield Finding("ok", "feedback", "The inputs show no sign of following the outputs.")
         return
-    yield Finding(
-        "warning",
-        "feedback",
-        f"Past outputs help to predict {' and '.join(names)}: the log looks like a closed loop. The default controller "
-        "copes if there was dither or the set point moved; with a regularizer, feedback biases the predictions.",
-    )
+    yield Finding("warning", "feedback", message)
+
+
+def _listed(names: tuple[str, ...], chosen: Array) -> str:
+    return " and ".join(repr(names[i]) for i in np.flatnonzero(chosen))
 
 
 def _standardised(data: Dataset) -> Dataset:
-    """Zero mean and unit variance. A constant signal becomes exactly 0."""
-    centred = (data._samples - data._samples.mean(axis=0)) * (np.ptp(data._samples, axis=0) > 0)
-    std = norms(centred) / np.sqrt(len(data))
-    return data._with(np.split(centred / np.where(std > 0, std, 1.0), data._edges[1:-1]))
+    """Zero mean and unit variance. A constant signal becomes exactly 0, and a wild reading cannot hide the others."""
+    low, high = np.quantile(data.y[:: 1 + len(data) // _EXCERPT], [0.02, 0.98], axis=0)
+    margin = np.where(high > low, 2 * (high - low), np.inf)
+    samples = np.hstack([data.u, data.d, np.clip(data.y, low - margin, high + margin)])
+    samples = (samples - samples.mean(axis=0)) * (np.ptp(samples, axis=0) > 0)
+    std = norms(samples) / np.sqrt(len(data))
+    return data._with(np.split(samples / np.where(std > 0, std, 1.0), data._edges[1:-1]))
 
 
 def _envelope(values: Array) -> tuple[Array, Array]:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from fedctrl.base._checks import Array
+from fedctrl.base._linalg import gram, significant, unexplained
 from fedctrl.data._dataset import Dataset
-from fedctrl.data._hankel import windows
+from fedctrl.data._hankel import columns, windows
 
 _FITTED = 10_000  # windows, spread over the record
 _FAR = 7.0  # standard deviations
@@ -45,19 +46,52 @@ def stuck_span(y: Array, drivers: Array, errors: Array) -> tuple[int, int] | Non
     usual = np.quantile(np.delete(lengths, lengths.argmax()), 0.95)
     if b - a < max(10, 8 * usual):
         return None
-    # A plant without noise does stand still: at rest, and during its dead time.
-    noisy = usual <= 2 and np.median(np.abs(np.nan_to_num(np.delete(errors, slice(a, b))))) > 1e-9
+    # Where there is less noise than resolution, an output does stand still: at rest, and during a dead time.
+    noisy = usual <= 2 and np.median(np.abs(np.nan_to_num(np.delete(errors, slice(a, b))))) > max(_resolution(y), 1e-9)
     driven = a > 0 and np.ptp(drivers[a : (a + b) // 2], axis=0).max() > 0.5
-    return (a, b) if noisy or driven else None
+    # A coarse sensor leaves a level as the plant moves on; a stuck one comes back with a jump, or never.
+    jumps = b == len(y) or abs(errors[b]) > _far(y, errors) / 2
+    return (a, b) if noisy or (driven and jumps) else None
 
 
 def outliers(y: Array, errors: Array, t_ini: int) -> Array:
-    """The first sample of each cluster of errors far above both the usual error and the sensor's resolution."""
-    sizes = np.abs(errors)
-    if np.isnan(sizes).all():
-        return np.empty(0, int)
-    steps = np.abs(np.diff(y))
-    resolution = steps[steps > 0].min() if np.mean(steps == 0) > 0.05 else 0.0
-    limit = max(_FAR * np.nanquantile(sizes, 0.8) / 1.28, 3 * resolution, 0.01)
-    far = np.flatnonzero(sizes > limit)
+    """The first sample of each cluster of large errors."""
+    far = np.flatnonzero(np.abs(errors) > _far(y, errors))
     return far[np.diff(far, prepend=-t_ini - 1) > t_ini]
+
+
+def _far(y: Array, errors: Array) -> float:
+    """An error far above both the usual one and the sensor's resolution."""
+    if np.isnan(errors).all():
+        return np.inf
+    return max(_FAR * np.nanquantile(np.abs(errors), 0.8) / 1.28, 3 * _resolution(y), 0.01)
+
+
+def _resolution(y: Array) -> float:
+    steps = np.abs(np.diff(y))
+    return steps[steps > 0].min() if np.mean(steps == 0) > 0.05 else 0.0
+
+
+def is_restless(u: Array) -> Array:
+    """Whether each signal moves at most samples, as a controller's does, unlike a series of steps."""
+    return np.mean(np.diff(u, axis=0) != 0, axis=0) > 0.6
+
+
+def follow_surprises(u: Array, errors: Array) -> Array:
+    """Whether each input reacts to the outputs' one-step errors, which in open loop it cannot.
+
+    Outputs also remember old inputs, and so may predict clocked steps without any feedback; their errors do not.
+    """
+    n_u, n_y, lags = u.shape[1], errors.shape[1], 3
+    rows = windows(np.hstack([u, errors]), lags + 1)
+    G, count = gram(rows[known := ~np.isnan(rows).any(axis=1)]), np.count_nonzero(known)
+    own, past = columns(range(lags), range(n_u), n_u + n_y), np.arange(lags * (n_u + n_y))
+    before, after = (unexplained(G, regressors, len(past) + np.arange(n_u)) for regressors in (own, past))
+    noisy = G[-1, -1] > 1e-16 * count
+    return noisy & significant(before - after, lags * n_y, after, count - len(past), 1e-3)
+
+
+def mirror_outputs(u: Array, y: Array) -> Array:
+    """Whether the kinks of each input go with those of an output in the same sample. Ranks ignore set-point steps."""
+    ranks = np.diff(np.hstack([u, y]), 2, axis=0).argsort(axis=0).argsort(axis=0)
+    return (np.abs(np.corrcoef(ranks.T)[: u.shape[1], u.shape[1] :]) > 0.75).any(axis=1)

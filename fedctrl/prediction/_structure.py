@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from fedctrl.base._checks import Array
 from fedctrl.base._linalg import gram, norms, significant, square_root, triangular, unexplained
-from fedctrl.data._hankel import columns, window_count, window_mean, windows
+from fedctrl.data._hankel import columns, factor, window_count, window_mean, windows
 from fedctrl.data._signals import Signals
 
 _FALSE_ALARM = 1e-5
@@ -105,7 +105,7 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
     """The first lag at which each input shows in each output, outputs × inputs; NaN where it does not show.
 
     Each output is regressed on its last samples and on the drivers at every lag up to `longest`,
-    or as many as the record allows. Lag 0 is left out, since feedback would show there too.
+    or as many as the record allows. Lag 0 counts as 1; without feedthrough it is left out, as feedback would show there.
     """
     n_u, n_y, width = signals.n_u, signals.n_y, signals.width
     run = max(runs, key=len)[-4000:]
@@ -116,13 +116,10 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
         return found
     run = run - run.mean(axis=0)
     outputs = range(signals.n_drivers, width)
-    H = windows(run / np.where(norms(run) > 0, norms(run), 1.0), lags + 1)
-    Z = H[
-        :,
-        np.r_[
-            columns(range(lags)[::-1], range(signals.n_drivers), width), columns(range(lags)[-memory:], outputs, width)
-        ],
-    ]
+    run /= np.where(norms(run) > 0, norms(run), 1.0)
+    direct, H = int(shows_feedthrough(factor([run], memory + 1)[None], signals)[0]), windows(run, lags + 1)
+    drivers = columns(range(lags + direct)[::-1][:lags], range(signals.n_drivers), width)
+    Z = H[:, np.r_[drivers, columns(range(lags)[-memory:], outputs, width)]]
     Z, Y = Z - Z.mean(axis=0), H[:, -n_y:] - H[:, -n_y:].mean(axis=0)
     covariance = np.linalg.inv(gram(Z) + _ROUNDING * np.eye(Z.shape[1]))
     theta = covariance @ (Z.T @ Y)
@@ -134,7 +131,7 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
         shows = significant(evidence.cumsum(axis=0), np.arange(1, lags + 1)[:, None], residual, freedom, _FALSE_ALARM)
         for output in np.flatnonzero(shows.any(axis=0)):
             found[output, i] = _onset(evidence[:, output] * freedom / residual[output], int(shows[:, output].argmax()))
-    return found
+    return np.maximum(found - direct, 1)
 
 
 def _onset(evidence: Array, certain: int) -> float:

@@ -73,7 +73,7 @@ def test_a_bad_window_is_refused_with_its_cause(predictor, arguments, message):
 
 def test_a_record_too_short_for_a_regularizer_says_how_many_samples_it_needs():
     predictor = fc.HankelPredictor(MIXER.record(45, np.random.default_rng(0), 0.001), 6, 12)
-    with pytest.raises(fc.DataError, match="45 samples.*at least 56"):
+    with pytest.raises(fc.DataError, match=r"45 samples.*at least 56"):
         fc.DeePCController(predictor, regularizer=fc.Ridge(1.0))
 
 

@@ -1,0 +1,21 @@
+import subprocess
+import sys
+
+import numpy as np
+from plants import MIXER
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import fedctrl as fc
+
+
+def test_the_slow_libraries_wait_until_they_are_needed():
+    slow = "{'control', 'pandas', 'matplotlib', 'joblib', 'qpsolvers', 'proxsuite', 'dask', 'scipy.signal'}"
+    code = f"import sys, fedctrl; print(sorted({slow} & set(sys.modules)))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
+
+
+def test_blas_gets_its_threads_back():
+    with threadpool_limits(2):
+        before = threadpool_info()
+        fc.DeePCController(fc.HankelPredictor(MIXER.record(100, np.random.default_rng(0), 0.01)))
+        assert threadpool_info()[: len(before)] == before

@@ -1,0 +1,107 @@
+import json
+import os
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from plants import MIXER, close_loop, fleet_records
+
+import fedctrl as fc
+
+FORMAT_1 = Path(__file__).parent.parent / "saved" / "format-1"
+WINDOW = np.linspace(-1, 1, 8).reshape(4, 2), np.linspace(0.1, 0.3, 8).reshape(4, 2), np.ones((10, 2))
+MEASURED = np.linspace(0.0, 0.9, 10).reshape(5, 2)
+
+
+def saveables():
+    _, own, peers = fleet_records(np.random.default_rng(0), peers=4)
+    own = fc.Dataset.join([own[:35], own[36:]]).rename({"u[0]": "<b>Q₁</b>", "u[1]": "Q2"})
+    federated = fc.FederatedPredictor(own, peers, 4, 10)
+    ctrl = fc.DeePCController(
+        federated, u_bounds=(-1, 1), du_bounds=(-0.4, 0.4), y_bounds=(None, 0.7), offset_free=True
+    )
+    close_loop(MIXER, ctrl, 0.6, 6, load=lambda t: 0.1)
+    hankel = fc.HankelPredictor(peers[0], 4, 10).update(peers[1][:30], forgetting=0.99)
+    return {
+        "dataset": own,
+        "summary": peers[0].summarize(4, 10, keep_tail=True),
+        "hankel-predictor": hankel,
+        "federated-predictor": federated,
+        "controller": ctrl,
+        "ridge-controller": fc.DeePCController(hankel, [1, 2], 0.1, fc.Ridge(0.1, 100.0), fc.ProxQP(300), (-1, 1)),
+    }
+
+
+def behaviour(thing):
+    """Numbers that depend on all that it holds."""
+    if isinstance(thing, fc.Dataset):
+        return np.r_[thing.u.sum(0), thing.y.sum(0), [len(run) for run in thing.runs], thing.dt]
+    if isinstance(thing, fc.Summary):
+        target = fc.Dataset(np.tile(WINDOW[0], (2, 1)), np.tile(WINDOW[1], (2, 1)))
+        return behaviour(fc.FederatedPredictor(target, [thing.extend(target, continues=True)], 4, 10, "uniform"))
+    if isinstance(thing, fc.Predictor):
+        plan = fc.DeePCController(thing, regularizer=fc.Ridge(0.1)).solve(*WINDOW[:2], 0.5)
+        return np.r_[thing.predict(*WINDOW)[-1], plan.u[0], getattr(thing, "weights", [])]
+    return np.ravel([thing.step(y) for y in MEASURED])
+
+
+@pytest.mark.parametrize("kind", list(saveables()))
+def test_what_is_saved_opens_whole(kind, tmp_path):
+    thing = saveables()[kind]
+    thing.save(tmp_path / "file")
+    opened = fc.load(tmp_path / "file")
+    assert (type(opened), repr(opened)) == (type(thing), repr(thing))
+    assert_allclose(behaviour(opened), behaviour(thing), atol=1e-10)
+    assert os.listdir(tmp_path) == ["file"]
+
+
+@pytest.mark.parametrize("kind", list(saveables()))
+def test_files_of_format_1_still_open(kind):
+    expected = json.loads((FORMAT_1 / "expected.json").read_text())[kind]
+    assert_allclose(behaviour(fc.load(FORMAT_1 / f"{kind}.fedctrl")), expected, atol=1e-6)
+
+
+def test_a_damaged_file_is_refused_or_unharmed(tmp_path):
+    whole, path = (FORMAT_1 / "dataset.fedctrl").read_bytes(), tmp_path / "file"
+    for size in range(0, len(whole), 97):
+        path.write_bytes(whole[:size])
+        with pytest.raises(fc.FileError, match="truncated"):
+            fc.load(path)
+    refused = 0
+    for place in range(0, len(whole), 7):
+        path.write_bytes(whole[:place] + bytes([whole[place] ^ 0x55]) + whole[place + 1 :])
+        try:
+            assert_array_equal(fc.load(path).y, fc.load(FORMAT_1 / "dataset.fedctrl").y)
+        except fc.FileError:
+            refused += 1
+    assert refused > len(whole) / 10
+
+
+def test_a_newer_file_asks_for_an_upgrade(tmp_path):
+    header = json.dumps({"format": "fedctrl", "version": 2, "content": None}).encode()
+    np.savez(tmp_path / "new.npz", header=np.frombuffer(header, np.uint8))
+    with pytest.raises(fc.FileError, match=r"version 2.*Upgrade"):
+        fc.load(tmp_path / "new.npz")
+
+
+def test_a_pickle_in_a_file_is_never_opened(tmp_path):
+    header = json.dumps({"format": "fedctrl", "version": 1, "content": {"$array": "a0"}}).encode()
+    np.savez(tmp_path / "f.npz", header=np.frombuffer(header, np.uint8), a0=np.array([{}], object))
+    with pytest.raises(fc.FileError, match="pickle"):
+        fc.load(tmp_path / "f.npz")
+    assert all(name.endswith(".npy") for name in zipfile.ZipFile(FORMAT_1 / "controller.fedctrl").namelist())
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    path = shutil.copy(FORMAT_1 / "dataset.fedctrl", tmp_path / "file")
+
+    def full(descriptor):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(fc.FileError, match="No space"):
+        fc.Dataset([1, 2], [3, 4]).save(path)
+    assert (len(fc.load(path)), os.listdir(tmp_path)) == (59, ["file"])

@@ -1,0 +1,180 @@
+import csv
+import json
+import os
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from boards import entries
+from numpy.testing import assert_allclose
+
+import fedctrl as fc
+from fedctrl.cli._main import main
+
+COLUMNS = "--inputs Q1 Q2 --outputs T1,T2"
+FIT = f"fit logs/oven-00.csv logs {COLUMNS}"
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """(status, stdout, stderr) of a command, in a folder with the demo logs."""
+    monkeypatch.chdir(tmp_path)
+    fc.write_demo_logs("logs")
+
+    def command(line, *words):
+        try:
+            status = main([*line.split(), *map(str, words)])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return command
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.text = [], [], ""
+        self.feed(Path(path).read_text(encoding="utf-8"))
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+def test_the_demo_gives_a_controller_that_leaves_the_strangers_out(run):
+    status, out, err = run("demo --json")
+    facts, page = json.loads(out), Page("demo/report.html")
+    assert (status, err, facts["helped"]) == (0, "", True)
+    assert [facts["units"][i]["weight"] for i in (5, 9)] == [0, 0]
+    assert [link[:22] for link in page.links] == ["data:image/png;base64,"] * 4
+    ctrl = fc.load(facts["controller"])
+    assert ctrl.status == "not started"
+    assert_allclose(ctrl.step([30.0, 30.0], y_ref=70.0), 100)
+
+
+def test_fit_is_the_python_interface(run):
+    options = "--t-ini 4 --horizon 9 --Q 1,2 --R 1e-3 --du-bounds -1e1 inf --y-bounds -inf 60,70 --ridge 0.5 -o a/c"
+    assert run(f"{FIT} {options}")[0] == 0
+    own, *peers = fc.read_fleet(sorted(Path("logs").iterdir()), inputs=["Q1", "Q2"], outputs=["T1", "T2"])
+    limits = {"du_bounds": (-10, None), "y_bounds": (None, [60, 70])}
+    ctrl = fc.DeePCController(fc.FederatedPredictor(own, peers, 4, 9), [1, 2], 1e-3, fc.Ridge(0.5), **limits)
+    assert_allclose(*(c.solve(own.u[-4:], own.y[-4:], [65, 40]).u for c in (fc.load("a/c"), ctrl)), atol=1e-6)
+
+
+def test_summaries_stand_in_for_logs(run):
+    assert run(f"summarize logs {COLUMNS} --t-ini 4 --horizon 9 --out shared")[0] == 0
+    os.remove("shared/oven-00.fedctrl")
+    lines = f"fit logs/oven-00.csv shared {COLUMNS} -o shared/c.fedctrl --ridge auto", f"{FIT} --t-ini 4 --horizon 9"
+    weights = [[unit["weight"] for unit in json.loads(run(line, "--json")[1])["units"]] for line in (lines[0], *lines)]
+    assert_allclose(weights[:2], [weights[2]] * 2, rtol=1e-7)
+
+
+def test_aliases_and_other_sample_times(run):
+    frame = fc.Dataset.read("logs/oven-01.csv", ["Q1", "Q2"], ["T1", "T2"]).resample(20).to_frame()
+    frame.rename(columns={"Q1": "Heater, left"}).to_csv("logs/oven-01.csv")
+    status, out, err = run(f"{FIT} --json --alias", r"Q1=Heater\, left")
+    assert (status, json.loads(out)["dt"]) == (0, 20)
+    assert "differ in sample time" in err
+
+
+def test_an_unreadable_peer_is_named_and_can_be_skipped(run):
+    Path("logs/oven-03.csv").write_bytes(b"\x00\x01 not a log")
+    status, _, err = run(FIT)
+    assert (status, err.count("\n"), os.listdir()) == (1, 1, ["logs"])
+    assert "oven-03.csv" in err and "--skip-unreadable" in err
+    assert len(json.loads(run(f"{FIT} --skip-unreadable --json")[1])["units"]) == 11
+    assert "oven-03.csv" in Page("report.html").text
+
+
+@pytest.mark.parametrize(
+    "line, cause",
+    [
+        (f"fit missing.csv logs {COLUMNS} --skip-unreadable", "missing.csv"),
+        ("fit logs/oven-00.csv --inputs Q1 Q9 --outputs T1", "Q9"),
+        ("fit logs/oven-00.csv", "--inputs"),
+        (f"fit logs {COLUMNS}", "folder"),
+        (f"{FIT} --horizon 1000000", "limit"),
+        (f"{FIT} --dt 1e-9", "dt"),
+        (f"{FIT} --horizon soon", "--horizon"),
+        (f"{FIT} --weighting mine", "Unknown weighting"),
+        (f"{FIT} --u-bounds 100 0", "crossed"),
+        (f"{FIT} --set-point 1,2,3", "set point"),
+        (f"{FIT} --alias Q1", "NAME=OTHER"),
+        (f"{FIT} --fusion average", "oven-01"),
+        (f"{FIT} --out logs/../logs/oven-04.csv", "overwrite"),
+        (f"{FIT} --report logs/oven-00.csv", "overwrite"),
+        (f"{FIT} --table link.csv", "overwrite"),
+        (f"{FIT} --out report.html", "overwrite"),
+        (f"{FIT} --report logs/oven-00.csv/report.html", "Cannot write"),
+        (f"summarize logs/oven-01.csv {COLUMNS} --out link.csv", "overwrite"),
+        ("study --runs 0 --out logs", "runs"),
+        ("", "COMMAND"),
+    ],
+)
+def test_an_error_is_one_line_and_changes_nothing(run, line, cause):
+    os.link("logs/oven-01.csv", "link.csv")
+    before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+    status, out, err = run(line)
+    assert (status in (1, 2), out, err.count("\n")) == (True, "", 1)
+    assert err.startswith("fedctrl: error: ") and cause in err
+    assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+
+
+def test_the_demo_spares_a_users_file(run):
+    Path("logs/oven-00.csv").write_text("mine")
+    assert (run("demo .")[0], Path("logs/oven-00.csv").read_text()) == (1, "mine")
+
+
+def test_names_stay_text(run):
+    script = "<script>alert(1)</script>"
+    for path in Path("logs").iterdir():
+        path.write_bytes(path.read_bytes().replace(b"Q1 (%)", script.encode()).replace("T1 (°C)".encode(), b"=cmd()"))
+    shutil.move("logs/oven-00.csv", "<script>.csv")
+    shutil.move("logs/oven-01.csv", "logs/=cmd().csv")
+    assert run("fit <script>.csv logs --table units.csv --outputs =cmd() T2 --inputs Q2", script)[0] == 0
+    page = Page("report.html")
+    assert "script" not in page.tags
+    assert script in page.text and "Controller for <script>" in page.text
+    with open("units.csv", newline="", encoding="utf-8") as file:
+        cells = [cell for row in csv.reader(file) for cell in row]
+    assert "'=cmd()" in cells and not any(cell.startswith("=") for cell in cells)
+
+
+def test_check_exits_with_3_on_a_problem(run):
+    status, out, _ = run(f"check logs/oven-01.csv {COLUMNS}")
+    assert status == 0 and "Suggested: --dt 10" in out
+    np.savetxt("flat.csv", np.c_[np.ones(99), np.arange(99) % 7], delimiter=",")
+    status, out, _ = run("check flat.csv --inputs 0 --outputs 1 --json")
+    assert status == 3 and "constant" in json.loads(out)["logs"][0]["findings"][0]["message"]
+
+
+def test_study_writes_its_table_and_four_figures(run):
+    status, out, _ = run("study --runs 2 --jobs 1 --json")
+    facts = json.loads(out)
+    assert (status, len(facts["results"])) == (0, 16)
+    assert [Path(path).read_bytes()[1:4] for path in facts["figures"]] == [b"PNG"] * 4
+    assert len(Path(facts["table"]).read_text().splitlines()) == 17
+
+
+@pytest.mark.parametrize("command", ["fit", "check", "summarize", "demo", "study", "plugins"])
+def test_each_command_has_help(run, command):
+    status, out, _ = run(f"{command} --help")
+    assert status == 0 and "--json" in out
+
+
+@pytest.mark.parametrize("target, options", [(0, ""), (1, "--dt 6"), (2, "--dt auto"), (3, "--dt 6 --u-bounds 0 100")])
+def test_fit_on_the_measured_boards(run, target, options):
+    logs, aliases = (
+        [entry["path"] for entry in entries()],
+        "Q1=Heater 1,3;Q2=Heater 2,4;T1=Temperature 1,1;T2=Temperature 2,2;time=0",
+    )
+    status, out, _ = run(f"fit {COLUMNS} {options} --json", logs[target], *logs, "--alias", *aliases.split(";"))
+    errors = json.loads(out)["held_out_rmse"]
+    assert status == 0
+    assert np.linalg.norm(errors["federated"]) < 0.6 * np.linalg.norm(errors["hold"])
