@@ -69,6 +69,6 @@ def warn(message: str) -> None:
         messages.append(message)
         return
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("fedctrl.", "functools")):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("fedctrl.", "functools", "contextlib")):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FedctrlWarning, stacklevel=level)

@@ -84,7 +84,7 @@ def follow_surprises(u: Array, errors: Array) -> Array:
     """
     n_u, n_y, lags = u.shape[1], errors.shape[1], 3
     rows = windows(np.hstack([u, errors]), lags + 1)
-    G, count = gram(rows[known := ~np.isnan(rows).any(axis=1)]), np.count_nonzero(known)
+    G, count = gram(rows[known := ~np.isnan(rows).any(axis=1)]), int(known.sum())
     own, past = columns(range(lags), range(n_u), n_u + n_y), np.arange(lags * (n_u + n_y))
     before, after = (unexplained(G, regressors, len(past) + np.arange(n_u)) for regressors in (own, past))
     noisy = G[-1, -1] > 1e-16 * count
@@ -94,4 +94,5 @@ def follow_surprises(u: Array, errors: Array) -> Array:
 def mirror_outputs(u: Array, y: Array) -> Array:
     """Whether the kinks of each input go with those of an output in the same sample. Ranks ignore set-point steps."""
     ranks = np.diff(np.hstack([u, y]), 2, axis=0).argsort(axis=0).argsort(axis=0)
-    return (np.abs(np.corrcoef(ranks.T)[: u.shape[1], u.shape[1] :]) > 0.75).any(axis=1)
+    correlation = np.atleast_2d(np.corrcoef(ranks.T))[: u.shape[1], u.shape[1] :]
+    return np.abs(correlation).max(axis=1) > 0.75

@@ -79,5 +79,6 @@ def logarithmic(panel: Any, which: str) -> None:
 
 def literal(name: str, most: int = 36) -> str:
     """A user's name as a label. Matplotlib would read $…$ as a formula, and hide a legend entry that starts with _."""
+    name = " ".join(name.split())
     short = name if len(name) <= most else name[: most // 2 - 1] + "…" + name[-most // 2 :]
     return (" " if short.startswith("_") else "") + short.replace("$", r"\$")

@@ -79,8 +79,8 @@ class FederatedPredictor(Predictor):
                 model = (borrowed and borrowed.model) or _pool.pool_steps(fleet, self._weights)
                 behaviour = _pool.pool_windows(fleet, self._weights, model)
                 self._set(target, fleet.t_ini, fleet.horizon, fleet._form, model, behaviour)
-        if borrowed and not borrowed.resembles:
-            warn("The target's record is too poor to stand alone, and no peer resembles it. Log more of it.")
+        if borrowed and borrowed.doubt:
+            warn(borrowed.doubt)
 
     @property
     def weights(self) -> Array:

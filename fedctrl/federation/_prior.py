@@ -39,7 +39,8 @@ class Borrowing:
     weights: Array
     model: OneStep | None
     """None where the target is best left alone."""
-    resembles: bool = True
+    doubt: str | None = None
+    """What to warn of."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,16 @@ def borrow(fleet: Fleet) -> Borrowing:
     worth = 1 / max(np.mean(p.spread) + tau for p, tau in zip(populations, looseness, strict=True))
     weights, precision = alone.weights.copy(), _precision(fleet, kept)
     weights[kept] = precision * worth / (precision @ fleet._rows[kept])
-    return Borrowing(weights / weights.sum(), model, resembles)
+    return Borrowing(weights / weights.sum(), model, None if self_sufficient else _doubt(fleet, resembles))
+
+
+def _doubt(fleet: Fleet, resembles: bool) -> str | None:
+    if fleet._freedom[0] <= 0:
+        return (
+            f"The target's {len(fleet.target)} samples are too few to show whether its peers are like it, so they are "
+            f"largely taken on trust. Log {len(fleet.target) + 5 - int(fleet._freedom[0])} or more, or lower t_ini."
+        )
+    return None if resembles else "The target's record is too poor to stand alone, and no peer resembles it. Log more."
 
 
 # --- Which peers

@@ -105,7 +105,7 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
     """The first lag at which each input shows in each output, outputs × inputs; NaN where it does not show.
 
     Each output is regressed on its last samples and on the drivers at every lag up to `longest`,
-    or as many as the record allows. Lag 0 counts as 1; without feedthrough it is left out, as feedback would show there.
+    or as many as the record allows. Lag 0 counts as 1; without feedthrough it is left out, as feedback shows there.
     """
     n_u, n_y, width = signals.n_u, signals.n_y, signals.width
     run = max(runs, key=len)[-4000:]

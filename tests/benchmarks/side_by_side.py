@@ -4,6 +4,7 @@ import contextlib
 import io
 import multiprocessing
 import time
+import warnings
 
 import numpy as np
 from contenders import CONTENDERS, Unable
@@ -38,6 +39,7 @@ def step_times(problem, policy):
 
 
 def measure(problem_name, contender):
+    warnings.simplefilter("ignore")
     problem = PROBLEMS[problem_name]()
     data, set_up = problem.record(), CONTENDERS[contender](problem)
     before = megabytes("VmRSS")

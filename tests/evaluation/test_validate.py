@@ -51,6 +51,7 @@ def test_explain_says_that_like_units_helped_and_the_stranger_did_not():
     assert not fc.explain(true.record(100, rng, 0.005), [stranger], 4, 8).helped
 
 
+@pytest.mark.filterwarnings("ignore:.*taken on trust")
 @pytest.mark.parametrize("own", [6, 12, 45, 3000])
 @pytest.mark.parametrize("same_input", [False, True])
 def test_explain_answers_for_any_length_and_fusion(own, same_input):

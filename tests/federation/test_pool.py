@@ -44,7 +44,8 @@ def test_the_pool_is_the_weighted_hankel_matrices_side_by_side(fleet):
 def test_a_target_too_short_alone_borrows_the_rest_from_units_at_other_operating_points(regularizer):
     rng = np.random.default_rng(0)
     peers = [[MIXER.record(n, rng, 0.0, 10.0 * i, -3.0 * i) for n in (40, 30 + i)] for i in range(1, 6)]
-    ctrl = fc.DeePCController(pooled(MIXER.record(9, rng, 0.0, 50.0, 20.0), peers), regularizer=regularizer)
+    with pytest.warns(fc.FedctrlWarning, match="taken on trust"):
+        ctrl = fc.DeePCController(pooled(MIXER.record(9, rng, 0.0, 50.0, 20.0), peers), regularizer=regularizer)
     oracle = fc.OracleController(MIXER.system, 4, 8)
     plan = ctrl.solve(WINDOW[0] + 50, WINDOW[1] + 20, 20.5, 50.0)
     assert_allclose(plan.u - 50, oracle.solve(*WINDOW[:2], 0.5).u, atol=2e-3)

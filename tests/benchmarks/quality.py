@@ -1,0 +1,35 @@
+"""How well the controllers control."""
+
+from functools import partial
+
+import numpy as np
+from boards import boards, error_ratios
+from measuring import table
+from scenarios import FAMILIES, FAULTS, paper_rmse, share_closed, tank_gaps
+from support import reference_fleet
+
+import fedctrl as fc
+
+
+def run():
+    table("Share of the distance closed", ["plant", "share"], [[name, share_closed(name)] for name in FAMILIES])
+
+    federated, mixed = partial(fc.FederatedPredictor, t_ini=3, horizon=3), [20] + [30, 30, 0] * 18
+    rows = [
+        ["standard DeePC, λ_g = 1", paper_rmse(lambda own, _: fc.HankelPredictor(own, 3, 3, False), fc.Ridge(1.0))],
+        ["the paper's, λ_g = 0.139", paper_rmse(partial(federated, weighting="exponential"), fc.Ridge(0.139))],
+        ["the default", paper_rmse(federated)],
+    ]
+    for rule in ("uniform", "noise-aware", "auto"):
+        rows.append([f"mixed noise, {rule}", paper_rmse(partial(federated, weighting=rule), snr_db=mixed)])
+    table("The paper's fleet", ["", "output RMSE"], rows)
+
+    cases = {case: (case, None) for case in reference_fleet().TANKS_CASES} | {
+        k: ("alike", f) for k, f in FAULTS.items()
+    }
+    rows = [[name, *np.percentile(tank_gaps(*case), [50, 90], axis=0).ravel()] for name, case in cases.items()]
+    table("Four tanks", ["fleet", "median, alone", "median, federated", "90 %, alone", "90 %, federated"], rows)
+
+    logs = boards()
+    rows = [[log.name, *ratios] for log, ratios in zip(logs, error_ratios(logs), strict=True)]
+    table("Measured boards: error over that of holding", ["target", "30 own samples", "50 own samples"], rows)
