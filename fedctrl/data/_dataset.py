@@ -16,6 +16,7 @@ from fedctrl.base._archive import PathLike, Saveable, State
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError, DataError
 from fedctrl.base._immutable import Immutable
+from fedctrl.base._parallel import one_blas_thread
 from fedctrl.data._hankel import checked_lengths
 from fedctrl.data._signals import Described, Signals, signal_names
 from fedctrl.data._summary import Summary
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 Columns: TypeAlias = str | int | Sequence[str | int]
 D = TypeVar("D", bound="Dataset")
 
+_LONG = 10_000  # samples
 _GAP_REMEDY = "Remove it, or use Dataset.from_frame, which splits a record into runs at missing samples."
 
 
@@ -82,6 +84,7 @@ class Dataset(Described, Immutable, Saveable):
         self._samples = check.frozen(np.concatenate(runs))
         self._edges = (0, *accumulate(map(len, runs)))
         self._signals = signals
+        self._summarised: Summary | None = None  # the last one made: a long record is often fitted more than once
         self._name = None if name is None else str(name)
 
     @classmethod
@@ -261,7 +264,12 @@ class Dataset(Described, Immutable, Saveable):
         so that :meth:`Summary.extend` can continue the record without a break.
         """
         t_ini, horizon = checked_lengths(t_ini, horizon, self._signals.width)
-        return Summary._of(self._runs, self._signals, self._name, t_ini, horizon, keep_tail)
+        last = self._summarised
+        if last is None or (last.t_ini, last.horizon, last._tail is not None) != (t_ini, horizon, keep_tail):
+            with one_blas_thread():
+                last = Summary._of(self._runs, self._signals, self._name, t_ini, horizon, keep_tail)
+            self._summarised = last if len(self) > _LONG else None
+        return last
 
     def to_frame(self) -> pd.DataFrame:
         """A DataFrame indexed by time, which starts again at 0 in each run. :meth:`from_frame` reads it back."""

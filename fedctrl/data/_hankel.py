@@ -55,7 +55,7 @@ def factor(runs: Sequence[Array], depth: int, start: Array | None = None, forget
         if forgetting < 1:
             age = np.minimum(np.arange(len(stack))[::-1], len(block))
             stack *= np.sqrt(forgetting**age)[:, None]
-        R = triangular(stack)
+        R = triangulars(stack[None])[0] if len(R) and len(block) > 2 * columns else triangular(stack)
     return R if len(R) else np.zeros((columns, columns))
 
 

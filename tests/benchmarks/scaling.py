@@ -24,7 +24,8 @@ def measure(samples=400, horizon=12, peers=0):
     own, others = record(samples, rng), [record(200, rng) for _ in range(peers)]
 
     def set_up(fleet):
-        predictor = fc.FederatedPredictor(own, fleet, 6, horizon) if peers else fc.HankelPredictor(own, 6, horizon)
+        data = own[:]  # a new Dataset, which remembers nothing
+        predictor = fc.FederatedPredictor(data, fleet, 6, horizon) if peers else fc.HankelPredictor(data, 6, horizon)
         return fc.DeePCController(predictor, u_bounds=(-1.5, 1.5))
 
     set_up(others[:300])  # the libraries' imports
