@@ -15,7 +15,7 @@ import fedctrl as fc
 rng = np.random.default_rng(0)
 plant = fc.System(([[0.7326, -0.0891], [0.1722, 0.9909]], [[0.0609], [0.0064]], [[0, 1]], 0))
 rotation = np.array([[0, 1], [-1, 0]])
-units = [plant, *(plant.perturbed(A=shift * rotation) for shift in np.linspace(-0.02, 0.02, 20))]
+units = [plant, *(plant.perturbed(A=shift * rotation) for shift in np.linspace(-0.01, 0.01, 20))]
 
 u = fc.white_noise(50, rng=rng)
 target, *peers = (unit.experiment(u, x0=[1, 1], snr_db=20, rng=rng) for unit in units)

@@ -19,7 +19,9 @@ def flows(t, h, w, params):
     return [0.08 * v1 + out[2] + inflow, 0.07 * v2 + out[3], 0.04 * v2, 0.035 * v1] - out
 
 
-model = control.nlsys(flows, lambda t, h, w, params: h[:2], states=4, inputs=["v1", "v2", "inflow"], outputs=["h1", "h2"])
+model = control.nlsys(
+    flows, lambda t, h, w, params: h[:2], states=4, inputs=["v1", "v2", "inflow"], outputs=["h1", "h2"]
+)
 plant = fc.System(model, dt=10.0, disturbances=["inflow"])
 rest = np.array([0.36, 0.315, 0.12, 0.105]) ** 2 / 0.01  # the levels at 3 V
 
@@ -67,6 +69,6 @@ print(f"Highest level: {run.y[:, 0].max():.2f} cm. Most from the supply: {run.u.
 # %%
 # A missing measurement is bridged by the prediction, and limits can change between steps.
 ctrl.reset(run.u[-6:], run.y[-6:], d_ini=run.d[-6:])
-ctrl.u_bounds = (0, [5, 3.0])
+ctrl.u_bounds = (0, [5, 3.4])
 print(ctrl.step([np.nan, 9.5], y_ref=[14.0, 9.5], d=0.04), ctrl.status)
 plt.show()

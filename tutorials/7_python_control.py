@@ -26,7 +26,7 @@ ctrl = fc.DeePCController(predictor, Q=1.0, R=0.01, R_delta=0.5, u_bounds=(-1, 1
 # As a block, the controller keeps the signals' names, so ``interconnect`` finds the wiring.
 loop = control.interconnect([motor, ctrl.to_iosystem("deepc")], inputs="speed_ref", outputs=["speed", "voltage"])
 response = control.input_output_response(loop, time[:120], np.repeat([1.5, -0.5], 60))
-response.plot(plot_inputs=False)
+response.plot(plot_inputs=False, title="Closed loop")
 
 # %%
 # Where no limit is active, the law is linear. It includes the minus sign of the feedback.

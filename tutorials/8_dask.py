@@ -8,6 +8,8 @@ The same calls run on one core or on a cluster. This needs the ``dask`` extra.
 # %%
 # A cluster on this machine stands in for yours. Its workers are threads, so that this script needs no ``__main__`` guard;
 # for real work, use processes, or the address of your scheduler.
+import logging
+
 import control
 import joblib
 import matplotlib.pyplot as plt
@@ -16,7 +18,8 @@ from dask.distributed import Client
 
 import fedctrl as fc
 
-client = Client(processes=False, n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+logging.getLogger("distributed").setLevel(logging.ERROR)
+client = Client(processes=False, n_workers=2, protocol="tcp://", host="127.0.0.1", dashboard_address=None)
 
 # %%
 # Peers can come from a generator, so that their records are never all in memory. Every fifth unit is a stranger.

@@ -11,7 +11,6 @@ record under this prior, chooses the peers and τ.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,6 +30,7 @@ _GAIN_SPREAD = 0.6  # over the number of units: how far each input's gain may di
 _STRANGER = 0.5  # a τ past which all peers together tell less than two of the target's own samples
 _LEAST_GAIN = 0.03  # of the noise variance: a smaller cut in the expected error is not worth the risk
 _LEAST_SHARE = 0.3  # of the target's own estimation error: likewise
+_LEAST_MOVE = 0.1  # in the fleet's standard deviations
 _LONGEST_WHITENED = 5_000
 
 
@@ -113,15 +113,21 @@ def _ranked_peers(fleet: Fleet) -> Array:
     return peers[np.argsort(np.log(fleet._errors[peers]).sum(axis=1), kind="stable")]
 
 
-def _peer_sets(fleet: Fleet, ranked: Array) -> Iterator[tuple[float, Array]]:
+def _peer_sets(fleet: Fleet, ranked: Array) -> list[tuple[float, Array]]:
     """All peers, the better half, the best quarter and so on; each without those that its own majority disowns."""
-    score, size = np.log(fleet._errors[ranked]).sum(axis=1), len(ranked)
-    while True:
-        best = ranked[score <= score[size - 1] + 1e-9]  # equals stay together, whatever their order
-        yield len(best) / len(ranked), _without_outliers(fleet, best)
-        if size == 1:
-            return
+    score, size, sets = np.log(fleet._errors[ranked]).sum(axis=1), 2 * len(ranked), []
+    while size > 1:
         size = (size + 1) // 2
+        best = ranked[score <= score[size - 1] + 1e-9]  # equals stay together, whatever their order
+        sets.append((len(best) / len(ranked), _without_outliers(fleet, best)))
+    return [found for found in sets if _excites(fleet, found[1])] or [(1.0, ranked)]
+
+
+def _excites(fleet: Fleet, peers: Array) -> bool:
+    """Whether they move each driver that the target does not. A peer that stood still fits any target that did too."""
+    drivers = np.flatnonzero((fleet._slopes - 1) % fleet._signals.width < fleet._signals.n_drivers)
+    used = np.bincount(np.append(peers, 0), minlength=len(fleet))
+    return bool(np.linalg.eigvalsh(np.tensordot(used, fleet._grams, 1)[np.ix_(drivers, drivers)])[0] > _LEAST_MOVE**2)
 
 
 def _without_outliers(fleet: Fleet, peers: Array) -> Array:

@@ -33,7 +33,7 @@ def measure(samples=400, horizon=12, peers=0):
     first, memory = time.perf_counter() - start, megabytes()
     elapsed = first if first > 1 else seconds(lambda: set_up(others), 5)[0]
     times = step_times(replace(PROBLEM, horizon=horizon), lambda u, y, _, y_ref: ctrl.solve(u, y, y_ref).u[0])[1]
-    return 1e3 * elapsed, np.median(times), memory
+    return 1e3 * elapsed, times[0], memory
 
 
 def run(plot=None):

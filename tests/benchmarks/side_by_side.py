@@ -30,12 +30,17 @@ def closed_loop(problem, policy, budget=np.inf):
 
 
 def step_times(problem, policy):
-    """The first run's inputs; and step times in µs, from as many runs as fit in two seconds."""
-    end = time.perf_counter() + 2
+    """The first run's inputs; and the median, 99th percentile and worst of the step times in µs.
+
+    The loop is run as often as fits in five seconds. Other work on the machine only adds time, so the median is that of
+    the quickest run.
+    """
+    end = time.perf_counter() + 5
     u, times = closed_loop(problem, policy, budget=15)
+    runs = [times]
     while time.perf_counter() < end:
-        times += closed_loop(problem, policy)[1]
-    return u, 1e6 * np.array(times)
+        runs.append(closed_loop(problem, policy)[1])
+    return u, 1e6 * np.array([min(map(np.median, runs)), *np.percentile(np.concatenate(runs), [99, 100])])
 
 
 def measure(problem_name, contender):
@@ -48,7 +53,7 @@ def measure(problem_name, contender):
         memory = megabytes() - before
         again = seconds(lambda: set_up(data), 1 if first > 1 else 9)[0] if first < 10 else first
     u, times = step_times(problem, policy)
-    return u, [1e3 * again, *np.percentile(times, [50, 99, 100]), memory]
+    return u, [1e3 * again, *times, memory]
 
 
 def run():

@@ -117,3 +117,10 @@ def test_no_peers_is_the_target_alone(fleet):
 def test_a_fleet_too_small_even_together_is_refused(fleet):
     with pytest.raises(fc.DataError, match="even together"):
         pooled(fleet[1][:8], [fleet[2][0][:9]])
+
+
+def test_peers_that_stood_still_like_the_target_do_not_crowd_out_those_that_moved(fleet):
+    true, _, peers = fleet
+    rng = np.random.default_rng(3)
+    own, *still = (true.record(n, rng, 0.005, u=rng.uniform(-1, 1, (n, 2)) * [1, 0]) for n in [60] + [2000] * 14)
+    assert prediction_error(pooled(own, [*still, *peers[:3]]), true, rng, 0.005) < 0.03
