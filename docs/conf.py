@@ -41,3 +41,4 @@ sphinx_gallery_conf = {
 html_theme = "furo"
 html_title = "fedctrl"
 html_math_renderer = "mathml"
+napoleon_use_param = False

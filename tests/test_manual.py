@@ -3,10 +3,10 @@
 import re
 
 import pytest
+from support import ROOT
 
 import fedctrl as fc
 from fedctrl.cli._main import main
-from support import ROOT
 
 README = (ROOT / "README.md").read_text("utf-8")
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")), *sorted((ROOT / "docs").glob("[a-z]*/*.md"))]

@@ -26,14 +26,15 @@ print(validation.rmse, validation.hold_rmse)
 validation.plot()
 
 # %%
-# The controller weighs the tracking error (``Q``) against the input's moves (``R_delta``), within bounds.
-# ``solve`` gives the whole plan from a window; here, from rest.
+# The controller weighs the tracking error (``Q``) against the input's moves (``R_delta``), within bounds. ``solve``
+# gives the whole plan from a window; here, from rest.
 ctrl = fc.DeePCController(predictor, Q=1.0, R=0.0, R_delta=0.05, u_bounds=(-2, 2))
 plan = ctrl.solve(u_ini=np.zeros(8), y_ini=np.zeros(8), y_ref=1.0)
 print(plan.u.ravel().round(2))
 
 # %%
-# In a loop, ``ctrl.step(y, y_ref)`` applies the first input of a new plan at each sample. ``simulate`` does that for you.
+# In a loop, ``ctrl.step(y, y_ref)`` applies the first input of a new plan at each sample. ``simulate`` does that for
+# you.
 y_ref = np.repeat([1.0, -0.5, 0.0], 40)
 run = fc.simulate(plant, ctrl, y_ref, noise_std=0.02, rng=1)
 run.plot()

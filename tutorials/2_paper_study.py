@@ -28,13 +28,14 @@ plt.plot(plant.experiment(u, x0=[1, 1]).y, "k--", label="without noise")
 plt.legend()
 
 # %%
-# Averaging trades noise for bias. The :doc:`theory </concepts/theory>` says whether the trade pays in the worst direction.
-# The differences between the peers cancel, which the exact condition sees and the sufficient one does not.
+# Averaging trades noise for bias. The :doc:`theory </concepts/theory>` says whether the trade pays in the worst
+# direction. The differences between the peers cancel, which the exact condition sees and the sufficient one does not.
 found = fc.analysis.advantage(units, fleet.weights, u, x0=[1, 1], noise_std=0.05)
 print(found, found.exact, found.sufficient)
 
 # %%
-# The :doc:`whole study </reference/study>` sweeps λ_g and the fleet's size. The paper has 150 runs; 40 show the picture.
+# The :doc:`whole study </reference/study>` sweeps λ_g and the fleet's size. The paper has 150 runs; 40 show the
+# picture.
 study = fc.paper_study(runs=40, n_jobs=1)
 print(study)
 

@@ -26,7 +26,8 @@ advice = fc.suggest(target, peers)
 print(advice)
 
 # %%
-# Did the fleet help, and who? Oven 5 has its heaters swapped, and oven 9 has a failing one: both lie far from the target.
+# Did the fleet help, and who? Oven 5 has its heaters swapped, and oven 9 has a failing one: both lie far from the
+# target.
 found = fc.explain(target, peers, advice.t_ini, advice.horizon)
 print(found)
 found.plot()

@@ -6,7 +6,8 @@ Two pumps fill four tanks. A measured inflow and an unmeasured fault disturb the
 """
 
 # %%
-# Each pump feeds a lower tank, and the upper tank above the other one. Levels are in cm, and the pumps' inputs in volts.
+# Each pump feeds a lower tank, and the upper tank above the other one. Levels are in cm, and the pumps' inputs in
+# volts.
 import control
 import matplotlib.pyplot as plt
 import numpy as np
@@ -47,8 +48,8 @@ ctrl = fc.DeePCController(
 )
 
 # %%
-# The set point steps at 200 s, and asks for too much at 1,800 s. The inflow opens at 700 s; with ``preview`` the controller
-# acts before both. At 1,200 s the second pump loses 0.5 V, and nobody tells the controller.
+# The set point steps at 200 s, and asks for too much at 1,800 s. The inflow opens at 700 s; with ``preview`` the
+# controller acts before both. At 1,200 s the second pump loses 0.5 V, and nobody tells the controller.
 time = 10.0 * np.arange(240)[:, None]
 y_ref = np.select([time < 200, time < 1800], [rest[:2], [14.0, 9.5]], [17.0, 9.5])
 run = fc.simulate(

@@ -55,5 +55,5 @@ print(f"{len(ctrl.costs)} plans, of which the dearest cost {max(ctrl.costs):.3f}
 plt.show()
 
 # %%
-# ``System``, ``Dataset`` and ``FederatedPredictor`` can be subclassed in the same way. A saved file holds no code, so to
-# keep a subclass, copy or pickle the object.
+# ``System``, ``Dataset`` and ``FederatedPredictor`` can be subclassed in the same way. A saved file holds no code, so
+# to keep a subclass, copy or pickle the object.

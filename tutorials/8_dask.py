@@ -6,8 +6,8 @@ The same calls run on one core or on a cluster. This needs the ``dask`` extra.
 """
 
 # %%
-# A cluster on this machine stands in for yours. Its workers are threads, so that this script needs no ``__main__`` guard;
-# for real work, use processes, or the address of your scheduler.
+# A cluster on this machine stands in for yours. Its workers are threads, so that this script needs no ``__main__``
+# guard; for real work, use processes, or the address of your scheduler.
 import logging
 
 import control

@@ -61,7 +61,7 @@ class Check(Result):
 
     def _table(self) -> str:
         lines = (
-            fill(f.message, 110, initial_indent=f"{f.level:8} {f.topic:13}", subsequent_indent=" " * 22)
+            fill(f.message, 88, initial_indent=f"{f.level:8} {f.topic:13}", subsequent_indent=" " * 22)
             for f in self.findings
         )
         return "\n".join(lines)
