@@ -80,6 +80,7 @@ def test_reading_and_summarising_on_dask(cluster, tmp_path):
     def tasks_run():
         return sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
+    cluster.wait_for_workers(2)  # with one, joblib would work in this process
     before = tasks_run()
     with joblib.parallel_config(backend="dask"):
         found = weights()
