@@ -27,7 +27,6 @@ def spread(
     `n_jobs=None` takes the number from an enclosing ``joblib.parallel_config``, or else uses every core.
     """
     import joblib
-    from tqdm.auto import tqdm
 
     if n_jobs is None:
         n_jobs = joblib.parallel.get_active_backend()[1] or -1
@@ -37,7 +36,16 @@ def spread(
         results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator")(
             joblib.delayed(_alone)(function, task) for task in tasks
         )
-        yield from tqdm(results, progress, total, leave=False, delay=0.5) if progress else results
+        yield from with_bar(results, progress, total)
+
+
+def with_bar(items: Iterable[T], label: str | None, total: int | None = None) -> Iterable[T]:
+    """The items. With a label, a progress bar shows on standard error once they take a while."""
+    if label is None:
+        return items
+    from tqdm.auto import tqdm
+
+    return tqdm(items, label, total, leave=False, delay=0.5)
 
 
 def is_configured() -> bool:

@@ -22,7 +22,7 @@ from fedctrl.control._regularizers import Ridge
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._signals import SAMPLE_TIME_TOLERANCE
 from fedctrl.data._summary import Summary
-from fedctrl.evaluation._check import check
+from fedctrl.evaluation._check import Check, check
 from fedctrl.evaluation._explain import Explanation, explain
 from fedctrl.evaluation._response import predicted_response
 from fedctrl.evaluation._simulate import Run
@@ -31,6 +31,7 @@ from fedctrl.evaluation._tune import tune_ridge
 from fedctrl.federation._gather import Unit
 from fedctrl.prediction._predictor import Predictor
 
+_USUAL_HORIZON = 12
 _SLOWEST_PEER = 10  # times the target's sample time: a slower log may not drag the whole fleet down to its pace
 
 
@@ -81,16 +82,14 @@ def run(args: argparse.Namespace) -> Outcome:
     guard([args.out, report, args.table], paths)
 
     target, peers = _fleet(paths, args)
-    found = explain(target, peers, args.t_ini, _horizon(target, peers, args), args.weighting, args.fusion)
+    found = explain(
+        target, peers, args.t_ini, _horizon(target, peers, args), args.weighting, args.fusion, progress=args.progress
+    )
     predictor = found.predictor
     settings = _settings(predictor, args)
     ctrl = DeePCController(predictor, **settings)
     checked, response = check(target, predictor.t_ini, predictor.horizon), _response(ctrl, [target, *peers], args)
-    for finding in checked.findings:
-        if finding.level != "ok" and finding.topic not in ("length", "dead time"):  # the fit speaks of those itself
-            warn(f"{predictor.units[0]}: {finding.message}")
-    if found.federated and found.federated.ratio >= 1:
-        warn("On held-out samples the predictor is no better than holding the last value. Log more before you use it.")
+    _warn_of(checked, found)
 
     page = _report.page(found, checked, response, settings, list(dict.fromkeys(args.warnings)), args.out)
     with replacing(report, make_folder=True) as file, replacing(args.out, make_folder=True) as saved:
@@ -141,7 +140,10 @@ def _horizon(target: Dataset, peers: list[Unit], args: argparse.Namespace) -> in
         return args.horizon
     if served := [peer.horizon for peer in peers if isinstance(peer, Summary)]:
         return min(served)
-    advice = suggest(target, peers, keep_dt=True)
+    try:
+        advice = suggest(target, peers, keep_dt=True)
+    except DataError:
+        return _USUAL_HORIZON  # the fit itself will say what the data lack
     if 4 * advice.horizon * advice.dt < advice.rise_time < np.inf:
         warn(
             f"The horizon sees little of a rise that takes {advice.rise_time:.3g}. Try a longer sample time: --dt auto."
@@ -160,6 +162,18 @@ def _settings(predictor: Predictor, args: argparse.Namespace) -> dict[str, Any]:
         name: getattr(args, name) for name in ("R_delta", "u_bounds", "du_bounds", "y_bounds", "offset_free", "backend")
     }
     return {"Q": Q, "R": R, "regularizer": ridge} | given
+
+
+def _warn_of(checked: Check, found: Explanation) -> None:
+    # The controller itself warns of a dead time, and peers make up for a short record.
+    settled = {"dead time", "length"} if found.predictor.weights[1:].any() else {"dead time"}
+    for finding in checked.findings:
+        if finding.level != "ok" and finding.topic not in settled:
+            warn(f"{found.predictor.units[0]}: {finding.message}")
+    if found.federated is None:
+        warn("The target's record is too short to hold any of it out, so the predictor is untested. Log more.")
+    elif found.federated.ratio >= 1:
+        warn("On held-out samples the predictor is no better than holding the last value. Log more before you use it.")
 
 
 def _response(ctrl: DeePCController, units: list[Unit], args: argparse.Namespace) -> Run | None:

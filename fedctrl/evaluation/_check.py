@@ -92,7 +92,7 @@ def check(data: Dataset | Iterable[Dataset], t_ini: int | Literal["auto"] = "aut
         _length(data, t_ini, horizon),
         *_excitation(standard, t_ini, horizon),
         *_sensors(data, standard, errors, t_ini),
-        _dead_time(standard, t_ini, horizon),
+        *_response(standard, t_ini, horizon),
         *_feedback(standard, errors, t_ini),
     ]
     return Check(tuple(sorted(findings, key=lambda f: ("problem", "warning", "ok").index(f.level))), data)
@@ -167,7 +167,7 @@ def _sensors(data: Dataset, standard: Dataset, all_errors: Array, t_ini: int) ->
         y = standard.y[:, output]
         if not y.any():
             message = (
-                f"{name!r} reads {data.y[0, output]:g} throughout: its sensor is stuck. Repair it, or leave it out."
+                f"{name!r} reads {data.y[0, output] + 0:g} throughout: its sensor is stuck. Repair it, or leave it out."
             )
             stuck.append(Finding("problem", "stuck sensor", message))
             continue
@@ -189,16 +189,18 @@ def _sensors(data: Dataset, standard: Dataset, all_errors: Array, t_ini: int) ->
     yield from outliers or [Finding("ok", "outliers", "No sample lies far from what those before it predict.")]
 
 
-def _dead_time(data: Dataset, t_ini: int, horizon: int) -> Finding:
+def _response(data: Dataset, t_ini: int, horizon: int) -> Iterator[Finding]:
     lags = _structure.dead_times(data._runs, data._signals, max(3 * horizon, 3 * t_ini, 100))
     if advice := _structure.dead_time_advice(lags, data._signals, t_ini, horizon):
-        return Finding("warning", "dead time", advice)
-    if np.isnan(lags).all():
-        return Finding("ok", "dead time", "The record shows no response sharp enough to time.")
-    wait = _structure.longest_dead_time(lags)
-    return Finding(
-        "ok", "dead time", f"The inputs show in the outputs after {wait} sample(s), which the window covers."
-    )
+        yield Finding("warning", "dead time", advice)
+    elif np.isnan(lags).all():
+        yield Finding("ok", "dead time", "The record shows no response sharp enough to time.")
+    else:
+        wait = _structure.longest_dead_time(lags)
+        yield Finding("ok", "dead time", f"The inputs first show after {wait} sample(s), which the window covers.")
+    if data.u.any() and (deaf := np.isnan(lags).all(axis=1) & _faults.ignore_drivers(data, t_ini)).any():
+        advice = "Check the columns; or excite the plant harder, and hold each level for longer."
+        yield Finding("warning", "response", f"No input has a clear effect on {_listed(data.outputs, deaf)}. {advice}")
 
 
 def _feedback(data: Dataset, errors: Array, t_ini: int) -> Iterator[Finding]:

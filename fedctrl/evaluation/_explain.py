@@ -69,15 +69,14 @@ class Explanation(Result):
         who = f"{used} of {peers} peers" if peers else "no peers"
         if self.federated is None or np.isnan(self.federated.ratio):
             return f"The predictor uses {who}. The target's record is too short, or too still, to test it on."
-        error = f"The held-out error is {self.federated.ratio:.0%} of that of holding the last value"
+        error = f"The held-out error is {_share(self.federated)} of that of holding the last value"
         if not used:
             return f"The predictor rests on the target's own record, and uses {who}. {error}."
         if self.alone is None:
             return f"The predictor uses {who}. {error}; alone, the target's data were too poor for a predictor."
         harmed = self.federated.ratio > (1 + _SAME) * self.alone.ratio
         answer = "helped" if self.helped else "did not help on held-out samples" if harmed else "made little difference"
-        alone = f"{self.alone.ratio:.0%}" if self.alone.ratio < 10 else "over 1000%"
-        return f"The fleet {answer}, with {who}. {error}, against {alone} alone."
+        return f"The fleet {answer}, with {who}. {error}, against {_share(self.alone)} alone."
 
     def _draw(self, figure: Any) -> None:
         if self.federated is None:
@@ -109,6 +108,10 @@ class Explanation(Result):
         draw_validations(axes, [(label, colour, found) for label, colour, found in shown if found])
 
 
+def _share(found: Validation) -> str:
+    return "over 1000%" if found.ratio > 10 else f"{found.ratio:.{int(found.ratio < 0.1)}%}"
+
+
 @one_blas_thread()
 def explain(
     target: Dataset | Iterable[Dataset],
@@ -119,6 +122,7 @@ def explain(
     fusion: Literal["auto", "average", "pool"] = "auto",
     *,
     held_out: Dataset | None = None,
+    progress: bool = False,
     **options: Any,
 ) -> Explanation:
     """Make a :class:`FederatedPredictor` from these arguments, and say whether the fleet helped, and who.
@@ -133,7 +137,9 @@ def explain(
     if predictor.fusion != fleet.fusion:
         fleet = assemble(target, fleet._units[1:], fleet.t_ini, horizon, predictor.fusion)
     fits = [own_fit(fleet, t_ini, options), refit(fleet, weighting, predictor.fusion, options)]
-    return Explanation(predictor, fleet.samples, fleet.distances, fleet.noise, *held_out_errors(fleet, fits, held_out))
+    return Explanation(
+        predictor, fleet.samples, fleet.distances, fleet.noise, *held_out_errors(fleet, fits, held_out, progress)
+    )
 
 
 def prepared(target: Dataset, peers: Peers, t_ini: int | str, horizon: int, fusion: str) -> Fleet:
@@ -167,10 +173,10 @@ def refit(fleet: Fleet, weighting: str | Weighting, fusion: Any, options: dict[s
 
 
 def held_out_errors(
-    fleet: Fleet, fits: list[Callable[[Cut], Any]], held_out: Dataset | None
+    fleet: Fleet, fits: list[Callable[[Cut], Any]], held_out: Dataset | None, progress: bool = False
 ) -> list[Validation | None]:
     if held_out is None:
-        return cross_validate(fleet.target, fleet.t_ini, fleet.horizon, fits)
+        return cross_validate(fleet.target, fleet.t_ini, fleet.horizon, fits, progress)
     return [predictor and validate(predictor, held_out) for predictor in map(whole_or_none, fits)]
 
 

@@ -5,7 +5,7 @@ import numpy as np
 from fedctrl.base._checks import Array
 from fedctrl.base._linalg import gram, significant, unexplained
 from fedctrl.data._dataset import Dataset
-from fedctrl.data._hankel import columns, windows
+from fedctrl.data._hankel import columns, factor, window_count, windows
 
 _FITTED = 10_000  # windows, spread over the record
 _FAR = 7.0  # standard deviations
@@ -96,3 +96,20 @@ def mirror_outputs(u: Array, y: Array) -> Array:
     ranks = np.diff(np.hstack([u, y]), 2, axis=0).argsort(axis=0).argsort(axis=0)
     correlation = np.atleast_2d(np.corrcoef(ranks.T))[: u.shape[1], u.shape[1] :]
     return np.abs(correlation).max(axis=1) > 0.75
+
+
+def ignore_drivers(data: Dataset, t_ini: int) -> Array:
+    """Whether each output moves, and yet its own past predicts it as well as the drivers' past does with it."""
+    signals, depth = data._signals, max(t_ini, 4) + 1
+    R = factor(data[-_FITTED:]._runs, depth)
+    G, now, verdicts = gram(R), len(R) - signals.n_y, np.zeros(signals.n_y, bool)
+    drivers = 1 + columns(range(depth), range(signals.n_drivers), signals.width)
+    if (freedom := float(window_count(R)) - len(drivers) - depth) < 30:
+        return verdicts
+    for output in np.flatnonzero(data.y.any(axis=0)).tolist():
+        own = np.append(0, 1 + columns(range(depth - 1), [signals.n_drivers + output], signals.width))
+        before, after = (unexplained(G, known, np.array([now + output])) for known in (own, np.append(own, drivers)))
+        verdicts[output] = (
+            before[0] > 1e-9 * freedom and not significant(before - after, len(drivers), after, freedom, 0.01)[0]
+        )
+    return verdicts

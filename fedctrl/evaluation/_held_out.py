@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from fedctrl.base._errors import DataError, collected_warnings
+from fedctrl.base._parallel import with_bar
 from fedctrl.data._dataset import Dataset
 from fedctrl.evaluation._validate import Stretch, Validation, scored
 from fedctrl.prediction._predictor import Predictor
@@ -18,13 +19,14 @@ _MOST = 20_000  # of the newest samples are used; more would not change the answ
 
 
 def cross_validate(
-    target: Dataset, t_ini: int, horizon: int, fits: list[Callable[[Cut], Predictor]]
+    target: Dataset, t_ini: int, horizon: int, fits: list[Callable[[Cut], Predictor]], progress: bool
 ) -> list[Validation | None]:
     """For each way to fit, its error on blocks that were left out in turn; None where the rest never carries it.
 
     All are scored on the same blocks: those on which each of them works.
     """
-    folds = [[_stretches(fit, target, t_ini, *block) for fit in fits] for block in _blocks(target, t_ini, horizon)]
+    blocks = with_bar(_blocks(target, t_ini, horizon), "Validating" if progress else None)
+    folds = [[_stretches(fit, target, t_ini, *block) for fit in fits] for block in blocks]
     works = [any(column) for column in zip(*folds, strict=True)] or [False] * len(fits)
     folds = [fold for fold in folds if list(map(bool, fold)) == works] or folds
     stretches = [[stretch for fold in folds for stretch in fold[i]] for i in range(len(fits))]

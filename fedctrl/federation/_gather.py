@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 from fedctrl.base._archive import PathLike
 from fedctrl.base._errors import ArgumentError, FedctrlError, FileError, collected_warnings, warn
-from fedctrl.base._parallel import batches, is_configured, one_blas_thread, spread
+from fedctrl.base._parallel import batches, is_configured, one_blas_thread, spread, with_bar
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._hankel import checked_lengths, factors
 from fedctrl.data._summary import Summary
@@ -51,13 +51,12 @@ def summarize(
     Large fleets are spread with joblib: on threads, or on the back end of an enclosing ``joblib.parallel_config``.
     """
     work = partial(_summarize_batch, t_ini, horizon)
-    tasks = batches(units_of(units), _BATCH)
+    tasks = batches(with_bar(units_of(units), "Summarising" if progress else None), _BATCH)
     head = list(islice(tasks, 2))
     # One batch is not worth handing out, and neither are units that came summarised.
     if (len(head) < 2 and n_jobs is None) or all(isinstance(unit, Summary) for unit in chain(*head)):
         return chain.from_iterable(map(work, chain(head, tasks)))
-    bar = "Summarising" if progress else None
-    return chain.from_iterable(spread(work, chain(head, tasks), n_jobs=n_jobs, prefer="threads", progress=bar))
+    return chain.from_iterable(spread(work, chain(head, tasks), n_jobs=n_jobs, prefer="threads"))
 
 
 @one_blas_thread()

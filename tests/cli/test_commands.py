@@ -178,3 +178,9 @@ def test_fit_on_the_measured_boards(run, target, options):
     errors = json.loads(out)["held_out_rmse"]
     assert status == 0
     assert np.linalg.norm(errors["federated"]) < 0.6 * np.linalg.norm(errors["hold"])
+
+
+def test_a_record_too_short_to_test_says_so(run):
+    Path("short.csv").write_bytes(b"".join(Path("logs/oven-01.csv").read_bytes().splitlines(True)[:9]))
+    status, _, err = run(f"fit short.csv logs {COLUMNS} --t-ini 5")
+    assert status == 0 and "untested" in err and "taken on trust" in err

@@ -49,6 +49,7 @@ def test_a_good_record_gets_no_complaint(seed):
             "warning, stuck sensor: 'T1' stays at 20.1 for 40 samples, from sample 150",
         ),
         (record(spoil=(np.s_[[77, 300], 1], [2.0, -9999.0])), r"warning, outliers: 'T2' has 2 .* at sample 77, 300\."),
+        (record(spoil=(np.s_[:, 0], np.random.default_rng(1).standard_normal(400))), "warning, response: .* on 'T1'"),
         (record()[:12], "problem, length: 12 samples are too few"),
     ],
 )
