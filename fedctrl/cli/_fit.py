@@ -170,9 +170,11 @@ def _warn_of(checked: Check, found: Explanation) -> None:
     for finding in checked.findings:
         if finding.level != "ok" and finding.topic not in settled:
             warn(f"{found.predictor.units[0]}: {finding.message}")
-    if found.federated is None:
+    if found._harmed:
+        warn("The target alone predicts its held-out samples better than with its peers. Try a fit without them.")
+    if found._final is None:
         warn("The target's record is too short to hold any of it out, so the predictor is untested. Log more.")
-    elif found.federated.ratio >= 1:
+    elif found._final.ratio >= 1:
         warn("On held-out samples the predictor is no better than holding the last value. Log more before you use it.")
 
 

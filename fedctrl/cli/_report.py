@@ -45,7 +45,7 @@ def _why(found: Explanation, unit: int) -> str:
     if unit == 0:
         return "the target"
     if not weights[1:].any():
-        return "left out: no peer improves on the target's own record"
+        return "left out: the target is best alone"
     used = 1 + np.flatnonzero(weights[1:] >= 0.01 * weights[1:].max())
     traits = []
     if distance > 2 * np.median(found.distances[used]):

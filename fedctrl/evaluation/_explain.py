@@ -64,18 +64,28 @@ class Explanation(Result):
         columns |= {f"noise: {name}": noise for name, noise in zip(self.predictor.outputs, self.noise.T, strict=True)}
         return pd.DataFrame(columns, pd.Index(self.predictor.units, name="unit"))
 
+    @property
+    def _harmed(self) -> bool:
+        if self.federated is None or self.alone is None or not self.predictor.weights[1:].any():
+            return False
+        return self.federated.ratio > (1 + _SAME) * self.alone.ratio
+
+    @property
+    def _final(self) -> Validation | None:
+        """The error that stands for `predictor`. Even if that uses no peers, a fit with a block left out may have."""
+        return self.federated if self.predictor.weights[1:].any() else self.alone or self.federated
+
     def _verdict(self) -> str:
-        used, peers = np.count_nonzero(self.predictor.weights[1:]), len(self.samples) - 1
+        used, peers, final = np.count_nonzero(self.predictor.weights[1:]), len(self.samples) - 1, self._final
         who = f"{used} of {peers} peers" if peers else "no peers"
-        if self.federated is None or np.isnan(self.federated.ratio):
+        if final is None or np.isnan(final.ratio):
             return f"The predictor uses {who}. The target's record is too short, or too still, to test it on."
-        error = f"The held-out error is {_share(self.federated)} of that of holding the last value"
+        error = f"The held-out error is {_share(final)} of that of holding the last value"
         if not used:
             return f"The predictor rests on the target's own record, and uses {who}. {error}."
         if self.alone is None:
             return f"The predictor uses {who}. {error}; alone, the target's data were too poor for a predictor."
-        harmed = self.federated.ratio > (1 + _SAME) * self.alone.ratio
-        answer = "helped" if self.helped else "did not help on held-out samples" if harmed else "made little difference"
+        answer = "helped" if self.helped else "did not help" if self._harmed else "made little difference"
         return f"The fleet {answer}, with {who}. {error}, against {_share(self.alone)} alone."
 
     def _draw(self, figure: Any) -> None:

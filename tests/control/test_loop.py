@@ -172,6 +172,13 @@ def test_a_preview_moves_early_and_runs_on_by_itself(exact):
     assert_allclose(fc.simulate(MIXER.system, fc.DeePCController(exact), y_ref).u[:6], 0.0, atol=1e-12)
 
 
+def test_a_simulation_gives_the_record_that_a_logger_would(exact):
+    run = fc.simulate(MIXER.system, fc.DeePCController(exact), 1.0, 500, noise_std=0.1, rng=0)
+    logged = run.to_dataset()
+    assert_allclose(run.y, MIXER.respond(logged.u)[0], atol=1e-12)
+    assert np.std(logged.y - run.y) == pytest.approx(0.1, rel=0.1)
+
+
 def test_a_reference_changed_in_place_is_seen(exact):
     ctrl, y_ref, rest = fc.DeePCController(exact), np.ones(2), np.zeros((4, 2))
     first = ctrl.solve(rest, rest, y_ref)
