@@ -31,6 +31,7 @@ def saveables():
         "hankel-predictor": hankel,
         "federated-predictor": federated,
         "controller": ctrl,
+        "oracle-predictor": fc.OracleController(MIXER.system, 4, 10).predictor,
         "ridge-controller": fc.DeePCController(hankel, [1, 2], 0.1, fc.Ridge(0.1, 100.0), fc.ProxQP(300), (-1, 1)),
     }
 
@@ -43,7 +44,9 @@ def behaviour(thing):
         target = fc.Dataset(np.tile(WINDOW[0], (2, 1)), np.tile(WINDOW[1], (2, 1)))
         return behaviour(fc.FederatedPredictor(target, [thing.extend(target, continues=True)], 4, 10, "uniform"))
     if isinstance(thing, fc.Predictor):
-        plan = fc.DeePCController(thing, regularizer=fc.Ridge(0.1)).solve(*WINDOW[:2], 0.5)
+        plan = fc.DeePCController(thing, regularizer=fc.Ridge(0.1) if hasattr(thing, "data") else None).solve(
+            *WINDOW[:2], 0.5
+        )
         return np.r_[thing.predict(*WINDOW)[-1], plan.u[0], getattr(thing, "weights", [])]
     return np.ravel([thing.step(y) for y in MEASURED])
 
