@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -86,11 +87,22 @@ def read(path: PathLike, kinds: dict[str, Any]) -> Any:
 
 def is_saved(path: PathLike) -> bool:
     """Whether `path` looks like the work of `save`, as against a log."""
+    start = _header_start(path)
+    return Path(path).suffix == ".fedctrl" if start is None else b'{"format": "fedctrl"' in start
+
+
+def saved_kind(path: PathLike) -> str | None:
+    """What the file says that it holds, without loading it."""
+    found = re.search(rb'"\$kind": "(\w+)"', _header_start(path) or b"")
+    return found[1].decode() if found else None
+
+
+def _header_start(path: PathLike) -> bytes | None:
     try:
         with zipfile.ZipFile(path) as archive:
-            return b'{"format": "fedctrl"' in archive.open("header.npy").read(512)
+            return archive.open("header.npy").read(512)
     except (OSError, KeyError, zipfile.BadZipFile):
-        return Path(path).suffix == ".fedctrl"
+        return None
 
 
 def _pack(value: Any, arrays: dict[str, Any]) -> Any:

@@ -21,7 +21,7 @@ def triangular(rows: Array) -> Array:
     if m and n:
         # geqrt works recursively within a block, which is two to three times faster than geqrf at our sizes.
         R[: min(m, n)] = lapack.dgeqrt(min(m, n, 16 if n < 200 else 48), rows)[0][:n]
-        R[_below_diagonal(n)] = 0.0
+        R[below_diagonal(n)] = 0.0
     return R
 
 
@@ -47,7 +47,7 @@ def triangulars(rows: Array) -> Array:
 
 
 @lru_cache(maxsize=8)
-def _below_diagonal(n: int) -> Array:
+def below_diagonal(n: int) -> Array:
     return np.tri(n, k=-1, dtype=bool)
 
 
@@ -91,6 +91,13 @@ def norms(matrix: Array, axis: Literal[-2, -1] = -2) -> Array:
         return np.sqrt(squares)
     peak = np.abs(matrix).max(axis, keepdims=True, initial=0.0)
     return peak.squeeze(axis) * np.linalg.norm(matrix / np.where(peak > 0, peak, 1.0), axis=axis)
+
+
+def standardised(samples: Array) -> Array:
+    """Each column with zero mean and unit variance; a constant one becomes exactly 0."""
+    centred = (samples - samples.mean(axis=0)) * (np.ptp(samples, axis=0) > 0)
+    std = norms(centred) / np.sqrt(len(samples))
+    return centred / np.where(std > 0, std, 1.0)
 
 
 def gram(rows: Array) -> Array:

@@ -1,6 +1,5 @@
 """Work spread over joblib's current back end: threads, processes, or a Dask cluster."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -50,9 +49,8 @@ def with_bar(items: Iterable[T], label: str | None, total: int | None = None) ->
 
 def is_configured() -> bool:
     """Whether an enclosing ``joblib.parallel_config`` has chosen a back end or a number of workers."""
-    if "joblib" not in sys.modules:
-        return False
-    parallel = sys.modules["joblib"].parallel
+    from joblib import parallel
+
     backend, n_jobs = parallel.get_active_backend()
     return n_jobs not in (None, 1) or not isinstance(backend, parallel.LokyBackend)
 

@@ -166,7 +166,7 @@ def _settings(predictor: Predictor, args: argparse.Namespace) -> dict[str, Any]:
 
 def _warn_of(checked: Check, found: Explanation) -> None:
     # The controller itself warns of a dead time, and peers make up for a short record.
-    settled = {"dead time", "length"} if found.predictor.weights[1:].any() else {"dead time"}
+    settled = {"dead time", "length"} if found._uses_peers else {"dead time"}
     for finding in checked.findings:
         if finding.level != "ok" and finding.topic not in settled:
             warn(f"{found.predictor.units[0]}: {finding.message}")
@@ -184,10 +184,12 @@ def _response(ctrl: DeePCController, units: list[Unit], args: argparse.Namespace
     except DataError as error:
         warn(f"Even with the predictor as the plant, the controller fails. {error}")
         return None
+    if args.u_bounds is not None:
+        return response
     logged = np.array(
         [bound(unit.u, axis=0) for unit in units if isinstance(unit, Dataset) for bound in (np.min, np.max)]
     )
-    if args.u_bounds is None and ((response.u < logged.min(axis=0)) | (response.u > logged.max(axis=0))).any():
+    if ((response.u < logged.min(axis=0)) | (response.u > logged.max(axis=0))).any():
         warn("The predicted inputs leave the range of the logs. Give the actuators' limits with --u-bounds.")
     return response
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from fedctrl._load import load
-from fedctrl.base._archive import is_saved
+from fedctrl.base._archive import is_saved, saved_kind
 from fedctrl.base._errors import ArgumentError, FedctrlError, FileError, collected_warnings, warn
 from fedctrl.cli._common import add_work_options, identity, or_auto
 from fedctrl.data._dataset import Dataset
@@ -139,9 +139,11 @@ def _column(word: str) -> str | int:
 def _is_log(path: Path) -> bool:
     if path.name.startswith((".", "~$")) or not _SUFFIXES.fullmatch(path.suffix) or not path.is_file():
         return False
+    if not is_saved(path) or saved_kind(path) in (Dataset._kind, Summary._kind):
+        return True
     try:  # a controller from an earlier run is no peer; a damaged file must be heard of
         with collected_warnings():
-            return not is_saved(path) or isinstance(load(path), Dataset | Summary)
+            return isinstance(load(path), Dataset | Summary)
     except FedctrlError:
         return True
 

@@ -24,14 +24,12 @@ def page(
     loader = jinja2.PackageLoader("fedctrl.cli", "")
     pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
     pages.filters.update(number=_number, picture=_picture)
-    weights = found.predictor.weights
-    listed = np.append(0, 1 + np.lexsort((found.distances[1:], -weights[1:])))[:_LISTED]
     return pages.get_template("report.html").render(
         found=found,
         predictor=found.predictor,
         checked=checked,
         response=response,
-        units=[(unit, _why(found, unit)) for unit in listed.tolist()],
+        units=[(unit, _why(found, unit)) for unit in found._ranking[:_LISTED].tolist()],
         settings={name: _number(value) for name, value in settings.items() if value is not None and value is not False},
         warnings=warnings[:_LISTED] + [f"… and {len(warnings) - _LISTED} more."] * (len(warnings) > _LISTED),
         saved=repr(str(saved)),
@@ -44,7 +42,7 @@ def _why(found: Explanation, unit: int) -> str:
     weights, distance = found.predictor.weights, found.distances[unit]
     if unit == 0:
         return "the target"
-    if not weights[1:].any():
+    if not found._uses_peers:
         return "left out: the target is best alone"
     used = 1 + np.flatnonzero(weights[1:] >= 0.01 * weights[1:].max())
     traits = []
@@ -63,13 +61,9 @@ def _why(found: Explanation, unit: int) -> str:
 def _number(value: Any) -> str:
     if isinstance(value, list | tuple | np.ndarray):
         return "[" + ", ".join(map(_number, value)) + "]"
-    return (
-        f"{value:.3g}"
-        if isinstance(value, float) and abs(value) < 1e3
-        else f"{value:g}"
-        if isinstance(value, float)
-        else str(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.3g}" if abs(value) < 1e3 else f"{value:g}"
+    return str(value)
 
 
 def _picture(draw: Callable[[Any], None]) -> str:

@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> Outcome:
     records, written = _logs.records(paths, args), []
     summaries = list(summarize(records.values(), args.t_ini, args.horizon, n_jobs=args.jobs, progress=args.progress))
     for path, data in records.items():
-        if max(map(len, data._runs)) <= args.t_ini:
+        if data._longest_run <= args.t_ini:
             raise DataError(
                 f"{path} has no {args.t_ini + 1} samples in a row, so its summary would be empty. Leave it out."
             )

@@ -15,7 +15,7 @@ import numpy as np
 from fedctrl.base import _checks as check
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import InfeasibleError, IterationLimitError, SolverError
-from fedctrl.base._linalg import back_substitute, gram, triangular
+from fedctrl.base._linalg import RANK_TOLERANCE, back_substitute, gram, triangular
 from fedctrl.base._parallel import one_blas_thread
 from fedctrl.control._backend import QP, Backend
 from fedctrl.control._design import Design
@@ -194,7 +194,7 @@ class Law:
 
     @cached_property
     def inverse_factor(self) -> Array:
-        return np.linalg.pinv(self.predictor._factor[:, int(not self.predictor.affine) :], 1e-10)
+        return np.linalg.pinv(self.predictor._factor[:, int(not self.predictor.affine) :], RANK_TOLERANCE)
 
 
 def _unconstrained(cost: Array, parameters: int, kept: int) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from fedctrl.base._errors import ArgumentError, InfeasibleError, SolverError, wa
 from fedctrl.control._design import continued
 from fedctrl.control._law import FLOAT, Law
 from fedctrl.control._plan import Plan
-from fedctrl.control._steady import steady_inputs, steady_state
+from fedctrl.control._steady import steady_inputs
 from fedctrl.data._signals import Signals
 
 LARGEST = 1e100
@@ -48,10 +48,7 @@ class Loop(Window):
         self.references: tuple[Array, Array | None] | None = None
         self.plan: Plan | None = None
         self.status = "not started"
-        self.use(law)
 
-    def use(self, law: Law) -> None:
-        """Go on with another law, for the same signals."""
         self.law, predictor = law, law.predictor
         scale, n_u = predictor._form.scale, len(self.u)
         self.direct = scale[-len(self.y) :, None] * predictor._direct / scale[:n_u] if predictor.feedthrough else None
@@ -135,8 +132,7 @@ class Loop(Window):
         """Take the plant to be at rest at `y`. Unless told, its input is 0; at an operating point, the steady one."""
         predictor, design = self.law.predictor, self.law.design
         if not self.has_input:
-            if predictor.affine:
-                steady = steady_state(predictor, design.Q)
+            if predictor.affine and (steady := self.law.problem.steady) is not None:
                 self.u[:] = steady_inputs(predictor, steady, y[None], self.d[None])[0]
             if box := design.limits.get("u_bounds"):
                 self.u[:] = np.clip(self.u, box.lower[0], box.upper[0])

@@ -100,6 +100,10 @@ class Dataset(Described, Immutable, Saveable):
         data._set(runs, signals or self._signals, self._name)
         return data
 
+    def _with_samples(self: D, samples: Array) -> D:
+        """Other values for the same samples, with the same breaks between runs."""
+        return self._with(np.split(samples, self._edges[1:-1]))
+
     # --- Other ways in
 
     @classmethod
@@ -216,6 +220,10 @@ class Dataset(Described, Immutable, Saveable):
     @property
     def _runs(self) -> list[Array]:
         return [self._samples[start:stop] for start, stop in pairwise(self._edges)]
+
+    @property
+    def _longest_run(self) -> int:
+        return max(stop - start for start, stop in pairwise(self._edges))
 
     def __len__(self) -> int:
         return len(self._samples)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import lru_cache
 from math import isqrt
 
 import numpy as np
@@ -13,7 +12,7 @@ from fedctrl.base._archive import Saveable, State
 from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError, DataError
 from fedctrl.base._immutable import Immutable
-from fedctrl.base._linalg import triangular
+from fedctrl.base._linalg import below_diagonal, triangular
 from fedctrl.data import _hankel
 from fedctrl.data._signals import Described, Signals
 
@@ -147,17 +146,12 @@ class Summary(Described, Immutable, Saveable):
 # Only the upper triangles are kept, which halves a file and the memory of a large fleet.
 
 
-@lru_cache(maxsize=8)
-def _upper(n: int) -> Array:
-    return ~np.tri(n, k=-1, dtype=bool)
-
-
 def _pack(R: Array) -> Array:
-    return check.frozen(R[_upper(len(R))])
+    return check.frozen(R[~below_diagonal(len(R))])
 
 
 def _unpack(packed: Array) -> Array:
     n = isqrt(2 * len(packed))
     R = np.zeros((n, n))
-    R[_upper(n)] = packed
+    R[~below_diagonal(n)] = packed
     return R

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from fedctrl.base._checks import Array
-from fedctrl.base._linalg import gram, norms
+from fedctrl.base._linalg import gram, standardised
 from fedctrl.base._parallel import one_blas_thread
 from fedctrl.data._dataset import Dataset, as_dataset
 from fedctrl.data._hankel import checked_lengths, factor, window_count
@@ -157,7 +157,7 @@ def _excitation(data: Dataset, t_ini: int, horizon: int) -> Iterator[Finding]:
 def _order(data: Dataset, depth: int) -> int:
     """The order of excitation, up to `depth` and to what a record of this length can reach."""
     n = data._signals.n_drivers
-    depth = min(depth, max(max(map(len, data._runs)) // (n + 1), 1))
+    depth = min(depth, max(data._longest_run // (n + 1), 1))
     return _structure.excitation_order(factor([run[:, :n] for run in data._runs], depth)[:, 1:], range(n), n)
 
 
@@ -232,13 +232,10 @@ def _listed(names: tuple[str, ...], chosen: Array) -> str:
 
 
 def _standardised(data: Dataset) -> Dataset:
-    """Zero mean and unit variance. A constant signal becomes exactly 0, and a wild reading cannot hide the others."""
+    """The record standardised, with its outputs clipped first, so that a wild reading cannot hide the others."""
     low, high = np.quantile(data.y[:: 1 + len(data) // _EXCERPT], [0.02, 0.98], axis=0)
     margin = np.where(high > low, 2 * (high - low), np.inf)
-    samples = np.hstack([data.u, data.d, np.clip(data.y, low - margin, high + margin)])
-    samples = (samples - samples.mean(axis=0)) * (np.ptp(samples, axis=0) > 0)
-    std = norms(samples) / np.sqrt(len(data))
-    return data._with(np.split(samples / np.where(std > 0, std, 1.0), data._edges[1:-1]))
+    return data._with_samples(standardised(np.hstack([data.u, data.d, np.clip(data.y, low - margin, high + margin)])))
 
 
 def _envelope(values: Array) -> tuple[Array, Array]:

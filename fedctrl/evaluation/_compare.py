@@ -15,7 +15,7 @@ from fedctrl.base._errors import ArgumentError, collected_warnings
 from fedctrl.base._parallel import spread
 from fedctrl.data._dataset import Dataset, as_dataset
 from fedctrl.evaluation import _figures
-from fedctrl.evaluation._explain import held_out_errors, own_fit, prepared, refit, whole_or_none
+from fedctrl.evaluation._held_out import fitted, held_out_errors, own_fit, prepared, refit
 from fedctrl.evaluation._results import Result
 from fedctrl.federation._weighting import Weighting, resolve
 
@@ -116,4 +116,4 @@ def _trial(
     if not callable(judge):
         return [found.ratio if found else np.nan for found in held_out_errors(fleet, fits, judge)]
     with collected_warnings():
-        return [float(judge(predictor)) if predictor else np.nan for predictor in map(whole_or_none, fits)]
+        return [float(judge(predictor)) if predictor else np.nan for predictor in map(fitted, fits)]

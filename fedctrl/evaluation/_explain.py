@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
 from fedctrl.base._checks import Array
-from fedctrl.base._errors import DataError, collected_warnings
 from fedctrl.base._parallel import one_blas_thread
 from fedctrl.data._dataset import Dataset, as_dataset
 from fedctrl.evaluation import _figures
-from fedctrl.evaluation._held_out import Cut, cross_validate
+from fedctrl.evaluation._held_out import held_out_errors, own_fit, prepared, refit, whole
 from fedctrl.evaluation._results import Result
-from fedctrl.evaluation._validate import Validation, draw_validations, validate
+from fedctrl.evaluation._validate import Validation, draw_validations
 from fedctrl.federation._federated_predictor import FederatedPredictor, assemble
-from fedctrl.federation._fleet import Fleet
 from fedctrl.federation._gather import Peers
 from fedctrl.federation._weighting import Weighting
-from fedctrl.prediction._hankel_predictor import HankelPredictor
-from fedctrl.prediction._history import best_t_ini
-from fedctrl.prediction._predictor import Predictor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,7 +46,7 @@ class Explanation(Result):
     @property
     def helped(self) -> bool:
         """Whether peers were used, and cut the held-out error by 5 % or made a predictor possible at all."""
-        if self.federated is None or not self.predictor.weights[1:].any():
+        if self.federated is None or not self._uses_peers:
             return False
         return self.federated.ratio < (1.0 if self.alone is None else (1 - _SAME) * self.alone.ratio)
 
@@ -65,15 +59,24 @@ class Explanation(Result):
         return pd.DataFrame(columns, pd.Index(self.predictor.units, name="unit"))
 
     @property
+    def _uses_peers(self) -> bool:
+        return bool(self.predictor.weights[1:].any())
+
+    @property
+    def _ranking(self) -> Array:
+        """The target, and then the peers by falling weight and rising distance."""
+        return np.append(0, 1 + np.lexsort((self.distances[1:], -self.predictor.weights[1:])))
+
+    @property
     def _harmed(self) -> bool:
-        if self.federated is None or self.alone is None or not self.predictor.weights[1:].any():
+        if self.federated is None or self.alone is None or not self._uses_peers:
             return False
         return self.federated.ratio > (1 + _SAME) * self.alone.ratio
 
     @property
     def _final(self) -> Validation | None:
         """The error that stands for `predictor`. Even if that uses no peers, a fit with a block left out may have."""
-        return self.federated if self.predictor.weights[1:].any() else self.alone or self.federated
+        return self.federated if self._uses_peers else self.alone or self.federated
 
     def _verdict(self) -> str:
         used, peers, final = np.count_nonzero(self.predictor.weights[1:]), len(self.samples) - 1, self._final
@@ -99,7 +102,7 @@ class Explanation(Result):
     def _draw_units(self, figure: Any) -> None:
         bars, scatter = _figures.panels(figure, 1, 2, height=2.6, width_ratios=(2, 1))
         weights = self.predictor.weights
-        shown = np.append(0, 1 + np.lexsort((self.distances[1:], -weights[1:]))[: _BARS - 1])
+        shown = self._ranking[:_BARS]
         colours = np.where(np.arange(len(weights)) == 0, _figures.ALONE, _figures.FEDERATED)
         bars.bar(range(len(shown)), weights[shown], color=colours[shown])
         labels = [_figures.literal(self.predictor.units[unit], 18) for unit in shown]
@@ -143,61 +146,11 @@ def explain(
     """
     target = as_dataset(target)
     fleet = prepared(target, peers, t_ini, horizon, fusion)
-    predictor = refit(fleet, weighting, fusion, options)(_whole)
+    predictor = refit(fleet, weighting, fusion, options)(whole)
     if predictor.fusion != fleet.fusion:
         fleet = assemble(target, fleet._units[1:], fleet.t_ini, horizon, predictor.fusion)
-    fits = [own_fit(fleet, t_ini, options), refit(fleet, weighting, predictor.fusion, options)]
+    federated = refit(fleet, weighting, predictor.fusion, options) if held_out is None else lambda cut: predictor
+    fits = [own_fit(fleet, t_ini, options), federated]
     return Explanation(
         predictor, fleet.samples, fleet.distances, fleet.noise, *held_out_errors(fleet, fits, held_out, progress)
     )
-
-
-def prepared(target: Dataset, peers: Peers, t_ini: int | str, horizon: int, fusion: str) -> Fleet:
-    """The fleet, ready to be fitted many times: summarised, unless some rule could average its samples."""
-    return assemble(target, peers, t_ini, horizon, fusion, cautious=False)
-
-
-def own_fit(fleet: Fleet, t_ini: int | str, options: dict[str, Any]) -> Callable[[Cut], Any]:
-    """A function that fits the target alone. To be fair to a short record, it may choose a shorter history."""
-
-    def fit(cut: Cut) -> Predictor:
-        own = cut(fleet.target)
-        if t_ini != "auto":
-            with suppress(DataError):
-                return HankelPredictor(own, fleet.t_ini, fleet.horizon, **options)
-        return HankelPredictor(own, min(best_t_ini(own), fleet.t_ini), fleet.horizon, **options)
-
-    return fit
-
-
-def refit(fleet: Fleet, weighting: str | Weighting, fusion: Any, options: dict[str, Any]) -> Callable[[Cut], Any]:
-    """A function that fits the fleet, less the block that it is told to cut."""
-
-    def fit(cut: Cut) -> Predictor:
-        peers: list[Any] = fleet._units[1:]
-        if fleet.fusion == "average" and fusion != "pool":
-            peers = [cut(peer) for peer in peers]
-        return FederatedPredictor(cut(fleet.target), peers, fleet.t_ini, fleet.horizon, weighting, fusion, **options)
-
-    return fit
-
-
-def held_out_errors(
-    fleet: Fleet, fits: list[Callable[[Cut], Any]], held_out: Dataset | None, progress: bool = False
-) -> list[Validation | None]:
-    if held_out is None:
-        return cross_validate(fleet.target, fleet.t_ini, fleet.horizon, fits, progress)
-    return [predictor and validate(predictor, held_out) for predictor in map(whole_or_none, fits)]
-
-
-def whole_or_none(fit: Callable[[Cut], Any]) -> Any:
-    """The predictor from all samples, or None where they cannot carry one."""
-    try:
-        with collected_warnings():
-            return fit(_whole)
-    except DataError:
-        return None
-
-
-def _whole(data: Dataset) -> Dataset:
-    return data

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fedctrl.base._checks import Array
-from fedctrl.base._linalg import gram, significant, unexplained
+from fedctrl.base._linalg import RANK_TOLERANCE, gram, significant, unexplained
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._hankel import columns, factor, window_count, windows
 
@@ -31,7 +31,7 @@ def one_step_errors(data: Dataset, t_ini: int) -> Array:
     rows = np.vstack([run[:: 1 + len(data) // _FITTED] for run in runs])
     if len(rows) < 2 * rows.shape[1]:
         return errors
-    theta = np.linalg.lstsq(np.c_[np.ones(len(rows)), rows[:, :-n_y]], rows[:, -n_y:], rcond=1e-10)[0]
+    theta = np.linalg.lstsq(np.c_[np.ones(len(rows)), rows[:, :-n_y]], rows[:, -n_y:], rcond=RANK_TOLERANCE)[0]
     weights = np.vstack([-theta[1:], np.eye(n_y)])
     for run, end in zip(runs, data._edges[1:], strict=True):
         errors[end - len(run) : end] = np.einsum("ij,kj->ik", run, weights.T.copy()) - theta[0]

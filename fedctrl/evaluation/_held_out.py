@@ -1,14 +1,22 @@
-"""Cross-validation of a fleet on its target's record, which is usually too short to give up a part for good."""
+"""A fleet's error on samples that it was not fitted to: further ones, or blocks of its target's record in turn."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from fedctrl.base._errors import DataError, collected_warnings
 from fedctrl.base._parallel import with_bar
 from fedctrl.data._dataset import Dataset
-from fedctrl.evaluation._validate import Stretch, Validation, scored
+from fedctrl.evaluation._validate import Stretch, Validation, scored, validate
+from fedctrl.federation._federated_predictor import FederatedPredictor, assemble
+from fedctrl.federation._fleet import Fleet
+from fedctrl.federation._gather import Peers
+from fedctrl.federation._weighting import Weighting
+from fedctrl.prediction._hankel_predictor import HankelPredictor
+from fedctrl.prediction._history import best_t_ini
 from fedctrl.prediction._predictor import Predictor
 
 Cut = Callable[[Dataset], Dataset]
@@ -18,7 +26,59 @@ _LONG = 2_000  # samples from which one held-out block will do
 _MOST = 20_000  # of the newest samples are used; more would not change the answer
 
 
-def cross_validate(
+def prepared(target: Dataset, peers: Peers, t_ini: int | str, horizon: int, fusion: str) -> Fleet:
+    """The fleet, ready to be fitted many times: summarised, unless some rule could average its samples."""
+    return assemble(target, peers, t_ini, horizon, fusion, cautious=False)
+
+
+def own_fit(fleet: Fleet, t_ini: int | str, options: dict[str, Any]) -> Callable[[Cut], Any]:
+    """A function that fits the target alone. To be fair to a short record, it may choose a shorter history."""
+
+    def fit(cut: Cut) -> Predictor:
+        own = cut(fleet.target)
+        if t_ini != "auto":
+            with suppress(DataError):
+                return HankelPredictor(own, fleet.t_ini, fleet.horizon, **options)
+        return HankelPredictor(own, min(best_t_ini(own), fleet.t_ini), fleet.horizon, **options)
+
+    return fit
+
+
+def refit(fleet: Fleet, weighting: str | Weighting, fusion: Any, options: dict[str, Any]) -> Callable[[Cut], Any]:
+    """A function that fits the fleet, less the block that it is told to cut."""
+
+    def fit(cut: Cut) -> Predictor:
+        peers: list[Any] = fleet._units[1:]
+        if fleet.fusion == "average" and fusion != "pool":
+            peers = [cut(peer) for peer in peers]
+        return FederatedPredictor(cut(fleet.target), peers, fleet.t_ini, fleet.horizon, weighting, fusion, **options)
+
+    return fit
+
+
+def held_out_errors(
+    fleet: Fleet, fits: list[Callable[[Cut], Any]], held_out: Dataset | None, progress: bool = False
+) -> list[Validation | None]:
+    if held_out is None:
+        return _cross_validate(fleet.target, fleet.t_ini, fleet.horizon, fits, progress)
+    return [predictor and validate(predictor, held_out) for predictor in map(fitted, fits)]
+
+
+def whole(data: Dataset) -> Dataset:
+    """The cut that takes nothing out."""
+    return data
+
+
+def fitted(fit: Callable[[Cut], Any], cut: Cut = whole) -> Any:
+    """The predictor from what the cut leaves, or None where that cannot carry one."""
+    try:
+        with collected_warnings():
+            return fit(cut)
+    except DataError:
+        return None
+
+
+def _cross_validate(
     target: Dataset, t_ini: int, horizon: int, fits: list[Callable[[Cut], Predictor]], progress: bool
 ) -> list[Validation | None]:
     """For each way to fit, its error on blocks that were left out in turn; None where the rest never carries it.
@@ -47,10 +107,7 @@ def _stretches(fit: Callable[[Cut], Predictor], target: Dataset, t_ini: int, a: 
         after = data[b - t_ini :]._runs if b < len(data) else []
         return data._with(data[max(b - _MOST, 0) : a]._runs + after)
 
-    try:
-        with collected_warnings():
-            predictor = fit(cut)
-    except DataError:
+    if (predictor := fitted(fit, cut)) is None:
         return []
     held, unused = target[a - t_ini : b], t_ini - predictor.t_ini
     starts = a - predictor.t_ini + np.array(held._edges[:-1])

@@ -13,7 +13,7 @@ from fedctrl.federation._federated_predictor import FederatedPredictor
 from fedctrl.federation._gather import Peers, units_of
 from fedctrl.prediction._onestep import forecast
 from fedctrl.prediction._predictor import Predictor
-from fedctrl.prediction._structure import dead_times, longest_dead_time
+from fedctrl.prediction._structure import dead_times, horizon_covering, longest_dead_time
 
 _SAMPLES, _PEERS = 20_000, 8  # more would not change the advice
 _RISE = 10  # samples that a rise should take
@@ -55,7 +55,7 @@ def suggest(data: Dataset | Iterable[Dataset], peers: Peers = (), *, keep_dt: bo
     wait = longest_dead_time(dead_times(recent[0]._runs, predictor._signals, 100))
     room = max(min(_LONGEST, len(records[0]) // 3), _SHORTEST)
     horizon = int(np.clip(_UNSETTLED if rise == np.inf else 1.2 * rise, _SHORTEST, room))
-    return Suggestion(predictor.dt, predictor.t_ini, max(horizon, wait + max(wait // 2, 5)), rise * predictor.dt)
+    return Suggestion(predictor.dt, predictor.t_ini, max(horizon, horizon_covering(wait)), rise * predictor.dt)
 
 
 def _rise(predictor: Predictor, steps: int) -> float:
@@ -76,4 +76,4 @@ def _thinning(data: Dataset, rise: float) -> int:
     hold = np.min(2 * data.u.var(axis=0)[moves > 0] / moves[moves > 0], initial=np.inf)
     # Without a rise to go by, leave each input level a few samples.
     wanted = hold / _RISE if rise == np.inf else min(rise / _RISE, hold)
-    return int(_FACTORS[max(min(wanted, max(map(len, data._runs)) / 100), 1) >= _FACTORS].max())
+    return int(_FACTORS[max(min(wanted, data._longest_run / 100), 1) >= _FACTORS].max())

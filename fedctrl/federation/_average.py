@@ -31,7 +31,7 @@ def fuse(fleet: Fleet, weights: Array) -> Dataset:
     """y_fed = Σ α_i y_i, with the shared input."""
     target = fleet.target
     samples = np.hstack([target.u, target.d, np.tensordot(weights, fleet.outputs, 1)])
-    return target._with(np.split(samples, target._edges[1:-1]))
+    return target._with_samples(samples)
 
 
 def same_start(fleet: Fleet) -> bool:

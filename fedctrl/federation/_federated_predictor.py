@@ -147,10 +147,10 @@ def assemble(
         records = [target, *(unit for unit in listed if isinstance(unit, Dataset))]
         t_ini, units = fixed[0] if fixed else resolve_t_ini(t_ini, records), iter(listed)
     t_ini, horizon = checked_lengths(t_ini, horizon, target._signals.width)
-    if max(map(len, target._runs)) < t_ini + 2:
+    if target._longest_run < t_ini + 2:
         raise DataError(
             f"The target's record is too short: with t_ini={t_ini} it needs at least {t_ini + 2} samples in a row "
-            f"to be compared with its peers, and has {max(map(len, target._runs))}. Log more, or lower t_ini."
+            f"to be compared with its peers, and has {target._longest_run}. Log more, or lower t_ini."
         )
 
     if fusion != "pool":

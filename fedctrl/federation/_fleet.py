@@ -241,7 +241,7 @@ class Fleet:
 
     def _behavioural_distances(self) -> Array:
         signals, t_ini = self._signals, self.t_ini
-        depth = min(t_ini + self.horizon, max(map(len, self.target._runs)) - 1)
+        depth = min(t_ini + self.horizon, self.target._longest_run - 1)
         R = self._own._window if depth == t_ini + self.horizon else factor(self.target._runs, depth)
         R = self._form.scaled(R)[self._form.affine :, 1:]
         measured, size = R.T.reshape(depth, signals.width, -1), self._steps.shape[-1] - signals.n_y

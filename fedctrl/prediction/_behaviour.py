@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fedctrl.base._archive import State
 from fedctrl.base._checks import Array
 from fedctrl.base._linalg import triangular
 
@@ -23,6 +22,3 @@ class Behaviour:
     def added(self, weight: float, factor: Array) -> Behaviour:
         """These windows at `weight`, and those of `factor`."""
         return Behaviour(triangular(np.vstack([np.sqrt(weight) * self.factor, factor])), False)
-
-    def state(self) -> State:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fedctrl.base._checks import Array
 from fedctrl.base._errors import ArgumentError
-from fedctrl.base._linalg import norms, triangular
+from fedctrl.base._linalg import standardised, triangular
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._hankel import columns, factor, window_count
 from fedctrl.prediction._structure import dead_times
@@ -25,19 +24,20 @@ def resolve_t_ini(t_ini: int | str, records: Sequence[Dataset]) -> int:
         raise ArgumentError(f't_ini must be a whole number or "auto", not {t_ini!r}.')
     target = records[0]
     own, enough = best_t_ini(target), 30 * target._signals.width
-    if len(target) >= enough * own:
+    if len(records) == 1 or len(target) >= enough * own:
         return own
     # A short record can only support a short history, but its peers show what the plant needs.
     longest = sorted(records[1:], key=lambda data: (len(data), float(np.abs(data.y).sum())))[-_UNITS:]
-    return max(own, int(np.ceil(np.median([best_t_ini(data) for data in longest or [target]]))))
+    return max(own, int(np.ceil(np.median([best_t_ini(data) for data in longest]))))
 
 
 def best_t_ini(data: Dataset) -> int:
     """The history with the least corrected Akaike criterion, and the shortest of those that are all but as good."""
-    signals, runs = data._signals, _standardised(data)
+    recent = data[-_SAMPLES:]
+    signals, runs = data._signals, recent._with_samples(standardised(recent._samples))._runs
     n_y, width = signals.n_y, signals.width
     delay = int(np.nanmax(dead_times(runs, signals, _LONGEST_DEAD_TIME), initial=1))
-    longest = min(_LONGEST_T_INI + delay, max(map(len, runs)) // (2 * width + 1), 1000 // width)
+    longest = min(_LONGEST_T_INI + delay, recent._longest_run // (2 * width + 1), 1000 // width)
     if longest <= 1:
         return 1
     R = factor(runs, longest + 1)
@@ -50,10 +50,3 @@ def best_t_ini(data: Dataset) -> int:
     residual = np.cumsum(squares[::-1], axis=0)[::-1][terms] + 1e-14 * rows
     criterion = np.log(residual).mean(axis=1) + 2 * terms / np.maximum(rows - terms - 2, 1e-3)
     return 1 + int(np.argmax(criterion <= criterion.min() + 0.005))
-
-
-def _standardised(data: Dataset) -> list[Array]:
-    data = data[-_SAMPLES:]
-    mean = data._samples.mean(axis=0)
-    std = norms(data._samples - mean) / np.sqrt(len(data))
-    return [(run - mean) / np.where(std > 0, std, 1.0) for run in data._runs]

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from fedctrl.base._archive import State
 from fedctrl.base._checks import Array
 from fedctrl.base._linalg import RANK_TOLERANCE, triangular
 from fedctrl.data._signals import Signals
@@ -74,9 +73,6 @@ class OneStep:
     def spread(self) -> Array:
         """(1 or outputs) × z × z: S, where S Sᵀ is the covariance of each row of theta, in units of its noise."""
         return np.linalg.pinv(self.root, RANK_TOLERANCE)
-
-    def state(self) -> State:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
 
 
 def roll_out(theta: Array, one: Array, window: Array, start: int, t_ini: int, shock: Array | None = None) -> Array:

@@ -125,7 +125,7 @@ class Predictor(Described, Immutable, Saveable):
             raise ArgumentError("A predictor made from a model cannot learn. Make a HankelPredictor from data.")
         data, before = as_dataset(data), self._recent or self._nothing_recent()
         recent = before.extend(data, continues=continues, forgetting=forgetting)
-        if not continues and max(map(len, data._runs)) <= self.t_ini:
+        if not continues and data._longest_run <= self.t_ini:
             warn(f"A run of {self.t_ini} samples or fewer teaches nothing alone. Pass continues=True with the next.")
         weight = max(self._first_weight * forgetting ** len(data), min(_LEAST_MEMORY / model.rows, 1.0))
         step, old = form.scaled(recent._step), np.sqrt(weight) * model.evidence()
@@ -244,7 +244,7 @@ class Predictor(Described, Immutable, Saveable):
 
     def _state(self) -> State:
         def fit(model: OneStep, behaviour: Behaviour | None) -> State:
-            return {"model": model.state(), "behaviour": behaviour and behaviour.state()}
+            return {"model": asdict(model), "behaviour": behaviour and asdict(behaviour)}
 
         return {
             "signals": self._signals.state(),

@@ -154,6 +154,11 @@ def longest_dead_time(lags: Array) -> int:
     return int(np.nanmax(waits, initial=1))
 
 
+def horizon_covering(wait: int) -> int:
+    """The shortest horizon that sees enough of a response after this dead time."""
+    return wait + max(wait // 2, 5)
+
+
 def dead_time_advice(lags: Array, signals: Signals, t_ini: int, horizon: int) -> str | None:
     """What to change if the window does not cover these `dead_times`; None if it does."""
     wait = longest_dead_time(lags)
@@ -163,6 +168,6 @@ def dead_time_advice(lags: Array, signals: Signals, t_ini: int, horizon: int) ->
     short = f"horizon={horizon} sees no effect of it" if wait >= horizon else f"t_ini={t_ini} does not cover it"
     return (
         f"The input {signals.inputs[cause]!r} first shows in {signals.outputs[output]!r} after a dead time of "
-        f"{wait} samples, and {short}. Use horizon={max(horizon, wait + max(wait // 2, 5))} and "
+        f"{wait} samples, and {short}. Use horizon={max(horizon, horizon_covering(wait))} and "
         f"t_ini={max(t_ini, wait + 2)} or more, or a longer sample time."
     )

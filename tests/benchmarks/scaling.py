@@ -1,7 +1,6 @@
 """Cost against the record's length, the horizon and the fleet's size."""
 
 import time
-from dataclasses import replace
 
 import numpy as np
 from measuring import apart, megabytes, seconds, table
@@ -32,7 +31,7 @@ def measure(samples=400, horizon=12, peers=0):
     start, ctrl = time.perf_counter(), set_up(others)
     first, memory = time.perf_counter() - start, megabytes()
     elapsed = first if first > 1 else seconds(lambda: set_up(others), 5)[0]
-    times = step_times(replace(PROBLEM, horizon=horizon), lambda u, y, _, y_ref: ctrl.solve(u, y, y_ref).u[0])[1]
+    times = step_times(PROBLEM, lambda u, y, _, y_ref: ctrl.solve(u, y, y_ref).u[0])[1]
     return 1e3 * elapsed, times[0], memory
 
 
