@@ -1,4 +1,4 @@
-"""Argument checks for the public edge. Past them, code trusts its arrays."""
+"""The public edge: limits on size, argument checks, and read-only arrays. Past it, code trusts its arrays."""
 
 from numbers import Integral, Real
 from typing import Any, TypeAlias
@@ -11,11 +11,35 @@ from fedctrl.base.errors import ArgumentError
 Array: TypeAlias = NDArray[Any]
 Seed: TypeAlias = np.random.Generator | np.random.SeedSequence | int | None
 
+# Sizes past which a request is refused before it takes memory. All lie well above real use.
+
+MAX_VALUES = 200_000_000
+"""Samples × signals of one record: 1.6 GB."""
+
+MAX_WINDOW = 5_000
+"""(t_ini + horizon) × signals, the side of the square Hankel factor: 200 MB."""
+
+MAX_HORIZON = 1_000
+"""Steps ahead, and steps of history."""
+
+MAX_LASSO_COLUMNS = 1_000
+"""Hankel columns under Lasso, the one regulariser whose problem grows with the record."""
+
 
 def frozen(array: Array) -> Array:
     """The same array, read-only."""
     array.flags.writeable = False
     return array
+
+
+class Immutable:
+    """Public attributes are read-only properties; this keeps the arrays behind them read-only in copies too."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+        self.__dict__.update(state)
 
 
 def numbers(value: Any, name: str) -> Array:

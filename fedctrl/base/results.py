@@ -1,9 +1,13 @@
-"""What every result can do: print itself, become a table, and draw itself."""
+"""What every result can do: print itself, show itself in a notebook, become a table, and draw itself."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from html import escape
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from fedctrl.base import figures
 from fedctrl.base.files import PathLike, printable, write_all
@@ -11,6 +15,8 @@ from fedctrl.base.files import PathLike, printable, write_all
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+_LISTED = 12
 
 
 class Result(ABC):
@@ -48,8 +54,43 @@ class Result(ABC):
     def __str__(self) -> str:
         return f"{self.headline()}\n\n{self.table()}"
 
+    def _repr_html_(self) -> str:
+        return html_card(type(self).__name__, self.headline(), table=self.to_frame())
+
     def table(self) -> str:
         return str(self.to_frame().to_string(max_rows=60, na_rep="", float_format="{:.3g}".format))
+
+
+def html_card(
+    title: str, text: str = "", facts: Mapping[str, object] | None = None, table: pd.DataFrame | None = None
+) -> str:
+    """The short form that a notebook shows: what ``_repr_html_`` returns. Pass plain text; all of it stays text.
+
+    Each of `facts` is a row with a label and a value. Of a large `table`, only the corners are shown.
+    """
+    parts = [f"<strong>{escape(title)}</strong>"]
+    if text:
+        parts.append(f'<p style="white-space: pre-line">{escape(text)}</p>')
+    if facts:
+        rows = (
+            f'<tr><th>{escape(str(label))}</th><td style="text-align: left">{escape(_in_words(value))}</td></tr>'
+            for label, value in facts.items()
+        )
+        parts.append(f"<table>{''.join(rows)}</table>")
+    if table is not None and not table.empty:
+        parts.append(table.to_html(max_rows=16, max_cols=12, na_rep="", border=0, float_format="{:.3g}".format))
+    # The two classes keep a notebook from typesetting a name with $…$ in it as a formula.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _in_words(value: object) -> str:
+    """A number to four digits, and of a long list its start."""
+    if isinstance(value, np.ndarray):
+        value = value.ravel().tolist()
+    if isinstance(value, list | tuple):
+        rest = f", and {len(value) - _LISTED:,} more" if len(value) > _LISTED else ""
+        return ", ".join(map(_in_words, value[:_LISTED])) + rest or "none"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
 def _inert(cell: Any) -> Any:
