@@ -50,3 +50,19 @@ def test_bounds_of_the_wrong_length_are_not_ignored(solve):
 def test_an_equality_can_be_lifted_again(solve):
     assert_allclose(solve(np.array([-9, -9, -5.0]), np.array([9, 9, -5.0])), [-3, -2], atol=1e-6)
     assert_allclose(solve(np.full(3, -9.0), np.full(3, 9.0)), [-1, 0], atol=1e-6)
+
+
+def test_daqp_finds_the_optimum_after_an_active_bound_has_opened():
+    """The multipliers are chosen first, so each optimum is known."""
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        root = rng.standard_normal((12, 6))
+        qp = fc.QP(root.T @ root / 6, rng.standard_normal(6), rng.standard_normal((4, 6)))
+        solve = fc.DAQP().setup(qp)
+        for _ in range(50):
+            multipliers = np.zeros(10)
+            multipliers[rng.choice(10, 3, replace=False)] = rng.choice([-1, 1], 3) * rng.uniform(0.2, 2, 3)
+            x = -np.linalg.solve(qp.P, qp.q + qp.rows.T @ multipliers)
+            lower = np.where(multipliers < 0, qp.rows @ x, -np.inf)
+            upper = np.where(multipliers > 0, qp.rows @ x, np.inf)
+            assert_allclose(solve(lower, upper), x, atol=1e-6)

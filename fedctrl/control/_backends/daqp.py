@@ -13,6 +13,7 @@ from fedctrl.control._backend import QP, Backend, Solve
 _ERRORS = {-1: InfeasibleError, -6: InfeasibleError, -4: IterationLimitError}
 _SUCCESS = 1, 2  # the second with a soft row broken
 _SOFT = 8  # daqp's mark of a soft row
+_OPEN = 1e30  # daqp's infinity. If an active bound opens to a true one, it calls a wrong point optimal
 
 
 class DAQP(Backend):
@@ -46,7 +47,7 @@ class _Workspace:
         import daqp
 
         qp, variables = self.qp, len(self.size)
-        self.lower[:], self.upper[:] = -np.inf, np.inf
+        self.lower[:], self.upper[:] = -_OPEN, _OPEN
         self.sense = np.zeros(len(self.lower), np.intc)
         if qp.price is not None:
             self.sense[variables:][np.isfinite(qp.price)] = _SOFT
@@ -71,6 +72,8 @@ class _Workspace:
             # This also refuses bounds of the wrong length, which daqp would ignore.
             np.multiply(lower, self.to_daqp, self.lower)
             np.multiply(upper, self.to_daqp, self.upper)
+            np.maximum(self.lower, -_OPEN, out=self.lower)
+            np.minimum(self.upper, _OPEN, out=self.upper)
             # After a failed update, solve would report the previous problem's success.
             flag = self.model.update(bupper=self.upper, blower=self.lower)
             if flag >= 0:
