@@ -16,6 +16,7 @@ from fedctrl.base.errors import (
     PluginError,
     SolverError,
 )
+from fedctrl.base.findings import Finding
 from fedctrl.control import (
     DAQP,
     QP,
@@ -96,6 +97,7 @@ __all__ = [
     "FedctrlWarning",
     "FederatedPredictor",
     "FileError",
+    "Finding",
     "Fleet",
     "FleetMap",
     "HankelPredictor",

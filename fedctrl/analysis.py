@@ -17,9 +17,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
-from fedctrl.base.checks import Array
+from fedctrl.base.checks import MAX_WINDOW, Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.base.limits import MAX_WINDOW
 from fedctrl.base.linalg import invert
 from fedctrl.data import Dataset, System
 from fedctrl.federation import assemble, checked_noise

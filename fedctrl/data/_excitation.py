@@ -4,9 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
-from fedctrl.base.checks import Array, Seed
+from fedctrl.base.checks import MAX_VALUES, Array, Seed
 from fedctrl.base.errors import ArgumentError
-from fedctrl.base.limits import MAX_VALUES
 
 
 def white_noise(samples: int, signals: int = 1, amplitude: ArrayLike = 1.0, *, rng: Seed = None) -> Array:

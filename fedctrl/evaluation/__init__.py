@@ -3,6 +3,7 @@
 from fedctrl.evaluation._check import Check, check
 from fedctrl.evaluation._compare import Comparison, compare
 from fedctrl.evaluation._explain import Explanation, explain
+from fedctrl.evaluation._held_out import scheduled_errors
 from fedctrl.evaluation._simulate import Run, simulate
 from fedctrl.evaluation._study import paper_study
 from fedctrl.evaluation._study_result import Study
@@ -22,6 +23,7 @@ __all__ = [
     "compare",
     "explain",
     "paper_study",
+    "scheduled_errors",
     "simulate",
     "suggest",
     "tune_ridge",

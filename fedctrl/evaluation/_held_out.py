@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cache
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +15,7 @@ from fedctrl.evaluation._logged_loop import own_moves
 from fedctrl.evaluation._validate import Stretch, Validation, scored, validate
 from fedctrl.federation import FederatedPredictor, Fleet, Peers, Weighting, assemble, peers_of
 from fedctrl.prediction import HankelPredictor, Predictor, best_t_ini
+from fedctrl.scheduling import ScheduledPredictor
 
 Cut = Callable[[Dataset], Dataset]
 """Takes a block out of the target's record, or out of a record of the same experiment."""
@@ -61,6 +63,18 @@ def held_out_errors(
     return [predictor and validate(predictor, held_out) for predictor in map(fitted, fits)]
 
 
+def scheduled_errors(predictor: ScheduledPredictor, peers: Peers) -> tuple[Validation | None, Validation | None]:
+    """The held-out errors of a scheduled predictor and of its linear one, on the blocks that `explain` uses."""
+    target, t_ini, horizon, peers = predictor.data, predictor.t_ini, predictor.horizon, list(peers)
+
+    @cache
+    def fit(cut: Cut) -> ScheduledPredictor:
+        return ScheduledPredictor(cut(target), peers, t_ini, horizon, predictor.on, feedthrough=predictor.feedthrough)
+
+    scheduled, linear = _cross_validate(target, t_ini, horizon, [fit, lambda cut: fit(cut).linear], progress=False)
+    return scheduled, linear
+
+
 def whole(data: Dataset) -> Dataset:
     """The cut that takes nothing out."""
     return data
@@ -84,7 +98,7 @@ def _cross_validate(
     """
     blocks = _blocks(target, t_ini, horizon)
     shown = with_bar(blocks, "Validating" if progress else None)
-    folds = [[_stretches(fit, target, t_ini, *block) for fit in fits] for block in shown]
+    folds = [_fold(fits, target, t_ini, *block) for block in shown]
 
     # A record's only large move cannot be both fitted and held out. A fit that has no peers to show it another one
     # would fail that block for want of data that the full fit has, and pass the other blocks untested.
@@ -102,7 +116,7 @@ def _cross_validate(
 
 
 def _uses_peers(predictor: Predictor) -> bool:
-    return isinstance(predictor, FederatedPredictor) and bool(predictor.weights[1:].any())
+    return isinstance(predictor, FederatedPredictor | ScheduledPredictor) and bool(predictor.weights[1:].any())
 
 
 def _blocks(target: Dataset, t_ini: int, horizon: int) -> list[tuple[int, int]]:
@@ -113,13 +127,18 @@ def _blocks(target: Dataset, t_ini: int, horizon: int) -> list[tuple[int, int]]:
     return [(a, b) for a, b in pairwise(np.linspace(t_ini, samples, count + 1).astype(int).tolist()) if a < b]
 
 
-def _stretches(fit: Callable[[Cut], Predictor], target: Dataset, t_ini: int, a: int, b: int) -> list[Stretch]:
+def _fold(fits: list[Callable[[Cut], Predictor]], target: Dataset, t_ini: int, a: int, b: int) -> list[list[Stretch]]:
+    """For each way to fit, the samples a … b − 1, with its predictor from the other samples."""
+
     def cut(data: Dataset) -> Dataset:
         # The block's last samples serve as history for those after it, but are never themselves fitted.
         after = runs_of(data[b - t_ini :]) if b < len(data) else []
         return with_runs(data, runs_of(data[max(b - _MOST, 0) : a]) + after)
 
-    predictor = fitted(fit, cut)
+    return [_stretches(fitted(fit, cut), target, t_ini, a, b) for fit in fits]
+
+
+def _stretches(predictor: Predictor | None, target: Dataset, t_ini: int, a: int, b: int) -> list[Stretch]:
     if predictor is None or any(doubt.topic == "flat log" for doubt in predictor.doubts):
         return []
     held, unused = target[a - t_ini : b], t_ini - predictor.t_ini

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
 from fedctrl.base import figures
-from fedctrl.base.checks import Array, Seed
+from fedctrl.base.checks import MAX_VALUES, Array, Seed
 from fedctrl.base.errors import ArgumentError, DataError
-from fedctrl.base.limits import MAX_VALUES
 from fedctrl.base.results import Result
 from fedctrl.base.signals import Signals
 from fedctrl.control import DeePCController, continued, rehearsal
