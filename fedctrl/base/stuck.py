@@ -1,0 +1,101 @@
+"""The test for a stuck sensor: a reading that stands exactly still, though it should have moved.
+
+A coarse sensor on a quiet plant stands still too, and so does one that is stored on change or is seldom updated. So a
+reading is stuck only if its own noise, or the plant's response to the inputs, would surely have changed it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fedctrl.base.checks import Array
+
+SHORTEST_FREEZE = 6
+"""Equal readings. Fewer are never called stuck."""
+
+_RECENT = 50  # readings before a freeze, from which the noise is judged
+_FEWEST = 10  # readings; fewer say nothing of the noise
+_SHARE_OF_ZIGZAGS = 0.15  # reached where the noise is two thirds of the resolution
+_BY_CHANCE = 1e-10
+_STEPS_OF_RESOLUTION = 3.0  # by which a reading should have moved
+_LONGEST_UPDATE = 20  # samples between two updates of a slow instrument, such as an analyser
+_ROUNDING = 1e-9  # relative: a simulation without noise comes to rest by steps as small as this
+
+
+def is_stuck(before: Array, length: int, expected_move: float = 0.0) -> bool:
+    """Whether a sensor is stuck that has given `length` equal readings, after the readings `before`.
+
+    `expected_move` is how far the plant has surely moved meanwhile.
+    """
+    if length < SHORTEST_FREEZE:
+        return False
+    if _chance_of_a_repeat(before) ** (length - 1) < _BY_CHANCE:
+        return True
+    holds = np.diff(np.flatnonzero(np.diff(before)))
+    update_time = min(holds.min(), _LONGEST_UPDATE) if len(holds) else 1
+    return bool(length > 2 * update_time and expected_move > _STEPS_OF_RESOLUTION * resolution(before))
+
+
+def stuck_stretches(readings: Array, expected_move: Callable[[int, int], float]) -> list[tuple[int, int]]:
+    """(start, stop) of each stretch in which one sensor is stuck. NaN marks a missing reading.
+
+    `expected_move(start, stop)` says how far the plant has surely moved within a stretch.
+    """
+    times = np.flatnonzero(np.isfinite(readings))
+    known = readings[times]
+    edges = np.flatnonzero(np.r_[True, known[1:] != known[:-1], True])
+    is_long = np.diff(edges) >= SHORTEST_FREEZE
+
+    stuck = []
+    for first, end in zip(edges[:-1][is_long].tolist(), edges[1:][is_long].tolist(), strict=True):
+        # At a record's start, the readings that follow the stretch tell how the sensor behaves.
+        beside = known[max(first - 8 * _RECENT, 0) : first] if first >= _FEWEST else known[end : end + _RECENT][::-1]
+        start, stop = int(times[first]), int(times[end - 1]) + 1
+        if is_stuck(beside, end - first, expected_move(start, stop)):
+            stuck.append((start, stop))
+    return stuck
+
+
+def stuck_in_record(readings: Array, drivers: Array) -> list[tuple[int, int]]:
+    """`stuck_stretches` where there is no model. `drivers` is time × (inputs and disturbances), in any units.
+
+    A plant is taken to have moved if a driver did, early in a stretch that is far longer than this sensor's others.
+    A coarse sensor then leaves its level by a small step, and a stuck one with a jump, or never.
+    """
+    readings = np.asarray(readings, float)
+    holds = np.sort(np.diff(np.flatnonzero(np.r_[True, readings[1:] != readings[:-1], True])))
+    longest_usual_hold = max(8 * np.quantile(holds[:-1], 0.95), _FEWEST) if len(holds) > 1 else _FEWEST
+    driver_scale = np.maximum(drivers.std(axis=0), np.finfo(float).tiny)
+    output_scale = readings.std() or 1.0
+
+    def expected_move(start: int, stop: int) -> float:
+        if stop - start < longest_usual_hold:
+            return 0.0
+        driven = (np.ptp(drivers[start : (start + stop) // 2], axis=0) / driver_scale).max()
+        if driven < 0.5:
+            return 0.0
+        if stop == len(readings):
+            return float(driven * output_scale)
+        # A response that sets in after a dead time goes on with steps of a like size, and a jump does not.
+        jump, *following = np.abs(np.diff(readings[stop - 1 : stop + 3]))
+        return float(jump) if jump > _STEPS_OF_RESOLUTION * max(following, default=0.0) and start else 0.0
+
+    return stuck_stretches(readings, expected_move)
+
+
+def resolution(readings: Array) -> float:
+    """The smallest step that the readings take; 0 if they never move."""
+    steps = np.abs(np.diff(readings))
+    return float(steps[steps > 0].min()) if steps.any() else 0.0
+
+
+def _chance_of_a_repeat(before: Array) -> float:
+    """How often a reading equals the one before it, if the sensor's noise exceeds its resolution. Else 1."""
+    steps = np.diff(before[-_RECENT:])
+    if len(steps) + 1 < _FEWEST or 0 < abs(steps[-1]) < _ROUNDING * np.abs(before).max():
+        return 1.0
+    # A trend does not turn back, and a reading that flickers between two levels turns back by one step only.
+    is_zigzag = (steps[1:] * steps[:-1] < 0) & (np.abs(np.diff(steps)) > 2.5 * resolution(before))
+    if is_zigzag.mean() < _SHARE_OF_ZIGZAGS:
+        return 1.0
+    return (np.count_nonzero(steps == 0) + 1) / (len(steps) + 2)
