@@ -1,6 +1,7 @@
 """From a fleet's records to one unit's predictor: what a rule may know of the fleet, and how it is fused."""
 
 from fedctrl.federation._assemble import assemble
+from fedctrl.federation._average import average
 from fedctrl.federation._federated_predictor import FederatedPredictor
 from fedctrl.federation._fleet import Fleet, checked_noise, peers_of
 from fedctrl.federation._gather import Peers, Unit, label, summarize, units_of
@@ -20,6 +21,7 @@ __all__ = [
     "UnitFits",
     "Weighting",
     "assemble",
+    "average",
     "checked_noise",
     "label",
     "peers_of",

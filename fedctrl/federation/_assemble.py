@@ -20,15 +20,24 @@ def assemble(
     peers: Peers,
     t_ini: int | str,
     horizon: int | str,
-    fusion: str,
+    fusion: str | _average.Fusion,
     affine: bool | None = None,
     feedthrough: bool | None = None,
     *,
     rule: Weighting | None = None,
 ) -> Fleet:
     """Match the peers to the target and settle the fusion. The `rule`, if given, may forbid "auto" to average."""
+    if callable(fusion):
+        records = [target, *aligned_records(target.signals, peers)]
+        if not all(isinstance(unit, Dataset) for unit in records):
+            raise DataError("A fusion of your own needs the peers' samples, and a Summary has none. Pass Datasets.")
+        is_one_experiment = not any(_average.why_not(target, peer) for peer in records[1:])
+        seen_as = "average" if is_one_experiment else "pool"
+        fleet = assemble(target, records[1:], t_ini, horizon, seen_as, affine, feedthrough)
+        fleet._records, fleet._fusion_function = records, fusion
+        return fleet
     if fusion not in ("auto", "average", "pool"):
-        raise ArgumentError(f'fusion must be "auto", "average" or "pool", not {fusion!r}.')
+        raise ArgumentError(f'fusion must be "auto", "average", "pool" or a function, not {fusion!r}.')
     units = aligned_records(target.signals, peers)
     if isinstance(t_ini, str) or isinstance(horizon, str):
         listed = list(units)

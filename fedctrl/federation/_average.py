@@ -1,10 +1,19 @@
 """The paper's fusion: average the outputs of units that ran the same experiment. Also, when that is possible."""
 
-import numpy as np
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
-from fedctrl.data import Dataset, Summary, edges_of, samples_of, with_samples
+from fedctrl.base.errors import DataError, FedctrlError, PluginError
+from fedctrl.data import Dataset, Summary, edges_of, runs_as, samples_of, with_runs, with_samples
 from fedctrl.federation._fleet import Fleet
+from fedctrl.federation._gather import label
+
+Fusion: TypeAlias = Callable[[list[Dataset], Array], Dataset | Sequence[Dataset]]
 
 _START_TOLERANCE = 6.0  # standard deviations of the noise
 
@@ -23,11 +32,38 @@ def why_not(target: Dataset, peer: Dataset | Summary) -> str | None:
     return None
 
 
-def fuse(fleet: Fleet, weights: Array) -> Dataset:
-    """y_fed = Σ α_i y_i, with the shared input."""
-    target = fleet.target
-    samples = np.hstack([target.u, target.d, np.tensordot(weights, fleet.outputs, 1)])
-    return with_samples(target, samples)
+def average(records: Sequence[Dataset], weights: ArrayLike) -> Dataset:
+    """The paper's fusion, y_fed = Σ α_i y_i, of units that ran the first one's input. `weights` are the α_i."""
+    target, *peers = records
+    for number, peer in enumerate(peers, 1):
+        if reason := why_not(target, peer):
+            raise DataError(f"{label(number, peer)} {reason}, so their outputs cannot be averaged.")
+    mean = np.tensordot(check.per_signal(weights, "weights", len(records)), [record.y for record in records], 1)
+    return with_samples(target, np.hstack([target.u, target.d, mean]))
+
+
+def fused_record(fusion: Fusion, records: Sequence[Dataset], weights: Array) -> Dataset:
+    """What the function makes of the records, checked. Several Datasets become the runs of one."""
+    subject, target = f"The fusion {name_of(fusion)!r}", records[0]
+    try:
+        returned = fusion(list(records), weights)
+    except FedctrlError:
+        raise
+    except Exception as error:
+        raise PluginError(f"{subject} failed with {error!r}. Repair it.") from error
+    parts = list(returned) if isinstance(returned, list | tuple) else [returned]
+    if not parts or not all(isinstance(part, Dataset) for part in parts):
+        found = type(next((part for part in parts if not isinstance(part, Dataset)), returned)).__name__
+        raise PluginError(f"{subject} must return a Dataset, or a list of them, and gave {found if parts else 'none'}.")
+    try:
+        runs = [run for part in parts for run in runs_as(part, target.signals, "Its result")]
+    except DataError as error:
+        raise PluginError(f"{subject} must keep the target's signals and sample time. {error}") from None
+    return with_runs(target, runs)
+
+
+def name_of(fusion: Fusion) -> str:
+    return getattr(fusion, "__name__", type(fusion).__name__)
 
 
 def same_start(fleet: Fleet) -> bool:

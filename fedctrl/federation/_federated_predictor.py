@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from typing import Literal
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from fedctrl.base import checks as check
+from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import described
@@ -14,6 +17,7 @@ from fedctrl.data import (
     as_dataset,
 )
 from fedctrl.federation._assemble import assemble
+from fedctrl.federation._average import Fusion, name_of
 from fedctrl.federation._fleet import Fleet
 from fedctrl.federation._fusion import fused
 from fedctrl.federation._gather import Peers
@@ -24,6 +28,11 @@ from fedctrl.prediction import (
     fit_from_document,
 )
 from fedctrl.saving import Document, register
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PEERS_DRAWN = 40
 
 
 class FederatedPredictor(FittedPredictor):
@@ -40,9 +49,11 @@ class FederatedPredictor(FittedPredictor):
     weighting : str or Weighting
         ``"auto"`` (the same as ``"validated"``), ``"exponential"``, ``"uniform"``, ``"noise-aware"``,
         a plugin's name, or a rule.
-    fusion : "auto", "average" or "pool"
+    fusion : "auto", "average", "pool" or a function
         ``"average"`` is the paper's, for units that ran the same input from the same state. ``"pool"`` takes any
         experiments. ``"auto"`` averages only where the records show that they are of one experiment.
+        ``function(records, weights)`` gets the Datasets, the target first, and returns the fused Dataset, or a list
+        of them whose Hankel matrices stand side by side. :func:`average` is one.
     """
 
     def __init__(
@@ -52,7 +63,7 @@ class FederatedPredictor(FittedPredictor):
         t_ini: int | Literal["auto"] = 6,
         horizon: int | Literal["auto"] = 12,
         weighting: str | Weighting = "auto",
-        fusion: Literal["auto", "average", "pool"] = "auto",
+        fusion: Literal["auto", "average", "pool"] | Fusion = "auto",
         affine: bool | Literal["auto"] = "auto",
         *,
         feedthrough: bool | Literal["auto"] = "auto",
@@ -66,6 +77,8 @@ class FederatedPredictor(FittedPredictor):
 
     def _federate(self, fleet: Fleet, rule: Weighting, rule_name: str) -> None:
         self._target, self._fusion, self._units = fleet.target, fleet.fusion, fleet.names
+        if fleet._fusion_function:
+            self._fusion = name_of(fleet._fusion_function)
         self._weights, prior = weigh(rule, rule_name, fleet)
         FittedPredictor.__init__(self, fused(fleet, self._weights, prior))
 
@@ -81,13 +94,26 @@ class FederatedPredictor(FittedPredictor):
 
     @property
     def fusion(self) -> str:
-        """``"average"`` or ``"pool"``: the one that was used."""
+        """``"average"``, ``"pool"`` or a function's name: the one that was used."""
         return self._fusion
 
     @property
     def record(self) -> Dataset:
         """The target's own record."""
         return self._target
+
+    def plot(self) -> Figure:
+        """The units' weights as bars. Of a large fleet, the target and the heaviest peers."""
+        return figures.shown(self._draw_weights)
+
+    def _draw_weights(self, figure: Any) -> None:
+        shown = np.append(0, 1 + np.argsort(-self.weights[1:], kind="stable")[:_PEERS_DRAWN])
+        (panel,) = figures.panels(figure, 1, height=1.0 + 0.16 * len(shown))
+        colours = [figures.ALONE] + [figures.FEDERATED] * (len(shown) - 1)
+        panel.barh(range(len(shown)), self.weights[shown], color=colours)
+        panel.set_yticks(range(len(shown)), [figures.literal(self.units[unit]) for unit in shown])
+        panel.invert_yaxis()
+        panel.set(xlabel="weight")
 
     def __repr__(self) -> str:
         used = f"{(self.weights[1:] > 0).sum()} of {len(self.weights) - 1} peers by {self.fusion}"

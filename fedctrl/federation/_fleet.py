@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -65,6 +66,8 @@ class Fleet:
         self._units: list[Dataset | Summary] = [target, *peers]
         self._given_survey: Survey | None = surveyed[0] if surveyed else None
         self._places: Array = surveyed[1] if surveyed else np.arange(len(self._units))
+        self._records = [unit for unit in self._units if isinstance(unit, Dataset)]
+        self._fusion_function: Callable[..., Any] | None = None
         self._last_fit: tuple[Prior, list[Equation], list[Equation]] | None = None
 
     def __len__(self) -> int:

@@ -8,11 +8,12 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
-from fedctrl.data import runs_of
+from fedctrl.base.findings import Finding
+from fedctrl.data import Dataset, runs_of
 from fedctrl.federation import _average, _pool
 from fedctrl.federation._fleet import Fleet
 from fedctrl.federation._prior import Prior
-from fedctrl.prediction import Doubt, Fit, dead_outputs, fit_alone, flat_log, lack_of_excitation, pooled_least_squares
+from fedctrl.prediction import Fit, dead_outputs, fit_alone, flat_log, lack_of_excitation, pooled_least_squares
 
 _JUDGED = 200  # of the units with the most weight
 _ENOUGH_WITNESSES = 3  # peers
@@ -20,16 +21,17 @@ _UNLIKE = -20.0  # in `Fleet.support`
 
 
 def fused(fleet: Fleet, weights: Array, prior: Prior | None) -> Fit:
+    if fleet._fusion_function:
+        return _fitted_to(_average.fused_record(fleet._fusion_function, fleet._records, weights), fleet)
     if not weights[1:].any():
         return fit_alone(fleet.target, fleet.t_ini, fleet.horizon, fleet._affine, fleet._feedthrough)
     if fleet.fusion == "average":
-        return _averaged(fleet, weights)
+        return _fitted_to(_average.average(fleet._records, weights), fleet)
     return _pooled(fleet, weights, prior)
 
 
-def _averaged(fleet: Fleet, weights: Array) -> Fit:
-    mean = _average.fuse(fleet, weights)
-    fit = fit_alone(mean, fleet.t_ini, fleet.horizon, fleet._affine, fleet._feedthrough)
+def _fitted_to(record: Dataset, fleet: Fleet) -> Fit:
+    fit = fit_alone(record, fleet.t_ini, fleet.horizon, fleet._affine, fleet._feedthrough)
     return replace(fit, memory=fit.memory.with_context(runs_of(fleet.target)[-1], fleet.t_ini))
 
 
@@ -53,7 +55,7 @@ def _pooled(fleet: Fleet, weights: Array, prior: Prior | None) -> Fit:
     return Fit(fleet.target, fleet.t_ini, fleet.horizon, form, one_step, behaviour, memory, doubts)
 
 
-def _doubts(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Doubt, ...]:
+def _doubts(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Finding, ...]:
     """Those of a target that cannot check its peers, or finds them unlike itself and has nothing else to go by."""
     if dead := dead_outputs(fleet._record):
         return (dead,)
@@ -71,7 +73,7 @@ def _doubts(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Doubt, .
             "The target's log was taken under feedback at one set point, and shows nothing of the plant. Its model "
             "is that of its peers. Move its set point a few times, to check that it is like them."
         )
-        return (Doubt("flat target", message),)
+        return (Finding("flat target", message),)
 
     spare = fleet._rows[0] - len(fleet._survey.layout.regressors) - fleet._centred[0]
     if prior is not None and spare <= 0:
@@ -79,10 +81,10 @@ def _doubts(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Doubt, .
             f"The target's {len(fleet.target)} samples are too few to show whether its peers are like it, so they are "
             f"largely taken on trust. Log {len(fleet.target) + 5 - int(spare)} or more, or lower t_ini."
         )
-        return (Doubt("peers on trust", message),)
+        return (Finding("peers on trust", message),)
     if prior is not None and fleet.support(prior) < _UNLIKE:
         message = "The target's record is too poor to stand alone, and no peer resembles it. Log more."
-        return (Doubt("unlike its peers", message),)
+        return (Finding("unlike its peers", message),)
     return ()
 
 

@@ -29,7 +29,6 @@ from fedctrl.prediction._onestep import Form, OneStep, error_response, forecast,
 from fedctrl.prediction._own import lack_of_excitation, samples_for_deepc, samples_needed, shortcoming
 from fedctrl.prediction._pilot import horizon_for, resolve_t_ini, resolve_window, rise_of
 from fedctrl.prediction._predictor import (
-    Doubt,
     Extent,
     Predictor,
     arguments_in_window,
@@ -53,7 +52,6 @@ from fedctrl.prediction._windows import checked_forecast, checked_past, checked_
 __all__ = [
     "Behaviour",
     "Borrower",
-    "Doubt",
     "Equation",
     "Examined",
     "Extent",

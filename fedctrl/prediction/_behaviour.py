@@ -9,7 +9,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import triangular
-from fedctrl.data import Dataset, blocks, runs_of, window_count
+from fedctrl.data import Dataset, blocks, columns, runs_of, window_count, windows
 from fedctrl.prediction._onestep import Form
 
 
@@ -27,16 +27,61 @@ class Behaviour:
         return Behaviour(triangular(np.vstack([np.sqrt(weight) * self.factor, factor])), False)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class HankelMatrix:
-    """What a regulariser works on. Signals are scaled, as (w − operating point) / scale."""
+    """DeePC's Hankel matrix. Get it from :attr:`HankelPredictor.hankel`.
+
+    The blocks :attr:`Up`, :attr:`Yp`, :attr:`Uf`, :attr:`Yf`, :attr:`Dp` and :attr:`Df` are in your units, and have a
+    column for each entry of g. Their rows are samples, oldest first, each with all its signals. So ``Yf @ plan.g`` is
+    ``plan.y.ravel()``. A predictor with an operating point also asks that ``ones @ g`` be 1.
+
+    The columns are the windows of the record if :attr:`is_record`. A pooled or an updated predictor keeps only
+    summaries, so its blocks are those of a square factor F with F Fᵀ = H Hᵀ. That has the same trajectories and the
+    same 2-norms, and so gives the same plans, but its columns are no windows.
+    """
 
     factor: Array
-    """The square triangular factor of the rows [1, window]. It has their Gram matrix, and so keeps every 2-norm."""
+    """The square triangular factor of the rows [1, window], with signals as (w − operating point) / scale."""
     is_record: bool
-    """Whether those rows are just the windows of `data`."""
+    """Whether the columns are the windows of the predictor's `data`, and no mere factor."""
     data: Dataset
     form: Form
+    t_ini: int
+
+    @property
+    def Up(self) -> Array:
+        """The past inputs, (t_ini · inputs) × columns."""
+        return self._block(slice(self.t_ini), self.data.inputs)
+
+    @property
+    def Yp(self) -> Array:
+        """The past outputs."""
+        return self._block(slice(self.t_ini), self.data.outputs)
+
+    @property
+    def Dp(self) -> Array:
+        """The past disturbances."""
+        return self._block(slice(self.t_ini), self.data.disturbances)
+
+    @property
+    def Uf(self) -> Array:
+        """The future inputs, (horizon · inputs) × columns."""
+        return self._block(slice(self.t_ini, None), self.data.inputs)
+
+    @property
+    def Yf(self) -> Array:
+        """The future outputs."""
+        return self._block(slice(self.t_ini, None), self.data.outputs)
+
+    @property
+    def Df(self) -> Array:
+        """The future disturbances."""
+        return self._block(slice(self.t_ini, None), self.data.disturbances)
+
+    @property
+    def ones(self) -> Array:
+        """The row that weighs the constant 1: all ones for a record, and its counterpart for a factor."""
+        return np.ones(self.width) if self.is_record else self.factor[:, 0].copy()
 
     @property
     def windows(self) -> float:
@@ -45,14 +90,28 @@ class HankelMatrix:
 
     @property
     def width(self) -> int:
-        """How many columns `columns` gives."""
+        """How many columns it has."""
         return int(self.windows) if self.is_record else len(self.factor)
 
+    def __repr__(self) -> str:
+        kind = "the windows of the record" if self.is_record else f"a factor that stands for {self.windows:.0f} windows"
+        return f"HankelMatrix({self.width} columns: {kind})"
+
     def columns(self) -> Iterator[Array]:
-        """The columns that g weighs, as blocks of rows [1, window]: the record's own where it is all there is."""
+        """The columns in scaled signals, as blocks of rows [1, window]."""
         if not self.is_record:
             yield self.factor
             return
-        depth = (len(self.factor) - 1) // self.data.signals.width
-        for block in blocks(runs_of(self.data), depth):
+        for block in blocks(runs_of(self.data), self._depth):
             yield self.form.scaled(np.c_[np.ones(len(block)), block])
+
+    @property
+    def _depth(self) -> int:
+        return (len(self.factor) - 1) // self.data.signals.width
+
+    def _block(self, steps: slice, names: tuple[str, ...]) -> Array:
+        signals = self.data.signals
+        wanted = columns(range(self._depth)[steps], [signals.names.index(name) for name in names], signals.width)
+        if self.is_record:
+            return np.vstack([windows(run, self._depth)[:, wanted] for run in runs_of(self.data)]).T
+        return self.form.unscaled(self.factor)[:, 1 + wanted].T

@@ -8,20 +8,20 @@ from dataclasses import replace
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.base.findings import Finding
 from fedctrl.base.signals import Signals
 from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._identification._equation import Equation, Plausible, fit_equation
 from fedctrl.prediction._identification._regression import Layout, Regression
 from fedctrl.prediction._identification._samples import is_thin, most_exciting, moves_of
 from fedctrl.prediction._identification._search import loosened
-from fedctrl.prediction._predictor import Doubt
 
 _SHOWN = 12.0  # how far the χ² of an input's coefficients must pass their number. The dead time is picked to suit it.
 _NOISELESS = 1e-10  # a variance, in scaled signals
 _MISSED = 5.0  # in score
 
 
-def flat_log(signals: Signals, idle_inputs: Array) -> Doubt:
+def flat_log(signals: Signals, idle_inputs: Array) -> Finding:
     names = ", ".join(repr(name) for name, idle in zip(signals.inputs, idle_inputs, strict=True) if idle)
     message = (
         f"This log cannot give a controller. It was taken under feedback at one set point: {names} only answered the "
@@ -29,10 +29,10 @@ def flat_log(signals: Signals, idle_inputs: Array) -> Doubt:
         "add steps to the input, or add peers whose set points moved. If no controller set the inputs, and they act "
         "within the same sample, give feedthrough=True."
     )
-    return Doubt("flat log", message, True)
+    return Finding("flat log", message, True)
 
 
-def dead_outputs(record: Examined) -> Doubt | None:
+def dead_outputs(record: Examined) -> Finding | None:
     """If an output reads one value throughout."""
     outputs = np.vstack(record.runs)[:, record.signals.n_drivers :]
     dead = [name for name, span in zip(record.signals.outputs, np.ptp(outputs, axis=0), strict=True) if span == 0]
@@ -42,12 +42,12 @@ def dead_outputs(record: Examined) -> Doubt | None:
         f"This log cannot give a controller: {', '.join(map(repr, dead))} reads one value throughout, as a dead "
         "sensor does. Check the sensor, and log again with steps of the inputs."
     )
-    return Doubt("dead output", message, True)
+    return Finding("dead output", message, True)
 
 
 def doubts_of_own_fit(
     record: Examined, layout: Layout, scaled_runs: Sequence[Array], outputs: Sequence[Plausible]
-) -> tuple[Doubt, ...]:
+) -> tuple[Finding, ...]:
     """Those of the equations `outputs`, which were fitted to this record alone."""
     if dead := dead_outputs(record):
         return (dead,)
@@ -58,7 +58,7 @@ def doubts_of_own_fit(
             "The inputs follow almost exactly from the outputs of the same sample. With feedthrough=True, that is "
             "taken as the plant's direct term. If a controller set them, the fit is its inverse: do not use it."
         )
-        return (Doubt("direct term on trust", message),)
+        return (Finding("direct term on trust", message),)
     if record.idle_inputs.any():
         return (flat_log(record.signals, record.idle_inputs),)
     doubts = list(_lack_of_response(record, most_exciting(layout, scaled_runs), outputs))
@@ -67,7 +67,7 @@ def doubts_of_own_fit(
     return tuple(doubts)
 
 
-def _lack_of_response(record: Examined, data: Regression, outputs: Sequence[Plausible]) -> tuple[Doubt, ...]:
+def _lack_of_response(record: Examined, data: Regression, outputs: Sequence[Plausible]) -> tuple[Finding, ...]:
     """If some input is not shown to move any output, or some output to be moved by any input."""
     signals = record.signals
     moves = np.array([[_is_plain(i, data.layout, equations) for equations in outputs] for i in range(signals.n_u)])
@@ -83,25 +83,25 @@ def _lack_of_response(record: Examined, data: Regression, outputs: Sequence[Plau
         f"The record does not show that {effect}. Log longer, with larger and longer steps; "
         f"or raise t_ini={record.t_ini}, if the dead time may be longer than that."
     )
-    return (Doubt("no response", message, not moves.any()),)
+    return (Finding("no response", message, not moves.any()),)
 
 
-def _thin_record(signals: Signals, moves: Array, samples: int) -> Doubt:
+def _thin_record(signals: Signals, moves: Array, samples: int) -> Finding:
     message = (
         f"The record is too thin to trust: its {samples} samples hold only a few moves of "
         f"{signals.names[int(moves.argmin())]!r}, so the predictor was pulled towards holding the last value. "
         "Log longer with more input steps, or add peers with FederatedPredictor."
     )
-    return Doubt("thin record", message)
+    return Finding("thin record", message)
 
 
-def _sudden_events(outputs: Sequence[str]) -> Doubt:
+def _sudden_events(outputs: Sequence[str]) -> Finding:
     message = (
         f"This log cannot give a controller. A few sudden events in {', '.join(map(repr, outputs))}, which no linear "
         "model follows, made the fit explode. A stable one that predicts the other samples better is used instead. "
         "Leave those events out of the record, or log again with steps of the inputs."
     )
-    return Doubt("sudden events", message, True)
+    return Finding("sudden events", message, True)
 
 
 def _is_plain(driver: int, layout: Layout, equations: Plausible) -> bool:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from fedctrl.base.errors import DataError, warn
+from fedctrl.base.findings import Finding
 from fedctrl.data import Dataset, Summary, runs_of, step_factor, summary_as_logged, window_factor
 from fedctrl.prediction._behaviour import Behaviour
 from fedctrl.prediction._doubts import doubts_of_own_fit
@@ -14,7 +15,6 @@ from fedctrl.prediction._identification._window_form import one_step_of
 from fedctrl.prediction._memory import Memory
 from fedctrl.prediction._onestep import Form, OneStep
 from fedctrl.prediction._own import shortcoming
-from fedctrl.prediction._predictor import Doubt
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Fit:
     one_step: OneStep
     behaviour: Behaviour
     memory: Memory
-    doubts: tuple[Doubt, ...] = ()
+    doubts: tuple[Finding, ...] = ()
     since: Since | None = None
     """None before the first update."""
 

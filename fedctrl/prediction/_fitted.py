@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
+from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.data import (
     Dataset,
@@ -24,7 +25,7 @@ from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._fit import Fit
 from fedctrl.prediction._model import Model, from_scaled
 from fedctrl.prediction._onestep import forecast
-from fedctrl.prediction._predictor import Doubt, Predictor, by_predict, predicts_like
+from fedctrl.prediction._predictor import Predictor, by_predict, predicts_like
 from fedctrl.prediction._update import updated
 from fedctrl.prediction._windows import checked_window
 
@@ -79,6 +80,12 @@ class FittedPredictor(Predictor):
         )
 
     @property
+    def hankel(self) -> HankelMatrix:
+        """DeePC's Hankel matrix, with the blocks ``Up``, ``Yp``, ``Uf`` and ``Yf``. A regulariser plans with it."""
+        fit = self._fit
+        return HankelMatrix(fit.behaviour.factor, fit.behaviour.is_record, fit.data, fit.form, fit.t_ini)
+
+    @property
     def affine(self) -> bool:
         return self._fit.form.affine
 
@@ -87,16 +94,16 @@ class FittedPredictor(Predictor):
         return self._fit.form.feedthrough if self._predicts_by_fit() else super().feedthrough
 
     @property
-    def doubts(self) -> tuple[Doubt, ...]:
+    def doubts(self) -> tuple[Finding, ...]:
         doubts = list(self._fit.doubts)
         if self._dead_time_advice:
-            doubts.append(Doubt("dead time", self._dead_time_advice))
+            doubts.append(Finding("dead time", self._dead_time_advice))
         if not self._predicts_by_fit():
             message = (
                 f"{type(self).__name__}.predict differs from the fit, so the records do not vouch for the difference. "
                 "Validate it on a new record."
             )
-            doubts.append(Doubt("own predict", message))
+            doubts.append(Finding("own predict", message))
         return tuple(doubts)
 
     @one_blas_thread()
@@ -139,5 +146,4 @@ def hankel_matrix(predictor: Predictor) -> HankelMatrix | None:
     """The Hankel matrix that the predictor stands for. None if it has none, or if its `predict` is something else."""
     if not isinstance(predictor, FittedPredictor) or not predictor._predicts_by_fit():
         return None
-    fit = predictor._fit
-    return HankelMatrix(fit.behaviour.factor, fit.behaviour.is_record, fit.data, fit.form)
+    return predictor.hankel

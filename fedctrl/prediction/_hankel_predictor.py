@@ -14,6 +14,10 @@ from fedctrl.prediction._pilot import resolve_window
 class HankelPredictor(FittedPredictor):
     """Predicts a unit's outputs from its own record. It is immutable.
 
+    It holds two things. :meth:`predict` and :attr:`model` are an ARX model, which is fitted to the record, and which a
+    controller plans with by default. :attr:`hankel` is the record's Hankel matrix, which a controller plans with only
+    if it is given a ``regularizer``.
+
     Parameters
     ----------
     data : Dataset, or a list of runs of one unit

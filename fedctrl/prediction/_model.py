@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedctrl.base import checks as check
-from fedctrl.base.checks import Array, Seed
-from fedctrl.base.immutable import Immutable
+from fedctrl.base.checks import Array, Immutable, Seed
+from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, described
 
 _SLOW_GROWTH = 0.003  # per sample: an integrator's draws have poles on both sides of 1
@@ -107,6 +107,12 @@ class Model(Described, Immutable):
     def __repr__(self) -> str:
         return described(self, f"ARX of order {self.order}")
 
+    def _repr_html_(self) -> str:
+        import pandas as pd
+
+        gains = pd.DataFrame(self.dcgain(), self.outputs, self.inputs + self.disturbances)
+        return html_card(repr(self), "Steady-state gains:", table=gains)
+
     def to_statespace(self) -> Any:
         """A python-control ``StateSpace`` from (inputs, disturbances) to outputs, in deviations from a steady state."""
         import control
@@ -136,6 +142,11 @@ class Model(Described, Immutable):
         Where the data leave the order or the dead time open, the draws differ in those too. As the fit does, they
         prefer a stable plant: none grows much faster than the fit itself, or rings where the fit does not.
         """
+        drawn = self.draw_coefficients(count, rng)
+        return [Model(self.signals, rows, self._operating_point, self._scale, self._noise) for rows in drawn]
+
+    def draw_coefficients(self, count: int, rng: Seed = None) -> Array:
+        """The :attr:`coefficients` of the models that :meth:`draw` gives, as one array: count × outputs × z."""
         count, random = check.count(count, "count"), check.generator(rng)
         drawn = np.empty((count, *self._coefficients.shape))
         for output, alternatives in enumerate(self._alternatives):
@@ -144,7 +155,7 @@ class Model(Described, Immutable):
             for number in np.unique(chosen):
                 cases = chosen == number
                 drawn[cases, output] = _drawn(alternatives[number], own_past, int(cases.sum()), random)
-        return [Model(self.signals, rows, self._operating_point, self._scale, self._noise) for rows in drawn]
+        return drawn
 
 
 def _drawn(alternative: Alternative, own_past: Array, count: int, random: np.random.Generator) -> Array:
@@ -176,6 +187,12 @@ def _poles_within(a: Array, radius: float) -> Array:
         reflection = np.where(within, polynomial[:, -1], 0.0)[:, None]
         polynomial = (polynomial[:, :-1] - reflection * polynomial[:, -2::-1]) / (1 - reflection**2)
     return within
+
+
+def signal_facts(signals: Signals) -> dict[str, object]:
+    """For a notebook's table."""
+    roles = {"inputs": signals.inputs, "disturbances": signals.disturbances, "outputs": signals.outputs}
+    return {role: names for role, names in roles.items() if names} | {"dt": signals.dt}
 
 
 def polynomials(model: Model) -> tuple[Array, Array]:

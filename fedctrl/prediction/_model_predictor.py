@@ -6,10 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base.checks import Array
+from fedctrl.base.findings import Finding
 from fedctrl.data import Dataset
 from fedctrl.prediction._model import Model, scaled_coefficients
 from fedctrl.prediction._onestep import forecast
-from fedctrl.prediction._predictor import Doubt, Predictor, exact_linearization, predicts_like
+from fedctrl.prediction._predictor import Predictor, exact_linearization, predicts_like
 from fedctrl.prediction._probing import Linearization
 from fedctrl.prediction._windows import checked_window
 
@@ -30,7 +31,7 @@ class ModelPredictor(Predictor):
         knows_scale: bool = True,
         horizon_map: Linearization | None = None,
         data: Dataset | None = None,
-        doubts: tuple[Doubt, ...] = (),
+        doubts: tuple[Finding, ...] = (),
     ) -> None:
         super().__init__(
             model.inputs,
@@ -79,7 +80,7 @@ class ModelPredictor(Predictor):
         return self._affine
 
     @property
-    def doubts(self) -> tuple[Doubt, ...]:
+    def doubts(self) -> tuple[Finding, ...]:
         return self._doubts
 
 

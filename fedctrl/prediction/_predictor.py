@@ -9,15 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
-from fedctrl.base.checks import Array
+from fedctrl.base.checks import Array, Immutable
 from fedctrl.base.errors import ArgumentError
-from fedctrl.base.immutable import Immutable
+from fedctrl.base.findings import Finding
 from fedctrl.base.linalg import standard_deviations
+from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, described
 from fedctrl.data import Dataset, as_dataset, checked_lengths, runs_as, samples_of
 from fedctrl.prediction import _probing
 from fedctrl.prediction._load import effect_of_load
-from fedctrl.prediction._model import Model, regressor_values
+from fedctrl.prediction._model import Model, regressor_values, signal_facts
 from fedctrl.prediction._probing import Linearization
 from fedctrl.prediction._windows import split_window
 from fedctrl.saving import Saveable
@@ -26,16 +27,6 @@ P = TypeVar("P", bound="Predictor")
 T = TypeVar("T")
 
 _SMALL_STEP = 1e-3  # of a signal's scale: large enough for a model that computes in single precision
-
-
-class Doubt(NamedTuple):
-    """A reason to distrust a predictor."""
-
-    topic: str
-    message: str
-    """The cause and the remedy."""
-    grave: bool = False
-    """Whether no controller should be run on it."""
 
 
 class Extent(NamedTuple):
@@ -96,7 +87,7 @@ class Predictor(Described, Immutable, Saveable):
         super().__init__(signals, name if name is not None or data is None else data.name)
         self._t_ini, self._horizon = checked_lengths(t_ini, horizon, signals.width)
         self._extent = _extent_of(signals, data, operating_point, scale)
-        self._data = data
+        self._data, self._is_placed = data, operating_point is not None
 
     # --- What it was given
 
@@ -124,6 +115,10 @@ class Predictor(Described, Immutable, Saveable):
 
     def __repr__(self) -> str:
         return described(self, f"t_ini={self.t_ini}, horizon={self.horizon}")
+
+    def _repr_html_(self) -> str:
+        doubts = "\n".join(doubt.message for doubt in self.doubts)
+        return html_card(repr(self), doubts, signal_facts(self.signals))
 
     # --- The one method to write
 
@@ -188,7 +183,7 @@ class Predictor(Described, Immutable, Saveable):
         It comes from the first step of :meth:`predict`. By default `sample` is the operating point.
         """
         signals, (centre, scale, _) = self.signals, self._extent
-        point = centre if sample is None else check.per_signal(sample, "sample", signals.width)
+        point = centre * self.affine if sample is None else check.per_signal(sample, "sample", signals.width)
         window = np.tile(point, (self.t_ini + self.horizon, 1))
         found = exact_linearization(self, window) if self.is_linear else self.linearize(window)
 
@@ -210,12 +205,12 @@ class Predictor(Described, Immutable, Saveable):
     @property
     def operating_points(self) -> Array:
         """points × signals: samples that span the range in which it is used. A linear predictor has one."""
-        return self._extent.centre[None].copy()
+        return self._extent.centre[None] * self.affine
 
     @property
     def affine(self) -> bool:
-        """Whether it has an operating point."""
-        if self._extent.centre.any():
+        """Whether it has an operating point: one that was given, or a prediction other than 0 from zeros."""
+        if self._extent.centre.any() and (self._is_placed or not self.is_linear):
             return True
         at_zero = self.predict_windows(np.zeros((1, self.t_ini + self.horizon, self.signals.width)))
         return not (np.abs(at_zero) <= 1e-12 * self._extent.scale[-self.signals.n_y :]).all()
@@ -226,7 +221,7 @@ class Predictor(Described, Immutable, Saveable):
         return bool(self.model_at().coefficients[:, -self.signals.n_drivers :].any())
 
     @property
-    def doubts(self) -> tuple[Doubt, ...]:
+    def doubts(self) -> tuple[Finding, ...]:
         """What its fit found that speaks against trusting it, each as (topic, message, grave)."""
         return ()
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from fedctrl.base.errors import FileError
+from fedctrl.base.findings import Finding
 from fedctrl.base.signals import Signals
 from fedctrl.prediction._behaviour import Behaviour
 from fedctrl.prediction._fit import Fit, Since
@@ -13,7 +14,7 @@ from fedctrl.prediction._memory import Memory
 from fedctrl.prediction._model import Alternative, Model
 from fedctrl.prediction._model_predictor import ModelPredictor, horizon_map
 from fedctrl.prediction._onestep import Form, OneStep
-from fedctrl.prediction._predictor import Doubt, Predictor, extent_of
+from fedctrl.prediction._predictor import Predictor, extent_of
 from fedctrl.prediction._probing import Linearization
 from fedctrl.saving import Document, register
 
@@ -56,7 +57,7 @@ def _model_predictor(document: Document) -> ModelPredictor:
         knows_scale=document["scale_is_known"],
         horizon_map=None if saved_map is None else Linearization(saved_map["outputs"], saved_map["jacobian"]),
         data=document["data"],
-        doubts=tuple(Doubt(*doubt) for doubt in document["doubts"]),
+        doubts=tuple(Finding(*doubt) for doubt in document["doubts"]),
     )
 
 
@@ -110,7 +111,7 @@ def fit_from_document(document: Document) -> Fit:
             tuple(map(_equation, memory["priors"])),
             memory["prior_worth"],
         ),
-        tuple(Doubt(*doubt) for doubt in document["doubts"]),
+        tuple(Finding(*doubt) for doubt in document["doubts"]),
         since and Since(Behaviour(since["first_factor"], False), since["first_weight"], since["recent"]),
     )
 

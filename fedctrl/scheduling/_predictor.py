@@ -13,12 +13,12 @@ from numpy.typing import ArrayLike
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError, collected_warnings, warn
+from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import Signals, described
 from fedctrl.data import Dataset, as_dataset, runs_as
 from fedctrl.federation import FederatedPredictor, Peers, units_of
 from fedctrl.prediction import (
-    Doubt,
     Linearization,
     Model,
     Predictor,
@@ -198,7 +198,7 @@ class ScheduledPredictor(Predictor):
         return self._linear.feedthrough if self._predicts_by_fit() else super().feedthrough
 
     @property
-    def doubts(self) -> tuple[Doubt, ...]:
+    def doubts(self) -> tuple[Finding, ...]:
         if self._schedule is None:
             return self._linear.doubts
         # Peers that the linear fit had no use for can make up for a thin record, but not for a flat one.
@@ -210,13 +210,13 @@ class ScheduledPredictor(Predictor):
                 f"The records do not show that {', '.join(map(repr, unseen))} moves any output, at any operating "
                 "point. Log longer, with larger and longer steps, or raise t_ini if there is dead time."
             )
-            doubts.append(Doubt("no response", message, grave=len(unseen) == len(self.inputs)))
+            doubts.append(Finding("no response", message, grave=len(unseen) == len(self.inputs)))
         if self._schedule.target_distance > SUSPECT:
             message = (
                 "The target differs from its peers by more than they differ from one another, so where only they have "
                 "been, its model is a guess. Log the target over more of its range."
             )
-            doubts.append(Doubt("unlike its peers", message))
+            doubts.append(Finding("unlike its peers", message))
         return tuple(doubts)
 
     @one_blas_thread()
