@@ -1,18 +1,25 @@
 """Work spread over joblib's current back end: threads, processes, or a Dask cluster."""
 
-from collections.abc import Callable, Iterable, Iterator
+import sys
+import time
+from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from functools import cache
 from itertools import islice
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
+
+from fedctrl.base import checks as check
 from fedctrl.base.errors import ArgumentError
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 _TASKS_PER_WORKER = 8  # in one round
+_SECONDS_PER_LINE = 5.0
+_MOST_RUNS = 100_000
 
 
 def spread(
@@ -39,6 +46,14 @@ def spread(
         yield from with_bar(_results(calls, int(n_jobs), prefer), progress, total)
 
 
+def monte_carlo(
+    trial: Callable[[np.random.SeedSequence], R], runs: int, seed: int, n_jobs: int | None, progress: str | None
+) -> list[R]:
+    """`trial` of each run's own seed, so that the results are the same on any number of workers."""
+    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(check.count(runs, "runs", most=_MOST_RUNS))
+    return list(spread(trial, seeds, n_jobs=n_jobs, progress=progress, total=runs))
+
+
 def _results(calls: Iterator[Any], n_jobs: int, prefer: str) -> Iterator[Any]:
     import joblib
 
@@ -55,12 +70,26 @@ def _results(calls: Iterator[Any], n_jobs: int, prefer: str) -> Iterator[Any]:
 
 
 def with_bar(items: Iterable[T], label: str | None, total: int | None = None) -> Iterable[T]:
-    """The items. With a label, a progress bar shows on standard error once they take a while."""
-    if label is None:
+    """The items. With a label, their progress shows on standard error once they take a while.
+
+    That is a bar in a terminal or a notebook, and plain lines in a file or a pipe.
+    """
+    if label is None or sys.stderr is None:
         return items
+    if not sys.stderr.isatty() and "ipykernel" not in sys.modules:
+        return _with_lines(items, label, len(items) if total is None and isinstance(items, Sized) else total)
     from tqdm.auto import tqdm
 
     return tqdm(items, label, total, leave=False, delay=0.5)
+
+
+def _with_lines(items: Iterable[T], label: str, total: int | None) -> Iterator[T]:
+    last_line = time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        if time.monotonic() - last_line >= _SECONDS_PER_LINE:
+            print(f"{label}: {done}" + (f" of {total}" if total else ""), file=sys.stderr, flush=True)
+            last_line = time.monotonic()
 
 
 def is_configured() -> bool:

@@ -13,6 +13,7 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array, Seed
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.linalg import norms
+from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, default_names, described
 from fedctrl.data._dataset import Dataset
 from fedctrl.data._dynamics import Dynamics, Linear, sample
@@ -68,6 +69,12 @@ class System(Described):
 
     def __repr__(self) -> str:
         return described(self, f"{self.n_x} states")
+
+    def _repr_html_(self) -> str:
+        signals = {"inputs": self.inputs, "disturbances": self.disturbances, "outputs": self.outputs}
+        kind = "linear" if isinstance(self._dynamics, Linear) else "nonlinear"
+        title = f"{type(self).__name__} {self.name or ''}".strip()
+        return html_card(title, facts=signals | {"dt": self.dt, "states": self.n_x, "model": kind})
 
     def advance(self, t: float, x: Array, u: Array) -> Array:
         """The state one sample after time `t`. `u` holds the inputs and then the disturbances.

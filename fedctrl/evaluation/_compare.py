@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from fedctrl.base import checks as check
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, collected_warnings
-from fedctrl.base.parallel import spread
+from fedctrl.base.parallel import monte_carlo
 from fedctrl.base.results import Result
 from fedctrl.data import Dataset, as_dataset
 from fedctrl.evaluation._held_out import fitted, held_out_errors, own_fit, prepared, refit
@@ -82,12 +81,9 @@ def compare(
         The same seed gives the same scores on any number of joblib's workers.
     """
     labelled = _labelled(rules)
-    seeds = np.random.SeedSequence(check.count(seed, "seed", 0)).spawn(
-        check.count(runs, "runs") if callable(fleet) else 1
-    )
+    runs = runs if callable(fleet) else 1
     trial = partial(_trial, list(labelled.values()), fleet, t_ini, horizon, fusion, options)
-    bar = "Comparing" if progress else None
-    scores = list(spread(trial, seeds, n_jobs=n_jobs if len(seeds) > 1 else 1, progress=bar, total=len(seeds)))
+    scores = monte_carlo(trial, runs, seed, 1 if runs == 1 else n_jobs, "Comparing" if progress else None)
     return Comparison(dict(zip([_ALONE, *labelled], np.transpose(scores), strict=True)))
 
 

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from time import perf_counter
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,16 +18,16 @@ from fedctrl.base.checks import MAX_VALUES, Array, Seed
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.results import Result
 from fedctrl.base.signals import Signals
-from fedctrl.control import DeePCController, continued, rehearsal
+from fedctrl.control import DeePCController, continued, rehearsal, steady_state
 from fedctrl.data import Dataset, System, dataset_of, disturbance_schedule, initial_state, sensor_noise
-from fedctrl.evaluation._plants import ExperimentPlant, Plant, PredictorPlant
-from fedctrl.prediction import Model, Predictor
+from fedctrl.prediction import Model, ModelPredictor, Predictor, checked_predictor, extent_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 _STEPS = 100
+_DIVERGED = 1e90
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -45,6 +48,8 @@ class Run(Result):
     """The plant's states."""
     status: tuple[str, ...]
     """The controller's status at each step."""
+    step_time: Array
+    """The seconds that each step took the controller."""
     _signals: Signals
 
     @property
@@ -115,21 +120,49 @@ def simulate(
     preview
         Whether the controller is told of future references, disturbances and prices.
     """
-    if not isinstance(plant, System | Predictor | Model):
-        raise ArgumentError(
-            f"simulate needs a System, a predictor or a Model, not a {type(plant).__name__}. "
-            "Wrap it: fc.System(model, dt)."
-        )
+    scenario = scenario_of(plant, y_ref, steps, x0, u0, noise_std, rng, d, load, price, preview)
     if not callable(getattr(ctrl, "step", None)):
         raise ArgumentError(f"simulate needs a controller with a step method, not a {type(ctrl).__name__}.")
+    return closed_loop(plant, ctrl, scenario)
+
+
+class Scenario(NamedTuple):
+    """All that is given. The schedules are steps × signals, in the plant's order."""
+
+    x0: Array
+    u0: Array | None
+    y_ref: Array
+    d: Array
+    load: Array
+    price: Array | None
+    noise: Array
+    preview: bool
+
+
+def scenario_of(
+    plant: System | Predictor | Model,
+    y_ref: ArrayLike,
+    steps: int | None = None,
+    x0: ArrayLike | None = None,
+    u0: ArrayLike | None = None,
+    noise_std: ArrayLike | None = None,
+    rng: Seed = None,
+    d: ArrayLike | None = None,
+    load: ArrayLike | None = None,
+    price: ArrayLike | None = None,
+    preview: bool = False,
+) -> Scenario:
+    """The arguments of `simulate`, checked, and with the noise drawn."""
+    if not isinstance(plant, System | Predictor | Model):
+        raise ArgumentError(
+            f"A simulation needs a System, a predictor or a Model, not a {type(plant).__name__}. "
+            "Wrap it: fc.System(model, dt)."
+        )
     signals = plant.signals
-    stepped: Plant
     if isinstance(plant, System):
         x = initial_state(plant, x0)
-        stepped = plant if type(plant).experiment is System.experiment else ExperimentPlant(plant, x)
     else:
-        stepped = stand_in = PredictorPlant(plant)
-        samples = stand_in.first_samples(x0)
+        samples = _PredictorPlant(plant).first_samples(x0)
         x = samples.ravel()
         u0 = samples[-1, : signals.n_u] if u0 is None else u0
         d = samples[-1, signals.n_u : signals.n_drivers] if d is None and signals.n_d else d
@@ -141,69 +174,81 @@ def simulate(
     def schedule(value: ArrayLike, name: str, size: int) -> Array:
         return check.finite(check.schedule(value, name, steps, size), name)
 
-    scenario = _Scenario(
+    return Scenario(
+        x0=x,
+        u0=None if u0 is None else check.per_signal(u0, "u0", signals.n_u),
         y_ref=schedule(y_ref, "y_ref", signals.n_y),
         d=disturbance_schedule(signals, d, steps),
         load=schedule(0.0 if load is None else load, "load", signals.n_u),
         price=None if price is None else schedule(price, "price", signals.n_u),
         noise=sensor_noise(signals, noise_std, steps, rng),
-        u0=None if u0 is None else check.per_signal(u0, "u0", signals.n_u),
         preview=preview,
     )
+
+
+def closed_loop(plant: System | Predictor | Model, ctrl: Any, scenario: Scenario) -> Run:
+    """The run of anything with a `step` method. One of fedctrl's controllers is left as it was found."""
+    stepped: _Plant
+    if isinstance(plant, System):
+        stepped = plant if type(plant).experiment is System.experiment else _ExperimentPlant(plant, scenario.x0)
+    else:
+        stepped = _PredictorPlant(plant)
     with rehearsal(ctrl) if isinstance(ctrl, DeePCController) else nullcontext():
-        return _closed_loop(stepped, signals, x, ctrl, scenario)
+        return _stepped_through(stepped, plant.signals, ctrl, scenario)
 
 
-class _Scenario(NamedTuple):
-    """All that is given. The schedules are steps × signals, in the plant's order."""
+def _stepped_through(plant: _Plant, signals: Signals, ctrl: Any, scenario: Scenario) -> Run:
+    x0, u0, y_ref, d, load, price, noise, preview = scenario
+    u_order, d_order, y_order = wiring(signals, ctrl)
 
-    y_ref: Array
-    d: Array
-    load: Array
-    price: Array | None
-    noise: Array
-    u0: Array | None
-    preview: bool
+    # What the controller is told, in its own order. A preview covers its horizon, or else all that is to come.
+    told = {"y_ref": y_ref[:, y_order]}
+    if signals.n_d:
+        told["d"] = d[:, d_order]
+    if price is not None:
+        told["price"] = price[:, u_order]
+    horizon = ctrl.predictor.horizon if hasattr(ctrl, "predictor") else len(y_ref)
 
-
-def _closed_loop(plant: Plant, signals: Signals, x: Array, ctrl: Any, scenario: _Scenario) -> Run:
-    y_ref, d, load, price, noise, u0, preview = scenario
-    # Signals are matched by name only where they are the same ones: a model need not repeat a log's names.
-    drivers_in, y_order = _wiring(signals, ctrl.predictor.signals if isinstance(ctrl, DeePCController) else signals)
-    u_order, d_order = drivers_in[: signals.n_u], drivers_in[signals.n_u :] - signals.n_u
-
-    def told(schedule: Array, t: int, order: Array) -> Array:
-        ahead = continued(schedule[t:], ctrl.predictor.horizon) if preview else schedule[t]
-        return ahead[..., order]
-
-    u, y, states = np.empty_like(load), np.empty_like(y_ref), np.empty((len(y_ref), len(x)))
-    held = np.zeros(signals.n_u) if u0 is None else u0
-    status = []
+    u, y, states = np.empty_like(load), np.empty_like(y_ref), np.empty((len(y_ref), len(x0)))
+    x, held = x0.copy(), np.zeros(signals.n_u) if u0 is None else u0
+    status, step_time = [], np.empty(len(y_ref))
     for t in range(len(y_ref)):
         time = t * signals.dt
-        measured = plant.output(time, x, np.append(held + load[t], d[t])) + noise[t]
-        if not np.abs(measured).max() < 1e90:
+        measured = plant.output(time, x, np.concatenate([held + load[t], d[t]])) + noise[t]
+        if not all(abs(value) < _DIVERGED for value in measured.tolist()):
             raise DataError(f"The loop diverged at step {t}. Log more data, lengthen the horizon, or raise R.")
 
-        extra = {"d": told(d, t, d_order)} if signals.n_d else {}
-        if price is not None:
-            extra["price"] = told(price, t, u_order)
-        if t == 0 and u0 is not None:
-            extra["u_applied"] = held[u_order]
-        u[t, u_order] = ctrl.step(measured[y_order], y_ref=told(y_ref, t, y_order), **extra)
+        given = {name: continued(rows[t:], horizon) if preview else rows[t] for name, rows in told.items()}
+        if t == 0 and u0 is not None and _takes(ctrl.step, "u_applied"):
+            given["u_applied"] = held[u_order]
+        started = perf_counter()
+        command = ctrl.step(measured[y_order], **given)
+        step_time[t] = perf_counter() - started
         status.append(getattr(ctrl, "status", "optimal"))
 
-        held, drivers = u[t], np.append(u[t] + load[t], d[t])
+        held = u[t]
+        held[u_order] = command
+        if not all(map(math.isfinite, held.tolist())):
+            raise DataError(f"The controller returned {command!r} at step {t}. It must return finite inputs.")
+        drivers = np.concatenate([held + load[t], d[t]])
         states[t], y[t] = x, plant.output(time, x, drivers)
         x = plant.advance(time, x, drivers)
-    return Run(u, y, y + noise, y_ref, d, states, tuple(status), signals)
+    return Run(u, y, y + noise, y_ref, d, states, tuple(status), step_time, signals)
 
 
-def _wiring(plant: Signals, controller: Signals) -> tuple[Array, Array]:
-    """Where the controller's drivers and outputs lie among the plant's."""
+def _takes(function: Any, keyword: str) -> bool:
+    parameters = inspect.signature(function).parameters.values()
+    return any(parameter.name == keyword or parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+
+
+def wiring(plant: Signals, ctrl: Any) -> tuple[Array, Array, Array]:
+    """Where the controller's inputs, disturbances and outputs lie among the plant's."""
+    controller = ctrl.predictor.signals if isinstance(ctrl, DeePCController) else plant
+    # Signals are matched by name only where they are the same ones: a model need not repeat a log's names.
     same_names = set(plant.names) == set(controller.names)
-    order = controller.order_in(plant if same_names else plant.unnamed(), "The plant") or range(plant.width)
-    return np.array(order[: plant.n_drivers]), np.array(order[plant.n_drivers :]) - plant.n_drivers
+    order = np.array(controller.order_in(plant if same_names else plant.unnamed(), "The plant") or range(plant.width))
+    n_u, n_drivers = plant.n_u, plant.n_drivers
+    return order[:n_u], order[n_u:n_drivers] - n_u, order[n_drivers:] - n_drivers
 
 
 def _length(*schedules: tuple[ArrayLike | None, int]) -> int:
@@ -212,3 +257,69 @@ def _length(*schedules: tuple[ArrayLike | None, int]) -> int:
         if (len(shape) == 2 or (len(shape) == 1 and signals == 1)) and shape[0] > 1:
             return shape[0]
     return _STEPS
+
+
+# --- What can stand for the plant
+
+
+class _Plant(Protocol):
+    """What is stepped one sample at a time. `u` holds the inputs and then the disturbances."""
+
+    def advance(self, t: float, x: Array, u: Array) -> Array: ...
+    def output(self, t: float, x: Array, u: Array) -> Array: ...
+
+
+class _PredictorPlant:
+    """A predictor's first step as a plant. Its state is the last t_ini samples."""
+
+    def __init__(self, source: Predictor | Model) -> None:
+        self.predictor = (
+            ModelPredictor(source, 1) if isinstance(source, Model) else checked_predictor(source, "simulate")
+        )
+        self.signals = self.predictor.signals
+
+    def first_samples(self, x0: ArrayLike | None) -> Array:
+        """t_ini × signals, from the user's samples; by default at rest near the operating point."""
+        predictor, width = self.predictor, self.signals.width
+        if x0 is None:
+            x0 = extent_of(predictor).centre
+            if predictor.is_linear:
+                model = predictor.model_at()
+                x0 = (
+                    model.operating_point
+                    + model.scale * steady_state(model, np.diag(model.scale[-self.signals.n_y :] ** -2))[:, 0]
+                )
+        samples = check.numbers(x0, "x0")
+        if samples.shape == (predictor.t_ini * width,):
+            samples = samples.reshape(-1, width)
+        if samples.shape not in ((), (width,), (1, width), (predictor.t_ini, width)):
+            raise ArgumentError(
+                f"For a predictor as the plant, x0 is one sample of {list(self.signals.names)} or the last "
+                f"{predictor.t_ini}; its shape is {samples.shape}."
+            )
+        return check.finite(check.schedule(samples, "x0", predictor.t_ini, width), "x0")
+
+    def output(self, t: float, x: Array, u: Array) -> Array:
+        samples = np.concatenate([x, u, np.zeros(self.signals.n_y)]).reshape(-1, self.signals.width)
+        window = continued(samples, self.predictor.t_ini + self.predictor.horizon)
+        return self.predictor.predict_windows(window[None])[0, 0]
+
+    def advance(self, t: float, x: Array, u: Array) -> Array:
+        return np.concatenate([x[self.signals.width :], u, self.output(t, x, u)])
+
+
+class _ExperimentPlant:
+    """A System whose `experiment` a subclass has overridden. Each output comes from the whole experiment so far."""
+
+    def __init__(self, system: System, x0: Array) -> None:
+        self.system, self.x0 = system, x0
+        self.history: list[Array] = []
+
+    def output(self, t: float, x: Array, u: Array) -> Array:
+        inputs, d = np.split(np.array([*self.history, u]), [self.system.signals.n_u], axis=1)
+        extra = {"d": d} if d.size else {}
+        return self.system.experiment(inputs, x0=self.x0, **extra).y[-1]  # type: ignore[arg-type]
+
+    def advance(self, t: float, x: Array, u: Array) -> Array:
+        self.history.append(u)
+        return np.full_like(x, np.nan)  # an experiment does not show its states

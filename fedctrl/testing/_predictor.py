@@ -14,11 +14,13 @@ from fedctrl.testing._trials import expect, trial
 _CASES = 3
 
 
-def check_predictor(predictor: Predictor) -> None:
+def check_predictor(predictor: Predictor, *, causal: bool = True) -> None:
     """Try a predictor near its operating point, or on windows of its record.
 
     Its `predict` must be finite, repeatable and causal, and its outputs must follow small changes of the inputs
     smoothly. Methods that it overrides for speed must agree with `predict`. A controller must plan with it.
+
+    `causal=False` accepts outputs that depend on later inputs, as those of the classic subspace predictor do.
     """
     if not isinstance(predictor, Predictor):
         raise PluginError(f"check_predictor needs an instance of a fedctrl.Predictor subclass, not {predictor!r}.")
@@ -48,8 +50,8 @@ def check_predictor(predictor: Predictor) -> None:
         predictor.predict(u[:t_ini], y[:t_ini], u[t_ini:], **disturbances)
         expect(np.hstack([u, d, y]) / scale, cases[0] / scale, 0.0)
 
-    with trial(subject, "be causal: no output may depend on a later input"):
-        for step in sorted({1, horizon // 2, horizon - 1} & set(range(1, horizon))):
+    with trial(subject, "be causal, with no output that depends on a later input, or be checked with causal=False"):
+        for step in sorted({1, horizon // 2, horizon - 1} & set(range(1, horizon))) if causal else ():
             changed = cases.copy()
             changed[:, t_ini + step :, : signals.n_u] += 0.1 * input_scale
             expect(predicted(changed)[:, :step], first[:, :step], rounding)

@@ -18,6 +18,7 @@ PARTS = {
     "fleet": "whole_fleet",
     "files": "oversized_files",
     "reading": "reading",
+    "comparing": "comparing",
     "quality": "quality",
     "identification": "identification",
 }

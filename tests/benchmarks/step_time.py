@@ -1,9 +1,9 @@
 """The median and the worst step of a loop in which input, rate and soft output limits are all busy.
 
-    python tests/benchmarks/step_time.py [--release FOLDER] [--do-mpc PYTHON] [--seeds 3]
+    python tests/benchmarks/step_time.py [--do-mpc PYTHON] [--seeds 3]
 
-FOLDER holds an earlier fedctrl to compare with. PYTHON is an interpreter that has do-mpc. Each contender runs in a
-process of its own, closes the loop, and then replays it: a step's time is the least over the replays.
+PYTHON is an interpreter that has do-mpc. Each contender runs in a process of its own, closes the loop, and then
+replays it: a step's time is the least over the replays.
 """
 
 import argparse
@@ -242,9 +242,7 @@ def do_mpc(seed):
 
 # --- The table
 
-RELEASE, QUIET_RELEASE = "Earlier release, Python", "Earlier release, Python, no limit active"
 CONTENDERS = {
-    RELEASE: python,
     "Python": python,
     "Python, 8 blocks": lambda seed: python(seed, blocks=True),
     "C, double": exported,
@@ -253,7 +251,6 @@ CONTENDERS = {
     "C, float, 8 blocks": lambda seed: exported(seed, blocks=True, precision="float"),
     "OSQP's generated C": osqp_in_c,
     "do-mpc": do_mpc,
-    QUIET_RELEASE: python_within_limits,
     "Python, no limit active": python_within_limits,
 }
 
@@ -266,7 +263,6 @@ def measure(name, seeds):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--release", metavar="FOLDER")
     parser.add_argument("--do-mpc", metavar="PYTHON")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--skip", nargs="*", default=[], metavar="WORD", help="leave out the rows that have this word")
@@ -277,22 +273,17 @@ def main():
         print(json.dumps(measure(settings.contender, settings.seeds)))
         return
 
-    print("| | Median step, µs | Worst step, µs | The release's worst step ÷ this | Cost of the loop |")
-    print("|---|---|---|---|---|")
-    worst_of_release = None
+    print("| | Median step, µs | Worst step, µs | Cost of the loop |")
+    print("|---|---|---|---|")
     for name in CONTENDERS:
-        source = settings.release if name in (RELEASE, QUIET_RELEASE) else ROOT
         interpreter = settings.do_mpc if name == "do-mpc" else sys.executable
-        if source is None or interpreter is None or any(word in name for word in settings.skip):
+        if interpreter is None or any(word in name for word in settings.skip):
             continue
         command = [interpreter, __file__, "--contender", name, "--seeds", str(settings.seeds)]
-        environment = os.environ | {"PYTHONPATH": str(source), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         output = subprocess.run(command, env=environment, stdout=subprocess.PIPE, text=True, check=True).stdout
         median, worst, cost = json.loads(output.splitlines()[-1])
-        if name in (RELEASE, QUIET_RELEASE):
-            worst_of_release = worst
-        ratio = f"{worst_of_release / worst:.3g}" if worst_of_release else ""
-        print(f"| {name} | {1e6 * median:,.1f} | {1e6 * worst:,.0f} | {ratio} | {cost:.4g} |", flush=True)
+        print(f"| {name} | {1e6 * median:,.1f} | {1e6 * worst:,.0f} | {cost:.4g} |", flush=True)
 
 
 if __name__ == "__main__":
