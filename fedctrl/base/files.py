@@ -7,15 +7,13 @@ A named pipe or a terminal cannot be replaced, so the finished content is sent t
 import errno
 import io
 import os
-import re
 import shutil
 import signal
 import sys
-import tempfile
 import threading
 import time
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
@@ -25,7 +23,6 @@ from fedctrl.base.errors import ArgumentError, FileError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-_WINDOWS_DEVICE = re.compile(r"(con|prn|aux|nul|(com|lpt)[0-9¹²³]) *(?=\.|$)", re.IGNORECASE)
 _WINDOWS_LOCKED = 5, 32  # its error numbers: access denied, and in use
 _PAUSES = 0.02, 0.1, 0.5  # seconds between tries to replace a file that is locked
 _LONGEST_STEM = 100  # bytes
@@ -52,11 +49,13 @@ def printable(text: PathLike) -> str:
 
 def portable_stems(names: Iterable[str]) -> list[str]:
     """For names such as "FIC/101", distinct stems of file names that Windows, macOS and Linux all allow."""
+    from pathvalidate import sanitize_filename
+
     stems: dict[str, str] = {}
     for name in names:
-        allowed = re.sub(r'[\x00-\x1f\x7f<>:"/\\|?*]', "_", unicodedata.normalize("NFC", printable(name)))
-        base = allowed.encode()[:_LONGEST_STEM].decode(errors="ignore").strip(" .") or "unit"
-        if _WINDOWS_DEVICE.match(base) or base.startswith(("-", "~")):  # or a shell would take it for something else
+        text = unicodedata.normalize("NFC", printable(name))
+        base = sanitize_filename(text, "_", platform="universal", max_len=_LONGEST_STEM).strip(" .") or "unit"
+        if base.startswith(("-", "~")):  # a shell would take it for something else
             base = "_" + base
         numbered = (base if number == 1 else f"{base}-{number}" for number in count(1))
         stem = next(stem for stem in numbered if stem.casefold() not in stems)
@@ -85,154 +84,110 @@ def require_writable(path: PathLike, *, folder: bool = False) -> None:
 
 @contextmanager
 def replacing(path: PathLike, *, make_folder: bool = False) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is wholly on disk."""
-    with replacing_all([path], make_folder=make_folder) as (file,):
-        yield file
+    """A file whose content takes the place of `path` when the block ends without an error."""
+    content = io.BytesIO()
+    yield content
+    write_all({path: content.getvalue()}, make_folder=make_folder)
 
 
 def write_all(contents: Mapping[Any, bytes], *, make_folder: bool = False) -> None:
-    """Give each path its content: all of them, or, after any failure, none."""
-    with _cleaning_up_on_sigterm(), ExitStack() as cleanup:
-        drafts = _drafts(list(contents), make_folder, cleanup)
-        for draft, content in zip(drafts, contents.values(), strict=True):
-            with _explained(draft.path):
-                draft.open().write(content)
-                draft.finish()  # one at a time, since a fleet has more files than may be open at once
-        _commit(drafts)
+    """Give each path its content, in this order: all of them, or, after any failure, none."""
+    for path in contents:
+        with _explained(path):
+            _refuse_what_is_no_file(path)
+    streams = [path for path in contents if _is_stream(located(path))]
+    places = _distinct_places(path for path in contents if path not in streams)
+
+    with _cleaning_up_on_sigterm(), ExitStack() as cleanup, ExitStack() as undo:
+        for path, place in places.items():
+            with _explained(path):
+                if make_folder:
+                    _make_folders(place.parent, cleanup)
+                if len(contents) > 1:
+                    _keep_for_undoing(place, cleanup, undo)
+                _replace(place, contents[path])
+        for path in streams:  # last, since what went through a pipe cannot be taken back
+            with _explained(path), open(located(path), "ab") as stream:
+                stream.write(contents[path])
+        undo.pop_all()
 
 
-@contextmanager
-def replacing_all(paths: Sequence[PathLike], *, make_folder: bool = False) -> Iterator[list[IO[bytes]]]:
-    """An open file for each of a few paths. They all take their places when the block ends, or none does."""
-    with _cleaning_up_on_sigterm(), ExitStack() as cleanup:
-        drafts = _drafts(paths, make_folder, cleanup)
-        files = [draft.open() for draft in drafts]
-        with _explained(*paths):
-            yield files
-        for draft in drafts:
-            draft.finish()
-        _commit(drafts)
-
-
-class _Draft:
-    """The new content of one path, until it takes its place."""
-
-    def __init__(self, path: PathLike) -> None:
-        self.path = path
-        self.is_stream = _is_stream(located(path))
-        self.target = located(path) if self.is_stream else Path(os.path.realpath(located(path)))
-        self.new = _draft_name(self.target.parent)
-        self.old = _draft_name(self.target.parent)
-        self.file: IO[bytes] = io.BytesIO()
-
-    def open(self) -> IO[bytes]:
-        with _explained(self.path):
-            self.file = tempfile.TemporaryFile() if self.is_stream else open(self.new, "xb")  # noqa: SIM115
-        return self.file
-
-    def finish(self) -> None:
-        if self.is_stream:
-            return
-        with _explained(self.path):
-            self.file.flush()
-            os.fsync(self.file.fileno())
-            self.file.close()
-            with suppress(OSError):  # there is no older file, or this file system has no permissions
-                shutil.copymode(self.target, self.new)
-
-    def keep_the_old_file(self) -> None:
-        if self.is_stream or not self.target.exists():
-            return
-        try:
-            os.link(self.target, self.old)
-        except OSError:  # a file system without hard links
-            shutil.copy2(self.target, self.old)
-
-    def take_place(self) -> None:
-        if not self.is_stream:
-            _replace(self.new, self.target)
-            return
-        self.file.seek(0)
-        with open(self.target, "ab") as stream:
-            shutil.copyfileobj(self.file, stream)
-
-    def put_back(self) -> None:
-        if self.old.exists():
-            _replace(self.old, self.target)
-        elif not self.is_stream:
-            self.target.unlink()
-
-    def discard(self) -> None:
-        for step in (self.file.close, self.new.unlink, self.old.unlink):
-            with suppress(OSError):
-                step()
-
-
-def _replace(source: Path, target: Path) -> None:
+def _replace(place: Path, content: bytes) -> None:
     """On Windows, a virus scanner or an indexer opens each new file for a moment, and the renaming fails meanwhile."""
-    for pause in _PAUSES:
+    from boltons.fileutils import atomic_save
+
+    draft = _draft_name(place.parent)
+    for pause in (*_PAUSES, None):
         try:
-            return os.replace(source, target)
+            with atomic_save(str(place), part_file=draft.name) as file:
+                file.write(content)
+            return
         except OSError as error:
-            if not _is_locked(error):
+            if pause is None or not _is_locked(error):
                 raise
-        time.sleep(pause)
-    os.replace(source, target)
+            time.sleep(pause)
+        finally:
+            _remove(draft)  # boltons leaves it where the disk turns out to be full
+
+
+def _keep_for_undoing(place: Path, cleanup: ExitStack, undo: ExitStack) -> None:
+    """Let `undo` bring back what is at `place` now."""
+    if not place.exists():
+        undo.callback(_remove, place)
+        return
+    kept = _draft_name(place.parent)
+    cleanup.callback(_remove, kept)
+    try:
+        os.link(place, kept)
+    except OSError:  # a file system without hard links
+        shutil.copy2(place, kept)
+
+    @undo.callback
+    def put_back() -> None:
+        with suppress(OSError):  # a file that is locked was not replaced either
+            os.replace(kept, place)
+
+
+def _remove(place: Path) -> None:
+    """Remove a file or an empty folder, if it is there."""
+    with suppress(OSError):
+        place.rmdir() if place.is_dir() else place.unlink()
 
 
 def _is_locked(error: OSError) -> bool:
     return getattr(error, "winerror", None) in _WINDOWS_LOCKED
 
 
-def _drafts(paths: Sequence[PathLike], make_folder: bool, cleanup: ExitStack) -> list[_Draft]:
-    drafts: dict[str, _Draft] = {}
+def _distinct_places(paths: Iterable[PathLike]) -> dict[PathLike, Path]:
+    """The file that each path leads to, through any links."""
+    places, taken = {}, set()
     for path in paths:
-        with _explained(path):
-            _refuse_what_is_no_file(path)
-            draft = _Draft(path)
-            key = str(len(drafts)) if draft.is_stream else os.path.normcase(draft.target)
-            if key in drafts:
-                raise FileError(f"Two files would both be written to {printable(path)}. Give each its own name.")
-            drafts[key] = draft
-            if make_folder:
-                _make_folders(draft.target.parent, cleanup)
-            cleanup.callback(draft.discard)
-    return list(drafts.values())
+        places[path] = Path(os.path.realpath(located(path)))
+        if places[path] in taken:
+            raise FileError(f"Two files would both be written to {printable(path)}. Give each its own name.")
+        taken.add(places[path])
+    return places
 
 
 def _make_folders(folder: Path, cleanup: ExitStack) -> None:
     """Make `folder` and its parents. Those that are still empty at the cleanup are removed again."""
-
-    def remove_if_empty(made: Path) -> None:
-        with suppress(OSError):
-            made.rmdir()
-
     for parent in reversed((folder, *folder.parents)):
         if not parent.exists():
             parent.mkdir(exist_ok=True)
-            cleanup.callback(remove_if_empty, parent)
-
-
-def _commit(drafts: list[_Draft]) -> None:
-    """Even a rename can fail, as Windows' does while a spreadsheet has the file open. The earlier ones are undone."""
-    in_order = sorted(drafts, key=lambda draft: draft.is_stream)  # what went through a pipe cannot be taken back
-    with ExitStack() as undo:
-        for draft in in_order:
-            with _explained(draft.path):
-                if len(drafts) > 1:
-                    draft.keep_the_old_file()
-                draft.take_place()
-            if len(drafts) > 1:
-                undo.callback(draft.put_back)
-        undo.pop_all()
+            cleanup.callback(_remove, parent)
 
 
 def _refuse_what_is_no_file(path: PathLike) -> None:
     place = located(path)
     if place.is_dir() or os.fsdecode(path).endswith(("/", os.sep)):
         raise FileError(f"Cannot write {printable(path)}: it names a folder. Add a file's name.")
-    if sys.platform == "win32" and place.suffix and _WINDOWS_DEVICE.match(place.name):  # nul.csv would swallow all
-        raise FileError(f"Cannot write {printable(path)}: Windows keeps that name for a device. Choose another.")
+    if sys.platform == "win32" and place.suffix:
+        from pathvalidate import is_valid_filename
+
+        if not is_valid_filename(place.name, platform="windows"):  # nul.csv would swallow all
+            raise FileError(
+                f"Cannot write {printable(path)}: Windows forbids that name, or keeps it for a device. Choose another."
+            )
     if place.is_block_device() or place.is_socket():
         raise FileError(f"Cannot write {printable(path)}: it is a disk or a socket. Name a file.")
     if place.exists() and not os.access(place, os.W_OK):
@@ -249,14 +204,15 @@ def _draft_name(folder: Path) -> Path:
 
 
 @contextmanager
-def _explained(*paths: PathLike) -> Iterator[None]:
+def _explained(path: PathLike) -> Iterator[None]:
     """Turn the system's refusal into a FileError."""
     try:
         yield
     except OSError as error:
-        names = " and ".join(map(printable, paths))
         remedy = "Close any program that has it open, or choose" if _is_locked(error) else "Choose"
-        raise FileError(f"Cannot write {names}: {error.strerror or error}. {remedy} a writable place.") from error
+        raise FileError(
+            f"Cannot write {printable(path)}: {error.strerror or error}. {remedy} a writable place."
+        ) from error
 
 
 class _Terminated(BaseException):

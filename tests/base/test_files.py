@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from boltons import fileutils
 
 import fedctrl as fc
 from fedctrl.base.files import portable_stems, printable, replacing, require_writable, write_all
@@ -98,12 +99,15 @@ def test_what_is_read_only_is_refused(tmp_path):
 def test_a_rename_that_fails_undoes_the_earlier_ones(has_hard_links, tmp_path, monkeypatch):
     (tmp_path / "a").write_bytes(b"old a")
     (tmp_path / "locked").write_bytes(b"old table")
-    before, replace = contents(tmp_path), os.replace
+    before, replace = contents(tmp_path), fileutils.atomic_rename
 
     def refuse(*_):
         raise PermissionError(13, "The file is in use")
 
-    monkeypatch.setattr(os, "replace", lambda old, new: refuse() if Path(new).name == "locked" else replace(old, new))
+    def unless_locked(old, new, **options):
+        return refuse() if Path(new).name == "locked" else replace(old, new, **options)
+
+    monkeypatch.setattr(fileutils, "atomic_rename", unless_locked)
     if not has_hard_links:
         monkeypatch.setattr(os, "link", refuse)
     files = {tmp_path / "a": b"1", tmp_path / "new" / "b": b"2", tmp_path / "locked": b"3"}
@@ -111,23 +115,23 @@ def test_a_rename_that_fails_undoes_the_earlier_ones(has_hard_links, tmp_path, m
         write_all(files, make_folder=True)
     assert contents(tmp_path) == before
 
-    monkeypatch.setattr(os, "replace", replace)
+    monkeypatch.setattr(fileutils, "atomic_rename", replace)
     write_all(files, make_folder=True)
     assert contents(tmp_path) == {"a": b"1", "new": False, os.path.join("new", "b"): b"2", "locked": b"3"}
 
 
 def test_a_file_that_windows_locks_for_a_moment_is_waited_for(tmp_path, monkeypatch):
-    replace, locks = os.replace, [2]
+    replace, locks = fileutils.atomic_rename, [2]
 
-    def locked_at_first(old, new):
+    def locked_at_first(old, new, **options):
         if locks[0]:
             locks[0] -= 1
             error = PermissionError(13, "The file is in use")
             error.winerror = 32
             raise error
-        replace(old, new)
+        replace(old, new, **options)
 
-    monkeypatch.setattr(os, "replace", locked_at_first)
+    monkeypatch.setattr(fileutils, "atomic_rename", locked_at_first)
     monkeypatch.setattr("time.sleep", lambda seconds: None)
     write_all({tmp_path / "a": b"1"})
     locks[0] = 100
@@ -150,8 +154,8 @@ def test_any_names_become_distinct_file_names_on_every_system():
         "fic_101_pv": "fic_101_pv-2",
         "../up": "_up",
         "..": "unit",
-        "Con": "_Con",
-        "aux.1": "_aux.1",
+        "Con": "Con_",
+        "aux.1": "aux_.1",
         "-o": "_-o",
         "Kühler.": "Kühler",
         "Ku\u0308hler": "Kühler-2",
@@ -180,11 +184,10 @@ def test_a_link_and_the_permissions_are_kept(tmp_path):
 def test_sigterm_leaves_no_draft_and_still_ends_the_program(tmp_path):
     (tmp_path / "file").write_bytes(b"old")
     program = """if True:
-        import signal, sys
-        from fedctrl.base.files import replacing
-        with replacing(sys.argv[1]) as file:
-            file.write(b"half")
-            signal.raise_signal(signal.SIGTERM)
+        import os, signal, sys
+        from fedctrl.base.files import write_all
+        os.fsync = lambda draft: signal.raise_signal(signal.SIGTERM)
+        write_all({sys.argv[1]: b"new"})
     """
     assert subprocess.run([sys.executable, "-c", program, tmp_path / "file"]).returncode == -signal.SIGTERM
     assert contents(tmp_path) == {"file": b"old"}
