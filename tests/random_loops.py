@@ -88,8 +88,8 @@ def _arguments(case, horizon, rng):
         return case.in_units(role, -width), case.in_units(role, width)
 
     given = {"Q": rng.uniform(0.3, 3, n_y) / y_scale**2, "R": 10 ** rng.uniform(-3, -1) / u_scale**2}
-    given["u_bounds"] = band(0, 1.0) if sometimes(0.9) else None
-    if given["u_bounds"] and sometimes(0.15):
+    given["u_bounds"] = band(0, 1.0 if sometimes(0.9) else 30.0)
+    if sometimes(0.15):
         given["u_bounds"] = band(0, np.linspace(1.0, 0.7, horizon)[:, None])
     if sometimes(0.7):
         given["R_delta"] = 10 ** rng.uniform(-2, 0) / u_scale**2
@@ -113,7 +113,7 @@ def _arguments(case, horizon, rng):
     given["terms"] = [fc.OutputLimit(*band(2, 0.75), priority=int(rng.integers(1, 3)))] if sometimes(0.2) else []
     if sometimes(0.15):
         given["terms"].append(LimitOnTheSum(case.in_units(0, 0.5)[0], y_scale[0] ** -2))
-    if given["u_bounds"] and sometimes(0.3):
+    if sometimes(0.3):
         given["price"] = rng.uniform(0.05, 0.5) / u_scale
         if "y_bounds" in given and sometimes(0.4):  # purely economic
             given |= {"Q": 0.0, "R": 0.0}

@@ -1,9 +1,8 @@
 """A controller as C99 or as Structured Text.
 
-    frozen laws ─► tables ─┐
-    _tables, _rows, _layout ├─► Program ─► C, or Structured Text and PLCopen XML
-    the step, in plain Python ┘  _translation   _to_c, _to_structured_text, templates/
-    _portable
+    frozen laws ─► _tables ────────────────┐
+                                           ├─► _program ─► _c, or _structured_text ─► templates/
+    the step in plain Python: _portable ───┘
 
 `_portable` mirrors the `step` of `fedctrl.control`: a change to either needs the same change to the other.
 """

@@ -12,14 +12,15 @@ import numpy as np
 from fedctrl.base.errors import ArgumentError, FileError, warn
 from fedctrl.base.files import PathLike, write_all
 from fedctrl.base.parallel import one_blas_thread
+from fedctrl.base.results import html_card
 from fedctrl.control import DeePCController, Lasso, design_of, overridden
 from fedctrl.exporting import _names
+from fedctrl.exporting._c import c_code
 from fedctrl.exporting._job import MARK, Job
-from fedctrl.exporting._portable.memory import Law
+from fedctrl.exporting._portable.memory import PortableLaw
 from fedctrl.exporting._rehearsal import loss_of_table, record_vectors
+from fedctrl.exporting._structured_text import structured_text_code
 from fedctrl.exporting._tables import portable_law
-from fedctrl.exporting._to_c import c_code
-from fedctrl.exporting._to_structured_text import structured_text_code
 from fedctrl.trust import review
 
 _LANGUAGES = {"c": c_code, "st": structured_text_code}
@@ -53,6 +54,9 @@ class Export:
         ]
         return "\n".join(lines)
 
+    def _repr_html_(self) -> str:
+        return html_card("Export", str(self))
+
 
 @one_blas_thread()
 def export(
@@ -72,6 +76,7 @@ def export(
     Parameters
     ----------
     ctrl : DeePCController
+        It needs a lower and an upper bound on every input.
     folder
         It is created if need be. Only files of an earlier export are replaced.
     to : "c" or "st"
@@ -130,7 +135,7 @@ def _require_exportable(ctrl: DeePCController) -> None:
     if changed := overridden(ctrl, "step", "solve", "adjust_plan"):
         raise ArgumentError(
             f"{type(ctrl).__name__}.{changed[0]} is Python code, which cannot be exported. "
-            "State what it does as a limit or a Term, or export a plain DeePCController."
+            "PortableState what it does as a limit or a Term, or export a plain DeePCController."
         )
     if isinstance(ctrl.regularizer, Lasso):
         raise ArgumentError(
@@ -143,11 +148,16 @@ def _require_exportable(ctrl: DeePCController) -> None:
             f"{type(predictor).__name__} is nonlinear, and its predict cannot be exported. Give it several "
             "`operating_points`, at which it is then exported as a table of linear laws."
         )
+    if ctrl.u_bounds is None or not np.isfinite(ctrl.u_bounds).all():
+        raise ArgumentError(
+            "An export needs a lower and an upper bound on every input, and force does not lift that. "
+            "Give the controller u_bounds: the range of each actuator."
+        )
     if overridden(ctrl, "on_step"):
         warn(f"The export leaves out {type(ctrl).__name__}.on_step.")
 
 
-def _warn_of_lost_costs(law: Law) -> None:
+def _warn_of_lost_costs(law: PortableLaw) -> None:
     """The rest of the QP's cost is near 1, and rounding may lose it beside the penalty of a soft limit."""
     dearest = law.penalty[law.stiffness > 0].max(initial=0.0)
     if dearest * law.epsilon > _VISIBLE_ROUNDING:

@@ -7,10 +7,10 @@ import numpy as np
 
 from fedctrl.base.signals import Signals
 from fedctrl.exporting import _names
-from fedctrl.exporting._portable import observing, settings, solver, stepping
-from fedctrl.exporting._portable.memory import Law
+from fedctrl.exporting._portable import observing, solver, stepping
+from fedctrl.exporting._portable.memory import PortableLaw
+from fedctrl.exporting._program import Program, Variable
 from fedctrl.exporting._rehearsal import Vectors
-from fedctrl.exporting._translation.program import Program, Variable
 
 MARK = "Exported by fedctrl"
 """Near the top of every file, so that a later export knows which files it may replace."""
@@ -31,12 +31,12 @@ STATUS_MEANINGS = {
 class Job:
     name: str
     signals: Signals
-    law: Law
+    law: PortableLaw
     vectors: Vectors
     verdict: str
 
     def program(self, *entries: str) -> Program:
-        return Program(self.law, [settings, observing, solver, stepping], entries)
+        return Program(self.law, [observing, solver, stepping], entries)
 
     def render(self, template: str, **values: Any) -> str:
         import jinja2

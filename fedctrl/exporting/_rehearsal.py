@@ -8,9 +8,38 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import collected_warnings
 from fedctrl.control import DeePCController, continued, design_of
-from fedctrl.exporting._emulation import STATUSES, Emulation
-from fedctrl.exporting._portable.memory import LARGEST, UNLIMITED, Law
+from fedctrl.exporting._portable.memory import LARGEST, UNLIMITED, PortableLaw, PortableState
+from fedctrl.exporting._portable.stepping import control, forget_run
 from fedctrl.prediction import Predictor
+
+STATUSES = (
+    *("optimal", "relaxed", "inexact", "bad setting"),
+    *("no measurement", "infeasible", "iteration limit", "failed"),
+)
+"""Python's word for each status number."""
+
+
+class Emulation:
+    """The portable step run in Python: slowly, but exactly as it is exported."""
+
+    def __init__(self, law: PortableLaw) -> None:
+        self.law, self.state = law, PortableState(law)
+        forget_run(self.state, law)
+
+    def step(self, y: Any, y_ref: Any, u_applied: Any = None, *, d: Any = None, price: Any = None) -> Array:
+        state = self.state
+        for target, value in ((state.y, y), (state.y_ref, y_ref), (state.u_applied, u_applied), (state.d, d)):
+            target[:] = UNLIMITED if value is None else np.ravel(value)
+        if price is not None:
+            state.price[:] = price
+        with np.errstate(all="ignore"):
+            control(state, self.law)
+        return state.u.astype(float)
+
+    @property
+    def status(self) -> str:
+        return STATUSES[self.state.status]
+
 
 _STEPS = 120
 _HOLD = 20  # steps between changes of the references
@@ -19,7 +48,7 @@ _LONGEST_GAP = 15
 _ALLOWED_ERROR = {np.float64: 1e-6, np.float32: 1e-3}  # of each input's range
 
 
-class Plant:
+class PredictorAsPlant:
     """The predictor, run one sample at a time from rest."""
 
     def __init__(self, predictor: Predictor, sample: Array, scale: Array) -> None:
@@ -67,7 +96,7 @@ class Vectors:
     changes: list[Change]
 
 
-def record_vectors(ctrl: DeePCController, law: Law) -> Vectors:
+def record_vectors(ctrl: DeePCController, law: PortableLaw) -> Vectors:
     """A run with changes of the references, lost and impossible readings, manual operation and a change of limits.
 
     The answers are those of the Python controller. For a table of laws, they are those of the portable step.
@@ -92,7 +121,7 @@ def record_vectors(ctrl: DeePCController, law: Law) -> Vectors:
     changes = _narrower_limits(law)
 
     player: Any = Emulation(law) if law.has_operating_points else _fresh_copy(ctrl)
-    plant = Plant(predictor, law.centre.astype(float), model.scale)
+    plant = PredictorAsPlant(predictor, law.centre.astype(float), model.scale)
     applied, records = u_start.astype(float), []
     for t in range(_STEPS):
         y = plant.measure(d[t]) + noise[t]
@@ -141,7 +170,7 @@ def _with_nan(values: Array) -> Array:
     return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
-def _narrower_limits(law: Law) -> list[Change]:
+def _narrower_limits(law: PortableLaw) -> list[Change]:
     """The first upper bound of the inputs, and of the outputs, lowered by a fifth of its band."""
     changes = []
     for kind, start, count in (("u", 0, law.n_u_bounds), ("y", law.at_y_bounds, law.n_y_bounds)):
@@ -163,16 +192,13 @@ def _change_limits(player: Any, changes: list[Change]) -> None:
             setattr(player, argument, (lower, upper))
 
 
-def _input_ranges(law: Law, u: Array, u_scale: Array) -> Array:
-    """The width of each input's bounds; where those are open or closed to a point, of what it did or usually does."""
-    used = np.maximum(np.ptp(u, axis=0), u_scale)
-    if not law.has_u_bounds:
-        return used
+def _input_ranges(law: PortableLaw, u: Array, u_scale: Array) -> Array:
+    """The width of each input's bounds; where those are closed to a point, of what it did or usually does."""
     width = (law.default_max - law.default_min)[: law.n_u]
-    return np.where((width > 0) & (width < LARGEST), width, used)
+    return np.where(width > 0, width, np.maximum(np.ptp(u, axis=0), u_scale))
 
 
-def loss_of_table(ctrl: DeePCController, law: Law) -> str:
+def loss_of_table(ctrl: DeePCController, law: PortableLaw) -> str:
     """What it costs to switch between fixed laws, where Python linearises anew along each plan."""
     predictor, signals = ctrl.predictor, ctrl.predictor.signals
     scale = predictor.model_at().scale
@@ -188,7 +214,7 @@ def loss_of_table(ctrl: DeePCController, law: Law) -> str:
 
     outputs = []
     for player in (_fresh_copy(ctrl), Emulation(law)):
-        plant, u, trace = Plant(predictor, start, scale), start[: signals.n_u], []
+        plant, u, trace = PredictorAsPlant(predictor, start, scale), start[: signals.n_u], []
         for t in range(len(tour)):
             trace.append(plant.measure(d[t]))
             forecast = _ahead(d, t, law.d_steps) if signals.n_d else None

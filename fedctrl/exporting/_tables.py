@@ -1,6 +1,7 @@
 """From a controller's frozen laws to the tables and constants of the portable step."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,204 @@ from scipy.linalg import block_diag, solve_triangular
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.control import ABSURD, CONFIRMING, FAR, TOLERANCE, Design, FrozenStep, frozen_step, softened
-from fedctrl.exporting._layout import Layout, steps_of_references
-from fedctrl.exporting._portable.memory import LARGEST, UNLIMITED, Law, Table
-from fedctrl.exporting._rows import LimitTable, Row, rows_of, sparse
+from fedctrl.base.signals import Signals
+from fedctrl.control import ABSURD, CONFIRMING, FAR, TOLERANCE, Design, FrozenStep, Law, Section, frozen_step, softened
+from fedctrl.exporting._portable.memory import LARGEST, UNLIMITED, PortableLaw, Table
 from fedctrl.prediction import Predictor, extent_of
+
+# --- The vector of what is known
+
+
+@dataclass(frozen=True, eq=False)
+class KnownVector:
+    """[past samples, this sample, load, 1, forecast, y_ref, u_ref], in the user's units less each signal's centre.
+
+    Deviations keep their digits in single precision. A reference or a forecast that is held over the horizon takes
+    one step's room, and its gains are summed.
+    """
+
+    signals: Signals
+    t_ini: int
+    d_steps: int
+    y_ref_steps: int
+    u_ref_steps: int
+    centre: Array
+    scale: Array
+
+    @property
+    def at_u(self) -> int:
+        return self.t_ini * self.signals.width
+
+    @property
+    def at_load(self) -> int:
+        return self.at_u + self.signals.width
+
+    @property
+    def at_one(self) -> int:
+        return self.at_load + self.signals.n_y
+
+    @property
+    def at_forecast(self) -> int:
+        return self.at_one + 1
+
+    @property
+    def at_y_ref(self) -> int:
+        return self.at_forecast + self.d_steps * self.signals.n_d
+
+    @property
+    def at_u_ref(self) -> int:
+        return self.at_y_ref + self.y_ref_steps * self.signals.n_y
+
+    @property
+    def size(self) -> int:
+        return self.at_u_ref + self.u_ref_steps * self.signals.n_u
+
+    def _spread(self, per_signal: Array, load: Array, one: float) -> Array:
+        u, d, y = np.split(per_signal, [self.signals.n_u, self.signals.n_drivers])
+        references = np.tile(d, self.d_steps), np.tile(y, self.y_ref_steps), np.tile(u, self.u_ref_steps)
+        return np.concatenate([np.tile(per_signal, self.t_ini + 1), load, [one], *references])
+
+    @property
+    def typical_sizes(self) -> Array:
+        return self._spread(self.scale, self.scale[self.signals.n_drivers :], 1.0)
+
+    def for_deviations(self, gain: Array) -> Array:
+        """A gain on the first entries in the user's units, as a gain on their deviations."""
+        centres = self._spread(self.centre, np.zeros(self.signals.n_y), 0.0)[: gain.shape[1]]
+        shifted = gain.copy()
+        shifted[:, self.at_one] += gain @ centres
+        return shifted
+
+    def gain_of(self, law: Law) -> Array:
+        """From this vector to the variables and the rows at the optimum without limits or prices."""
+
+        def on(columns: Array, steps: int) -> Array:
+            by_step = law.reference_gain[:, columns - law.columns.state_size]
+            return by_step.sum(axis=1) if steps == 1 else by_step.reshape(len(by_step), columns.size)
+
+        forecast, y_ref = on(law.columns.d, self.d_steps), on(law.columns.y_ref, self.y_ref_steps)
+        u_ref = on(law.columns.u_ref, self.u_ref_steps)
+        return self.for_deviations(np.hstack([law.state_gain, forecast, y_ref, u_ref]))
+
+    def on_steady_signals(self, matrix: Array) -> Array:
+        """A matrix on [1, disturbances, outputs], as a matrix on their deviations."""
+        constant = matrix[:, 0] + matrix[:, 1:] @ self.centre[self.signals.n_u :]
+        return np.column_stack([constant, matrix[:, 1:]])
+
+
+def steps_of_references(law: Law, signals: Signals, preview: Collection[str]) -> tuple[int, int, int]:
+    """For how many steps (d, y_ref, u_ref) are kept. The default u_ref follows a preview of the other two."""
+    horizon = len(law.planned_variables)
+    d_steps = horizon if "d" in preview and signals.n_d else 1
+    y_ref_steps = horizon if "y_ref" in preview else 1
+    on_d, on_y_ref = np.split(law.default_u_ref[:, 1:], [signals.n_d], axis=1)
+    follows = (d_steps > 1 and on_d.any()) or (y_ref_steps > 1 and on_y_ref.any())
+    return d_steps, y_ref_steps, horizon if "u_ref" in preview or follows else 1
+
+
+# --- The limits as sparse rows, each tied to the setting from which it takes its bounds at run time
+
+SETTINGS = "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
+"""The controller's arguments whose values may change at run time, in their order among the limits."""
+
+_ROUNDING = 1e-11  # a coefficient this small, on scaled signals, is what rounding has left of a zero
+
+
+class LimitTable:
+    """All (lower, upper) pairs: first those of the settings, and then the fixed ones.
+
+    A setting has one pair per signal; or, if it changes along the horizon, one per step and signal.
+    """
+
+    def __init__(self, design: Design) -> None:
+        self.pairs: list[tuple[float, float]] = []
+        self.start: dict[str, int] = {}
+        self.count = dict.fromkeys(SETTINGS, 0)
+        for name in SETTINGS:
+            self.start[name] = len(self.pairs)
+            if name in design.limits:
+                _, lower, upper = design.limits[name]
+                if (lower == lower[0]).all() and (upper == upper[0]).all():
+                    lower, upper = lower[:1], upper[:1]
+                self.pairs += zip(lower.flat, upper.flat, strict=True)
+                self.count[name] = lower.size
+        self._first_fixed = len(self.pairs)
+
+    def place_of(self, section: Section, entry: int) -> int:
+        if section.name is not None and self.count.get(section.name):
+            return self.start[section.name] + int(section.entries[entry]) % self.count[section.name]
+        return self.fixed(section.lower[entry], section.upper[entry])
+
+    def fixed(self, lower: float, upper: float) -> int:
+        if (lower, upper) not in self.pairs[self._first_fixed :]:
+            self.pairs.append((lower, upper))
+        return self.pairs.index((lower, upper), self._first_fixed)
+
+
+@dataclass(frozen=True, eq=False)
+class LimitRow:
+    """limit's lower + margin ≤ centre + size · (on_variables · x + on_parameters · p) ≤ limit's upper − margin."""
+
+    on_variables: Array
+    on_parameters: Array
+    limit: int
+    margin: float = 0.0
+    centre: float = 0.0
+    size: float = 1.0
+    penalty: float = UNLIMITED
+    stiffness: float = 0.0
+    limits_inputs: bool = False
+
+
+def rows_of(law: Law, gain: Array, parameter_scale: Array, limits: LimitTable) -> list[LimitRow]:
+    """The rows of a law, those on the inputs first. `gain` gives the variables and the rows at the optimum x*."""
+    variables = len(law.P)
+    on_variables = np.vstack([np.eye(variables), law.A])
+    on_variables[np.abs(on_variables) < _ROUNDING] = 0.0
+
+    # The law has each row's value at x*. Single precision needs it at x = 0, since x* may be far away.
+    through_optimum = on_variables @ gain[:variables]
+    on_parameters = gain - through_optimum
+    noise = _ROUNDING / parameter_scale + 1e-14 * np.abs(on_variables) @ np.abs(gain[:variables])
+    on_parameters[np.abs(on_parameters) < noise] = 0.0
+    penalty = np.append(np.full(variables, np.inf), law.price)
+    stiffness = np.append(np.zeros(variables), law.curvature)
+
+    def row(
+        index: int, limit: int, margin: float = 0.0, centre: float = 0.0, size: float = 1.0, *, on_u: bool
+    ) -> LimitRow:
+        is_soft = np.isfinite(penalty[index])
+        if not is_soft and not on_variables[index].any():
+            margin -= TOLERANCE * size  # as in Python, so that rounding cannot break a limit that no input reaches
+        price, curvature = (penalty[index], stiffness[index]) if is_soft else (UNLIMITED, 0.0)
+        margin = float(np.clip(margin, -UNLIMITED, UNLIMITED))
+        return LimitRow(on_variables[index], on_parameters[index], limit, margin, centre, size, price, curvature, on_u)
+
+    rows: dict[tuple[int, int], LimitRow] = {}  # the steps of a block share their row
+    for section in law.limits.sections:
+        on_u = section.on_variables or section.name in ("du_bounds", "u_polytope")
+        for entry, index in enumerate(section.rows + (0 if section.on_variables else variables)):
+            limit = limits.place_of(section, entry)
+            scaling = section.margin[entry], section.offset[entry], section.size[entry]
+            rows[index, limit] = row(index, limit, *scaling, on_u=on_u)
+    equalities = range(variables + law.limits.count, len(on_variables))
+    found = [*rows.values(), *(row(index, limits.fixed(0.0, 0.0), on_u=False) for index in equalities)]
+    return sorted(found, key=lambda row: not row.limits_inputs)
+
+
+def sparse(matrix: Array) -> tuple[Array, Array, Array, Array]:
+    """(first, end, offset, entries), where matrix[r, c] = entries[offset[r] + c] for first[r] ≤ c < end[r]."""
+    first, end, offset = np.zeros((3, len(matrix)), int)
+    entries: list[float] = []
+    for r, row in enumerate(matrix):
+        used = np.flatnonzero(row)
+        if len(used):
+            first[r], end[r], offset[r] = used[0], used[-1] + 1, len(entries) - used[0]
+            entries += row[first[r] : end[r]].tolist()
+    return first, end, offset, np.array(entries or [0.0])
+
+
+# --- The tables
 
 _FAR_OPTIMUM = 100.0  # in standard deviations. Only a linear cost on a nearly flat one puts the optimum so far away.
 _SWITCHING_RATIO = 0.8
@@ -33,7 +227,7 @@ _TOLERANCES: dict[Any, dict[str, Any]] = {
 _DEPENDENT = {np.float64: 1e-12, np.float32: 5e-7}  # the share of a row that rounding leaves outside the held rows
 
 
-def portable_law(predictor: Predictor, design: Design, dtype: Any, preview: Collection[str]) -> Law:
+def portable_law(predictor: Predictor, design: Design, dtype: Any, preview: Collection[str]) -> PortableLaw:
     signals, horizon = predictor.signals, predictor.horizon
     points = [None] if predictor.is_linear else list(predictor.operating_points)
     designs = [design, softened(design)] if _has_way_back(design) else [design]
@@ -44,17 +238,16 @@ def portable_law(predictor: Predictor, design: Design, dtype: Any, preview: Coll
         (first.model.operating_point, first.model.scale) if predictor.is_linear else extent_of(predictor)[:2]
     )
     _require_resolution(signals.names, centre, scale, dtype)
-    layout = Layout(signals, predictor.t_ini, *steps_of_references(first.law, signals, preview), centre, scale)
+    layout = KnownVector(signals, predictor.t_ini, *steps_of_references(first.law, signals, preview), centre, scale)
     limits = LimitTable(design)
     gains = [layout.gain_of(step.law) for step in steps]
     rows = [rows_of(step.law, gain, layout.typical_sizes, limits) for step, gain in zip(steps, gains, strict=True)]
 
     # All laws are padded to one size: with rows that are wide open, and with variables that nothing depends on.
     n_x, n_rows = max(len(step.law.P) for step in steps), max(map(len, rows))
-    has_rows = n_rows > 0
     for law_rows in rows:
-        while len(law_rows) < max(n_rows, 1):
-            law_rows.append(Row(np.zeros(1), np.zeros(layout.size), limits.fixed(-np.inf, np.inf)))
+        while len(law_rows) < n_rows:
+            law_rows.append(LimitRow(np.zeros(1), np.zeros(layout.size), limits.fixed(-np.inf, np.inf)))
     per_law = []
     for step, gain, law_rows in zip(steps, gains, rows, strict=True):
         cost = _cost_tables(step, gain, layout, n_x)
@@ -75,17 +268,15 @@ def portable_law(predictor: Predictor, design: Design, dtype: Any, preview: Coll
 
     has_prices = bool(first.law.default_price.size)
     has_linear_cost = has_prices or bool(tables["fixed_cost"].any())
-    return Law(
+    return PortableLaw(
         dtype=dtype,
         has_feedthrough=bool(tables["feedthrough"].any()),
         has_prices=has_prices,
         has_linear_cost=has_linear_cost,
-        has_qp=has_rows or has_linear_cost,
         has_way_back=len(designs) > 1,
         has_operating_points=len(points) > 1,
         starts_at_present_outputs=bool(predictor.affine) or not predictor.is_linear,
         starts_with_mean_load=first.observer.load_gain > 0,
-        has_u_bounds="u_bounds" in design.limits,
         has_du_bounds="du_bounds" in design.limits,
         has_moving_rows=bool(tables["moving_gain"].any()),
         n_u=signals.n_u,
@@ -151,7 +342,7 @@ def _has_way_back(design: Design) -> bool:
     return bool(design.terminal_equality) or (limits_outputs and design.soft_outputs is False)
 
 
-def _observer_tables(step: FrozenStep, layout: Layout) -> dict[str, Array]:
+def _observer_tables(step: FrozenStep, layout: KnownVector) -> dict[str, Array]:
     observer, signals = step.observer, layout.signals
     assert observer.one_step is not None and observer.first_input is not None
     model = layout.for_deviations(observer.one_step)
@@ -165,7 +356,7 @@ def _observer_tables(step: FrozenStep, layout: Layout) -> dict[str, Array]:
     }
 
 
-def _cost_tables(step: FrozenStep, gain: Array, layout: Layout, n_x: int) -> dict[str, Array]:
+def _cost_tables(step: FrozenStep, gain: Array, layout: KnownVector, n_x: int) -> dict[str, Array]:
     """Python moves the optimum by the prices. Here they stay a linear cost, which single precision can follow."""
     law, variables = step.law, len(step.law.P)
     blocks = len(law.columns.inputs)
@@ -198,7 +389,7 @@ def _cost_tables(step: FrozenStep, gain: Array, layout: Layout, n_x: int) -> dic
     }
 
 
-def _row_tables(rows: list[Row], first_basis: Array, dependent: float) -> dict[str, Array]:
+def _row_tables(rows: list[LimitRow], first_basis: Array, dependent: float) -> dict[str, Array]:
     A = _stacked([np.zeros(len(first_basis)), *(row.on_variables for row in rows)])[1:]
     first, end, offset, entries = sparse(A)
     on_parameters = np.array([row.on_parameters for row in rows])

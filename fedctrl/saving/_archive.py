@@ -10,8 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from fedctrl.base.checks import Array
-from fedctrl.base.limits import MAX_VALUES
+from fedctrl.base.checks import MAX_VALUES, Array
 
 _HEADER = "header"
 _CHUNK = 1 << 22

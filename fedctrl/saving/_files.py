@@ -13,7 +13,7 @@ from typing import IO, Any
 from fedctrl.base.errors import FileError
 from fedctrl.base.files import PathLike, located, printable, replacing
 from fedctrl.saving._archive import Archive, TooLargeError, header_start, stated_kind, write_archive
-from fedctrl.saving._documents import document_of, object_of
+from fedctrl.saving._kinds import document_of, object_of
 from fedctrl.saving._migrations import migrated
 from fedctrl.saving._schemas import FORMAT_VERSION, SchemaError, check_content
 

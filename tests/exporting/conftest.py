@@ -13,7 +13,7 @@ def lag_controller():
         u = fc.prbs(300, hold=5, rng=0).ravel()
         log = fc.Dataset(u, lag(u, 0.002) + offset, dt=0.5, inputs=[names[0]], outputs=[names[1]])
         predictor = fc.HankelPredictor(log, t_ini=2, horizon=8, affine=True)
-        return kind(predictor, **({"Q": 1.0, "R": 0.0, "R_delta": 0.5} | arguments))
+        return kind(predictor, **({"Q": 1.0, "R": 0.0, "R_delta": 0.5, "u_bounds": (-5, 5)} | arguments))
 
     return make
 

@@ -40,12 +40,6 @@ def test_it_gives_pythons_inputs_in_a_loop_full_of_faults(seed, precision, tmp_p
     assert self_test_in_c(tmp_path, "controller", *SANITIZED).startswith("Passed")
 
 
-def test_a_controller_without_limits_has_no_solver(lag_controller, tmp_path):
-    fc.export(lag_controller(), tmp_path)
-    assert "basis" not in (tmp_path / "controller.c").read_text()
-    assert self_test_in_c(tmp_path, "controller", "-O2").startswith("Passed")
-
-
 @pytest.fixture(scope="module")
 def oven(lag_controller, tmp_path_factory):
     """The folder of an export in float."""

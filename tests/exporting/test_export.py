@@ -12,10 +12,11 @@ from targets import self_test_in_c
 import fedctrl as fc
 from fedctrl.control import design_of
 from fedctrl.exporting import _names
-from fedctrl.exporting._emulation import Emulation
+from fedctrl.exporting._rehearsal import Emulation
 from fedctrl.exporting._tables import portable_law
 
 AWKWARD_NAMES = "=1+1 */ <script>x</script> ??/\n#error \\", 'Température "°C" /* %s'
+RESERVED_ON_A_PLC = "Step", "PID", "end_if", "end", "status", "Method", "PROPERTY", "interface", "real_to_int", "Timer"
 
 
 def test_it_writes_code_vectors_a_self_test_and_a_page(lag_controller, tmp_path):
@@ -32,7 +33,7 @@ def test_it_writes_code_vectors_a_self_test_and_a_page(lag_controller, tmp_path)
 
 
 def test_the_vectors_are_the_python_controllers_answers(lag_controller, tmp_path):
-    ctrl = lag_controller(du_bounds=(-0.2, 0.2))
+    ctrl = lag_controller(u_bounds=(-50, 50), du_bounds=(-0.2, 0.2))
     fc.export(ctrl, tmp_path)
     rows = list(csv.DictReader((tmp_path / "controller_c_vectors.csv").read_text().splitlines()[1:]))
     with pytest.warns(fc.FedctrlWarning, match="no measurement"):
@@ -79,11 +80,10 @@ def test_the_portable_step_is_the_step_of_python(seed):
     assert list(portable.status) == list(python.status)
 
 
-@pytest.mark.parametrize(("kind", "bound"), [("u", 0.25), ("y", 0.5)])
-def test_a_limit_that_was_open_at_export_can_be_closed(lag_controller, run_lag, kind, bound):
-    ctrl = lag_controller(**{f"{kind}_bounds": (-np.inf, np.inf)}, offset_free=True)
+def test_a_limit_that_was_open_at_export_can_be_closed(lag_controller, run_lag):
+    ctrl = lag_controller(y_bounds=(-np.inf, np.inf), offset_free=True)
     emulation = Emulation(portable_law(ctrl.predictor, design_of(ctrl), np.float64, ()))
-    getattr(emulation.state, f"{kind}_max")[:] = bound
+    emulation.state.y_max[:] = 0.5
     assert run_lag(emulation, 1.0)[1][-1] == pytest.approx(0.5, abs=0.01)
 
 
@@ -106,12 +106,16 @@ class Watching(fc.DeePCController):
         ({"kind": Dithering}, {}, "Dithering.adjust_plan is Python code"),
         ({"regularizer": fc.Lasso(1.0)}, {}, "Lasso"),
         ({"offset": 1e6}, {"precision": "float"}, 'y lies near 1e\\+06.*precision="double"'),
+        *(
+            ({"u_bounds": bounds}, {"force": True}, "a lower and an upper bound on every input")
+            for bounds in (None, (0, None), (-np.inf, 1))
+        ),
         ({}, {"to": "rust"}, "'c' or 'st'"),
         ({}, {"precision": "half"}, "'double' or 'float'"),
         ({}, {"preview": ["price"]}, "'y_ref' or"),
         *(({}, {"name": name}, "must start with a letter") for name in ("../up", "2nd", "a__b", "", "x" * 25, 3)),
         *(({}, {"name": name}, "already has a meaning") for name in ("math", "NUL")),
-        *(({}, {"name": name, "to": "st"}, "already has a meaning") for name in ("Step", "PID", "end_if", "status")),
+        *(({}, {"name": name, "to": "st"}, "already has a meaning") for name in RESERVED_ON_A_PLC),
     ],
 )
 def test_what_cannot_be_exported_is_refused_with_the_reason(lag_controller, tmp_path, controller, arguments, reason):
@@ -125,7 +129,9 @@ def test_a_nonlinear_predictor_needs_several_operating_points(tmp_path):
         def predict(self, u_ini, y_ini, u_future, d_ini=None, d_future=None):
             return np.exp(np.vstack([u_ini[-1:], u_future[:-1]]))
 
-    ctrl = fc.DeePCController(Valve(t_ini=1, horizon=4, inputs=["u"], outputs=["y"], operating_point=[0, 1]))
+    ctrl = fc.DeePCController(
+        Valve(t_ini=1, horizon=4, inputs=["u"], outputs=["y"], operating_point=[0, 1]), u_bounds=(-1, 1)
+    )
     with pytest.raises(fc.ArgumentError, match=r"Valve is nonlinear.*operating_points"):
         fc.export(ctrl, tmp_path)
 
@@ -153,7 +159,9 @@ def test_on_step_is_left_out_with_a_warning(lag_controller, tmp_path):
 @pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
 def test_a_stop_is_refused_unless_it_is_forced_and_then_the_files_say_so(tmp_path):
     u = fc.prbs(300, hold=5, rng=0).ravel()
-    deaf = fc.DeePCController(fc.HankelPredictor(fc.Dataset(u, lag(0 * u)), 3, 10), R=1e-6, offset_free=True)
+    deaf = fc.DeePCController(
+        fc.HankelPredictor(fc.Dataset(u, lag(0 * u)), 3, 10), R=1e-6, u_bounds=(-1, 1), offset_free=True
+    )
     with pytest.raises(fc.ArgumentError, match=r'"stop".*force=True'):
         fc.export(deaf, tmp_path)
     assert not any(tmp_path.iterdir())

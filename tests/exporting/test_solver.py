@@ -8,11 +8,10 @@ import pytest
 from scipy.linalg import block_diag
 
 from fedctrl.control import design_of
-from fedctrl.exporting._emulation import STATUSES
-from fedctrl.exporting._portable.memory import NONE, UNLIMITED, State
+from fedctrl.exporting._portable.memory import FREE, NONE, UNLIMITED, PortableState
 from fedctrl.exporting._portable.solver import solve
-from fedctrl.exporting._rows import sparse
-from fedctrl.exporting._tables import portable_law
+from fedctrl.exporting._rehearsal import STATUSES
+from fedctrl.exporting._tables import portable_law, sparse
 
 
 @pytest.fixture(scope="module", params=[np.float64, np.float32])
@@ -42,7 +41,7 @@ class Problem:
         tables |= {"row_first": first, "row_end": end, "row_offset": offset, "n_input_rows": np.array(0)}
         sizes = {"n_x": len(P), "n_rows": len(A), "usual_max_iterations": 1000, "has_linear_cost": True}
         self.law = replace(template, **sizes, **{name: table[None] for name, table in tables.items()})
-        self.state = State(self.law)
+        self.state = PortableState(self.law)
         self.state.basis_law = NONE
 
     def ours(self, optimum, q, lower, upper):
@@ -63,15 +62,19 @@ class Problem:
         return x[:n], "infeasible" if flag < 0 else "relaxed" if x[n:].max(initial=0) > 1e-6 else "optimal"
 
 
+def random_problem(template, rng):
+    n, m = rng.integers(1, 7), rng.integers(3, 10)
+    factor = rng.normal(size=(n, n))
+    A = np.vstack([np.eye(n), rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.8)])
+    A[-1] = A[-2]  # two limits on one quantity
+    penalty = np.append(np.full(n, np.inf), rng.choice([np.inf, 0.5, 30.0, 5e3], m))
+    return Problem(template, factor @ factor.T + 0.05 * np.eye(n), A, penalty), n, m
+
+
 def test_it_gives_daqps_answers_from_cold_and_warm_starts(template):
     rng, seen = np.random.default_rng(0), []
     for _ in range(30):
-        n, m = rng.integers(1, 7), rng.integers(3, 10)
-        factor = rng.normal(size=(n, n))
-        A = np.vstack([np.eye(n), rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.8)])
-        A[-1] = A[-2]  # two limits on one quantity
-        penalty = np.append(np.full(n, np.inf), rng.choice([np.inf, 0.5, 30.0, 5e3], m))
-        problem = Problem(template, factor @ factor.T + 0.05 * np.eye(n), A, penalty)
+        problem, n, m = random_problem(template, rng)
         optimum, middle = 3 * rng.normal(size=n), 0.6 * rng.normal(size=n + m)
         for _ in range(6):
             optimum, middle = optimum + rng.normal(size=n), middle + 0.2 * rng.normal(size=n + m)
@@ -83,6 +86,24 @@ def test_it_gives_daqps_answers_from_cold_and_warm_starts(template):
                 np.testing.assert_allclose(x, expected, atol=1e-7 if template.dtype is np.float64 else 1e-3)
             seen.append(status)
     assert min(map(seen.count, ("optimal", "relaxed", "infeasible"))) >= 10
+
+
+@pytest.mark.parametrize("far", [UNLIMITED, 1e14, 1e7])
+def test_a_warm_start_finds_the_optimum_after_an_active_bound_opens(template, far):
+    """An open limit of a signal in large units is a finite bound, once its row is scaled."""
+    rng, opened = np.random.default_rng(1), 0
+    for _ in range(25):
+        problem, n, m = random_problem(template, rng)
+        optimum, q, upper = 3 * rng.normal(size=n), rng.normal(size=n), rng.uniform(0.2, 1.2, n + m)
+        problem.ours(optimum, q, -upper, upper)
+        opens = (problem.state.role != FREE) & (rng.random(n + m) < 0.6)
+        upper[opens] = far
+        x, status = problem.ours(optimum, q, -upper, upper)
+        expected, expected_status = problem.by_daqp(optimum, q, -upper, upper)
+        assert status == expected_status
+        np.testing.assert_allclose(x, expected, atol=1e-7 if template.dtype is np.float64 else 1e-3)
+        opened += opens.any()
+    assert opened > 15
 
 
 def test_limits_that_conflict_only_by_rounding_are_not_infeasible(template):

@@ -28,7 +28,6 @@ CASES = {
     "federated predictor": lambda: mine(fc.FederatedPredictor)(OWN, PEERS, 4, 10),
     "controller": lambda: mine(fc.DeePCController)(fitted()),
     "regulariser": lambda: fc.DeePCController(fitted(), regularizer=mine(fc.Ridge)(0.1)),
-    "back end": lambda: fc.DeePCController(fitted(), backend=mine(fc.DAQP)()),
 }
 
 
@@ -38,6 +37,47 @@ def test_a_subclass_is_named_in_a_warning(case, tmp_path):
     with pytest.warns(fc.FedctrlWarning, match="holds no code.*Mine"):
         thing.save(tmp_path / "file")
     fc.load(tmp_path / "file")
+
+
+class Interlock:
+    def adjust_plan(self, plan):
+        plan.u[:] = 0.0
+        return plan
+
+
+class Guarded(Interlock, fc.DeePCController):
+    pass
+
+
+class Watching(fc.DeePCController):
+    def on_step(self, y, u):
+        self.u_bounds = 0, 1
+
+
+class Stubborn(fc.HankelPredictor):
+    def update(self, data, **options):
+        return self
+
+
+class Deaf(fc.Kalman):
+    def gain(self, model, offset_free):
+        return 0 * super().gain(model, offset_free)
+
+
+@pytest.mark.parametrize(
+    ("make", "lost"),
+    [
+        (lambda: Guarded(fitted()), "Guarded.*adjust_plan"),
+        (lambda: Watching(fitted()), "Watching.*on_step"),
+        (lambda: fc.DeePCController(Stubborn(PEERS[0], 4, 10)), "Stubborn.*update"),
+        (lambda: fc.DeePCController(fitted(), estimator=Deaf()), "Deaf.*gain"),
+    ],
+)
+def test_what_would_behave_otherwise_is_refused_and_the_old_file_stays(make, lost, tmp_path):
+    (tmp_path / "file").write_bytes(b"old")
+    with pytest.raises(fc.FileError, match=f"{lost}.*Pickle"):
+        make().save(tmp_path / "file")
+    assert (tmp_path / "file").read_bytes() == b"old"
 
 
 def test_a_users_term_opens_as_what_it_does(tmp_path):

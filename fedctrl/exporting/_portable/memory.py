@@ -36,7 +36,7 @@ UNLIMITED = 1e20
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class PortableLaw:
     """Signals are in the user's units, less their `centre`. The QP's variables and rows are scaled to be near 1.
 
     A controller may have several laws: one per operating point, and for each a second one that leads back to hard
@@ -49,12 +49,10 @@ class Law:
     has_feedthrough: bool
     has_prices: bool
     has_linear_cost: bool
-    has_qp: bool
     has_way_back: bool
     has_operating_points: bool
     starts_at_present_outputs: bool
     starts_with_mean_load: bool
-    has_u_bounds: bool
     has_du_bounds: bool
     has_moving_rows: bool
 
@@ -159,14 +157,14 @@ class Law:
     least_compliance: Table  # A row that yields less than this to a unit force is fixed by the held rows.
 
 
-_NAMES = list(Law.__annotations__)
+_NAMES = list(PortableLaw.__annotations__)
 PER_LAW = frozenset(_NAMES[_NAMES.index("model") :])
 
 
-class State:
+class PortableState:
     """All variables. Each `declare_` method is one section of them."""
 
-    def __init__(self, law: Law) -> None:
+    def __init__(self, law: PortableLaw) -> None:
         self.dtype = law.dtype
         self.declare_arguments(law)
         self.declare_settings(law)
@@ -177,13 +175,13 @@ class State:
     def reals(self, *shape: int, value: Any = 0.0) -> Vector:
         return np.full(shape, value, self.dtype)
 
-    def declare_arguments(self, law: Law) -> None:
+    def declare_arguments(self, law: PortableLaw) -> None:
         self.y = self.reals(law.n_y, value=UNLIMITED)  # the measured outputs
         self.y_ref = self.reals(law.y_ref_steps * law.n_y, value=UNLIMITED)  # their references
         self.d = self.reals(law.d_steps * law.n_d, value=UNLIMITED)  # the measured disturbances
         self.u_applied = self.reals(law.n_u, value=UNLIMITED)  # the inputs that really acted since the last step
 
-    def declare_settings(self, law: Law) -> None:
+    def declare_settings(self, law: PortableLaw) -> None:
         low, high = law.default_min, law.default_max
         self.u_min = low[: law.n_u_bounds].copy()  # the inputs' lower bounds
         self.u_max = high[: law.n_u_bounds].copy()  # and their upper bounds
@@ -197,12 +195,12 @@ class State:
         self.u_ref = self.reals(law.u_ref_steps * law.n_u, value=UNLIMITED)  # the inputs' references, if any
         self.max_iterations = law.usual_max_iterations  # the most that the solver may take in one step
 
-    def declare_results(self, law: Law) -> None:
+    def declare_results(self, law: PortableLaw) -> None:
         self.u = self.reals(law.n_u)  # the inputs to apply
         self.status = 0  # how the step went
         self.iterations = 0  # that the solver took
 
-    def declare_memory(self, law: Law) -> None:
+    def declare_memory(self, law: PortableLaw) -> None:
         self.known = self.reals(law.n_known)  # the window of samples, the load and the references
         self.filled = False  # whether the window holds a past to plan from
         self.has_input = False  # whether the input that the plant now has is known
@@ -221,7 +219,7 @@ class State:
         self.point = 0  # the nearest operating point
         self.which_law = 0  # the law in use
 
-    def declare_workspace(self, law: Law) -> None:
+    def declare_workspace(self, law: PortableLaw) -> None:
         self.refused = False  # whether a setting was refused in this step
         self.believed = np.zeros(law.n_signals, bool)  # whether each signal's reading is
         self.predicted = self.reals(law.n_y)

@@ -1,9 +1,9 @@
 """Following the plant: judge each reading, keep the window of recent samples, and estimate the load."""
 
-from fedctrl.exporting._portable.memory import LARGEST, Law, State
+from fedctrl.exporting._portable.memory import LARGEST, PortableLaw, PortableState
 
 
-def judge_reading(s: State, law: Law, signal: int, reading: float, expected: float) -> None:
+def judge_reading(s: PortableState, law: PortableLaw, signal: int, reading: float, expected: float) -> None:
     """Tell a reading that cannot be true, such as a transmitter's fault code, from a real jump."""
     s.believed[signal] = abs(reading) < LARGEST
     if s.believed[signal]:
@@ -31,7 +31,7 @@ def judge_reading(s: State, law: Law, signal: int, reading: float, expected: flo
         s.jumps[signal] = 0
 
 
-def record_input(s: State, law: Law) -> None:
+def record_input(s: PortableState, law: PortableLaw) -> None:
     """Make next_u the input of the newest sample."""
     for i in range(law.n_u):
         if law.has_feedthrough:
@@ -41,7 +41,7 @@ def record_input(s: State, law: Law) -> None:
         s.known[law.at_u + i] = s.u[i] - law.centre[i]
 
 
-def take_applied_input(s: State, law: Law) -> None:
+def take_applied_input(s: PortableState, law: PortableLaw) -> None:
     """Correct the last input to the one that really acted, as far as that reading can be believed."""
     had_input = s.has_input
     for i in range(law.n_u):
@@ -51,17 +51,16 @@ def take_applied_input(s: State, law: Law) -> None:
             s.has_last[i] = True
         measured = s.u_applied[i] - law.centre[i]
         judge_reading(s, law, i, measured, sent)
-        if law.has_u_bounds:
-            is_bounded = s.limit_min[i] > -LARGEST and s.limit_max[i] < LARGEST
-            if is_bounded and s.u_applied[i] >= s.limit_min[i] and s.u_applied[i] <= s.limit_max[i]:
-                s.believed[i] = True
+        is_bounded = s.limit_min[i] > -LARGEST and s.limit_max[i] < LARGEST
+        if is_bounded and s.u_applied[i] >= s.limit_min[i] and s.u_applied[i] <= s.limit_max[i]:
+            s.believed[i] = True
         if s.believed[i]:
             s.next_u[i] = s.u_applied[i]
             s.has_input = True
     record_input(s, law)
 
 
-def choose_operating_point(s: State, law: Law) -> None:
+def choose_operating_point(s: PortableState, law: PortableLaw) -> None:
     """Take the law of the operating point that is nearest to the newest sample."""
     weights = 1
     if s.has_input:
@@ -81,7 +80,7 @@ def choose_operating_point(s: State, law: Law) -> None:
     s.which_law = s.point
 
 
-def take_disturbances(s: State, law: Law) -> None:
+def take_disturbances(s: PortableState, law: PortableLaw) -> None:
     """Take the forecast. A missing or impossible value is replaced by the one before it."""
     for i in range(law.n_d):
         before = s.known[law.at_d + i]
@@ -94,7 +93,7 @@ def take_disturbances(s: State, law: Law) -> None:
         s.known[law.at_d + i] = s.known[law.at_forecast + i]
 
 
-def predict_outputs(s: State, law: Law) -> None:
+def predict_outputs(s: PortableState, law: PortableLaw) -> None:
     """Predict this sample's outputs from the window and the load."""
     for i in range(law.n_y):
         s.predicted[i] = 0.0
@@ -102,7 +101,7 @@ def predict_outputs(s: State, law: Law) -> None:
             s.predicted[i] += law.model[s.which_law, i, j] * s.known[j]
 
 
-def take_output_references(s: State, law: Law) -> None:
+def take_output_references(s: PortableState, law: PortableLaw) -> None:
     """Take y_ref. Where it is missing, the last one is kept, and moves on by a step."""
     for k in range(law.y_ref_steps):
         for i in range(law.n_y):
@@ -120,7 +119,7 @@ def take_output_references(s: State, law: Law) -> None:
     s.has_reference = True
 
 
-def start_at_rest(s: State, law: Law) -> None:
+def start_at_rest(s: PortableState, law: PortableLaw) -> None:
     """Fill the window as if the plant had been at rest. Unless its input is known, it is taken to be the steady one."""
     for i in range(law.n_y):
         if s.believed[law.n_u + law.n_d + i]:
@@ -135,15 +134,14 @@ def start_at_rest(s: State, law: Law) -> None:
             s.u[i] = law.input_at_rest[s.which_law, i, 0]
             for j in range(law.n_d + law.n_y):
                 s.u[i] += law.input_at_rest[s.which_law, i, 1 + j] * s.known[law.at_d + j]
-            if law.has_u_bounds:
-                s.u[i] = min(max(s.u[i], s.limit_min[i]), s.limit_max[i])
+            s.u[i] = min(max(s.u[i], s.limit_min[i]), s.limit_max[i])
             s.known[law.at_u + i] = s.u[i] - law.centre[i]
 
     for j in range(law.at_u):
         s.known[law.at_u - 1 - j] = s.known[law.at_load - 1 - j]
 
 
-def correct_estimate(s: State, law: Law) -> None:
+def correct_estimate(s: PortableState, law: PortableLaw) -> None:
     """Correct the window and the load by K times the prediction errors. A missing output stays at its prediction."""
     for i in range(law.n_y):
         s.known[law.at_y + i] = s.predicted[i]
@@ -162,7 +160,7 @@ def correct_estimate(s: State, law: Law) -> None:
             s.known[law.at_load + i] += extra_gain * s.surprise[i]
 
 
-def observe(s: State, law: Law) -> None:
+def observe(s: PortableState, law: PortableLaw) -> None:
     """Take the new sample into the window. Afterwards, `filled` says whether there is enough to plan on."""
     if law.has_operating_points:
         choose_operating_point(s, law)

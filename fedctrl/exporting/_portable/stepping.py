@@ -1,4 +1,4 @@
-"""The step: observe the plant, plan over the horizon, and send the plan's first input, or fall back."""
+"""The step: take the settings, observe the plant, plan, and send the plan's first input, or fall back."""
 
 from fedctrl.exporting._portable.memory import (
     BAD_SETTING,
@@ -8,16 +8,81 @@ from fedctrl.exporting._portable.memory import (
     LARGEST,
     NO_MEASUREMENT,
     NONE,
-    OPTIMAL,
-    Law,
-    State,
+    UNLIMITED,
+    PortableLaw,
+    PortableState,
 )
 from fedctrl.exporting._portable.observing import observe, record_input, take_applied_input
-from fedctrl.exporting._portable.settings import take_settings
 from fedctrl.exporting._portable.solver import solve
 
 
-def forget_run(s: State, law: Law) -> None:
+def default_settings(s: PortableState, law: PortableLaw) -> None:
+    """Set every setting to its value at export."""
+    for i in range(law.n_u_bounds):
+        s.u_min[i] = law.default_min[i]
+        s.u_max[i] = law.default_max[i]
+    for i in range(law.n_du_bounds):
+        s.du_min[i] = law.default_min[law.at_du_bounds + i]
+        s.du_max[i] = law.default_max[law.at_du_bounds + i]
+    for i in range(law.n_y_bounds):
+        s.y_min[i] = law.default_min[law.at_y_bounds + i]
+        s.y_max[i] = law.default_max[law.at_y_bounds + i]
+    for i in range(law.n_u_polytope):
+        s.u_polytope[i] = law.default_max[law.at_u_polytope + i]
+    for i in range(law.n_y_polytope):
+        s.y_polytope[i] = law.default_max[law.at_y_polytope + i]
+    if law.has_prices:
+        for k in range(law.horizon):
+            for i in range(law.n_u):
+                s.price[k, i] = law.default_price[k, i]
+    for i in range(law.u_ref_steps * law.n_u):
+        s.u_ref[i] = UNLIMITED
+    s.max_iterations = law.usual_max_iterations
+
+
+def take_limit(s: PortableState, place: int, low: float, high: float) -> None:
+    """Put a pair of bounds into force, unless they cross or one is not a number."""
+    if low <= high and low < LARGEST and high > -LARGEST:
+        s.limit_min[place] = max(low, -UNLIMITED)
+        s.limit_max[place] = min(high, UNLIMITED)
+    else:
+        s.refused = True
+
+
+def take_prices(s: PortableState, law: PortableLaw) -> None:
+    """Put the forecast of prices into force, unless a value is missing or far too large."""
+    is_complete = True
+    for k in range(law.horizon):
+        for i in range(law.n_u):
+            if not abs(s.price[k, i]) < law.largest_price:
+                is_complete = False
+                s.refused = True
+    if is_complete:
+        for j in range(law.n_planned):
+            s.block_price[j] = 0.0
+        for k in range(law.horizon):
+            for i in range(law.n_u):
+                s.block_price[law.block_of_step[k] * law.n_u + i] += s.price[k, i]
+
+
+def take_settings(s: PortableState, law: PortableLaw) -> None:
+    """Put the present limits and prices into force."""
+    s.refused = False
+    for i in range(law.n_u_bounds):
+        take_limit(s, i, s.u_min[i], s.u_max[i])
+    for i in range(law.n_du_bounds):
+        take_limit(s, law.at_du_bounds + i, s.du_min[i], s.du_max[i])
+    for i in range(law.n_y_bounds):
+        take_limit(s, law.at_y_bounds + i, s.y_min[i], s.y_max[i])
+    for i in range(law.n_u_polytope):
+        take_limit(s, law.at_u_polytope + i, -UNLIMITED, s.u_polytope[i])
+    for i in range(law.n_y_polytope):
+        take_limit(s, law.at_y_polytope + i, -UNLIMITED, s.y_polytope[i])
+    if law.has_prices:
+        take_prices(s, law)
+
+
+def forget_run(s: PortableState, law: PortableLaw) -> None:
     """Forget the run so far. The next step takes the plant to be at rest."""
     for j in range(law.n_known):
         s.known[j] = 0.0
@@ -39,21 +104,19 @@ def forget_run(s: State, law: Law) -> None:
     if law.starts_with_mean_load:
         s.errors_seen = 0.0
 
-    if law.has_qp:
-        for i in range(law.n_limits):
-            s.limit_min[i] = law.default_min[i]
-            s.limit_max[i] = law.default_max[i]
+    for i in range(law.n_limits):
+        s.limit_min[i] = law.default_min[i]
+        s.limit_max[i] = law.default_max[i]
     if law.has_prices:
         for j in range(law.n_planned):
             s.block_price[j] = 0.0
         for k in range(law.horizon):
             for i in range(law.n_u):
                 s.block_price[law.block_of_step[k] * law.n_u + i] += law.default_price[k, i]
-    if law.has_qp:
-        s.basis_law = NONE
+    s.basis_law = NONE
 
 
-def take_input_references(s: State, law: Law) -> None:
+def take_input_references(s: PortableState, law: PortableLaw) -> None:
     """Take u_ref. Where it is not set, it follows from the references of the outputs."""
     for k in range(law.u_ref_steps):
         for i in range(law.n_u):
@@ -69,7 +132,7 @@ def take_input_references(s: State, law: Law) -> None:
             s.known[law.at_u_ref + k * law.n_u + i] = wanted - law.centre[i]
 
 
-def state_problem(s: State, law: Law) -> None:
+def state_problem(s: PortableState, law: PortableLaw) -> None:
     """Fill in this step's QP: its linear cost, and the bounds of its rows."""
     if law.has_linear_cost:
         for j in range(law.n_x):
@@ -95,7 +158,7 @@ def state_problem(s: State, law: Law) -> None:
             s.upper[law.moving_row[s.which_law, i]] -= decided
 
 
-def find_plan(s: State, law: Law) -> None:
+def find_plan(s: PortableState, law: PortableLaw) -> None:
     """Find the best plan x under the law in use. The outcome says whether there is one."""
     for i in range(law.n_x):
         best = 0.0
@@ -103,20 +166,15 @@ def find_plan(s: State, law: Law) -> None:
             best += law.optimum_gain[s.which_law, i, j] * s.known[j]
         s.optimum[i] = best
 
-    if law.has_qp:
-        state_problem(s, law)
-        solve(s, law)
-    else:
-        s.outcome = OPTIMAL
-        for i in range(law.n_x):
-            s.x[i] = s.optimum[i]
+    state_problem(s, law)
+    solve(s, law)
 
     for i in range(law.n_planned):
         if s.outcome <= INEXACT and not abs(s.x[i]) < LARGEST:
             s.outcome = FAILED
 
 
-def find_plan_or_way_back(s: State, law: Law) -> None:
+def find_plan_or_way_back(s: PortableState, law: PortableLaw) -> None:
     """A held input could keep the plant outside its hard limits for ever. So, as a last resort, those are made soft."""
     planning = True
     while planning:
@@ -129,7 +187,7 @@ def find_plan_or_way_back(s: State, law: Law) -> None:
             s.which_law += law.n_points
 
 
-def choose_input(s: State, law: Law) -> None:
+def choose_input(s: PortableState, law: PortableLaw) -> None:
     """Choose next_u: from a new plan; failing that, from the last plan; failing that, the last input stays."""
     take_input_references(s, law)
     if law.has_way_back:
@@ -152,7 +210,7 @@ def choose_input(s: State, law: Law) -> None:
         s.plan_age = law.horizon
 
 
-def keep_input_limits(s: State, law: Law) -> None:
+def keep_input_limits(s: PortableState, law: PortableLaw) -> None:
     """Keep the bounds on next_u and on its move exactly. Where they conflict, the bounds on the input win."""
     for i in range(law.n_u):
         if law.has_du_bounds:
@@ -164,11 +222,10 @@ def keep_input_limits(s: State, law: Law) -> None:
                 s.next_u[i] -= law.epsilon * abs(s.next_u[i])
             elif s.next_u[i] - s.u[i] < least_move:
                 s.next_u[i] += law.epsilon * abs(s.next_u[i])
-        if law.has_u_bounds:
-            s.next_u[i] = min(max(s.next_u[i], s.limit_min[i]), s.limit_max[i])
+        s.next_u[i] = min(max(s.next_u[i], s.limit_min[i]), s.limit_max[i])
 
 
-def control(s: State, law: Law) -> None:
+def control(s: PortableState, law: PortableLaw) -> None:
     """One step, from the measurements y to the inputs u."""
     take_settings(s, law)
     take_applied_input(s, law)

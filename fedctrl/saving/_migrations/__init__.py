@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from fedctrl.saving._kinds import Document
-from fedctrl.saving._migrations import v2_controllers, v2_fits, v3_controllers, v3_fits
+from fedctrl.saving._migrations import v2, v3_controllers, v3_fits
 
 _CHAIN: dict[int, dict[str, Callable[[Document], Document]]] = {
-    2: v2_controllers.FROM_V1 | v2_fits.FROM_V1,
+    2: v2.FROM_V1,
     3: v3_controllers.FROM_V2 | v3_fits.FROM_V2,
 }
 """For each version, how to reach it from the one before: by kind. A kind that is not listed did not change."""

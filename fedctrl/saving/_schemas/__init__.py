@@ -2,14 +2,15 @@
 
 from typing import Any
 
-from fedctrl.saving._schemas import v1, v2_controllers, v2_datasets, v2_fits, v2_scheduled, v3_controllers, v3_fits
-from fedctrl.saving._schemas.fields import Fields, Place, Saved, SchemaError
+from fedctrl.saving._schemas import v1, v2_controllers, v2_fits, v2_scheduled, v3_controllers, v3_fits
+from fedctrl.saving._schemas.fields import Fields, Flag, Place, Saved, SchemaError
 
 __all__ = ["FORMAT_VERSION", "SCHEMAS", "SchemaError", "check_content"]
 
-_V2 = v2_datasets.KINDS | v2_fits.KINDS | v2_scheduled.KINDS | v2_controllers.KINDS
+_V2 = v2_fits.KINDS | v2_scheduled.KINDS | v2_controllers.KINDS
+_V3 = _V2 | {"Summary": v1.SUMMARY.optional(hides_ends=Flag())} | v3_fits.KINDS | v3_controllers.KINDS
 
-SCHEMAS: dict[int, dict[str, Fields]] = {1: v1.KINDS, 2: _V2, 3: _V2 | v3_fits.KINDS | v3_controllers.KINDS}
+SCHEMAS: dict[int, dict[str, Fields]] = {1: v1.KINDS, 2: _V2, 3: _V3}
 """For each version, the fields of each kind."""
 
 FORMAT_VERSION = max(SCHEMAS)

@@ -1,4 +1,4 @@
-"""Format version 2: summaries and fitted predictors."""
+"""Format version 2: records, summaries and fitted predictors."""
 
 from fedctrl.saving._schemas import v1
 from fedctrl.saving._schemas.fields import (
@@ -80,6 +80,7 @@ FEDERATED_PREDICTOR = PREDICTOR.plus(
 )
 
 KINDS: dict[str, Fields] = {
+    "Dataset": v1.DATASET,
     "Summary": v1.SUMMARY,
     "HankelPredictor": PREDICTOR,
     "FederatedPredictor": FEDERATED_PREDICTOR,

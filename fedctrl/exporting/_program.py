@@ -1,4 +1,4 @@
-"""The portable step, cut down to what one law needs.
+"""The portable step, read with its comments and cut down to what one law needs.
 
 Options that the law does not use are decided here, so that the exported code has no dead branch, empty loop or
 unused table.
@@ -6,6 +6,9 @@ unused table.
 
 import ast
 import copy
+import inspect
+import io
+import tokenize
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from types import ModuleType
@@ -14,8 +17,61 @@ from typing import Any
 import numpy as np
 
 from fedctrl.exporting._portable import memory
-from fedctrl.exporting._portable.memory import Law, State
-from fedctrl.exporting._translation.source import Remarks, declared_names, parse, remarks_of, set_remarks
+from fedctrl.exporting._portable.memory import PortableLaw, PortableState
+
+# --- Reading the source
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What surrounds a statement in the source."""
+
+    gap: bool = False  # an empty line comes first
+    above: tuple[str, ...] = ()
+    beside: str = ""
+
+
+def remarks_of(statement: ast.stmt) -> Remarks:
+    return getattr(statement, "remarks", Remarks())
+
+
+def set_remarks(statement: ast.stmt, remarks: Remarks) -> None:
+    statement.remarks = remarks  # type: ignore[attr-defined]
+
+
+def parse(module: ModuleType) -> ast.Module:
+    """The module's syntax tree, in which each statement carries its `Remarks`."""
+    text = inspect.getsource(module)
+    lines = [line.strip() for line in text.splitlines()]
+    tokens = tokenize.generate_tokens(io.StringIO(text).readline)
+    comments = {token.start[0]: token.string.lstrip("# ") for token in tokens if token.type == tokenize.COMMENT}
+
+    tree = ast.parse(text)
+    for statement in ast.walk(tree):
+        if isinstance(statement, ast.stmt):
+            first = statement.lineno
+            while first > 1 and lines[first - 2].startswith("#"):
+                first -= 1
+            above = tuple(comments[number] for number in range(first, statement.lineno))
+            gap = first > 1 and not lines[first - 2]
+            set_remarks(statement, Remarks(gap, above, comments.get(statement.lineno, "")))
+    return tree
+
+
+def declared_names(scope: ast.Module | ast.ClassDef | ast.FunctionDef) -> dict[str, Remarks]:
+    """The names, or the attributes of `self`, that a scope assigns or annotates, in order."""
+    names = {}
+    for statement in scope.body:
+        match statement:
+            case (
+                ast.AnnAssign(target=ast.Name(id=name) | ast.Attribute(attr=name))
+                | ast.Assign(targets=[ast.Name(id=name) | ast.Attribute(attr=name)])
+            ):
+                names[name] = remarks_of(statement)
+    return names
+
+
+# --- Cutting it down
 
 
 @dataclass(frozen=True)
@@ -54,9 +110,9 @@ class Procedure:
 class Program:
     """`procedures` lists callees before their callers. `state` maps each section's name to its variables."""
 
-    def __init__(self, law: Law, modules: Sequence[ModuleType], entries: Sequence[str]) -> None:
+    def __init__(self, law: PortableLaw, modules: Sequence[ModuleType], entries: Sequence[str]) -> None:
         self.law = law
-        self._initial_state = State(law)
+        self._initial_state = PortableState(law)
         self._definitions: dict[str, tuple[ast.FunctionDef, str]] = {}
         self.module_summaries: dict[str, str] = {}
         for module in modules:
@@ -88,14 +144,14 @@ class Program:
         ]
         of_law = [
             Variable(name.upper(), self._law_value(name), remarks)
-            for name, remarks in declared_names(classes["Law"]).items()
+            for name, remarks in declared_names(classes["PortableLaw"]).items()
             if f"law.{name}" in used
         ]
         self.constants += [variable for variable in of_law if not variable.shape]
         self.tables = [variable for variable in of_law if variable.shape]
 
         self.state: dict[str, list[Variable]] = {}
-        for section in classes["State"].body:
+        for section in classes["PortableState"].body:
             if isinstance(section, ast.FunctionDef) and section.name.startswith("declare_"):
                 self.state[section.name.removeprefix("declare_")] = [
                     Variable(name, getattr(self._initial_state, name), remarks)

@@ -8,8 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fedctrl.exporting._translation.program import Program
-from fedctrl.exporting._translation.source import Remarks, remarks_of
+from fedctrl.exporting._program import Program, Remarks, remarks_of
 
 INDENT = "    "
 WIDTH = 116

@@ -1,12 +1,37 @@
-"""The portable step in C99: each procedure is a static function."""
+"""An export to C99: each procedure of the portable step is a static function."""
 
 import ast
 from typing import Any, ClassVar
 
 import numpy as np
 
-from fedctrl.exporting._translation.program import Procedure, Program, Variable, callee_name, loop_range, walk
-from fedctrl.exporting._translation.writer import INDENT, Writer, branches, indented
+from fedctrl.exporting import _names
+from fedctrl.exporting._job import Code, Job, bytes_of
+from fedctrl.exporting._program import Procedure, Program, Variable, callee_name, loop_range, walk
+from fedctrl.exporting._writer import INDENT, Writer, branches, indented
+
+
+def c_code(job: Job) -> Code:
+    program = job.program("default_settings", "forget_run", "control")
+    writer, signals, prefix = CWriter(program, job.name), job.signals, job.name.upper()
+
+    taken = [variable.name for variable in program.constants + program.tables]
+    identifiers = {
+        role: [name.upper() for name in _names.identifiers(f"{prefix}_{letter}", getattr(signals, role), taken)]
+        for letter, role in (("u", "inputs"), ("d", "disturbances"), ("y", "outputs"))
+    }
+    values = {"c": writer, "program": program, "NAME": prefix, "identifiers": identifiers}
+    files = {
+        f"{job.name}.h": job.render("header.h", **values),
+        f"{job.name}.c": job.render("source.c", **values),
+        f"{job.name}_test.c": job.render("test.c", tables=job.recorded_tables(), **values),
+    }
+
+    real = np.dtype(job.law.dtype).itemsize
+    state = [variable for section in program.state.values() for variable in section]
+    table_bytes = bytes_of(program.tables, {"int": 2, "float": real})
+    return Code(files, program, identifiers, table_bytes, bytes_of(state, {"bool": 4, "int": 4, "float": real}))
+
 
 _SHORT = 32767
 

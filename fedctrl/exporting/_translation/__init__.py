@@ -1,1 +1,0 @@
-"""Translating the portable step into C and Structured Text."""
