@@ -63,13 +63,14 @@ from fedctrl.federation import (
     Prior,
     UnitFits,
     Weighting,
+    average,
     read_fleet,
     summarize,
 )
 from fedctrl.fleets import FleetMap, fit_fleet, map_fleet
 from fedctrl.health import Health
 from fedctrl.operation import Connection, Operation, monitor, run_plant
-from fedctrl.prediction import HankelPredictor, Model, Predictor
+from fedctrl.prediction import HankelMatrix, HankelPredictor, Model, Predictor
 from fedctrl.rules import ExponentialHankel, NoiseAware, Uniform, Validated
 from fedctrl.saving import load
 from fedctrl.scheduling import RangeSummary, ScheduledPredictor, ScheduleReport, suggest_schedule
@@ -103,6 +104,7 @@ __all__ = [
     "Finding",
     "Fleet",
     "FleetMap",
+    "HankelMatrix",
     "HankelPredictor",
     "Health",
     "InfeasibleError",
@@ -141,6 +143,7 @@ __all__ = [
     "Validation",
     "Weighting",
     "analysis",
+    "average",
     "check",
     "compare",
     "compare_controllers",

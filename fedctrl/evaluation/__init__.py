@@ -4,12 +4,11 @@ from fedctrl.evaluation._check import Check, check
 from fedctrl.evaluation._compare import Comparison, compare
 from fedctrl.evaluation._compare_controllers import ControllerComparison, compare_controllers
 from fedctrl.evaluation._explain import Explanation, explain
-from fedctrl.evaluation._held_out import scheduled_errors
 from fedctrl.evaluation._simulate import Run, simulate
 from fedctrl.evaluation._study import Study, paper_study
 from fedctrl.evaluation._suggest import Suggestion, suggest
 from fedctrl.evaluation._tune_ridge import tune_ridge
-from fedctrl.evaluation._validate import Validation, validate
+from fedctrl.evaluation._validate import Validation, scheduled_errors, validate
 
 __all__ = [
     "Check",

@@ -15,7 +15,8 @@ from fedctrl.base.errors import ArgumentError, collected_warnings
 from fedctrl.base.parallel import monte_carlo
 from fedctrl.base.results import Result
 from fedctrl.data import Dataset, as_dataset
-from fedctrl.evaluation._held_out import fitted, held_out_errors, own_fit, prepared, refit
+from fedctrl.evaluation._explain import Refits
+from fedctrl.evaluation._validate import fitted
 from fedctrl.federation import Weighting, resolve
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def compare(
     fleet: tuple[Any, ...] | Callable[[np.random.Generator], tuple[Any, ...]],
     t_ini: int | Literal["auto"] = 6,
     horizon: int | Literal["auto"] = 12,
-    fusion: Literal["auto", "average", "pool"] = "auto",
+    fusion: Literal["auto", "average", "pool"] | Callable[..., Any] = "auto",
     *,
     runs: int = 20,
     seed: int = 0,
@@ -74,7 +75,8 @@ def compare(
     fleet
         ``(target, peers)`` or ``(target, peers, judge)``; or a function that makes one from a random generator,
         which is then called `runs` times. The score is :attr:`Validation.ratio`, on the judge if that is a Dataset
-        and else as in :func:`explain`. A judge may also be a function that scores a predictor, in closed loop say.
+        and else as in :func:`explain`. A judge may also be a function that scores a predictor. For closed loops, see
+        :func:`compare_controllers`.
     t_ini, horizon, fusion, options
         As for :class:`FederatedPredictor`.
     seed, n_jobs, progress
@@ -101,7 +103,7 @@ def _trial(
     make: Any,
     t_ini: int | str,
     horizon: int | str,
-    fusion: str,
+    fusion: Any,
     options: dict[str, Any],
     seed: Any,
 ) -> list[float]:
@@ -113,9 +115,9 @@ def _trial(
         or not (callable(judge) or isinstance(judge, Dataset | None))
     ):
         raise ArgumentError("fleet must be, or return, (target, peers) or (target, peers, a Dataset or a function).")
-    fleet = prepared(as_dataset(made[0]), made[1], t_ini, horizon, fusion)
-    fits = [own_fit(fleet, t_ini, options), *(refit(fleet, rule, fusion, options) for rule in rules)]
+    refits = Refits(as_dataset(made[0]), made[1], t_ini, horizon, fusion, options)
+    fits = [refits.alone, *map(refits.federated, rules)]
     if not callable(judge):
-        return [found.ratio if found else np.nan for found in held_out_errors(fleet, fits, judge)]
+        return [found.ratio if found else np.nan for found in refits.errors(fits, judge)]
     with collected_warnings():
         return [float(judge(predictor)) if predictor else np.nan for predictor in map(fitted, fits)]

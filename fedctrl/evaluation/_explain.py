@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -10,12 +11,13 @@ import numpy as np
 
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
+from fedctrl.base.errors import DataError
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import Result
 from fedctrl.data import Dataset, as_dataset
-from fedctrl.evaluation._held_out import held_out_errors, own_fit, prepared, refit, whole
-from fedctrl.evaluation._validate import Validation, draw_validations
-from fedctrl.federation import FederatedPredictor, Peers, Weighting, assemble, peers_of
+from fedctrl.evaluation._validate import Cut, Fit, Validation, cross_validate, draw_validations, fitted, validate, whole
+from fedctrl.federation import FederatedPredictor, Peers, Weighting, assemble, peers_of, units_of
+from fedctrl.prediction import HankelPredictor, Predictor, best_t_ini
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -137,7 +139,7 @@ def explain(
     t_ini: int | Literal["auto"] = 6,
     horizon: int | Literal["auto"] = 12,
     weighting: str | Weighting = "auto",
-    fusion: Literal["auto", "average", "pool"] = "auto",
+    fusion: Literal["auto", "average", "pool"] | Callable[..., Any] = "auto",
     *,
     held_out: Dataset | None = None,
     progress: bool = False,
@@ -149,13 +151,54 @@ def explain(
     record are left out in turn, and the weights are chosen anew each time; of a long record, its end is.
     Where the target's record is too short for `t_ini`, its own predictor is given a shorter history.
     """
-    target = as_dataset(target)
-    fleet = prepared(target, peers, t_ini, horizon, fusion)
-    predictor = refit(fleet, weighting, fusion, options)(whole)
-    if predictor.fusion != fleet.fusion:
-        fleet = assemble(target, peers_of(fleet), fleet.t_ini, fleet.horizon, predictor.fusion)
-    federated = refit(fleet, weighting, predictor.fusion, options) if held_out is None else lambda cut: predictor
-    fits = [own_fit(fleet, t_ini, options), federated]
-    return Explanation(
-        predictor, fleet.samples, fleet.distances, fleet.noise, *held_out_errors(fleet, fits, held_out, progress)
-    )
+    refits = Refits(as_dataset(target), peers, t_ini, horizon, fusion, options)
+    predictor = refits.federated(weighting)(whole)
+    if fusion == "auto":  # each block must be fused as the whole was
+        refits.settle(predictor.fusion)
+    federated = refits.federated(weighting) if held_out is None else lambda cut: predictor
+    fleet = refits.fleet
+    errors = refits.errors([refits.alone, federated], held_out, progress)
+    return Explanation(predictor, fleet.samples, fleet.distances, fleet.noise, *errors)
+
+
+class Refits:
+    """A fleet, ready to be fitted many times: summarised once, unless the fusion needs the peers' samples."""
+
+    def __init__(
+        self, target: Dataset, peers: Peers, t_ini: int | str, horizon: int | str, fusion: Any, options: dict[str, Any]
+    ) -> None:
+        records = list(units_of(peers)) if callable(fusion) else None
+        self.fleet = assemble(target, peers if records is None else records, t_ini, horizon, fusion)
+        self.peers: list[Any] = peers_of(self.fleet) if records is None else records
+        self.fusion, self.options, self.chooses_t_ini = fusion, options, t_ini == "auto"
+
+    def settle(self, fusion: str) -> None:
+        """Replace "auto" by what it chose."""
+        self.fusion, fleet = fusion, self.fleet
+        if fusion != fleet.fusion:
+            self.fleet = assemble(fleet.target, self.peers, fleet.t_ini, fleet.horizon, fusion)
+            self.peers = peers_of(self.fleet)
+
+    def alone(self, cut: Cut) -> Predictor:
+        """The target's own fit. To be fair to a short record, it may choose a shorter history."""
+        own, t_ini, horizon = cut(self.fleet.target), self.fleet.t_ini, self.fleet.horizon
+        if not self.chooses_t_ini:
+            with suppress(DataError):
+                return HankelPredictor(own, t_ini, horizon, **self.options)
+        return HankelPredictor(own, min(best_t_ini(own), t_ini), horizon, **self.options)
+
+    def federated(self, weighting: str | Weighting) -> Callable[[Cut], FederatedPredictor]:
+        def fit(cut: Cut) -> FederatedPredictor:
+            fleet, fusion = self.fleet, self.fusion
+            # The records of one experiment must stay aligned, so all lose the block.
+            peers = [cut(peer) for peer in self.peers] if fleet.fusion == "average" else self.peers
+            target = cut(fleet.target)
+            return FederatedPredictor(target, peers, fleet.t_ini, fleet.horizon, weighting, fusion, **self.options)
+
+        return fit
+
+    def errors(self, fits: list[Fit], held_out: Dataset | None, progress: bool = False) -> list[Validation | None]:
+        """On `held_out`, or else on blocks of the target's record. None where the data carry no predictor."""
+        if held_out is None:
+            return cross_validate(self.fleet.target, self.fleet.t_ini, self.fleet.horizon, fits, progress)
+        return [predictor and validate(predictor, held_out) for predictor in map(fitted, fits)]

@@ -19,6 +19,7 @@ PARTS = {
     "files": "oversized_files",
     "reading": "reading",
     "comparing": "comparing",
+    "borrowing": "borrowing",
     "quality": "quality",
     "identification": "identification",
 }

@@ -96,3 +96,18 @@ def test_compare_takes_one_fleet_and_a_judge_of_the_users():
     assert_allclose([scores["alone"], scores["all"]], [[np.nan], [10]])
     with pytest.raises(fc.ArgumentError, match="target, peers"):
         fc.compare(["auto"], own)
+
+
+@pytest.mark.parametrize("same_input", [False, True])
+def test_explain_takes_a_fusion_of_the_users(same_input):
+    rng = np.random.default_rng(0)
+    target = MIXER.record(60, rng, 0.05)
+    peers = [MIXER.record(60, rng, 0.05, u=target.u if same_input else None) for _ in range(3)]
+    seen = []
+
+    def side_by_side(records, weights):
+        seen.append(len(records[0]))
+        return records
+
+    assert fc.explain(target, iter(peers), 3, 12, "uniform", side_by_side).federated.ratio < 0.5
+    assert seen[0] == 60 > max(seen[1:])  # no fit that is scored saw all of the target's record
