@@ -19,6 +19,17 @@ def riccati(A: Array, reach: Array, Q: Array) -> Array:
     numpy.linalg.LinAlgError
         If the cost grows without bound, as where no input reaches an unstable mode.
     """
+    # X is zero for the states that never lead to a cost. In a filter those are the inputs, which are known.
+    costly = Q.any(axis=0)
+    while (leading_there := A[costly].any(axis=0) & ~costly).any():
+        costly |= leading_there
+    X, block = np.zeros_like(Q), np.ix_(costly, costly)
+    if costly.any():
+        X[block] = _by_doubling(A[block], reach[block], Q[block])
+    return X
+
+
+def _by_doubling(A: Array, reach: Array, Q: Array) -> Array:
     X, identity = Q, np.eye(len(A))
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_DOUBLINGS):

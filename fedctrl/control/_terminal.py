@@ -25,14 +25,23 @@ class InfiniteHorizon(Term):
     def add_to(self, problem: Problem) -> None:
         model = problem.model
         signals, scale = model.signals, model.scale
-        n_u, n_y, width, states = signals.n_u, signals.n_y, signals.width, model.order * signals.width
-
-        # The state is the last samples, less the steady state, scaled. The next sample is C x + D u.
+        n_u, n_y, width, order = signals.n_u, signals.n_y, signals.width, model.order
         slopes = scaled_coefficients(model)[:, 1:]
+
+        # The state, scaled and less the steady state, is what the past adds to each of the next `order` outputs, and
+        # then the last sample. That is far smaller than the window itself.
+        past, states = order * width, order * n_y + width
+        shifted = [np.pad(slopes[:, : past - i * width], [(0, 0), (i * width, 0)]) for i in range(order)]
+        from_window = np.vstack([*shifted, np.eye(width, past, past - width)])
+
+        # Rows are expressions of (state, input).
         next_sample = np.zeros((width, states + n_u))
         next_sample[:n_u, states:] = np.eye(n_u)
-        next_sample[-n_y:] = slopes[:, : states + n_u]
-        transition = np.vstack([np.eye(states - width, states + n_u, width), next_sample])
+        next_sample[-n_y:, :n_y] = np.eye(n_y)
+        next_sample[-n_y:, states:] = slopes[:, past : past + n_u]
+        newest_first = slopes[:, :past].reshape(n_y, order, width).transpose(1, 0, 2)[::-1].reshape(-1, width)
+        transition = np.vstack([newest_first @ next_sample, next_sample])
+        transition[: (order - 1) * n_y, n_y : order * n_y] += np.eye((order - 1) * n_y)
 
         level = scale[:, None] * next_sample
         change = level - scale[:, None] * np.eye(width, states + n_u, states - width)
@@ -49,8 +58,8 @@ class InfiniteHorizon(Term):
             ) from error
 
         samples = joined([problem.past, joined([problem.u, problem.d, problem.y], axis=1)])
-        last_state = flattened((samples[-model.order :] - problem.steady) / scale)
-        problem.penalize(square_root(size * cost_to_go) @ last_state)
+        last_window = flattened((samples[-order:] - problem.steady) / scale)
+        problem.penalize(square_root(size * cost_to_go) @ from_window @ last_window)
 
 
 def _cost_to_go(transition: Array, stage: Array) -> Array:
