@@ -6,28 +6,23 @@ _terms   _problem     _formulation   _law   _linear_planner                     
 """
 
 from fedctrl.control import _saved  # noqa: F401  (it registers the controller's kind)
-from fedctrl.control._arguments import Limit, continued
-from fedctrl.control._backend import QP, Backend
+from fedctrl.control._arguments import Limit, References, continued
+from fedctrl.control._backend import QP, TOLERANCE, Backend
 from fedctrl.control._backends import DAQP, ProxQP, QPSolvers, installed_solvers
 from fedctrl.control._backends import resolve as resolve_backend
-from fedctrl.control._controller import DeePCController, design_of, overridden, rehearsal, solve_law
+from fedctrl.control._controller import DeePCController, OracleController, design_of, overridden, rehearsal, solve_law
 from fedctrl.control._design import Design
+from fedctrl.control._dynamics import scaled_gain, scaled_noise, state_scale, state_space, steady_input, steady_state
 from fedctrl.control._estimator import Estimator, Kalman, default_gain
-from fedctrl.control._expression import Expression, coefficients_of
 from fedctrl.control._frozen_step import Feedback, FrozenStep, feedback_of, frozen_step
 from fedctrl.control._law import Law
 from fedctrl.control._limits import Limits, Section
 from fedctrl.control._observer import Observer
-from fedctrl.control._oracle import OracleController
 from fedctrl.control._plan import Plan
-from fedctrl.control._problem import Constraint, Problem, Term, statement_of
+from fedctrl.control._problem import Constraint, Expression, Problem, Term, coefficients_of, statement_of
 from fedctrl.control._readings import ABSURD, CONFIRMING, FAR, LARGEST
-from fedctrl.control._references import References
 from fedctrl.control._regularizers import Lasso, Projected, Ridge, Subspace
 from fedctrl.control._setup import softened
-from fedctrl.control._solver import TOLERANCE
-from fedctrl.control._state import scaled_gain, scaled_noise, state_scale, state_space
-from fedctrl.control._steady import steady_input, steady_state
 from fedctrl.control._terms import OutputLimit
 
 __all__ = [

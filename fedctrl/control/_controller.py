@@ -16,26 +16,32 @@ from numpy.typing import ArrayLike
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, SolverError, warn
-from fedctrl.control import _backends, _iosystem
-from fedctrl.control._arguments import continued
+from fedctrl.control import _backends, _frozen_step
+from fedctrl.control._arguments import FLOAT, continued
 from fedctrl.control._backend import Backend
 from fedctrl.control._design import LIMITS, Design
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._estimator import Estimator
-from fedctrl.control._fallback import without_a_measurement, without_a_solution
 from fedctrl.control._law import Law
-from fedctrl.control._linear_planner import LinearPlanner
-from fedctrl.control._loop import Loop, Memory, State
+from fedctrl.control._loop import Loop, Memory, State, as_record
 from fedctrl.control._plan import Plan
+from fedctrl.control._planner import LinearPlanner
 from fedctrl.control._problem import Term
 from fedctrl.control._readings import LARGEST, is_finite
-from fedctrl.control._recent import as_record
-from fedctrl.control._references import FLOAT
 from fedctrl.control._regularizers import Regularizer
 from fedctrl.control._setup import Setup
-from fedctrl.control._step_arguments import checked_plan, checked_sample, kept_references, refitted, step_forecast
+from fedctrl.control._stepping import (
+    checked_plan,
+    checked_sample,
+    kept_references,
+    refitted,
+    step_forecast,
+    without_a_measurement,
+    without_a_solution,
+)
+from fedctrl.data import System
 from fedctrl.health import Health, diagnose
-from fedctrl.prediction import Predictor, checked_forecast, checked_past, checked_predictor
+from fedctrl.prediction import ModelPredictor, Predictor, checked_forecast, checked_past, checked_predictor, exact_model
 from fedctrl.saving import Saveable
 
 Pair: TypeAlias = tuple[Any, Any]
@@ -522,7 +528,7 @@ class DeePCController(Saveable):
         """
         worker = copy.copy(self)
         worker._restart()
-        return _iosystem.block(worker.step, lambda: worker._loop or worker._restart(), name)
+        return _frozen_step.block(worker.step, lambda: worker._loop or worker._restart(), name)
 
     def to_statespace(self, name: str | None = None, *, at: ArrayLike | None = None) -> Any:
         """The law of :meth:`step` where no limit is active: a ``StateSpace`` with the signals of :meth:`to_iosystem`.
@@ -535,7 +541,7 @@ class DeePCController(Saveable):
             warn(f"The linear law leaves out {type(self).__name__}.{changes[0]}. to_iosystem includes it.")
         dynamics = self._setup.dynamics
         sample = None if at is None else check.per_signal(at, "at", dynamics.signals.width)
-        return _iosystem.linear_system(dynamics.predictor, self._setup.design, name, sample)
+        return _frozen_step.linear_system(dynamics.predictor, self._setup.design, name, sample)
 
     def __repr__(self) -> str:
         regularizer = self._setup.design.regularizer or "no regularizer"
@@ -585,3 +591,23 @@ def rehearsal(ctrl: DeePCController) -> Iterator[None]:
             yield
         finally:
             ctrl._restart().take_over(present)
+
+
+# --- The controller to compare with: the same problem, on the plant's true model.
+
+
+class OracleController(DeePCController):
+    """Model predictive control that knows the linear `plant`, with the interface of :class:`DeePCController`.
+
+    It finds the state from the window by least squares, which is exact without noise. `options` are the
+    controller's further arguments, except for a regulariser.
+    """
+
+    def __init__(
+        self, plant: System, t_ini: int = 6, horizon: int = 12, Q: ArrayLike = 1.0, R: ArrayLike = 0.01, **options: Any
+    ) -> None:
+        if not isinstance(plant, System):
+            raise ArgumentError(f"An oracle needs a System, not a {type(plant).__name__}. Wrap it: fc.System(model).")
+        super().__init__(
+            ModelPredictor(exact_model(plant, t_ini, horizon), horizon, knows_scale=False), Q, R, **options
+        )

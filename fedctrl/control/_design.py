@@ -19,7 +19,7 @@ from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._estimator import Estimator
 from fedctrl.control._problem import Problem, Statement, Term, statement_of
 from fedctrl.control._regularizers import Regularizer
-from fedctrl.control._terminal import InfiniteHorizon
+from fedctrl.control._terms import InfiniteHorizon
 
 LIMITS = "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
 

@@ -1,11 +1,18 @@
-"""What a controller takes from its predictor. It asks once, and only through the predictor's public contract."""
+"""What a controller takes from its predictor: its model as a state-space system, and that model's steady states.
+
+It asks once, and only through the predictor's public contract.
+"""
 
 from __future__ import annotations
 
 from functools import cached_property
 
+import numpy as np
+from scipy.linalg import block_diag
+
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
+from fedctrl.base.linalg import invert, square_root
 from fedctrl.prediction import (
     HankelMatrix,
     Linearization,
@@ -64,3 +71,140 @@ class Dynamics:
 def direct_term(coefficients: Array, dynamics: Dynamics) -> Array:
     """outputs × inputs: the coefficients of the same sample's inputs."""
     return coefficients[:, -dynamics.signals.n_drivers :][:, dynamics.inputs]
+
+
+# --- The loop's state x = [t_ini past samples, this sample, load] as a state-space system, in scaled deviations.
+
+
+def state_space(model: Model, offset_free: bool) -> tuple[Array, Array, Array]:
+    """(A, B, C) from this sample's input to the next measurement. Without `offset_free`, the load stays zero."""
+    signals = model.signals
+    n_u, n_y, width = signals.n_u, signals.n_y, signals.width
+    past = model.order * width
+    states = past + width + n_y
+    inputs, outputs, load = (
+        slice(past, past + n_u),
+        slice(past + width - n_y, past + width),
+        slice(past + width, states),
+    )
+    slopes = scaled_coefficients(model)[:, 1:]
+
+    # Rows are expressions of (x, u). The input takes the place of the one that was held, and may act at once.
+    now, u = np.eye(states, states + n_u), np.eye(n_u, states + n_u, states)
+    now[outputs] += slopes[:, inputs] @ (u - now[inputs])
+    now[inputs] = u
+
+    following = np.zeros_like(now)
+    following[:past] = now[width : past + width]
+    following[inputs] = u
+    following[load] = now[load] * offset_free
+    following[outputs] = slopes @ following[: past + signals.n_drivers] + following[load]
+    return following[:, :states], following[:, states:], np.eye(states)[outputs]
+
+
+def state_scale(model: Model) -> Array:
+    """The typical size of each entry of x."""
+    return np.append(np.tile(model.scale, model.order + 1), model.scale[-model.signals.n_y :])
+
+
+def scaled_gain(model: Model, gain: Array) -> Array:
+    """An estimator's K for scaled signals."""
+    return gain * model.scale[-model.signals.n_y :] / state_scale(model)[:, None]
+
+
+def scaled_noise(model: Model) -> Array:
+    """The covariance of the one-step error for scaled signals."""
+    output_scale = model.scale[-model.signals.n_y :]
+    return model.noise / np.outer(output_scale, output_scale)
+
+
+# --- The steady states of an ARX model.
+
+
+_INPUT_WEIGHT = 1e-6  # just enough to choose among the inputs that hold the same outputs
+
+
+def steady_state(model: Model, Q: Array) -> Array:
+    """The matrix from [1, a wanted sample, load] to the steady sample nearest to it, all in scaled signals.
+
+    The disturbances are kept. The outputs come as near as they can, weighted by Q, and the inputs then stay as near
+    as they can. The load is a constant added to each one-step prediction. No gain is inverted, so integrators will do.
+    """
+    signals, coefficients = model.signals, scaled_coefficients(model)
+    n_u, n_y, width = signals.n_u, signals.n_y, signals.width
+
+    # A sample w is steady if balance · w + offset + load = 0.
+    offset = coefficients[:, :1]
+    by_lag = np.hstack([coefficients[:, 1:], -np.eye(n_y)]).reshape(n_y, -1, width)
+    balance = by_lag.sum(axis=1)
+    imbalance = np.hstack([offset, balance, np.eye(n_y)])
+
+    # One change of the inputs and outputs that restores the balance, and the directions that keep it.
+    free = np.r_[:n_u, signals.n_drivers : width]
+    inverse, _, balanced_directions = invert(balance[:, free], 1.0)
+    change = -inverse @ imbalance
+
+    # Along those directions, make the change as small as it can be.
+    output_weight = square_root(Q) * model.scale[signals.n_drivers :]
+    output_weight = output_weight / (np.abs(output_weight).max() or 1.0)
+    weight = block_diag(_INPUT_WEIGHT * np.eye(n_u), output_weight)
+    excess = np.linalg.lstsq(weight @ balanced_directions, weight @ change, rcond=None)[0]
+
+    steady = np.eye(width, 1 + width + n_y, 1)
+    steady[free] += change - balanced_directions @ excess
+    return steady
+
+
+def steady_input(model: Model, Q: Array) -> Array:
+    """The matrix from [1, disturbances, outputs] to the inputs that hold those outputs, in the user's units."""
+    n_u, width = model.signals.n_u, model.signals.width
+    centre, scale = model.operating_point, model.scale
+    scaled = steady_state(model, Q)[:n_u]
+    slopes = scale[:n_u, None] * scaled[:, 1 + n_u : 1 + width] / scale[n_u:]
+    offset = centre[:n_u] + scale[:n_u] * scaled[:, 0] - slopes @ centre[n_u:]
+    return np.column_stack([offset, slopes])
+
+
+# --- The discrete algebraic Riccati equation, which gives both the cost-to-go and the Kalman gain.
+
+
+_DOUBLINGS = 50
+_TOLERANCE = 1e-12
+
+
+def riccati(A: Array, reach: Array, Q: Array) -> Array:
+    """The X with X = Q + Aᵀ X (I + reach · X)⁻¹ A, where reach = B R⁻¹ Bᵀ.
+
+    Each pass doubles the horizon of the finite problem. Unlike a Schur method, this needs no gap between the
+    eigenvalues and the unit circle, and the many zero eigenvalues of a window of samples cost it nothing.
+
+    Raises
+    ------
+    numpy.linalg.LinAlgError
+        If the cost grows without bound, as where no input reaches an unstable mode.
+    """
+    # X is zero for the states that never lead to a cost. In a filter those are the inputs, which are known.
+    costly = Q.any(axis=0)
+    while (leading_there := A[costly].any(axis=0) & ~costly).any():
+        costly |= leading_there
+    X, block = np.zeros_like(Q), np.ix_(costly, costly)
+    if costly.any():
+        X[block] = _by_doubling(A[block], reach[block], Q[block])
+    return X
+
+
+def _by_doubling(A: Array, reach: Array, Q: Array) -> Array:
+    X, identity = Q, np.eye(len(A))
+    with np.errstate(over="ignore", invalid="ignore"):
+        for _ in range(_DOUBLINGS):
+            solved = np.linalg.solve(identity + reach @ X, np.hstack([A, reach]))
+            closed_loop, closed_reach = solved[:, : len(A)], solved[:, len(A) :]
+            increase = A.T @ X @ closed_loop
+            X = X + (increase + increase.T) / 2
+            reach = reach + A @ closed_reach @ A.T
+            A = A @ closed_loop
+            if not np.isfinite(X).all():
+                break
+            if np.abs(increase).max() <= _TOLERANCE * np.abs(X).max():
+                return X
+    raise np.linalg.LinAlgError("The Riccati equation has no finite solution.")

@@ -9,8 +9,7 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError
 from fedctrl.base.signals import Signals
-from fedctrl.control._riccati import riccati
-from fedctrl.control._state import scaled_noise, state_scale, state_space
+from fedctrl.control._dynamics import riccati, scaled_noise, state_scale, state_space
 from fedctrl.prediction import Model, scaled_coefficients
 
 _OUTPUT_LOAD = 0.1  # a load on the outputs, beside one on the inputs: it covers what no input reaches

@@ -19,11 +19,9 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.control._design import Design
-from fedctrl.control._dynamics import Dynamics, direct_term
-from fedctrl.control._expression import Expression, coefficients_of, constant_of
+from fedctrl.control._dynamics import Dynamics, direct_term, steady_state
 from fedctrl.control._limits import Limits, block_of_step, dearest_output, hold_first_input, limit_rows
-from fedctrl.control._problem import Statement
-from fedctrl.control._steady import steady_state
+from fedctrl.control._problem import Expression, Statement, coefficients_of, constant_of
 from fedctrl.control._trajectories import Given, Trajectories, predicted, widen
 
 _SPARSE_FROM = 200_000  # entries, from which a map is stored without its zeros

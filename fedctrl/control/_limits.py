@@ -13,8 +13,7 @@ from fedctrl.control._arguments import Limit
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._estimator import default_gain
-from fedctrl.control._expression import Expression, coefficients_of, constant_of, joined
-from fedctrl.control._problem import Constraint, Statement
+from fedctrl.control._problem import Constraint, Expression, Statement, coefficients_of, constant_of, joined
 
 _PRICE = 1e4  # of a violation of one standard deviation, in units of the dearest signal's cost
 _CURVATURE = 5e-3  # a violation s costs price · (s + this · s²)

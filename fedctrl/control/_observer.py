@@ -9,10 +9,9 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.control._arguments import continued
 from fedctrl.control._design import Design
-from fedctrl.control._dynamics import Dynamics, direct_term
+from fedctrl.control._dynamics import Dynamics, direct_term, steady_input
 from fedctrl.control._estimator import default_gain
 from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
-from fedctrl.control._steady import steady_input
 from fedctrl.prediction import one_step_map
 
 _NEWTON_STEPS = 8

@@ -7,12 +7,11 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from fedctrl.base import checks as check
+from fedctrl.base.checks import MAX_LASSO_COLUMNS
 from fedctrl.base.errors import DataError
-from fedctrl.base.limits import MAX_LASSO_COLUMNS
 from fedctrl.base.linalg import invert
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._span import Span, required_hankel
-from fedctrl.control._trajectories import Given, Trajectories, widen
+from fedctrl.control._trajectories import Given, Span, Trajectories, required_hankel, widen
 
 _CURVATURE = 1e-6  # of λ_g: the ‖g‖² that makes Lasso's QP strictly convex
 

@@ -13,7 +13,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
-from fedctrl.control._state import scaled_gain, scaled_noise, state_space
+from fedctrl.control._dynamics import scaled_gain, scaled_noise, state_space
 from fedctrl.prediction import Model, scaled_coefficients, scaled_uncertainty
 
 _EXACT = 1e-12  # a scaled variance of noise that is rounding error

@@ -13,9 +13,8 @@ from fedctrl.control._controller import DeePCController
 from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._estimator import Estimator, Kalman
-from fedctrl.control._expression import Expression, coefficients_of, constant_of
 from fedctrl.control._loop import Memory
-from fedctrl.control._problem import Constraint, Statement, Term
+from fedctrl.control._problem import Constraint, Expression, Statement, Term, coefficients_of, constant_of
 from fedctrl.control._regularizers import Lasso, Projected, Regularizer, Ridge, Subspace
 from fedctrl.control._terms import OutputLimit, SavedTerm
 from fedctrl.saving import Document, register, warn_of_subclass

@@ -7,12 +7,20 @@ variables. New variables are appended, so an older map only needs zeros to match
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import DataError
+from fedctrl.base.errors import ArgumentError, DataError, warn
+from fedctrl.base.linalg import gram, invert
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._uncertainty import uncertainty_cost
-from fedctrl.prediction import Linearization
+from fedctrl.prediction import (
+    HankelMatrix,
+    Linearization,
+    error_response,
+    lack_of_excitation,
+    samples_for_deepc,
+    scaled_uncertainty,
+)
 
 _LARGEST_GROWTH = 1e12
 
@@ -103,3 +111,177 @@ def _apply_map(dynamics: Dynamics, horizon_map: Linearization, given: Given) -> 
     shifted = given.window[np.minimum(shift + np.arange(steps), steps - 1)]
     outputs = offset[..., None] * given.one + slopes @ shifted.reshape(steps * width, columns)
     given.window[given.known :, dynamics.outputs] = outputs[: steps - given.known]
+
+
+# --- The default regulariser: the expected cost of the error that the model's uncertainty puts into a plan.
+#
+# An error δθ in the coefficients disturbs the prediction at step j by δθ · z_j, where z_j is that step's regressor.
+# The model carries the disturbance on to the later outputs. With Σ_i the covariance of output i's coefficients,
+# the expected cost is
+#
+#     Σ_i Σ_jl coupling_i[j, l] · z_jᵀ Σ_i z_l
+#
+# Each z is a stretch of the window, so this is a quadratic form in the window, and the problem stays a QP.
+
+
+def uncertainty_cost(dynamics: Dynamics, one: Array, window: Array, known: int, output_weights: Array) -> Array:
+    """Rows whose squares sum to that cost. `one` and `window` are linear maps, and the first `known` outputs exact."""
+    t_ini, (steps, _, columns) = dynamics.t_ini, window.shape
+    if known == steps:
+        return np.empty((0, columns))
+    coupling = _coupling(dynamics, output_weights, steps - known)
+    window_form = _convolved(coupling, _covariance_by_lag(dynamics))
+
+    # The constant of the regressor is treated as one more signal.
+    samples = window[known - t_ini :]
+    ones = np.broadcast_to(one, (len(samples), 1, columns))
+    entries = np.concatenate([ones, samples], axis=1).reshape(-1, columns)
+    return _root(entries.T @ (window_form @ entries))
+
+
+def _coupling(dynamics: Dynamics, output_weights: Array, ahead: int) -> Array:
+    """outputs × ahead × ahead: the cost's form in the disturbances of that output's one-step predictions."""
+    n_y = dynamics.signals.n_y
+    response = error_response(dynamics.coefficients, dynamics.t_ini, dynamics.signals.width, ahead)
+    lag = np.subtract.outer(np.arange(ahead), np.arange(ahead))
+    reach = response[lag] * (lag >= 0)[..., None, None]  # [step, step disturbed, output, output disturbed]
+    reach = reach.transpose(3, 0, 2, 1).reshape(n_y, ahead * n_y, ahead)
+    return gram(output_weights[:, -ahead * n_y :] @ reach)
+
+
+def _covariance_by_lag(dynamics: Dynamics) -> Array:
+    """outputs × lags × lags × (1 + signals) × (1 + signals): each Σ_i, cut into a block for each two samples."""
+    signals, lags = dynamics.signals, dynamics.t_ini + 1
+    uncertainty = scaled_uncertainty(dynamics.model)
+    directions = uncertainty.shape[-1]
+    slopes = np.concatenate([uncertainty[:, 1:], np.zeros((signals.n_y, signals.n_y, directions))], axis=1)
+
+    by_sample = np.zeros((signals.n_y, lags, 1 + signals.width, directions))
+    by_sample[:, 0, 0] = uncertainty[:, 0]
+    by_sample[:, :, 1:] = slopes.reshape(signals.n_y, lags, signals.width, directions)
+    flat = by_sample.reshape(signals.n_y, -1, directions)
+    covariance = flat @ flat.transpose(0, 2, 1)
+    return covariance.reshape(signals.n_y, lags, 1 + signals.width, lags, -1).transpose(0, 1, 3, 2, 4)
+
+
+def _convolved(coupling: Array, covariance: Array) -> Array:
+    """The form in the window's entries: block [j + a, l + b] sums coupling[i, j, l] · covariance[i, a, b]."""
+    n_y, ahead, _ = coupling.shape
+    _, lags, _, size, _ = covariance.shape
+    samples = ahead + lags - 1
+    blocks = np.zeros((samples, samples, size * size))
+    weights = coupling.reshape(n_y, -1).T
+    covariance = covariance.reshape(n_y, lags, lags, size * size)
+    if lags <= ahead:  # loop over the smaller of the two
+        for a, b in np.ndindex(lags, lags):
+            blocks[a : a + ahead, b : b + ahead] += (weights @ covariance[:, a, b]).reshape(ahead, ahead, -1)
+    else:
+        by_output = covariance.reshape(n_y, -1)
+        for j, l in np.ndindex(ahead, ahead):
+            blocks[j : j + lags, l : l + lags] += (coupling[:, j, l] @ by_output).reshape(lags, lags, -1)
+    return blocks.reshape(samples, samples, size, size).transpose(0, 2, 1, 3).reshape(samples * size, -1)
+
+
+def _root(form: Array) -> Array:
+    """Rows S with SᵀS = form, by Cholesky's method with pivoting, which stops at the form's rank."""
+    size = np.sqrt(np.maximum(form.diagonal(), 0.0))
+    size[size == 0] = 1.0  # equilibrated, so that entries of very different sizes all keep their digits
+    factor, order, rank, _ = lapack.dpstrf(form / size / size[:, None])
+    rows = np.empty((rank, len(form)))
+    rows[:, order - 1] = np.triu(factor[:rank])
+    return rows * size
+
+
+# --- Textbook DeePC: trajectories as combinations H g of the Hankel matrix's columns. See `_trajectories` for the maps.
+
+
+_NOISELESS = 1e-14  # a variance of the scaled outputs
+
+
+def required_hankel(dynamics: Dynamics) -> HankelMatrix:
+    """The Hankel matrix, or why a regulariser cannot be used with this predictor."""
+    if dynamics.hankel is None:
+        raise ArgumentError(
+            "A regularizer needs data: it plans with a Hankel matrix, and would not see the model in "
+            f"{type(dynamics.predictor).__name__}.predict. Leave it out."
+        )
+    return dynamics.hankel
+
+
+class Span:
+    """The g for which H g starts with the given past, and has the given inputs and disturbances.
+
+    `columns` has one row [1, window] per Hankel column; by default it is the square factor, which has the same Gram
+    matrix and so gives the same 2-norms. Past outputs that no g reaches are matched in the least-squares sense.
+    """
+
+    def __init__(self, dynamics: Dynamics, given: Given, lambda_y: float | None, columns: Array | None = None) -> None:
+        hankel = required_hankel(dynamics)
+        steps, width, _ = given.window.shape
+        self.H = (hankel.factor if columns is None else columns).T
+        self.size = float(np.linalg.norm(self.H))
+        self.given = given
+        self.wanted = np.vstack([given.one, given.window.reshape(steps * width, -1)])
+
+        # Which rows of H are which. With an operating point, the row of ones makes g sum to 1.
+        row = 1 + np.arange(steps * width).reshape(steps, width)
+        exact = np.append(row[:, : dynamics.signals.n_drivers], np.zeros(int(dynamics.affine), int))
+        self.past = row[: given.known, dynamics.outputs].ravel()
+        self.future = row[given.known :, dynamics.outputs].ravel()
+        self.pinned = exact if lambda_y else np.append(exact, self.past)
+        self.slack_weight = np.sqrt(lambda_y or 0.0) * dynamics.scale[(self.past - 1) % width]
+
+        # First meet the exact rows. Of the directions that keep them, some reach the past outputs.
+        inverse, reached, keeping_exact = invert(self.H[exact], self.size)
+        if reached.shape[1] < len(exact):
+            raise DataError(_why_not_enough(dynamics, hankel))
+        g = inverse @ self.wanted[exact]
+        inverse, reaching_past, keeping_past = invert(self.H[self.past] @ keeping_exact, self.size)
+        self.outside = keeping_exact @ keeping_past
+        """The directions of g outside the row space of [U_p; Y_p; U_f]."""
+
+        if lambda_y:
+            self.inside = np.hstack([g, keeping_exact @ reaching_past])
+            """The part of g in that row space. With a slack on the past outputs, it has variables of its own."""
+        else:
+            miss = self.wanted[self.past] - self.H[self.past] @ g
+            self.inside = g + keeping_exact @ (inverse @ miss)
+            if reaching_past.shape[1] < len(self.past) and given.known == dynamics.t_ini:
+                _warn_if_short(dynamics, hankel, len(self.pinned))
+
+    def freed(self) -> tuple[Array, Array]:
+        """g with a new variable for each way to move the future outputs alone; and those variables."""
+        moves = self.outside @ invert(self.H[self.future] @ self.outside, self.size)[1]
+        g = np.hstack([self.inside, moves])
+        return g, np.eye(moves.shape[1], g.shape[1], self.inside.shape[1])
+
+    def trajectories(self, g: Array, penalty: Array) -> Trajectories:
+        """The window H g, with `penalty` and the cost of missing the past outputs."""
+        entries = widen(self.wanted, g).copy()
+        measured, weighted = entries[self.past], len(penalty)
+        outputs = np.append(self.past, self.future)
+        entries[outputs] = self.H[outputs] @ g
+        if self.slack_weight.any():
+            penalty = np.vstack([penalty, self.slack_weight[:, None] * (entries[self.past] - measured)])
+        return Trajectories(entries[1:].reshape(*self.given.window.shape[:2], -1), penalty, weighted)
+
+
+def _warn_if_short(dynamics: Dynamics, hankel: HankelMatrix, pinned_rows: int) -> None:
+    """Noiseless past outputs need no freedom, since they follow from the state."""
+    variance = dynamics.model.noise.diagonal() / dynamics.scale[dynamics.outputs] ** 2
+    if variance.max() > _NOISELESS and hankel.windows < pinned_rows:
+        needed = pinned_rows + dynamics.t_ini + dynamics.horizon - 1
+        warn(f"The record is too short to match the past outputs. Log {needed} samples, or give lambda_y.")
+
+
+def _why_not_enough(dynamics: Dynamics, hankel: HankelMatrix) -> str:
+    signals, steps = dynamics.signals, dynamics.t_ini + dynamics.horizon
+    needed = samples_for_deepc(signals, dynamics.t_ini, dynamics.horizon)
+    if hankel.windows < steps * signals.n_drivers + dynamics.affine:
+        return (
+            f"The record is too short for a regularizer: it has {len(hankel.data)} samples, and t_ini + horizon = "
+            f"{steps} needs at least {needed} in a row. Log more, shorten the horizon, or use regularizer=None."
+        )
+    reason = lack_of_excitation(hankel.factor[int(dynamics.affine) :, 1:], signals, steps)
+    reason = reason or f"The records do not excite the plant over {steps} samples. Log at least {needed} in a row."
+    return f"{reason} regularizer=None asks for less."

@@ -9,7 +9,7 @@ from plants import MIXER, plant
 from scipy.linalg import solve_discrete_are
 
 import fedctrl as fc
-from fedctrl.control._riccati import riccati
+from fedctrl.control._dynamics import riccati
 
 FIRST_ORDER = plant([[0.9]], [[0.1]], [[1.0]])
 

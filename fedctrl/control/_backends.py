@@ -1,0 +1,281 @@
+"""The built-in back ends, with the quirks of their libraries. They register through the same hook as any plugin."""
+
+import math
+import sys
+import warnings
+from functools import partial
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+
+from fedctrl.base import checks as check
+from fedctrl.base import registry
+from fedctrl.base.checks import Array
+from fedctrl.base.errors import InfeasibleError, IterationLimitError, PluginError, SolverError, warn
+from fedctrl.base.hooks import hookimpl
+from fedctrl.control._backend import QP, Backend, Solve
+from fedctrl.saving import Document
+
+# --- DAQP, a dual active-set solver: the fastest on these small dense problems.
+
+
+_ERRORS = {-1: InfeasibleError, -6: InfeasibleError, -4: IterationLimitError}
+_SUCCESS = 1, 2  # the second with a soft row broken
+_SOFT = 8  # daqp's mark of a soft row
+_OPEN = 1e30  # daqp's infinity. If an active bound opens to a true one, it calls a wrong point optimal
+
+
+class DAQP(Backend):
+    """``backend="daqp"``: keeps its workspace, and starts from the last step's active constraints."""
+
+    has_soft_rows = True
+
+    def __init__(self, max_iterations: int = 10_000) -> None:
+        self.max_iterations = check.count(max_iterations, "max_iterations")
+
+    def setup(self, qp: QP) -> Solve:
+        return _DAQPWorkspace(qp, self.max_iterations).solve
+
+
+class _DAQPWorkspace:
+    def __init__(self, qp: QP, max_iterations: int) -> None:
+        self.qp = qp
+        self.settings = {"iter_limit": max_iterations, "primal_tol": 1e-9, "eps_prox": 0.0}
+        self.lower, self.upper = np.empty((2, len(qp.P) + len(qp.A)))
+        self.model: Any = None
+
+        # daqp calls a badly scaled P not convex (flag −5), so it is given the variables x / size, for a unit diagonal.
+        self.size = 1 / np.sqrt(qp.P.diagonal())
+        self.to_daqp = np.append(1 / self.size, np.ones(len(qp.A)))
+        # It keeps references to its arrays, rejects read-only ones and misreads strided ones: it gets its own.
+        scaled = qp.P * self.size * self.size[:, None], qp.q * self.size, qp.A * self.size
+        self.problem = [np.ascontiguousarray(matrix) for matrix in scaled]
+        self.restart()
+
+    def restart(self) -> None:
+        import daqp
+
+        qp, variables = self.qp, len(self.size)
+        self.lower[:], self.upper[:] = -_OPEN, _OPEN
+        self.sense = np.zeros(len(self.lower), np.intc)
+        if qp.price is not None:
+            self.sense[variables:][np.isfinite(qp.price)] = _SOFT
+
+        self.model = daqp.Model()
+        self.model.settings = self.settings
+        flag, _ = self.model.setup(*self.problem, self.upper, self.lower, self.sense)
+        if flag < 0:
+            raise SolverError(f"daqp could not set the problem up (flag {flag})")
+
+        if qp.price is not None and qp.curvature is not None:
+            soft = np.isfinite(qp.price)
+            price, compliance = np.zeros(len(self.lower)), np.ones(len(self.lower))
+            price[variables:][soft], compliance[variables:][soft] = qp.price[soft], 1 / qp.curvature[soft]
+            self.model.soft_weights(compliance, compliance, price, price)
+
+    def solve(self, lower: Array, upper: Array) -> Array:
+        # daqp would answer NaN with "optimal".
+        if math.isnan(lower.item(lower.argmax())) or math.isnan(upper.item(upper.argmin())):
+            raise SolverError("a bound is NaN")
+        for _ in ("warm", "cold"):
+            # This also refuses bounds of the wrong length, which daqp would ignore.
+            np.multiply(lower, self.to_daqp, self.lower)
+            np.multiply(upper, self.to_daqp, self.upper)
+            np.maximum(self.lower, -_OPEN, out=self.lower)
+            np.minimum(self.upper, _OPEN, out=self.upper)
+            # After a failed update, solve would report the previous problem's success.
+            flag = self.model.update(bupper=self.upper, blower=self.lower)
+            if flag >= 0:
+                x, value, flag, _ = self.model.solve()
+                if flag in _SUCCESS and math.isfinite(value):
+                    return x * self.size
+            # A failure may be the warm start's fault, and would spoil the next one.
+            self.restart()
+        raise _ERRORS.get(flag, SolverError)(f"daqp returned flag {flag}")
+
+
+# --- ProxQP, a proximal augmented-Lagrangian solver.
+
+
+_PROXQP_OPEN = 1e20
+
+
+class ProxQP(Backend):
+    """``backend="proxqp"``: keeps its workspace, and starts from the last step's solution."""
+
+    def __init__(self, max_iterations: int = 200, tolerance: float = 1e-9) -> None:
+        if find_spec("proxsuite") is None:  # it has no wheel for some Pythons on Windows, and is left out there
+            raise PluginError('proxqp needs the package proxsuite. Install it, or use backend="daqp".')
+        self.max_iterations = check.count(max_iterations, "max_iterations")
+        self.tolerance = check.positive(tolerance, "tolerance")
+
+    def setup(self, qp: QP) -> Solve:
+        return _ProxQPWorkspace(qp, self).solve
+
+
+class _ProxQPWorkspace:
+    def __init__(self, qp: QP, options: ProxQP) -> None:
+        from proxsuite import proxqp
+
+        self.library, self.qp, self.rows, self.options = proxqp, qp, qp.rows, options
+        self.model: Any = None
+
+    def start(self, lower: Array, upper: Array) -> None:
+        self.model = self.library.dense.QP(len(self.qp.P), 0, len(self.rows))
+        settings = self.model.settings
+        settings.eps_abs, settings.eps_rel = self.options.tolerance, 1e-4 * self.options.tolerance
+        settings.eps_primal_inf = 1e-12  # the default declares feasible problems infeasible
+        # Without this, a point that leans on a bound it does not touch, such as the last step's, counts as solved.
+        settings.check_duality_gap = True
+        settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = 10 * self.options.tolerance
+        settings.max_iter, settings.max_iter_in = self.options.max_iterations, 100  # the defaults can stall a loop
+        self.model.init(np.array(self.qp.P), np.array(self.qp.q), None, None, self.rows, lower, upper)
+
+    def solve(self, lower: Array, upper: Array) -> Array:
+        if np.isnan(lower).any() or np.isnan(upper).any():
+            raise SolverError("a bound is NaN")
+        bounds = np.maximum(lower, -_PROXQP_OPEN), np.minimum(upper, _PROXQP_OPEN)
+        outcome = self.library.QPSolverOutput
+        for cold in (True,) if self.model is None else (False, True):
+            if cold:
+                self.start(*bounds)
+            else:
+                self.model.update(l=bounds[0], u=bounds[1])
+            self.model.solve()
+            status = self.model.results.info.status
+            if status == outcome.PROXQP_SOLVED:
+                # Chosen before a first solve, this warm start crashes the interpreter.
+                self.model.settings.initial_guess = self.library.InitialGuess.WARM_START_WITH_PREVIOUS_RESULT
+                return np.array(self.model.results.x)  # a copy: the next solve overwrites the original
+        self.model = None
+        # With so strict a tolerance, an infeasible problem often just runs out of iterations.
+        if is_infeasible(self.qp, lower, upper):
+            raise InfeasibleError("proxqp found no feasible point")
+        raise (IterationLimitError if status == outcome.PROXQP_MAX_ITER_REACHED else SolverError)(
+            f"proxqp: {status.name}"
+        )
+
+
+# --- Any solver that qpsolvers knows. It is set up afresh at each step: right for breadth, not for speed.
+
+
+# These solvers stop, by default, at an accuracy that would show in the input.
+_ACCURATE: dict[str, dict[str, Any]] = {
+    "osqp": {"eps_abs": 1e-9, "eps_rel": 1e-11, "max_iter": 200_000},
+    "clarabel": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10},
+    "scs": {"eps_abs": 1e-9, "eps_rel": 1e-11},
+    # qpsolvers cannot reach proxqp's tolerance for infeasibility, so `is_infeasible` has the last word on that.
+    "proxqp": {"eps_abs": 1e-9, "check_duality_gap": True, "eps_duality_gap_abs": 1e-8, "eps_duality_gap_rel": 1e-8},
+}
+
+
+def installed_solvers() -> list[str]:
+    import qpsolvers
+
+    return list(qpsolvers.available_solvers)
+
+
+class QPSolvers(Backend):
+    """``backend="clarabel"`` and the like: a qpsolvers solver, with `options` passed on to it."""
+
+    def __init__(self, solver: str, **options: Any) -> None:
+        if solver not in installed_solvers():
+            raise PluginError(f"qpsolvers has no solver {solver!r}. Install it, or choose from {installed_solvers()}.")
+        self.solver, self.options = solver, options
+
+    def setup(self, qp: QP) -> Solve:
+        return partial(self._solve, qp, qp.rows)
+
+    def _solve(self, qp: QP, rows: Array, lower: Array, upper: Array) -> Array:
+        import qpsolvers
+        from scipy.sparse import csc_matrix
+
+        if np.isnan(lower).any() or np.isnan(upper).any():
+            raise SolverError("a bound is NaN")
+        form = csc_matrix if self.solver not in qpsolvers.dense_solvers else np.array
+        equal = lower == upper
+        above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
+        G, h = np.vstack([rows[above], -rows[below]]), np.r_[upper[above], -lower[below]]
+        constraints = {"G": form(G), "h": h} if len(h) else {}
+        if equal.any():
+            constraints |= {"A": form(rows[equal]), "b": upper[equal]}
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # it also warns of the failures that we raise
+            problem = qpsolvers.Problem(form(qp.P), np.array(qp.q), **constraints)
+            options = _ACCURATE.get(self.solver, {}) | self.options
+            try:
+                solution = qpsolvers.solve_problem(problem, self.solver, **options)
+            except (TypeError, qpsolvers.ParamError) as error:
+                raise SolverError(
+                    f"{self.solver} does not take the options {self.options}; check their names"
+                ) from error
+        if solution.found:  # x may be set even when it is not
+            return np.array(solution.x)
+        if is_infeasible(qp, lower, upper):
+            raise InfeasibleError(f"{self.solver} found no feasible point")
+        raise IterationLimitError(f"{self.solver} stopped before it solved a feasible problem")
+
+
+# --- Tells an infeasible problem from a solver that gave up, for the solvers that cannot.
+
+
+def is_infeasible(qp: QP, lower: Array, upper: Array) -> bool:
+    """Whether a linear program proves that no x meets the bounds."""
+    from scipy.optimize import Bounds, LinearConstraint, milp
+
+    n = len(qp.P)
+    if (lower > upper).any():
+        return True
+    rows = [LinearConstraint(qp.A, lower[n:], upper[n:])] if len(qp.A) else []
+    return bool(milp(0 * qp.q, constraints=rows, bounds=Bounds(lower[:n], upper[:n])).status == 2)
+
+
+@hookimpl
+def fedctrl_backends() -> dict[str, type[Backend]]:
+    return {"daqp": DAQP, "proxqp": ProxQP}
+
+
+registry.register(sys.modules[__name__])
+
+
+def resolve(backend: str | Backend) -> Backend:
+    """The back end that the user means: an object, a plugin's name, or else a qpsolvers name."""
+    if isinstance(backend, Backend):
+        return backend
+    known = registry.offers("fedctrl_backends")
+    if isinstance(backend, str):
+        if backend in known:
+            return registry.create("fedctrl_backends", backend, Backend)
+        if backend in installed_solvers():
+            return QPSolvers(backend)
+    raise PluginError(
+        f"Unknown backend {backend!r}. Choose from {list(dict.fromkeys([*known, *installed_solvers()]))}, "
+        "pass an instance of fedctrl.Backend, or install the solver or plugin that offers it."
+    )
+
+
+def state(backend: str | Backend) -> Document:
+    """A back end as a saved file holds it: a name, or the settings of a built-in one."""
+    if isinstance(backend, str):
+        return {"name": backend}
+    if type(backend) in (DAQP, ProxQP, QPSolvers):
+        return {"class": type(backend).__name__, "settings": {**vars(backend)}}
+    warn(
+        f"A saved file holds no code, so it will open with daqp in place of {backend!r}. Register it, and use its name."
+    )
+    return {"name": "daqp"}
+
+
+def restore(saved: Document) -> str | Backend:
+    """The back end that `state` describes; or daqp, which solves the same problem, if that is not installed."""
+    try:
+        if "name" in saved:
+            resolve(saved["name"])
+            return saved["name"]
+        settings = dict(saved["settings"])
+        options = settings.pop("options", {})
+        return {"DAQP": DAQP, "ProxQP": ProxQP, "QPSolvers": QPSolvers}[saved["class"]](**settings, **options)
+    except PluginError as error:
+        warn(f"The controller opens with daqp, since its own back end is not here. {error}")
+        return "daqp"
