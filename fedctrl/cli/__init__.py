@@ -1,10 +1,8 @@
 """The `fedctrl` command. No other folder imports this one.
 
-Each subcommand is one file with three functions:
+Each subcommand is one file, whose docstring is its help, with two functions:
 
-    add_arguments(parser) ─► settings_of(args) ─► run(settings) ─► Outcome
+    add_arguments(parser) ─► run(args) ─► Outcome
 
-`settings_of` turns the parsed arguments into a frozen dataclass, and nothing below it knows of argparse.
-Options that several subcommands share are declared beside the settings that they become:
-`_reading.py` (how to read logs), `_predictor_options.py` and `_controller_options.py`.
+An option is declared once. Most are keyword arguments of the library, and are passed on under their own names.
 """

@@ -6,28 +6,17 @@ example:
 The exit status is 3 if a log has a problem.
 """
 
-import argparse
-from dataclasses import dataclass, replace
-from pathlib import Path
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 
 import fedctrl as fc
-from fedctrl.cli._folders import files_in
+from fedctrl.cli._console import Outcome, Status, with_flags
+from fedctrl.cli._files import files_in
 from fedctrl.cli._logs import read_records
-from fedctrl.cli._options import Auto, or_auto, path
-from fedctrl.cli._outcome import Outcome, Status
-from fedctrl.cli._reading import Reading, add_reading_options, reading_of
-from fedctrl.cli._remedies import with_flags
+from fedctrl.cli._options import add_reading_options, or_auto, path, reading_of, work_of
 
 
-@dataclass(frozen=True)
-class Settings:
-    logs: tuple[Path, ...]
-    reading: Reading
-    t_ini: int | Auto
-    horizon: int
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("logs", type=path, nargs="+", metavar="LOG", help="logs, or folders of them")
     add_reading_options(parser)
     parser.add_argument(
@@ -36,14 +25,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--horizon", type=int, default=12, metavar="N", help="samples ahead (default: %(default)s)")
 
 
-def settings_of(args: argparse.Namespace) -> Settings:
-    return Settings(tuple(args.logs), reading_of(args), args.t_ini, args.horizon)
-
-
-def run(settings: Settings) -> Outcome:
+def run(args: Namespace) -> Outcome:
     paragraphs, logs = [], []
-    for file, record in read_records(files_in(settings.logs), settings.reading):
-        checked = fc.check(record, settings.t_ini, settings.horizon)
+    for file, record in read_records(files_in(args.logs), reading_of(args), work_of(args)):
+        checked = fc.check(record, args.t_ini, args.horizon)
         advice = _suggestion(record) if checked.ok else None
 
         paragraphs.append(str(_in_shell_words(checked)))
@@ -57,8 +42,8 @@ def run(settings: Settings) -> Outcome:
                 "runs": len(record.runs),
                 "dt": record.dt,
                 "ok": checked.ok,
-                "findings": [finding._asdict() for finding in checked.findings],
-                "suggestion": None if advice is None else advice._asdict(),
+                "findings": checked.findings,
+                "suggestion": advice,
             }
         )
     status = Status.DONE if all(log["ok"] for log in logs) else Status.PROBLEM_FOUND

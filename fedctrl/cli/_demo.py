@@ -1,14 +1,12 @@
 """Write the simulated logs of a small fleet, and run `fedctrl fit` on them."""
 
-import argparse
-from dataclasses import dataclass
-from pathlib import Path
+from argparse import ArgumentParser, Namespace
 
 import fedctrl as fc
 from fedctrl.base.files import write_all
-from fedctrl.cli import _fit, _fit_all
+from fedctrl.cli import _fit
+from fedctrl.cli._console import Outcome
 from fedctrl.cli._options import for_a_shell, path
-from fedctrl.cli._outcome import Outcome
 
 _FIT_OPTIONS = "--inputs Q1 Q2 --outputs T1 T2 --u-bounds 0 100"
 
@@ -26,31 +24,21 @@ T2 = 50
 """
 
 
-@dataclass(frozen=True)
-class Settings:
-    folder: Path
-    logs_only: bool
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("folder", type=path, nargs="?", default="demo", help="where to write (default: demo)")
     parser.add_argument("--logs-only", action="store_true", help="write the logs, and stop")
 
 
-def settings_of(args: argparse.Namespace) -> Settings:
-    return Settings(args.folder, args.logs_only)
-
-
-def run(settings: Settings) -> Outcome:
-    log_folder, controller_file = settings.folder / "logs", settings.folder / "controller.fedctrl"
+def run(args: Namespace) -> Outcome:
+    log_folder, controller_file = args.folder / "logs", args.folder / "controller.fedctrl"
     logs = fc.write_demo_logs(log_folder)
     fit_words = [str(logs[0]), str(log_folder), *_FIT_OPTIONS.split(), "--out", str(controller_file)]
     text = f"Wrote {len(logs)} simulated logs to {log_folder}.\n\n$ fedctrl fit {for_a_shell(*fit_words)}"
-    if settings.logs_only:
+    if args.logs_only:
         return Outcome(text, {"logs": logs})
 
-    fitted = _fit.run(_fit_settings(fit_words))
-    plant_file = settings.folder / "plant.toml"
+    fitted = _fit.run(_fit_arguments(fit_words))
+    plant_file = args.folder / "plant.toml"
     if not plant_file.exists():  # the user may have made it their own
         write_all({plant_file: _PLANT_FILE.encode()})
     next_step = f"To watch it control a simulated oven: fedctrl run {for_a_shell(plant_file)} --write"
@@ -58,8 +46,8 @@ def run(settings: Settings) -> Outcome:
     return Outcome(f"{text}\n\n{fitted.text}\n\n{next_step}", facts)
 
 
-def _fit_settings(words: list[str]) -> _fit.Settings | _fit_all.Settings:
+def _fit_arguments(words: list[str]) -> Namespace:
     """The demo runs the very command that it prints."""
-    parser = argparse.ArgumentParser()
+    parser = ArgumentParser()
     _fit.add_arguments(parser)
-    return _fit.settings_of(parser.parse_args(words))
+    return parser.parse_args(words)

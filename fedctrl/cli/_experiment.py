@@ -5,34 +5,19 @@ examples:
   fedctrl experiment rig1.csv logs/ --inputs Q1 Q2 --outputs T1 T2 --max-deviation 2,3
 """
 
-import argparse
-from dataclasses import dataclass
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 import fedctrl as fc
-from fedctrl.cli._folders import target_and_peer_files
+from fedctrl.cli._console import Outcome
+from fedctrl.cli._files import check_outputs, target_and_peer_files
 from fedctrl.cli._logs import read_target_and_peers
-from fedctrl.cli._options import Numbers, destination, numbers, path
-from fedctrl.cli._outcome import Outcome
-from fedctrl.cli._outputs import check_outputs
-from fedctrl.cli._reading import Reading, add_reading_options, reading_of
+from fedctrl.cli._options import add_reading_options, destination, numbers, path, reading_of, work_of
 from fedctrl.federation import Unit
 from fedctrl.saving import is_saved
 
 
-@dataclass(frozen=True)
-class Settings:
-    target: Path
-    peers: tuple[Path, ...]
-    reading: Reading
-    max_deviation: Numbers | None
-    max_input_change: Numbers | None
-    on: str
-    max_samples: int
-    table_file: Path
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("target", type=path, metavar="TARGET", help="the unit's saved controller, or its log")
     parser.add_argument("peers", type=path, nargs="*", metavar="PEER", help="beside a log: those of similar units")
     parser.add_argument(
@@ -55,35 +40,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_reading_options(parser, auto_dt=True)
 
 
-def settings_of(args: argparse.Namespace) -> Settings:
-    return Settings(
-        target=args.target,
-        peers=tuple(args.peers),
-        reading=reading_of(args),
-        max_deviation=args.max_deviation,
-        max_input_change=args.max_input_change,
-        on=args.on.replace("-", " "),
-        max_samples=args.max_samples,
-        table_file=args.out.file("experiment.csv"),
-    )
-
-
-def run(settings: Settings) -> Outcome:
-    files = target_and_peer_files(settings.target, settings.peers)
-    check_outputs([settings.table_file], files)
-    target, peers = _what_is_known(files, settings.reading)
+def run(args: Namespace) -> Outcome:
+    table_file = args.out.file("experiment.csv")
+    files = target_and_peer_files(args.target, args.peers)
+    check_outputs([table_file], files)
+    target, peers = _what_is_known(files, args)
     experiment = fc.next_experiment(
         target,
         peers,
-        settings.max_deviation,
-        on=settings.on,
-        max_samples=settings.max_samples,
-        max_input_change=settings.max_input_change,
+        args.max_deviation,
+        on=args.on.replace("-", " "),
+        max_samples=args.max_samples,
+        max_input_change=args.max_input_change,
     )
-    experiment.to_csv(settings.table_file)
+    experiment.to_csv(table_file)
 
     facts = {
-        "table": settings.table_file,
+        "table": table_file,
         "on": experiment.on,
         "names": experiment.names,
         "amplitude": experiment.amplitude,
@@ -93,14 +66,14 @@ def run(settings: Settings) -> Outcome:
         "max_deviation": experiment.max_deviation,
         "expected_deviation": experiment.expected_deviation,
     }
-    return Outcome(f"{experiment}\n\nTable: {settings.table_file}", facts)
+    return Outcome(f"{experiment}\n\nTable: {table_file}", facts)
 
 
-def _what_is_known(files: list[Path], reading: Reading) -> tuple[fc.Predictor | fc.Dataset, list[Unit]]:
+def _what_is_known(files: list[Path], args: Namespace) -> tuple[fc.Predictor | fc.Dataset, list[Unit]]:
     saved = fc.load(files[0]) if is_saved(files[0]) else None
     predictor = saved.predictor if isinstance(saved, fc.DeePCController) else saved
     if not isinstance(predictor, fc.Predictor):
-        return read_target_and_peers(files, reading)
+        return read_target_and_peers(files, reading_of(args), work_of(args))
     if len(files) > 1:
         raise fc.ArgumentError(f"{files[0]} has learnt from its peers already. Leave them out, or name the unit's log.")
     return predictor, []

@@ -5,30 +5,17 @@ examples:
   fedctrl export controller.fedctrl --to st --out plc/
 """
 
-import argparse
-from dataclasses import dataclass
+from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Literal
 
+import fedctrl as fc
 from fedctrl.base.files import require_writable
+from fedctrl.cli._console import Outcome
+from fedctrl.cli._files import load_controller
 from fedctrl.cli._options import path
-from fedctrl.cli._outcome import Outcome
-from fedctrl.cli._saved import load_controller
-from fedctrl.exporting import export
 
 
-@dataclass(frozen=True)
-class Settings:
-    controller_file: Path
-    folder: Path
-    language: Literal["c", "st"]
-    name: str
-    precision: Literal["double", "float"]
-    preview: tuple[str, ...]
-    force: bool
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("controller", type=path, metavar="CONTROLLER", help="the saved controller")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("folder", type=path, nargs="?", metavar="FOLDER", help="where to write (default: export)")
@@ -47,21 +34,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--force", action="store_true", help='export even if the verdict is "stop"')
 
 
-def settings_of(args: argparse.Namespace) -> Settings:
+def run(args: Namespace) -> Outcome:
     folder = args.folder or args.out or Path("export")
-    return Settings(args.controller, folder, args.to, args.name, args.precision, tuple(args.preview), args.force)
-
-
-def run(settings: Settings) -> Outcome:
-    require_writable(settings.folder, folder=True)
-    exported = export(
-        load_controller(settings.controller_file),
-        settings.folder,
-        to=settings.language,
-        name=settings.name,
-        precision=settings.precision,
-        preview=settings.preview,
-        force=settings.force,
+    require_writable(folder, folder=True)
+    exported = fc.export(
+        load_controller(args.controller),
+        folder,
+        to=args.to,
+        name=args.name,
+        precision=args.precision,
+        preview=args.preview,
+        force=args.force,
     )
     facts = {
         "files": exported.files,

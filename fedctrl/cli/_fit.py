@@ -4,13 +4,14 @@ examples:
   fedctrl fit rig1.csv logs/ --inputs Q1 Q2 --outputs T1 T2 --u-bounds 0 100 --alias "Q1=Heater 1"
   fedctrl fit --all logs/ --inputs Q1 Q2 --outputs T1 T2 --u-bounds 0 100
 
-The verdict is go, caution or stop. The exit status is 0 for each, unless you pass --require.
+The verdict is go, caution or stop. After a stop, the exit status is 3 and the last controller is kept.
 Open the controller in Python with fedctrl.load.
 """
 
-import argparse
-from dataclasses import dataclass, field
+from argparse import ArgumentParser, Namespace
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -18,43 +19,36 @@ import fedctrl as fc
 from fedctrl.base.errors import warn
 from fedctrl.base.files import write_all
 from fedctrl.cli import _fit_all
-from fedctrl.cli._appraisal import Appraisal, appraise, shows_nothing, verdict_text
-from fedctrl.cli._controller_options import (
-    ControllerSettings,
+from fedctrl.cli._console import Outcome, Status, overheard_warnings, stage
+from fedctrl.cli._files import as_bytes, check_outputs, is_stream, target_and_peer_files
+from fedctrl.cli._fit_options import (
     add_controller_options,
-    controller_for,
-    controller_settings_of,
+    add_predictor_options,
+    controller_maker,
+    predictor_arguments,
+    scheduled_on,
 )
-from fedctrl.cli._fits import LinearFit, ScheduledFit, fit_unit
-from fedctrl.cli._folders import target_and_peer_files
-from fedctrl.cli._log_check import checked_log, untold_faults
 from fedctrl.cli._logs import read_target_and_peers
-from fedctrl.cli._options import Destination, Numbers, destination, numbers, path
-from fedctrl.cli._outcome import Outcome, Status, overheard_warnings
-from fedctrl.cli._outputs import check_outputs, is_stream
-from fedctrl.cli._predictor_options import PredictorSettings, add_predictor_options, predictor_settings_of
-from fedctrl.cli._reading import Reading, add_reading_options, reading_of
-from fedctrl.cli._report import fit_page
-from fedctrl.cli._requirement import Requirement, add_requirement_option, meets
-from fedctrl.cli._saved import as_bytes
+from fedctrl.cli._options import (
+    Destination,
+    add_reading_options,
+    destination,
+    meets,
+    numbers,
+    path,
+    reading_of,
+    work_of,
+)
+from fedctrl.cli._report import Appraisal, appraise, controller_values, render, verdict_text, weighted_units
+from fedctrl.evaluation import scheduled_errors
 from fedctrl.federation import Unit
+from fedctrl.fleets import checked_log, scheduling_advice, shows_nothing, untold_faults
+from fedctrl.prediction import rise_of, scaled_coefficients, step_responses
+
+_LONGEST_RISE = 4_000  # samples
 
 
-@dataclass(frozen=True)
-class Settings:
-    target: Path
-    peers: tuple[Path, ...]
-    reading: Reading
-    controller_file: Path
-    report_file: Path
-    table_file: Path | None = None
-    predictor: PredictorSettings = field(default_factory=PredictorSettings)
-    controller: ControllerSettings = field(default_factory=ControllerSettings)
-    set_point: Numbers | None = None
-    required: Requirement = None
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("target", type=path, metavar="TARGET", help="the log of the unit to control")
     parser.add_argument("peers", type=path, nargs="*", metavar="PEER", help="logs, summaries, or folders of them")
     parser.add_argument(
@@ -66,79 +60,125 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_controller_options(parser)
 
     group = parser.add_argument_group("what is written", "A path that ends in / is a folder to write into.")
-    group.add_argument(
-        "--out",
-        "-o",
-        type=destination,
-        metavar="PATH",
-        help=f"(default: controller.fedctrl; with --all, the folder {_fit_all.USUAL_FOLDER})",
-    )
-    group.add_argument(
-        "--report", type=destination, metavar="PATH", help="(default: report.html beside the controller)"
-    )
-    group.add_argument("--table", type=destination, metavar="PATH", help="also write the table of units as CSV")
+    place: dict[str, Any] = {"type": destination, "metavar": "PATH"}
+    group.add_argument("--out", "-o", help="(default: controller.fedctrl; with --all, the folder controllers)", **place)
+    group.add_argument("--report", help="(default: report.html beside the controller)", **place)
+    group.add_argument("--table", help="also write the table of units as CSV", **place)
     group.add_argument("--set-point", type=numbers, metavar="Y", help="where the report's simulated loop goes")
-    add_requirement_option(group, ", and save no controller")
+    group.add_argument(
+        "--require",
+        choices=("go", "caution", "stop"),
+        default="caution",
+        help="if the verdict is worse, save no controller and exit with status 3 (default: %(default)s)",
+    )
 
 
-def settings_of(args: argparse.Namespace) -> Settings | _fit_all.Settings:
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """One unit's predictor, with all that is reported of it."""
+
+    predictor: fc.FederatedPredictor | fc.ScheduledPredictor
+    units: fc.Explanation | fc.ScheduleReport
+    """The account of the fit, whose table has a row per unit."""
+    held_out: fc.Validation | None
+    """None if the record is too short to spare any samples."""
+    schedule: fc.ScheduleReport | None
+    """What scheduling does, or would do. None if that was not tried, or could not be."""
+    linear_held_out: fc.Validation | None = None
+    """Beside a scheduled predictor's."""
+
+
+def run(args: Namespace) -> Outcome:
     if args.all:
-        return _fit_all.settings_of(args)
+        return _fit_all.run(args)
     if args.dask:
         raise fc.ArgumentError("--dask spreads the units of a fleet over a cluster. Add --all, or leave it out.")
-    current_folder = Destination(Path(), is_folder=True)
-    controller_file = (args.out or current_folder).file("controller.fedctrl")
-    beside_it = current_folder if is_stream(controller_file) else Destination(controller_file.parent, is_folder=True)
-    return Settings(
-        target=args.target,
-        peers=tuple(args.peers),
-        reading=reading_of(args),
-        controller_file=controller_file,
-        report_file=(args.report or beside_it).file("report.html"),
-        table_file=args.table.file("units.csv") if args.table else None,
-        predictor=predictor_settings_of(args),
-        controller=controller_settings_of(args),
-        set_point=args.set_point,
-        required=args.require,
-    )
-
-
-def run(settings: Settings | _fit_all.Settings) -> Outcome:
-    if isinstance(settings, _fit_all.Settings):
-        return _fit_all.run(settings)
-    logs = target_and_peer_files(settings.target, settings.peers)
-    check_outputs([settings.controller_file, settings.report_file, settings.table_file], logs)
+    arguments, make_controller = predictor_arguments(args), controller_maker(args)
+    logs = target_and_peer_files(args.target, args.peers)
+    controller_file, report_file, table_file = _places(args)
+    check_outputs([controller_file, report_file, table_file], logs)
 
     with overheard_warnings() as warnings:
-        target, peers = read_target_and_peers(logs, settings.reading)
-        fit = fit_unit(target, peers, settings.predictor, settings.reading.work.progress)
-        appraisal = appraise(controller_for(fit.predictor, settings.controller), settings.set_point)
-        checked = checked_log(fit.predictor)
-        for fault in untold_faults(checked, warnings):
-            warn(f"{fit.predictor.units[0]}: {fault}")
-        if not shows_nothing(fit.predictor):
-            _warn_of_poor_predictions(fit.held_out)
-        _warn_of_missing_bounds(appraisal, [target, *peers], settings.controller)
+        with stage(f"Reading {len(logs)} files.", args.progress):
+            target, peers = read_target_and_peers(logs, reading_of(args), work_of(args))
+        with stage(f"Fitting {len(target):,} samples at dt={target.dt:g}, with {len(peers)} peers.", args.progress):
+            fit = _fit(target, peers, arguments, args)
+            checked = checked_log(fit.predictor)
+        with stage("Tuning and reviewing.", args.progress):
+            appraisal = appraise(make_controller(fit.predictor), args.set_point)
+        for fault in untold_faults(checked):
+            warn(f"{fit.predictor.units[0]}: {fault.message}")
+        _warn_of_poor_predictions(fit)
+        _warn_of_missing_bounds(appraisal, [target, *peers])
 
-    saved = settings.controller_file if meets(appraisal.review.verdict, settings.required) else None
-    files = {settings.report_file: fit_page(appraisal, fit, checked, warnings, saved)}
-    if settings.table_file:
-        files[settings.table_file] = fit.units.csv_bytes()
+    saved = controller_file if meets(appraisal.review.verdict, args.require) else None
+    with stage("Drawing the report.", args.progress):
+        files = {report_file: _page(appraisal, fit, checked, warnings, saved)}
+    if table_file:
+        files[table_file] = fit.units.csv_bytes()
     if saved:
         files[saved] = as_bytes(appraisal.ctrl)
     write_all(files, make_folder=True)
-    return _outcome(appraisal, fit, saved, settings)
+
+    kept = f" {controller_file} is from an earlier fit, and was left as it is." * controller_file.is_file()
+    unsaved = f"not saved, since the verdict is {appraisal.review.verdict}.{kept}"
+    text = f"{_text(appraisal, fit)}\nController: {saved or unsaved}\nReport:     {report_file}"
+    facts = {"verdict": appraisal.review.verdict, "controller": saved, "report": report_file} | _facts(appraisal, fit)
+    return Outcome(text, facts, Status.DONE if saved else Status.PROBLEM_FOUND)
 
 
-def _warn_of_poor_predictions(held_out: fc.Validation | None) -> None:
-    if held_out is None:
+def _places(args: Namespace) -> tuple[Path, Path, Path | None]:
+    """Of the controller, the report and the table."""
+    current_folder = Destination(Path(), is_folder=True)
+    controller_file = (args.out or current_folder).file("controller.fedctrl")
+    beside_it = current_folder if is_stream(controller_file) else Destination(controller_file.parent, is_folder=True)
+    return controller_file, (args.report or beside_it).file("report.html"), args.table and args.table.file("units.csv")
+
+
+def _fit(target: fc.Dataset, peers: list[Unit], arguments: dict[str, Any], args: Namespace) -> Fit:
+    """Scheduled if the user asked for that, unless they left the choice to the data and these show a linear plant."""
+    schedule = None
+    if on := scheduled_on(args):
+        options = {name: value for name, value in arguments.items() if name not in ("fusion", "weighting")}
+        predictor = fc.ScheduledPredictor(target, peers, on=on, **options)
+        schedule = predictor.explain()
+        if predictor.on:
+            held_out, linear_held_out = scheduled_errors(predictor, peers)
+            return Fit(predictor, schedule, held_out, schedule, linear_held_out)
+
+    explanation = fc.explain(target, peers, progress=args.progress, **arguments)
+    if args.schedule_on is None:
+        schedule = scheduling_advice(explanation.predictor, peers)
+    if arguments["horizon"] == "auto":
+        _warn_of_a_slow_rise(explanation.predictor)
+    if explanation.harmed:
+        warn("The target alone predicts its held-out samples better than with its peers. Try a fit without them.")
+    return Fit(explanation.predictor, explanation, explanation.final, schedule)
+
+
+def _warn_of_a_slow_rise(predictor: fc.Predictor) -> None:
+    """An automatic horizon has a greatest length, which a plant that is sampled very often outruns."""
+    model = predictor.model_at()
+    responses = step_responses(scaled_coefficients(model), model.signals.width, model.order, _LONGEST_RISE)
+    rise = rise_of(responses[: len(predictor.inputs)])
+    if 4 * predictor.horizon < rise < np.inf:
+        warn(
+            f"The horizon sees little of a rise that takes {rise * predictor.dt:.3g}. "
+            "Try a longer sample time: --dt auto."
+        )
+
+
+def _warn_of_poor_predictions(fit: Fit) -> None:
+    if shows_nothing(fit.predictor):
+        return  # the verdict says so
+    if fit.held_out is None:
         warn("The target's record is too short to hold any of it out, so the predictor is untested. Log more.")
-    elif held_out.ratio >= 1:
+    elif fit.held_out.ratio >= 1:
         warn("On held-out samples the predictor is no better than holding the last value. Log more before you use it.")
 
 
-def _warn_of_missing_bounds(appraisal: Appraisal, units: list[Unit], settings: ControllerSettings) -> None:
-    if settings.u_bounds is not None or appraisal.replay is None:
+def _warn_of_missing_bounds(appraisal: Appraisal, units: list[Unit]) -> None:
+    if appraisal.ctrl.u_bounds is not None or appraisal.replay is None:
         return
     records = [unit for unit in units if isinstance(unit, fc.Dataset)]
     lowest = np.min([record.u.min(axis=0) for record in records], axis=0)
@@ -148,27 +188,42 @@ def _warn_of_missing_bounds(appraisal: Appraisal, units: list[Unit], settings: C
         warn("The predicted inputs leave the range of the logs. Give the actuators' limits with --u-bounds.")
 
 
-def _outcome(appraisal: Appraisal, fit: LinearFit | ScheduledFit, saved: Path | None, settings: Settings) -> Outcome:
-    predictor, review = fit.predictor, appraisal.review
-    lines = [
-        verdict_text(review, predictor),
-        *([] if shows_nothing(predictor) else ["", str(fit)]),
-        "",
-        f"dt={predictor.dt:g}, t_ini={predictor.t_ini}, horizon={predictor.horizon}",
-        f"Controller: {saved or f'not saved, since --require {settings.required} is not met'}",
-        f"Report:     {settings.report_file}",
-    ]
-    facts = {
-        "verdict": review.verdict,
-        "controller": saved,
-        "report": settings.report_file,
-        "inputs": predictor.inputs,
-        "outputs": predictor.outputs,
-        "disturbances": predictor.disturbances,
-        "dt": predictor.dt,
-        "t_ini": predictor.t_ini,
-        "horizon": predictor.horizon,
+def _page(appraisal: Appraisal, fit: Fit, checked: fc.Check, warnings: list[str], saved: Path | None) -> bytes:
+    values = controller_values(appraisal, saved) | {"fit": fit, "checked": checked}
+    if isinstance(fit.units, fc.ScheduleReport):
+        return render("scheduled_fit.html", warnings, **values)
+    return render("linear_fit.html", warnings, found=fit.units, units=weighted_units(fit.units), **values)
+
+
+def _text(appraisal: Appraisal, fit: Fit) -> str:
+    predictor = fit.predictor
+    paragraphs = [verdict_text(appraisal.review, predictor)]
+    if not shows_nothing(predictor):
+        paragraphs.append(str(fit.units))
+        if fit.schedule and fit.schedule.helps and isinstance(fit.units, fc.Explanation):
+            paragraphs.append(f"{fit.schedule.headline()}\nScheduling would help: add --schedule-on auto.")
+    paragraphs.append(f"dt={predictor.dt:g}, t_ini={predictor.t_ini}, horizon={predictor.horizon}")
+    return "\n\n".join(paragraphs)
+
+
+def _facts(appraisal: Appraisal, fit: Fit) -> dict[str, Any]:
+    predictor, found = fit.predictor, fit.units
+    facts = _fit_all.facts_of(predictor) | {
         "feedthrough": predictor.feedthrough,
-        "review": review.to_dict(),
+        "review": appraisal.review.to_dict(),
+        "scheduling_helps": None if fit.schedule is None else fit.schedule.helps,
     }
-    return Outcome("\n".join(lines), facts | fit.facts(), Status.DONE if saved else Status.PROBLEM_FOUND)
+    columns: dict[str, Any] = {"name": predictor.units, "weight": predictor.weights}
+    if isinstance(predictor, fc.ScheduledPredictor):
+        facts |= {"fusion": "pool", "scheduled_on": predictor.on, "ranges": predictor.ranges}
+        errors = {"linear": fit.linear_held_out, "federated": fit.held_out}
+    else:
+        assert isinstance(found, fc.Explanation)
+        facts |= {"fusion": predictor.fusion, "scheduled_on": [], "helped": found.helped}
+        errors = {"alone": found.alone, "federated": found.federated}
+        columns |= {"samples": found.samples, "distance": found.distances, "noise": found.noise}
+
+    rmse = {name: error and error.rmse for name, error in errors.items()}
+    facts["held_out_rmse"] = rmse | {"hold": errors["federated"] and errors["federated"].hold_rmse}
+    facts["units"] = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    return facts

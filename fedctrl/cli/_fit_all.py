@@ -1,181 +1,185 @@
 """`fedctrl fit --all`: a controller for every unit, with all the others as its peers, and one report."""
 
-import argparse
-from collections.abc import Container, Mapping
-from dataclasses import dataclass, replace
+from argparse import Namespace
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import fedctrl as fc
-from fedctrl.base.errors import collected_warnings, warn
+from fedctrl.base.errors import warn
 from fedctrl.base.files import portable_stems, require_writable, write_all
-from fedctrl.cli._cluster import on_cluster
-from fedctrl.cli._controller_options import ControllerSettings, controller_settings_of
-from fedctrl.cli._fits import advice_on_scheduling
-from fedctrl.cli._fleet_controllers import Member, failed, members_for
-from fedctrl.cli._fleet_logs import FleetLogs, read_whole_fleet
-from fedctrl.cli._fleet_table import FleetVerdicts
-from fedctrl.cli._folders import files_in
-from fedctrl.cli._options import Destination
-from fedctrl.cli._outcome import Outcome, Status, overheard_warnings
-from fedctrl.cli._outputs import check_outputs
-from fedctrl.cli._predictor_options import PredictorSettings, predictor_settings_of
-from fedctrl.cli._reading import Reading, reading_of
-from fedctrl.cli._report import fleet_page
-from fedctrl.cli._requirement import Requirement, meets
-from fedctrl.fleets import UnitFit, fit_each
+from fedctrl.cli._console import Outcome, Status, overheard_warnings, stage, with_flags
+from fedctrl.cli._files import as_bytes, check_outputs, files_in
+from fedctrl.cli._fit_options import controller_maker, predictor_arguments, scheduled_on
+from fedctrl.cli._logs import read_whole_fleet
+from fedctrl.cli._options import Destination, for_a_shell, meets, reading_of, work_of
+from fedctrl.cli._report import render
+from fedctrl.federation import Unit
+from fedctrl.fleets import FleetVerdicts, UnitFit, UnitVerdict, fit_each, scheduling_advice, tune_fleet
 
-USUAL_FOLDER = "controllers"
+_PATIENCE = 10  # seconds, for Dask's scheduler to answer
+_MOST_COMPANIONS = 3
 
 
-@dataclass(frozen=True)
-class Settings:
-    logs: tuple[Path, ...]
-    reading: Reading
-    folder: Path
-    report_file: Path
-    table_file: Path | None
-    predictor: PredictorSettings
-    controller: ControllerSettings
-    required: Requirement
-    scheduler: str | None
-    """The address of Dask's."""
-
-
-def settings_of(args: argparse.Namespace) -> Settings:
-    if args.fusion == "average":
+def run(args: Namespace) -> Outcome:
+    arguments, make_controller = predictor_arguments(args), controller_maker(args)
+    reading, work = reading_of(args), work_of(args)
+    if arguments.pop("fusion", "pool") == "average":
         raise fc.ArgumentError("--all pools the units. For --fusion average, fit each unit by itself.")
-    if args.unit is not None or args.set_point is not None:
+    if "unit" in reading or args.set_point is not None:
         raise fc.ArgumentError("--unit and --set-point concern one unit, and --all fits every one. Leave them out.")
-    folder = args.out.path if args.out else Path(USUAL_FOLDER)
-    return Settings(
-        logs=(args.target, *args.peers),
-        reading=reading_of(args),
-        folder=folder,
-        report_file=(args.report or Destination(folder, is_folder=True)).file("report.html"),
-        table_file=args.table.file("units.csv") if args.table else None,
-        predictor=predictor_settings_of(args),
-        controller=controller_settings_of(args),
-        required=args.require,
-        scheduler=args.dask,
-    )
 
-
-def run(settings: Settings) -> Outcome:
-    log_files, summaries = files_in(settings.logs), [settings.report_file, settings.table_file]
-    require_writable(settings.folder, folder=True)
-    check_outputs(summaries, log_files)
+    folder = args.out.path if args.out else Path("controllers")
+    report_file = (args.report or Destination(folder, is_folder=True)).file("report.html")
+    table_file = args.table and args.table.file("units.csv")
+    log_files = files_in([args.target, *args.peers])
+    require_writable(folder, folder=True)
+    check_outputs([report_file, table_file], log_files)
 
     with overheard_warnings() as warnings:
-        logs = read_whole_fleet(log_files, settings.reading)
-        places = _controller_files(logs, settings.folder)
-        check_outputs([*summaries, *places.values()], log_files)
-        with on_cluster(settings.scheduler):  # the logs are read here, so the workers need not see them
-            fits = _fits(logs, settings)
-            members = _members(logs, fits, places, settings)
-        predictors = {name: predictor for name, predictor, _ in fits if not isinstance(predictor, str)}
-        fleet = FleetVerdicts(members, _map_of(predictors))
-        _warn_of_older_files(members, places)
-        if settings.controller.u_bounds is None:
+        with stage(f"Reading {len(log_files)} files.", args.progress):
+            logs = read_whole_fleet(log_files, reading, work)
+        units = {name: unit for name, unit in logs.items() if not isinstance(unit, str)}
+        places = _controller_files(logs, folder)
+        check_outputs([report_file, table_file, *places.values()], log_files)
+        with _on_cluster(args.dask):  # the logs are read here, so the workers need not see them
+            with stage(f"Fitting {len(units)} units.", args.progress):
+                fits = fit_each(units, schedule_on=scheduled_on(args), **arguments, **work)
+            predictors = {name: predictor for name, predictor, _ in fits if not isinstance(predictor, str)}
+            with stage(f"Tuning and reviewing {len(predictors)} controllers.", args.progress):
+                tuned = tune_fleet(predictors, make_controller, **work)
+
+        saved = {name: places[name] for name, unit in tuned.units.items() if meets(unit.verdict, args.require)}
+        fleet = _with_every_unit(tuned, logs, fits, saved)
+        for name, place in places.items():
+            if name not in saved and place.exists():
+                warn(f"{place} is from an earlier fit, and was left as it is.")
+        if not any(ctrl.u_bounds for unit in fleet.units.values() if (ctrl := unit.controller)):
             warn("The controllers may ask for any input. Give the actuators' limits with --u-bounds.")
 
-    typical = _typical(predictors, fleet)
-    schedule = _helpful_schedule(typical, logs, predictors) if settings.predictor.schedule_on is None else None
-    files = {member.saved: member.controller for member in members if member.saved and member.controller}
-    saved = len(files)
-    files[settings.report_file] = fleet_page(fleet, typical, schedule, warnings)
-    if settings.table_file:
-        files[settings.table_file] = fleet.csv_bytes()
+    typical = predictors[fleet.fleet_map.typical if fleet.fleet_map else next(iter(predictors))]
+    with stage("Drawing the report.", args.progress):
+        peers = [unit for name, unit in units.items() if name != typical.name and name in predictors]
+        advice = scheduling_advice(typical, peers) if args.schedule_on is None else None
+        schedule = advice if advice and advice.helps else None
+        files = {report_file: _page(fleet, typical, schedule, warnings)}
+    if table_file:
+        files[table_file] = fleet.csv_bytes()
+    files |= {unit.file: as_bytes(unit.controller) for unit in fleet.units.values() if unit.file and unit.controller}
     write_all(files, make_folder=True)
 
-    for member in members:
-        for message in member.reasons if member.verdict == "failed" else member.warnings:
-            warn(f"{member.name}: {message}")
-    return _outcome(fleet, typical, schedule, saved, settings)
-
-
-def _controller_files(logs: FleetLogs, folder: Path) -> dict[str, Path]:
-    """Units that failed have a place too, so that no other unit's file takes their name from one run to the next."""
-    stems = dict(zip(logs.names, portable_stems(logs.names), strict=True))
-    targets = [name for name in logs.names if not isinstance(logs.units.get(name), fc.Summary)]
-    return {name: folder / f"{stems[name]}.fedctrl" for name in targets}
-
-
-def _fits(logs: FleetLogs, settings: Settings) -> list[UnitFit]:
-    wanted, work = settings.predictor, settings.reading.work
-    return fit_each(
-        logs.units,
-        wanted.t_ini,
-        wanted.horizon,
-        wanted.weighting,
-        affine="auto",
-        feedthrough=wanted.feedthrough,
-        schedule_on=wanted.schedule_on,
-        n_jobs=work.jobs,
-        progress=work.progress,
-    )
-
-
-def _members(logs: FleetLogs, fits: list[UnitFit], places: dict[str, Path], settings: Settings) -> list[Member]:
-    tuned = members_for(fits, settings.controller, settings.reading.work)
-    if all(member.verdict == "failed" for member in tuned):  # so the cause is likely an option, and not a log
-        first = next(member for member, fit in zip(tuned, fits, strict=True) if not isinstance(fit.predictor, str))
-        raise fc.ArgumentError(f"No unit can have a controller. {first.reasons[0]}")
-
-    found = {name: failed(name, reason) for name, reason in logs.unusable.items()}
-    for member in tuned:
-        is_saved = member.verdict != "failed" and meets(member.verdict, settings.required)
-        found[member.name] = replace(member, saved=places[member.name] if is_saved else None)
-    return [found[name] for name in logs.names if name in found]
-
-
-def _map_of(predictors: Mapping[str, fc.Predictor]) -> fc.FleetMap | str:
-    try:
-        return fc.map_fleet(predictors)
-    except fc.DataError as error:
-        return str(error)
-
-
-def _typical(predictors: Mapping[str, fc.Predictor], fleet: FleetVerdicts) -> fc.Predictor:
-    if isinstance(fleet.fleet_map, str):
-        return next(iter(predictors.values()))
-    return predictors[fleet.fleet_map.names[fleet.fleet_map.distances.argmin()]]
-
-
-def _helpful_schedule(typical: fc.Predictor, logs: FleetLogs, fitted: Container[str]) -> fc.ScheduleReport | None:
-    """What scheduling would do for the typical unit, if it would help."""
-    assert typical.record is not None
-    peers = [unit for name, unit in logs.units.items() if name != typical.name and name in fitted]
-    with collected_warnings():  # each unit's have been given already
-        schedule = advice_on_scheduling(typical.record, peers, typical)
-    return schedule if schedule and schedule.helps else None
-
-
-def _warn_of_older_files(members: list[Member], places: dict[str, Path]) -> None:
-    for member in members:
-        if member.saved is None and member.name in places and places[member.name].exists():
-            warn(f"{places[member.name]} is from an earlier fit, and was left as it is.")
-
-
-def _outcome(
-    fleet: FleetVerdicts, typical: fc.Predictor, schedule: fc.ScheduleReport | None, saved: int, settings: Settings
-) -> Outcome:
+    for name, unit in fleet.units.items():
+        for message in unit.reasons if unit.verdict == "failed" else unit.warnings:
+            warn(f"{name}: {message}")
     lines = [
         str(fleet) + ("\n\nScheduling would help: add --schedule-on auto." if schedule else ""),
         "",
         f"dt={typical.dt:g}, t_ini={typical.t_ini}, horizon={typical.horizon}",
-        f"Controllers: {saved} of {len(fleet.members)}, in {settings.folder}",
-        f"Report:      {settings.report_file}",
+        f"Controllers: {len(saved)} of {len(fleet.units)}, in {folder}",
+        f"Report:      {report_file}",
     ]
-    facts = {
-        "folder": settings.folder,
-        "report": settings.report_file,
-        "inputs": typical.inputs,
-        "outputs": typical.outputs,
-        "disturbances": typical.disturbances,
-        "dt": typical.dt,
-        "t_ini": typical.t_ini,
-        "horizon": typical.horizon,
-        "scheduling_helps": schedule is not None,
-    }
-    falls_short = settings.required is not None and saved < len(fleet.members)
-    return Outcome("\n".join(lines), facts | fleet.facts(), Status.PROBLEM_FOUND if falls_short else Status.DONE)
+    facts = {"folder": folder, "report": report_file, **facts_of(typical), "scheduling_helps": schedule is not None}
+    facts |= {"verdicts": fleet.counts, "units": [_facts_of_unit(fleet, name) for name in fleet.units]}
+    return Outcome("\n".join(lines), facts, Status.DONE if len(saved) == len(fleet.units) else Status.PROBLEM_FOUND)
+
+
+def _controller_files(logs: Mapping[str, Unit | str], folder: Path) -> dict[str, Path]:
+    """Units that failed have a place too, so that no other unit's file takes their name from one run to the next."""
+    stems = dict(zip(logs, portable_stems(logs), strict=True))
+    return {name: folder / f"{stems[name]}.fedctrl" for name, unit in logs.items() if not isinstance(unit, fc.Summary)}
+
+
+@contextmanager
+def _on_cluster(scheduler: str | None) -> Iterator[None]:
+    """Within it, joblib spreads its work over that Dask scheduler's workers. None leaves it on this machine."""
+    if scheduler is None:
+        yield
+        return
+    import joblib
+
+    try:
+        from dask.distributed import Client
+    except ImportError:
+        raise fc.ArgumentError('--dask needs Dask. Install it with: pip install "fedctrl[dask]"') from None
+    try:
+        client = Client(scheduler, timeout=_PATIENCE)
+    except (OSError, ValueError) as error:
+        raise fc.ArgumentError(f"No Dask scheduler answers at {scheduler} ({error}). Check the address.") from error
+    with client, joblib.parallel_config(backend="dask"):
+        yield
+
+
+def _with_every_unit(
+    tuned: FleetVerdicts, logs: Mapping[str, Unit | str], fits: list[UnitFit], saved: Mapping[str, Path]
+) -> FleetVerdicts:
+    """With the units that could not be read or fitted, and the fits' warnings, all in the command line's words."""
+    units = {name: UnitVerdict("failed", (reason,)) for name, reason in logs.items() if isinstance(reason, str)}
+    for name, predictor, of_the_fit in fits:
+        unit = UnitVerdict("failed", (predictor,)) if isinstance(predictor, str) else tuned.units[name]
+        warnings = [warning for warning in dict.fromkeys([*of_the_fit, *unit.warnings]) if warning not in unit.reasons]
+        reasons = tuple(map(with_flags, unit.reasons))
+        units[name] = replace(unit, reasons=reasons, warnings=tuple(map(with_flags, warnings)), file=saved.get(name))
+    return replace(tuned, units={name: units[name] for name in logs if name in units})
+
+
+def facts_of(predictor: fc.Predictor) -> dict[str, Any]:
+    """Its signals and its window, for --json."""
+    return {name: getattr(predictor, name) for name in ("inputs", "outputs", "disturbances", "dt", "t_ini", "horizon")}
+
+
+def _facts_of_unit(fleet: FleetVerdicts, name: str) -> dict[str, Any]:
+    fields = "verdict", "reasons", "warnings", "samples", "peers", "review"
+    facts = {"name": name, "controller": fleet.units[name].file, "odd": fleet.odd.get(name, ())}
+    return facts | {field: getattr(fleet.units[name], field) for field in fields}
+
+
+# --- The report
+
+
+def _page(
+    fleet: FleetVerdicts, typical: fc.Predictor, schedule: fc.ScheduleReport | None, warnings: list[str]
+) -> bytes:
+    units = fleet.gravest_first()
+    notes = {name: _notes(name, unit) for name, unit in units.items()}
+    of_the_fitted = [notes[name] for name, unit in units.items() if unit.controller]
+    shared = [note for note in of_the_fitted[0] if all(note in own for own in of_the_fitted)]
+    return render(
+        "fleet.html",
+        warnings,
+        fleet=fleet,
+        predictor=typical,
+        schedule=schedule,
+        shared_notes=shared,
+        rows=[(name, unit, [note for note in notes[name] if note not in shared]) for name, unit in units.items()],
+        odd_ones=_odd_ones(fleet.fleet_map) if fleet.fleet_map else [],
+        example=next((for_a_shell(unit.file) for unit in units.values() if unit.file), None),
+    )
+
+
+def _notes(name: str, unit: UnitVerdict) -> list[str]:
+    """What stands under a unit's row. The first reason for a "go" only repeats the figures."""
+    notes = [*(unit.reasons[1:] if unit.verdict == "go" else unit.reasons), *unit.warnings]
+    if unit.file is None and unit.controller:
+        notes.append("It was not saved.")
+    if unit.file and unit.file.stem != name:
+        notes.append(f"It is saved as {unit.file.name}.")
+    return notes
+
+
+def _odd_ones(found: fc.FleetMap) -> list[tuple[str, float, tuple[str, ...], str]]:
+    """(name, distance, what is odd, the other odd units that are like it)"""
+    place = {name: unit for unit, name in enumerate(found.names)}
+    by_group: dict[int, list[str]] = {}
+    for name in found.odd:
+        by_group.setdefault(found.groups[place[name]], []).append(name)
+
+    rows = []
+    for name, traits in found.odd.items():
+        group = found.groups[place[name]]
+        others = [other for other in by_group[group] if other != name] if group else []
+        rest = len(others) - _MOST_COMPANIONS
+        companions = ", ".join(others[:_MOST_COMPANIONS]) + (f" and {rest} more" if rest > 0 else "")
+        rows.append((name, float(found.distances[place[name]]), traits, companions))
+    return rows

@@ -1,25 +1,33 @@
-"""From files to units: each a record, or a summary that stands in for one."""
+"""From files to units at one sample time: each a record, or a summary that stands in for one.
+
+`reading` is what `reading_of` gives, and `work` what `work_of` does.
+"""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from statistics import median_high
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import fedctrl as fc
 from fedctrl.base.errors import collected_warnings, warn
+from fedctrl.base.files import printable
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
-from fedctrl.cli._reading import Reading, only_unit, read_logs
-from fedctrl.cli._remedies import with_reading_flags
-from fedctrl.federation import Unit
+from fedctrl.cli._console import with_reading_flags
+from fedctrl.data import read_units
+from fedctrl.federation import Unit, read_each
+from fedctrl.fleets import distinct
 from fedctrl.saving import is_saved
 
 U = TypeVar("U", fc.Dataset, Unit)
+Options: TypeAlias = dict[str, Any]
 
 _SLOWEST_PEER = 10  # times the target's sample time: a slower log may not drag the whole fleet down to its pace
 
 
-class Source(NamedTuple):
+class Entry(NamedTuple):
     """A file, with a unit that it holds or the reason why it cannot be read."""
 
     path: Path
@@ -28,42 +36,69 @@ class Source(NamedTuple):
     """Whether the file holds other units too."""
 
     def __str__(self) -> str:
-        return (
-            f"{self.path}, unit {self.unit.name!r}"
-            if self.is_shared and not isinstance(self.unit, str)
-            else str(self.path)
-        )
+        if self.is_shared and not isinstance(self.unit, str):
+            return f"{self.path}, unit {self.unit.name!r}"
+        return str(self.path)
 
 
-def read_sources(paths: Sequence[Path], reading: Reading) -> Iterator[Source]:
+def _entries(paths: Sequence[Path], reading: Options, work: Options) -> Iterator[Entry]:
     """What each file holds, be it a log of one unit or of several, or something that fedctrl saved."""
     logs = [path for path in paths if not is_saved(path)]
+    if logs and not (reading.get("inputs") and reading.get("outputs")):
+        raise fc.ArgumentError("Say which columns to read, as in: --inputs Q1 Q2 --outputs T1 T2")
     with collected_warnings() as notes:
-        contents = dict(zip(logs, read_logs(logs, reading), strict=True))
+        found = read_each(logs, reading | {"dt": _given_dt(reading)}, read=read_units, **work) if logs else []
     for note in notes:
         warn(with_reading_flags(note))
 
+    contents = dict(zip(logs, found, strict=True))
     for path in paths:
         content = contents.get(path)
         if content is None:
-            yield Source(path, _saved_unit(path))
+            yield Entry(path, _saved_unit(path))
         elif isinstance(content, str):
-            yield Source(path, with_reading_flags(content))
+            yield Entry(path, with_reading_flags(content))
         else:
-            yield from (Source(path, record, len(content) > 1) for record in content)
+            yield from (Entry(path, record, len(content) > 1) for record in content)
 
 
-def read_record(path: Path, reading: Reading) -> fc.Dataset:
-    """The one unit in a file, or the one that --unit names."""
-    return only_unit(path, [record for _, record in read_records([path], reading)])
+def _saved_unit(path: Path) -> Unit | str:
+    try:
+        saved = fc.load(path)
+    except fc.FedctrlError as error:
+        return str(error)
+    if not isinstance(saved, fc.Dataset | fc.Summary):
+        return f"{path} holds a {type(saved).__name__}, not a unit's data."
+    return saved
 
 
-def read_records(paths: Sequence[Path], reading: Reading) -> list[tuple[Path, fc.Dataset]]:
+def _given_dt(reading: Options) -> float | None:
+    """The sample time, if the user gave a number."""
+    return None if reading.get("dt") == "auto" else reading.get("dt")
+
+
+def _at_sample_time(unit: U, dt: float) -> U:
+    """The unit resampled to `dt`, if it is a record at another sample time."""
+    if isinstance(unit, fc.Summary) or math.isclose(unit.dt, dt, rel_tol=SAMPLE_TIME_TOLERANCE):
+        return unit
+    return unit.resample(dt)
+
+
+def _skip(reason: str, reading: Options) -> None:
+    if not reading.get("skip_unreadable"):
+        raise fc.FileError(f"{reason} To go on without it, pass --skip-unreadable.")
+    warn(f"Skipped: {reason}")
+
+
+# --- Logs, each by itself
+
+
+def read_records(paths: Sequence[Path], reading: Options, work: Options) -> list[tuple[Path, fc.Dataset]]:
     """At least one record, each with its file."""
     records, reasons = [], []
-    for path, unit, _ in read_sources(paths, reading):
+    for path, unit, _ in _entries(paths, reading, work):
         if isinstance(unit, fc.Dataset):
-            records.append((path, at_sample_time(unit, reading.given_dt or unit.dt)))
+            records.append((path, _at_sample_time(unit, _given_dt(reading) or unit.dt)))
         elif isinstance(unit, fc.Summary):
             reasons.append(f"{path} is a summary, which holds no samples and can only be a peer. Give the log itself.")
         else:
@@ -78,44 +113,47 @@ def read_records(paths: Sequence[Path], reading: Reading) -> list[tuple[Path, fc
     return records
 
 
-def read_target_and_peers(paths: Sequence[Path], reading: Reading) -> tuple[fc.Dataset, list[Unit]]:
+def read_record(path: Path, reading: Options) -> fc.Dataset:
+    """The one unit in a file, or the one that --unit names."""
+    records = [record for _, record in read_records([path], reading, {"n_jobs": 1, "progress": False})]
+    if len(records) > 1:
+        names = ", ".join(repr(record.name) for record in records[:10]) + ", …" * (len(records) > 10)
+        raise fc.FileError(f"{path} holds {len(records)} units: {names}. Choose one with --unit.")
+    return records[0]
+
+
+# --- A target and its peers
+
+
+def read_target_and_peers(paths: Sequence[Path], reading: Options, work: Options) -> tuple[fc.Dataset, list[Unit]]:
     """The unit in the first file and all the others, at one sample time. --unit chooses it from a file of several."""
     target = read_record(paths[0], reading)
     named_peers = []
-    for source in read_sources(paths[1:] if reading.unit is None else paths, replace(reading, unit=None)):
-        if isinstance(source.unit, str):
-            _skip(source.unit, reading)
-        elif (source.path, source.unit.name) != (paths[0], target.name):
-            named_peers.append((str(source), source.unit))
+    for entry in _entries(paths if "unit" in reading else paths[1:], reading | {"unit": None}, work):
+        if isinstance(entry.unit, str):
+            _skip(entry.unit, reading)
+        elif (entry.path, entry.unit.name) != (paths[0], target.name):
+            named_peers.append((str(entry), entry.unit))
 
-    dt = _common_sample_time(target, [peer for _, peer in named_peers], reading)
-    target = at_sample_time(target, dt)
+    dt = _given_dt(reading) or _common_sample_time(target, [peer for _, peer in named_peers], reading)
+    target = _at_sample_time(target, dt)
     peers = _matching(named_peers, target, reading)
 
-    if reading.dt == "auto" and all(isinstance(peer, fc.Dataset) for peer in peers):
-        target = at_sample_time(target, fc.suggest(target, peers).dt)
+    if reading.get("dt") == "auto" and all(isinstance(peer, fc.Dataset) for peer in peers):
+        target = _at_sample_time(target, fc.suggest(target, peers).dt)
         peers = _matching([(str(peer.name), peer) for peer in peers], target, reading)
     return target, peers
 
 
-def at_sample_time(unit: U, dt: float) -> U:
-    """The unit resampled to `dt`, if it is a record at another sample time."""
-    if isinstance(unit, fc.Summary) or math.isclose(unit.dt, dt, rel_tol=SAMPLE_TIME_TOLERANCE):
-        return unit
-    return unit.resample(dt)
-
-
-def _common_sample_time(target: fc.Dataset, peers: list[Unit], reading: Reading) -> float:
-    """The one given; or that of the summaries, which cannot be resampled; or the longest among the logs."""
-    if reading.given_dt is not None:
-        return reading.given_dt
+def _common_sample_time(target: fc.Dataset, peers: list[Unit], reading: Options) -> float:
+    """That of the summaries, which cannot be resampled; or the longest among the logs."""
     summaries = [peer for peer in peers if isinstance(peer, fc.Summary)]
     if summaries:
         dt = summaries[0].dt
     else:
         dt = max(unit.dt for unit in [target, *peers] if unit.dt <= _SLOWEST_PEER * target.dt)
 
-    if reading.dt == "auto":
+    if reading.get("dt") == "auto":
         return dt
     if dt <= target.dt * (1 + SAMPLE_TIME_TOLERANCE):
         return target.dt
@@ -123,14 +161,14 @@ def _common_sample_time(target: fc.Dataset, peers: list[Unit], reading: Reading)
     return dt
 
 
-def _matching(named_peers: list[tuple[str, Unit]], target: fc.Dataset, reading: Reading) -> list[Unit]:
+def _matching(named_peers: list[tuple[str, Unit]], target: fc.Dataset, reading: Options) -> list[Unit]:
     """The peers at the target's sample time. One that does not fit the target counts as unreadable."""
-    dt = reading.given_dt or target.dt
+    dt = _given_dt(reading) or target.dt
     signals = replace(target.signals, dt=dt)
     peers = []
     for name, unit in named_peers:
         try:
-            peer = at_sample_time(unit, dt)
+            peer = _at_sample_time(unit, dt)
             signals.order_in(peer.signals, "It")
         except fc.FedctrlError as error:
             _skip(f"{name} does not fit the target. {error}", reading)
@@ -139,17 +177,52 @@ def _matching(named_peers: list[tuple[str, Unit]], target: fc.Dataset, reading: 
     return peers
 
 
-def _saved_unit(path: Path) -> Unit | str:
+# --- A whole fleet, in which a log that cannot be used stops no other
+
+
+def read_whole_fleet(paths: Sequence[Path], reading: Options, work: Options) -> dict[str, Unit | str]:
+    """{name: the unit, or why it cannot be used}, in the order of the files."""
+    entries = list(_entries(paths, reading | {"skip_unreadable": False}, work))
+    # A file that fails is read again for those of its units that can be read. The failure stays on record.
+    failed = [entry.path for entry in entries if isinstance(entry.unit, str)]
+    second_try = _entries(failed, reading | {"skip_unreadable": True}, work)
+    entries += [entry for entry in second_try if not isinstance(entry.unit, str)]
+
+    fleet = {name: entry.unit for name, entry in zip(_names(entries), entries, strict=True)}
+    records = [unit for unit in fleet.values() if isinstance(unit, fc.Dataset)]
+    summaries = [unit for unit in fleet.values() if isinstance(unit, fc.Summary)]
+    if not records:
+        reasons = [unit for unit in fleet.values() if isinstance(unit, str)]
+        reason = reasons[0] if reasons else "A summary holds no samples, and can only be a peer."
+        raise fc.FileError(f"There is no log to fit. {reason}")
+
+    # Summaries cannot be resampled. Without them it is the median, so that no one log sets it for all.
+    dt = _given_dt(reading) or median_high(unit.dt for unit in summaries or records)
+    if reading.get("dt") == "auto" and not summaries:
+        usable = sorted((_at_sample_time(record, dt) for record in records if record.dt <= dt), key=len)
+        dt = fc.suggest(usable.pop(len(usable) // 2), usable).dt
+    return {name: unit if isinstance(unit, str) else _in_the_fleet(unit, dt) for name, unit in fleet.items()}
+
+
+def _names(entries: list[Entry]) -> list[str]:
+    """The units' own names. Where two are the same, the names of their folders or files tell them apart."""
+    own = [(None if isinstance(unit, str) else unit.name) or printable(path.stem) for path, unit, _ in entries]
+    times_used = Counter(own)
+    names = []
+    for name, (path, _, is_shared) in zip(own, entries, strict=True):
+        home = printable(path.stem if is_shared else path.absolute().parent.name)
+        names.append(name if times_used[name] == 1 else f"{home}/{name}")
+    return distinct(names)
+
+
+def _in_the_fleet(unit: Unit, dt: float) -> Unit | str:
+    """The unit at the fleet's sample time, or why it cannot have that."""
+    if isinstance(unit, fc.Dataset) and unit.dt > dt * (1 + SAMPLE_TIME_TOLERANCE):
+        return (
+            f"Its log has a sample time of {unit.dt:g}, too long for the fleet's {dt:g}. "
+            f"Fit the fleet with --dt {unit.dt:g}, or this unit by itself."
+        )
     try:
-        saved = fc.load(path)
+        return _at_sample_time(unit, dt)
     except fc.FedctrlError as error:
         return str(error)
-    if not isinstance(saved, fc.Dataset | fc.Summary):
-        return f"{path} holds a {type(saved).__name__}, not a unit's data."
-    return saved
-
-
-def _skip(reason: str, reading: Reading) -> None:
-    if not reading.skip_unreadable:
-        raise fc.FileError(f"{reason} To go on without it, pass --skip-unreadable.")
-    warn(f"Skipped: {reason}")

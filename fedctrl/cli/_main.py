@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 import fedctrl as fc
 from fedctrl.base.errors import collected_warnings
 from fedctrl.cli import _check, _demo, _experiment, _export, _fit, _monitor, _plugins, _review, _run, _study, _summarize
+from fedctrl.cli._console import Status, print_outcome, tell
 from fedctrl.cli._interrupts import Terminated, ending_tidily
-from fedctrl.cli._outcome import Status, print_outcome, tell
 
 _COMMANDS = {
     "check": _check,
@@ -39,9 +39,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
     command = _COMMANDS[args.command]
     try:
-        settings = command.settings_of(args)
         with ending_tidily(), collected_warnings() as warnings:
-            outcome = command.run(settings)
+            outcome = command.run(args)
         print_outcome(outcome, warnings, args.json)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or Python would complain as it exits

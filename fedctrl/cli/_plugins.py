@@ -1,20 +1,16 @@
 """List the weighting rules, the QP back ends and the connections to plants, and where each comes from."""
 
-import argparse
+from argparse import ArgumentParser, Namespace
 
 import fedctrl as fc
-from fedctrl.cli._outcome import Outcome
+from fedctrl.cli._console import Outcome
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     """It has none of its own."""
 
 
-def settings_of(args: argparse.Namespace) -> None:
-    """And so it has no settings."""
-
-
-def run(settings: None) -> Outcome:
+def run(args: Namespace) -> Outcome:
     lists = [
         ("weightings", "Weighting rules (--weighting)", fc.plugins.weightings()),
         ("backends", "Back ends (--backend)", fc.plugins.backends()),

@@ -7,47 +7,38 @@ The plant file names the controller, the connection and the tags; `fedctrl demo`
 Until it is told --write, it only watches, and logs what it would do. Ctrl-C ends it after the present sample.
 """
 
-import argparse
-from dataclasses import dataclass
-from pathlib import Path
+import sys
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import Any
 
 import fedctrl as fc
+from fedctrl.cli._console import Outcome, tell
 from fedctrl.cli._interrupts import asked_to_stop
-from fedctrl.cli._options import add_progress_option, path
-from fedctrl.cli._outcome import Outcome, tell
+from fedctrl.cli._options import path
 
 
-@dataclass(frozen=True)
-class Settings:
-    plant_file: Path
-    write: bool
-    force: bool
-    samples: int | None
-    show_samples: bool
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("plant_file", type=path, metavar="PLANT", help="the plant file, in TOML")
     parser.add_argument("--write", action="store_true", help="write the inputs to the plant")
     parser.add_argument("--force", action="store_true", help='write even if the controller\'s verdict is "stop"')
     parser.add_argument("--samples", type=int, metavar="N", help="end after this many (default: go on until stopped)")
-    add_progress_option(parser, "print a line for each sample")
+    parser.add_argument(
+        "--progress",
+        action=BooleanOptionalAction,
+        default=sys.stderr.isatty(),
+        help="print a line for each sample (default: in a terminal)",
+    )
 
 
-def settings_of(args: argparse.Namespace) -> Settings:
-    return Settings(args.plant_file, args.write, args.force, args.samples, args.progress)
-
-
-def run(settings: Settings) -> Outcome:
+def run(args: Namespace) -> Outcome:
     with asked_to_stop() as stop:
         operation = fc.run_plant(
-            settings.plant_file,
-            write=settings.write,
-            force=settings.force,
-            samples=settings.samples,
+            args.plant_file,
+            write=args.write,
+            force=args.force,
+            samples=args.samples,
             on_event=lambda event: tell("event", event),
-            on_sample=_show if settings.show_samples else None,
+            on_sample=_show if args.progress else None,
             stop=stop,
         )
     facts = {
@@ -58,7 +49,7 @@ def run(settings: Settings) -> Outcome:
         "outages": operation.outages,
         "log": operation.log,
         "ok": operation.health.ok,
-        "findings": [finding._asdict() for finding in operation.health.findings],
+        "findings": operation.health.findings,
     }
     return Outcome(str(operation), facts)
 

@@ -6,34 +6,20 @@ example:
 The whole fleet must agree on --dt and --t-ini. A summary serves any horizon up to its own.
 """
 
-import argparse
+from argparse import ArgumentParser, Namespace
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
 from pathlib import Path
 
 import fedctrl as fc
 from fedctrl.base.files import portable_stems, require_writable, write_all
-from fedctrl.cli._folders import files_in
+from fedctrl.cli._console import Outcome
+from fedctrl.cli._files import as_bytes, check_outputs, files_in, is_stream
 from fedctrl.cli._logs import read_records
-from fedctrl.cli._options import Destination, destination, path
-from fedctrl.cli._outcome import Outcome
-from fedctrl.cli._outputs import check_outputs, is_stream
-from fedctrl.cli._reading import Reading, add_reading_options, reading_of
-from fedctrl.cli._saved import as_bytes
+from fedctrl.cli._options import Destination, add_reading_options, destination, path, reading_of, work_of
 
 
-@dataclass(frozen=True)
-class Settings:
-    logs: tuple[Path, ...]
-    reading: Reading
-    t_ini: int
-    horizon: int
-    by_range: bool
-    out: Destination
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("logs", type=path, nargs="+", metavar="LOG", help="logs, or folders of them")
     add_reading_options(parser)
     parser.add_argument("--t-ini", type=int, default=6, metavar="N", help="samples of history (default: %(default)s)")
@@ -49,26 +35,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def settings_of(args: argparse.Namespace) -> Settings:
-    return Settings(tuple(args.logs), reading_of(args), args.t_ini, args.horizon, args.by_range, args.out)
+def run(args: Namespace) -> Outcome:
+    t_ini, horizon, work = args.t_ini, args.horizon, work_of(args)
+    logs = files_in(args.logs)
+    require_writable(args.out.path, folder=not _names_a_file(args.out, len(logs)))
 
-
-def run(settings: Settings) -> Outcome:
-    t_ini, horizon, work = settings.t_ini, settings.horizon, settings.reading.work
-    logs = files_in(settings.logs)
-    require_writable(settings.out.path, folder=not _names_a_file(settings.out, len(logs)))
-
-    files, records = zip(*read_records(logs, settings.reading), strict=True)
-    summary_files = _summary_files(files, records, settings.out)
+    files, records = zip(*read_records(logs, reading_of(args), work), strict=True)
+    summary_files = _summary_files(files, records, args.out)
     check_outputs(summary_files, logs)
-    summaries = list(fc.summarize(records, t_ini, horizon, n_jobs=work.jobs, progress=work.progress))
+    summaries = list(fc.summarize(records, t_ini, horizon, **work))
     for file, record in zip(files, records, strict=True):
         if max(map(len, record.runs)) <= t_ini:
             raise fc.DataError(
                 f"{record.name} in {file} has no {t_ini + 1} samples in a row, so its summary would be empty. "
                 "Leave it out."
             )
-    if settings.by_range:
+    if args.by_range:
         summaries = [fc.RangeSummary(record, t_ini, horizon) for record in records]
 
     write_all(dict(zip(summary_files, map(as_bytes, summaries), strict=True)), make_folder=True)

@@ -1,7 +1,22 @@
-"""A whole fleet at once: a predictor for every unit, and a map of which units are alike."""
+"""A whole fleet at once: a predictor and a controller for every unit, and a map of which units are alike."""
 
-from fedctrl.fleets._fit_fleet import UNIT_FAULTS, UnitFit, fit_each, fit_fleet
-from fedctrl.fleets._map import FleetMap, map_fleet
+from fedctrl.fleets._fit_fleet import UnitFit, fit_each, fit_fleet, scheduling_advice
+from fedctrl.fleets._map import FleetMap, map_fleet, shows_nothing
 from fedctrl.fleets._roster import distinct
+from fedctrl.fleets._verdicts import FleetVerdicts, UnitVerdict, checked_log, tune_fleet, untold_faults
 
-__all__ = ["UNIT_FAULTS", "FleetMap", "UnitFit", "distinct", "fit_each", "fit_fleet", "map_fleet"]
+__all__ = [
+    "FleetMap",
+    "FleetVerdicts",
+    "UnitFit",
+    "UnitVerdict",
+    "checked_log",
+    "distinct",
+    "fit_each",
+    "fit_fleet",
+    "map_fleet",
+    "scheduling_advice",
+    "shows_nothing",
+    "tune_fleet",
+    "untold_faults",
+]

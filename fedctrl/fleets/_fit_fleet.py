@@ -13,7 +13,8 @@ from fedctrl.base.parallel import batches, is_configured, spread, with_bar
 from fedctrl.data import Dataset, Summary, longest_run
 from fedctrl.federation import FederatedPredictor, SurveyedFleet, Unit, Weighting
 from fedctrl.fleets._roster import Units, roster_of
-from fedctrl.scheduling import ScheduledPredictor
+from fedctrl.prediction import Predictor
+from fedctrl.scheduling import ScheduledPredictor, ScheduleReport, suggest_schedule
 
 UNIT_FAULTS = FedctrlError, np.linalg.LinAlgError, ArithmeticError
 """What one unit's data can cause, and what must therefore not stop the others."""
@@ -74,12 +75,12 @@ def fit_each(
     units: Units,
     t_ini: int | Literal["auto"],
     horizon: int | Literal["auto"],
-    weighting: str | Weighting,
-    affine: bool | Literal["auto"],
-    feedthrough: bool | Literal["auto"],
-    schedule_on: str | Sequence[str] | None,
-    n_jobs: int | None,
-    progress: bool,
+    weighting: str | Weighting = "auto",
+    affine: bool | Literal["auto"] = "auto",
+    feedthrough: bool | Literal["auto"] = "auto",
+    schedule_on: str | Sequence[str] | None = None,
+    n_jobs: int | None = None,
+    progress: bool = False,
 ) -> list[UnitFit]:
     """What became of each unit but the summaries that serve as peers, in the user's order. At least one is fitted."""
     roster = roster_of(units, t_ini, horizon)
@@ -133,3 +134,13 @@ def _scheduled(
     target, peers = members[index], members[:index] + members[index + 1 :]
     assert isinstance(target, Dataset)
     return ScheduledPredictor(target, peers, t_ini, horizon, on, feedthrough=feedthrough)
+
+
+def scheduling_advice(linear: Predictor, peers: Sequence[Unit]) -> ScheduleReport | None:
+    """What scheduling would do for the unit that has this linear predictor. None if its logs cannot tell."""
+    assert linear.record is not None
+    try:
+        with collected_warnings():  # the linear fit has given them already
+            return suggest_schedule(linear.record, peers, linear.t_ini, linear.horizon)
+    except FedctrlError:
+        return None

@@ -50,6 +50,11 @@ class FleetMap(Result):
     _responses: Array
     """units × time × outputs × drivers, to steps of 1 in the user's units."""
 
+    @property
+    def typical(self) -> str:
+        """The name of the unit that lies nearest to the centre."""
+        return self.names[self.distances.argmin()]
+
     def headline(self) -> str:
         alike = len(self.names) - len(self.odd)
         if not self.odd:
@@ -128,15 +133,22 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
     return FleetMap(names, distance, main.radius, groups, odd, positions(responses, main.typical), signals, shown)
 
 
+def named_predictors(predictors: Mapping[str, Predictor], function: str) -> dict[str, Predictor]:
+    """The argument of that `function`, checked."""
+    if not isinstance(predictors, Mapping) or not predictors:
+        given = "an empty dict" if isinstance(predictors, Mapping) else f"a {type(predictors).__name__}"
+        raise ArgumentError(f"{function} needs {{name: predictor}}, as from fit_fleet, not {given}.")
+    return {str(name): checked_predictor(predictor, function) for name, predictor in predictors.items()}
+
+
+def shows_nothing(predictor: Predictor) -> bool:
+    """Whether the data do not show the plant. Margins and simulations of such a model would only mislead."""
+    return any(doubt.grave for doubt in predictor.doubts)
+
+
 def _with_a_known_plant(predictors: Mapping[str, Predictor]) -> dict[str, Predictor]:
-    if not isinstance(predictors, Mapping):
-        raise ArgumentError(
-            f"map_fleet needs {{name: predictor}}, as from fit_fleet, not a {type(predictors).__name__}."
-        )
-    known = {}
-    for name, predictor in predictors.items():
-        if not any(doubt.grave for doubt in checked_predictor(predictor, "map_fleet").doubts):
-            known[str(name)] = predictor
+    named = named_predictors(predictors, "map_fleet")
+    known = {name: predictor for name, predictor in named.items() if not shows_nothing(predictor)}
     if len(known) < _FEWEST_UNITS:
         raise DataError(f"A map needs {_FEWEST_UNITS} units whose logs show their plants, and there are {len(known)}.")
 

@@ -8,6 +8,7 @@ from fedctrl.cli._main import main
 def run(tmp_path, monkeypatch, capsys):
     """(status, stdout, stderr) of a command, in a folder with the demo logs."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("fedctrl.cli._console._PATIENCE", 3600)  # a busy machine must not add lines of progress
     fc.write_demo_logs("logs")
 
     def command(line, *words):
@@ -29,4 +30,4 @@ def no_pictures(monkeypatch):
 @pytest.fixture
 def bare_report(monkeypatch, no_pictures):
     """Nor do most read of the next experiment, which is most of the rest."""
-    monkeypatch.setattr("fedctrl.cli._appraisal._experiment", lambda predictor: "The test did not ask for one.")
+    monkeypatch.setattr("fedctrl.cli._report._appraisal._experiment", lambda predictor: "The test did not ask for one.")

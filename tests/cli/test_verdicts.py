@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import fedctrl as fc
-from fedctrl.cli._remedies import with_flags
+from fedctrl.cli._console import with_flags
 from fedctrl.cli._replay import replay, upsets_in
 
 pytestmark = pytest.mark.usefixtures("bare_report")
@@ -63,7 +63,7 @@ def test_a_log_under_feedback_at_one_set_point_gives_a_stop_that_says_why(run):
     write_log("flat.csv", u, y)
     status, out, _ = run("fit flat.csv --inputs u --outputs y --horizon auto")
     opening = Page("report.html").opening
-    assert status == 0 and out.startswith("Stop.\n- This log cannot give a controller") and "one set point" in out
+    assert status == 3 and out.startswith("Stop.\n- This log cannot give a controller") and "one set point" in out
     assert opening.startswith("stop ") and opening.count("cannot give a controller") == 1
     assert "margin" not in out + opening and "<code>" not in opening and "dead time" not in opening
 
@@ -112,14 +112,15 @@ def test_safety_bounds_outrank_the_others(run):
     assert step_response(fc.load("controller.fedctrl"))[-1] == pytest.approx(0.7, abs=0.05)
 
 
-def test_a_stop_keeps_the_exit_status_unless_more_is_required(run):
+def test_a_stop_keeps_the_last_controller_and_is_a_failure(run):
     line = f"fit deaf.csv {OPTIONS} --json"
-    status, out, _ = run(line)
+    assert (run(line)[0], Path("controller.fedctrl").exists()) == (3, False)
+    status, out, _ = run(f"{line} --require stop")
     assert (status, json.loads(out)["verdict"]) == (0, "stop")
     assert [run(f"review controller.fedctrl {option}")[0] for option in ("", "--require caution")] == [0, 3]
 
     Path("controller.fedctrl").write_text("the one in service")
-    status, out, _ = run(f"{line} --require go")
+    status, out, _ = run(line)
     assert (status, json.loads(out)["controller"]) == (3, None)
     assert Path("controller.fedctrl").read_text() == "the one in service"
     page = Page("report.html")
@@ -128,7 +129,7 @@ def test_a_stop_keeps_the_exit_status_unless_more_is_required(run):
 
 
 def test_export_refuses_a_stop_unless_it_is_forced(run):
-    run(f"fit deaf.csv {OPTIONS} --Q 1")
+    run(f"fit deaf.csv {OPTIONS} --Q 1 --require stop")
     status, _, err = run("export controller.fedctrl")
     assert (status, Path("export").exists()) == (1, False)
     assert "--force" in err and "force=True" not in err

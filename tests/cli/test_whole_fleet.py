@@ -52,7 +52,8 @@ def test_bad_logs_stop_no_other_and_each_is_accounted_for(run):
 
     status, out, err = run(f"fit --all fleet {UNTUNED} --json --table controllers/")
     expected = dict.fromkeys(GAINS, "go") | dict.fromkeys(["broken", "short", "slow"], "failed")
-    assert (status, verdicts(out)) == (0, expected | {"deaf": "stop"})
+    assert (status, verdicts(out)) == (3, expected | {"deaf": "stop"})
+    assert sorted(path.stem for path in Path("controllers").glob("*.fedctrl")) == sorted(GAINS)
     page = Page("controllers/report.html")
     for cause in ("broken.csv", "too short", "--dt 5"):
         assert cause in err and cause in page.text
@@ -60,7 +61,7 @@ def test_bad_logs_stop_no_other_and_each_is_accounted_for(run):
         assert {row["unit"]: row["verdict"] for row in csv.DictReader(file)} == verdicts(out)
 
     Path("controllers/deaf.fedctrl").write_text("the one in service")
-    status, _, err = run(f"fit --all fleet {UNTUNED} --require caution")
+    status, _, err = run(f"fit --all fleet {UNTUNED}")
     assert status == 3 and "deaf.fedctrl is from an earlier fit" in err
     assert Path("controllers/deaf.fedctrl").read_text() == "the one in service"
 

@@ -11,7 +11,7 @@ import numpy as np
 import fedctrl as fc
 from fedctrl.base.figures import rendered
 from fedctrl.base.files import printable
-from fedctrl.cli._remedies import with_flags
+from fedctrl.cli._console import with_flags
 
 MOST_LISTED = 100
 """Of units, or of warnings."""

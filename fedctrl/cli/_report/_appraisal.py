@@ -1,16 +1,20 @@
-"""The report on a controller. That of a fit adds to it."""
+"""All that is said of a controller before it is switched on. `fit` and `review` both report it."""
 
 import math
 import re
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import fedctrl as fc
-from fedctrl.cli._appraisal import Appraisal, shows_nothing
-from fedctrl.cli._options import for_a_shell
-from fedctrl.cli._report._rendering import number, render
+from fedctrl.base.errors import collected_warnings, warn
+from fedctrl.cli._console import with_flags
+from fedctrl.cli._options import Numbers, for_a_shell
+from fedctrl.cli._replay import Replay, replay
+from fedctrl.cli._report._rendering import MOST_LISTED, number
+from fedctrl.fleets import shows_nothing
 from fedctrl.trust import Range
 
 _ARGUMENTS = {
@@ -43,16 +47,52 @@ _FIGURES = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Appraisal:
+    ctrl: fc.DeePCController
+    review: fc.Review
+    replay: Replay | None
+    """None without a log that shows the plant, or if the loop diverged."""
+    experiment: fc.Experiment | str
+    """The test to run next, or why none can be proposed."""
+
+
+def appraise(ctrl: fc.DeePCController, set_point: Numbers | None) -> Appraisal:
+    return Appraisal(ctrl, fc.review(ctrl), _replay(ctrl, set_point), _experiment(ctrl.predictor))
+
+
+def verdict_text(review: fc.Review, predictor: fc.Predictor) -> str:
+    """The verdict and its reasons, with the table of figures if these mean anything."""
+    if not shows_nothing(predictor):
+        return with_flags(str(review))
+    return with_flags("\n".join([f"{review.verdict.capitalize()}.", *(f"- {reason}" for reason in review.reasons)]))
+
+
+def _replay(ctrl: fc.DeePCController, set_point: Numbers | None) -> Replay | None:
+    record = ctrl.predictor.record
+    if record is None or shows_nothing(ctrl.predictor):
+        return None
+    try:
+        return replay(ctrl, record, set_point)
+    except fc.DataError as error:
+        warn(f"Even with its own model as the plant, the controller fails. {error}")
+        return None
+
+
+def _experiment(predictor: fc.Predictor) -> fc.Experiment | str:
+    try:
+        with collected_warnings():  # they concern a test that nobody has asked for yet
+            return fc.next_experiment(predictor)
+    except fc.FedctrlError as error:
+        return str(error)
+
+
 class Tile(NamedTuple):
     """One of the figures at the head of the page."""
 
     label: str
     value: str
     note: str
-
-
-def review_page(appraisal: Appraisal, warnings: list[str], saved: Path) -> bytes:
-    return render("review.html", warnings, **controller_values(appraisal, saved))
 
 
 def controller_values(appraisal: Appraisal, saved: Path | None) -> dict[str, Any]:
@@ -121,3 +161,32 @@ def _bound(side: Any) -> str:
     while values.ndim and (values == values[0]).all():
         values = values[0]
     return number(values)
+
+
+def weighted_units(found: fc.Explanation) -> list[tuple[int, str]]:
+    """The units that the page lists, each with its weight in words."""
+    return [(unit, _why(found, unit)) for unit in found.ranking[:MOST_LISTED].tolist()]
+
+
+def _why(found: fc.Explanation, unit: int) -> str:
+    """A unit's weight in words, from how it stands among the other peers."""
+    if unit == 0:
+        return "the target"
+    if not found.uses_peers:
+        return "left out: the target is best alone"
+
+    peer_weights = found.predictor.weights[1:]
+    used = 1 + np.flatnonzero(peer_weights >= 0.01 * peer_weights.max())
+    usual_distance = max(float(np.median(found.distances[used])), 1e-300)
+    usual_noise = np.median(found.noise[used], axis=0)
+
+    traits = []
+    if found.distances[unit] > 2 * usual_distance:
+        times = min(found.distances[unit], 1e6 * usual_distance) / usual_distance
+        traits.append(f"{times:,.0f} times the usual distance")
+    if (found.noise[unit] > 2 * usual_noise).any():
+        traits.append("over twice the usual noise")
+
+    if unit in used:
+        return f"used, despite {' and '.join(traits)}" if traits else "used"
+    return f"left out: {' and '.join(traits) or 'the others fit the target better'}"

@@ -1,15 +1,17 @@
-"""Which files are meant, where the user names a folder of logs."""
+"""Which files a subcommand reads, and the checks on those that it writes, made before any work is done."""
 
 import codecs
 import glob
+import io
+import os
 import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
 
 import fedctrl as fc
 from fedctrl.base.errors import collected_warnings
-from fedctrl.cli._outputs import identity
-from fedctrl.saving import is_saved, saved_kind
+from fedctrl.base.files import require_writable
+from fedctrl.saving import Saveable, is_saved, saved_kind, write
 
 _LOG_SUFFIX = re.compile(r"\.(csv|tsv|txt|dat|log|lvm|gz|xlsx?|parquet|mat|np[yz]|fedctrl)", re.IGNORECASE)
 
@@ -82,3 +84,43 @@ def _is_own_table(path: Path) -> bool:
     except OSError:
         return False  # the reader will say why
     return _OWN_HEADER.match(start.removeprefix(codecs.BOM_UTF8)) is not None  # Excel adds that mark when it saves
+
+
+def identity(path: Path) -> Hashable:
+    """Equal for two names of one file, through links or another letter case too."""
+    try:
+        status = path.stat()
+    except OSError:
+        return os.path.realpath(path)
+    return (status.st_dev, status.st_ino) if status.st_ino else os.path.realpath(path)
+
+
+def is_stream(path: Path) -> bool:
+    """Whether the path is a pipe or a device, which is written through and keeps nothing."""
+    return os.path.exists(path) and not os.path.isfile(path) and not os.path.isdir(path)
+
+
+def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> None:
+    """Refuse an output that cannot be written, or that would overwrite an input or another output."""
+    taken = {identity(path): f"the input {path}" for path in inputs}
+    for path in outputs:
+        if path is None or is_stream(path):
+            continue
+        if identity(path) in taken:
+            raise fc.FileError(f"Writing {path} would overwrite {taken[identity(path)]}. Choose another name for it.")
+        require_writable(path)
+        taken[identity(path)] = "another output"
+
+
+def load_controller(path: Path) -> fc.DeePCController:
+    saved = fc.load(path)
+    if not isinstance(saved, fc.DeePCController):
+        raise fc.FileError(f"{path} holds a {type(saved).__name__}, not a controller. Make one with `fedctrl fit`.")
+    return saved
+
+
+def as_bytes(thing: Saveable) -> bytes:
+    """What `save` writes, for a subcommand that writes several files together."""
+    file = io.BytesIO()
+    write(thing, file)
+    return file.getvalue()
