@@ -82,7 +82,7 @@ def _harmless(text: str) -> str:
 
 
 def _strict(value: Any) -> Any:
-    """The value as strict JSON has it: lists for arrays, objects for records, and null for a number that is not finite."""
+    """The value as strict JSON has it: lists for arrays, objects for records, and null for NaN and infinity."""
     if isinstance(value, Finding):
         return dict(zip(value.columns, value, strict=True))
     if hasattr(value, "_asdict"):

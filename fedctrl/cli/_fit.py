@@ -106,7 +106,7 @@ def run(args: Namespace) -> Outcome:
             checked = checked_log(fit.predictor)
         with stage("Tuning and reviewing.", args.progress):
             appraisal = appraise(make_controller(fit.predictor), args.set_point)
-        for fault in untold_faults(checked):
+        for fault in untold_faults(checked, warnings):
             warn(f"{fit.predictor.units[0]}: {fault.message}")
         _warn_of_poor_predictions(fit)
         _warn_of_missing_bounds(appraisal, [target, *peers])

@@ -32,7 +32,6 @@ _HEADINGS = {"peak_sensitivity": "peak sensitivity", "settling_time": "settling 
 _FEW_UNITS = 4  # below this, starting worker processes costs more than it saves
 _MOST_PRINTED = 40
 
-_JUDGED_BY_THE_FIT = "dead time", "outliers", "feedback"
 _LEANS_ON_PEERS = "The record is short, so the predictor leans on the peers."
 _ALLOWS_FOR_FEEDBACK = "The log was taken under feedback, which the fit allows for."
 
@@ -176,7 +175,7 @@ def _unit_verdict(make: Callable[[Predictor], DeePCController], predictor: Predi
             ctrl = make(predictor)
             found = review(ctrl)
             if predictor.record is not None:
-                faults = untold_faults(checked_log(predictor))
+                faults = untold_faults(checked_log(predictor), warnings)
                 warnings += [fault.message for fault in faults if fault.topic != "length"]  # the verdict covers that
     except UNIT_FAULTS as error:
         return UnitVerdict("failed", (str(error),))
@@ -215,8 +214,7 @@ def checked_log(predictor: Predictor) -> Check:
     return replace(checked, findings=tuple(findings))
 
 
-def untold_faults(checked: Check) -> list[Finding]:
+def untold_faults(checked: Check, told: list[str]) -> list[Finding]:
     """What the check found wrong, less what the fit judges for itself, and warns of in its own words."""
-    return [
-        finding for finding in checked.findings if finding.level != "ok" and finding.topic not in _JUDGED_BY_THE_FIT
-    ]
+    settled = {"dead time", "feedback"} | ({"outliers"} if any("outliers" in warning for warning in told) else set())
+    return [finding for finding in checked.findings if finding.level != "ok" and finding.topic not in settled]

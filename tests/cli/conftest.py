@@ -9,6 +9,7 @@ def run(tmp_path, monkeypatch, capsys):
     """(status, stdout, stderr) of a command, in a folder with the demo logs."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("fedctrl.cli._console._PATIENCE", 3600)  # a busy machine must not add lines of progress
+    monkeypatch.setattr("fedctrl.base.parallel._SECONDS_PER_LINE", 3600)
     fc.write_demo_logs("logs")
 
     def command(line, *words):

@@ -142,9 +142,9 @@ def test_check_exits_with_3_on_a_problem(run):
 def test_study_writes_its_table_and_four_figures(run):
     status, out, _ = run("study --runs 2 --jobs 1 --json")
     facts = json.loads(out)
-    assert (status, len(facts["results"])) == (0, 16)
+    assert (status, len(facts["results"])) == (0, 24)
     assert [Path(path).read_bytes()[1:4] for path in facts["figures"]] == [b"PNG"] * 4
-    assert len(Path(facts["table"]).read_text().splitlines()) == 17
+    assert len(Path(facts["table"]).read_text().splitlines()) == 25
 
 
 @pytest.mark.parametrize(
@@ -166,7 +166,11 @@ def test_fit_on_the_measured_boards(run, target, options):
         "Q1=Heater 1,3;Q2=Heater 2,4;T1=Temperature 1,1;T2=Temperature 2,2;time=0",
     )
     status, out, _ = run(
-        f"fit {COLUMNS} {options} --Q 1 --schedule-on none --json", logs[target], *logs, "--alias", *aliases.split(";")
+        f"fit {COLUMNS} {options} --Q 1 --schedule-on none --require stop --json",
+        logs[target],
+        *logs,
+        "--alias",
+        *aliases.split(";"),
     )
     errors = json.loads(out)["held_out_rmse"]
     assert status == 0
@@ -177,4 +181,4 @@ def test_fit_on_the_measured_boards(run, target, options):
 def test_a_record_too_short_to_test_says_so(run):
     Path("short.csv").write_bytes(b"".join(Path("logs/oven-01.csv").read_bytes().splitlines(True)[:9]))
     status, _, err = run(f"fit short.csv logs {COLUMNS} --t-ini 5 --horizon 9 --Q 1 --schedule-on none")
-    assert status == 0 and "untested" in err and "taken on trust" in err
+    assert status == 3 and "untested" in err and "taken on trust" in err
