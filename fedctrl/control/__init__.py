@@ -6,6 +6,7 @@ _terms   _problem     _formulation   _law   _linear_planner                     
 """
 
 from fedctrl.control import _saved  # noqa: F401  (it registers the controller's kind)
+from fedctrl.control._actuators import ANSWERS, EXACT, FOLLOWS, LEAST_PLAY, PATIENCE
 from fedctrl.control._arguments import Limit, References, continued
 from fedctrl.control._backend import QP, TOLERANCE, Backend
 from fedctrl.control._backends import DAQP, ProxQP, QPSolvers, installed_solvers
@@ -27,10 +28,15 @@ from fedctrl.control._terms import OutputLimit
 
 __all__ = [
     "ABSURD",
+    "ANSWERS",
     "CONFIRMING",
     "DAQP",
+    "EXACT",
     "FAR",
+    "FOLLOWS",
     "LARGEST",
+    "LEAST_PLAY",
+    "PATIENCE",
     "QP",
     "TOLERANCE",
     "Backend",

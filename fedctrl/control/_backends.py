@@ -5,14 +5,14 @@ import sys
 import warnings
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from fedctrl.base import checks as check
 from fedctrl.base import registry
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import InfeasibleError, IterationLimitError, PluginError, SolverError, warn
+from fedctrl.base.errors import FileError, InfeasibleError, IterationLimitError, PluginError, SolverError
 from fedctrl.base.hooks import hookimpl
 from fedctrl.control._backend import QP, Backend, Solve
 from fedctrl.saving import Document
@@ -259,23 +259,38 @@ def state(backend: str | Backend) -> Document:
     """A back end as a saved file holds it: a name, or the settings of a built-in one."""
     if isinstance(backend, str):
         return {"name": backend}
+    if isinstance(backend, Absent):
+        return backend.saved
     if type(backend) in (DAQP, ProxQP, QPSolvers):
         return {"class": type(backend).__name__, "settings": {**vars(backend)}}
-    warn(
-        f"A saved file holds no code, so it will open with daqp in place of {backend!r}. Register it, and use its name."
+    raise FileError(
+        f"A saved file holds no code, so it cannot hold the back end {backend!r}. Register it and use its name, "
+        'or assign ctrl.backend = "daqp" first.'
     )
-    return {"name": "daqp"}
 
 
-def restore(saved: Document) -> str | Backend:
-    """The back end that `state` describes; or daqp, which solves the same problem, if that is not installed."""
+def restore(saved: Document) -> tuple[str | Backend, Backend]:
+    """The back end that `state` describes, as the user gave it and as an object. It need not be installed."""
     try:
         if "name" in saved:
-            resolve(saved["name"])
-            return saved["name"]
+            return saved["name"], resolve(saved["name"])
         settings = dict(saved["settings"])
         options = settings.pop("options", {})
-        return {"DAQP": DAQP, "ProxQP": ProxQP, "QPSolvers": QPSolvers}[saved["class"]](**settings, **options)
+        backend = {"DAQP": DAQP, "ProxQP": ProxQP, "QPSolvers": QPSolvers}[saved["class"]](**settings, **options)
     except PluginError as error:
-        warn(f"The controller opens with daqp, since its own back end is not here. {error}")
-        return "daqp"
+        absent = Absent(saved, str(error))
+        return saved.get("name", absent), absent
+    return backend, backend
+
+
+class Absent(Backend):
+    """Stands for a saved back end that is not installed, so that the file opens and no other solver slips in."""
+
+    def __init__(self, saved: Document, reason: str) -> None:
+        self.saved, self.reason = saved, reason
+
+    def setup(self, qp: QP) -> Solve:
+        return self.refuse
+
+    def refuse(self, *_: Any) -> NoReturn:
+        raise PluginError(f'The saved back end is not here. {self.reason} Or assign ctrl.backend = "daqp".')

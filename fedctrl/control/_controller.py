@@ -56,20 +56,13 @@ class _Argument:
         self.name = name
 
     def __get__(self, ctrl: DeePCController | None, owner: type | None = None) -> Any:
-        if ctrl is None:
-            return self
-        if "_setup" in vars(ctrl):
-            return ctrl._argument(self.name)
-        if self.name in vars(ctrl):
-            return vars(ctrl)[self.name]
-        raise AttributeError(f"{self.name} cannot be read before DeePCController.__init__ has run.")
+        return self if ctrl is None else ctrl._argument(self.name)
 
     def __set__(self, ctrl: DeePCController, value: Any) -> None:
-        if "_setup" in vars(ctrl):
-            with ctrl._lock:
-                ctrl._assign(self.name, value)
-        else:  # a subclass keeps it for its call of __init__
-            vars(ctrl)[self.name] = value
+        if "_setup" not in vars(ctrl):
+            raise ArgumentError(f"Pass {self.name} to DeePCController.__init__, or assign it after that call.")
+        with ctrl._lock:
+            ctrl._assign(self.name, value)
 
 
 class DeePCController(Saveable):
@@ -288,11 +281,12 @@ class DeePCController(Saveable):
         u_ref: ArrayLike | None = None,
         d: ArrayLike | None = None,
         price: ArrayLike | None = None,
+        manual: bool = False,
     ) -> Array:
         """Take the measurement at time t, and return the input for t. The controller keeps the window itself.
 
         Where there is no plan it warns, sets :attr:`status`, and returns the next input of the last plan, within the
-        input and rate bounds. Without :meth:`reset`, the first step takes the plant to be at rest.
+        hard limits on the inputs. Without :meth:`reset`, the first step takes the plant to be at rest.
 
         Parameters
         ----------
@@ -301,12 +295,15 @@ class DeePCController(Saveable):
         y_ref, u_ref
             The references, from time t on. Without `y_ref` the last ones are kept.
         u_applied
-            The input that really acted since the last step, if it is not the one that was returned.
-            Give it at the first step to start without a bump.
+            The input that really acted since the last step, such as a valve's read-back. Give it at the first step to
+            start without a bump.
         d
             The measured disturbances at time t, or a forecast, horizon × disturbances, that starts with them.
         price
             The price of each input now, or a forecast, horizon × inputs. It adds Σ price · u to this step's cost.
+        manual
+            True while the inputs that are returned are not applied. `u_applied` mostly shows that by itself, but
+            cannot at once tell a valve in manual from one that sticks.
         """
         with self._lock:
             # First all that can be refused, so that a refusal loses nothing.
@@ -322,8 +319,9 @@ class DeePCController(Saveable):
             planner = self._setup.for_step
             references = planner.aim(y_ref, u_ref, forecast, prices)
 
-            if u_applied is not None:
-                loop.take_applied(u_applied)
+            loop.is_open = False
+            if u_applied is not None or manual:
+                loop.take_applied(u_applied, manual)
             try:
                 if not loop.observe(y, references):
                     u = without_a_measurement(loop)
@@ -421,7 +419,7 @@ class DeePCController(Saveable):
             self._stepping = None
         loop = self._loop or loop  # an assignment in `solve` gives a new one
         plan = checked_plan(plan, len(loop.u), f"{type(self).__name__}.solve")
-        plan.u[0] = loop.input_limits.admissible(plan.u[0].tolist(), loop.u.tolist())
+        plan.u[0] = loop.allowed(plan.u[0])
         return loop.follow(plan)
 
     def _solve_for_step(

@@ -16,10 +16,11 @@ from fedctrl.base.signals import Signals
 from fedctrl.control import _arguments, _terms
 from fedctrl.control._arguments import Limit, continued
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._estimator import Estimator
+from fedctrl.control._estimator import Estimator, default_gain
 from fedctrl.control._problem import Problem, Statement, Term, statement_of
 from fedctrl.control._regularizers import Regularizer
 from fedctrl.control._terms import InfiniteHorizon
+from fedctrl.prediction import Model
 
 LIMITS = "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
 
@@ -118,6 +119,12 @@ class Design:
     def load_gain(self) -> float:
         """The share of each prediction error that the default estimator takes into the load; 0 if none is estimated."""
         return _LOAD_GAIN if self.offset_free is True else float(self.offset_free)
+
+    def correction(self, model: Model) -> Array:
+        """K, in the user's units: each measurement corrects the loop's state by K · (y − predicted)."""
+        if self.estimator is None:
+            return default_gain(model.signals, model.order, self.load_gain)
+        return self.estimator.gain(model, bool(self.offset_free))
 
     @property
     def block_lengths(self) -> tuple[int, ...]:

@@ -124,6 +124,20 @@ def scaled_noise(model: Model) -> Array:
 _INPUT_WEIGHT = 1e-6  # just enough to choose among the inputs that hold the same outputs
 
 
+def steady_balance(model: Model) -> Array:
+    """outputs × signals, scaled: by how much a plant at rest at a sample is predicted to move, per unit of it."""
+    signals = model.signals
+    by_lag = np.hstack([scaled_coefficients(model)[:, 1:], -np.eye(signals.n_y)])
+    return by_lag.reshape(signals.n_y, -1, signals.width).sum(axis=1)
+
+
+def output_shifts(model: Model) -> Array:
+    """x × outputs, scaled: the change of the loop's state that puts one output at another level, and keeps it there."""
+    signals = model.signals
+    in_sample = np.eye(signals.width)[:, signals.n_drivers :]
+    return np.vstack([np.tile(in_sample, (model.order + 1, 1)), -steady_balance(model)[:, signals.n_drivers :]])
+
+
 def steady_state(model: Model, Q: Array) -> Array:
     """The matrix from [1, a wanted sample, load] to the steady sample nearest to it, all in scaled signals.
 
@@ -135,8 +149,7 @@ def steady_state(model: Model, Q: Array) -> Array:
 
     # A sample w is steady if balance · w + offset + load = 0.
     offset = coefficients[:, :1]
-    by_lag = np.hstack([coefficients[:, 1:], -np.eye(n_y)]).reshape(n_y, -1, width)
-    balance = by_lag.sum(axis=1)
+    balance = steady_balance(model)
     imbalance = np.hstack([offset, balance, np.eye(n_y)])
 
     # One change of the inputs and outputs that restores the balance, and the directions that keep it.

@@ -1,5 +1,6 @@
 """How a measurement corrects the loop's state, x = [t_ini past samples, this sample, load]."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -9,11 +10,15 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError
 from fedctrl.base.signals import Signals
-from fedctrl.control._dynamics import riccati, scaled_noise, state_scale, state_space
-from fedctrl.prediction import Model, scaled_coefficients
+from fedctrl.control._dynamics import output_shifts, riccati, scaled_noise, state_scale, state_space, steady_balance
+from fedctrl.prediction import Model
 
 _OUTPUT_LOAD = 0.1  # a load on the outputs, beside one on the inputs: it covers what no input reaches
 _LEAST_NOISE = 1e-14  # on every equation, so that the filter corrects every mode
+_PULSES = 1, 2, 4, 8, 16, 32, 64  # lengths in samples: what the inputs may have done before a window
+_PULSE_SIZES = np.array([0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])  # in typical sizes
+_ODDS_OF_REST = 50.0
+_QUICK = 1.0  # the least `load` of a filter while the loop is open
 _QUIETEST = 0.003  # of an output's typical size: no sensor is taken to be better
 
 
@@ -23,6 +28,10 @@ class Estimator(ABC):
     @abstractmethod
     def gain(self, model: Model, offset_free: bool) -> Array:
         """K, in the user's units. Without `offset_free`, its rows for the load are zero."""
+
+    def in_open_loop(self) -> "Estimator":
+        """The estimator for a plant in manual, where no margin is at stake."""
+        return self
 
 
 @dataclass(frozen=True)
@@ -34,29 +43,36 @@ class Kalman(Estimator):
 
     Parameters
     ----------
-    load : float
+    load : float, or one per input
         How far the load on the inputs wanders in one sample, over the sensor's noise, with each signal taken in its
         typical size. Near 1 the filter follows the measurements closely; near 0.001 it trusts the model.
+        In manual it is at least 1, so that the estimate is up to date when the controller takes over.
     """
 
-    load: float = 0.1
+    load: float | tuple[float, ...] = 0.1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "load", check.positive(self.load, "Kalman's load"))
+        loads = tuple(check.positive(load, "Kalman's load") for load in np.ravel(np.array(self.load, object)))
+        object.__setattr__(self, "load", loads if np.ndim(self.load) else loads[0])
+
+    def in_open_loop(self) -> "Kalman":
+        quick = copy.copy(self)
+        object.__setattr__(quick, "load", tuple(np.maximum(np.ravel(self.load), _QUICK).tolist()))
+        return quick
 
     def gain(self, model: Model, offset_free: bool) -> Array:
         signals = model.signals
         A, _, C = state_space(model, offset_free)
 
         # In a steady state, a load on the inputs or the outputs adds this much to each one-step prediction.
-        slopes = np.hstack([scaled_coefficients(model)[:, 1:], -np.eye(signals.n_y)])
-        balance = slopes.reshape(signals.n_y, -1, signals.width).sum(axis=1)
-        loads = np.hstack([balance[:, : signals.n_u], _OUTPUT_LOAD * balance[:, signals.n_drivers :]])
+        balance, wander = steady_balance(model), check.per_signal(self.load, "Kalman's load", signals.n_u)
+        on_inputs, on_outputs = balance[:, : signals.n_u], balance[:, signals.n_drivers :]
+        loads = np.hstack([wander * on_inputs, _OUTPUT_LOAD * wander.min() * on_outputs])
 
         # A change of the load shows in this sample's outputs, and it stays.
         entry = C.T.copy()
         entry[-signals.n_y :] = offset_free * np.eye(signals.n_y)
-        process = entry @ (self.load**2 * loads @ loads.T + _LEAST_NOISE * np.eye(signals.n_y)) @ entry.T
+        process = entry @ (loads @ loads.T + _LEAST_NOISE * np.eye(signals.n_y)) @ entry.T
         sensor = np.diag(_relative_noise(model))
         try:
             covariance = riccati(A.T, C.T @ np.linalg.solve(sensor, C), process)
@@ -80,3 +96,36 @@ def default_gain(signals: Signals, t_ini: int, load_gain: float) -> Array:
     gain[window - signals.n_y : window] = np.eye(signals.n_y)
     gain[window:] = load_gain * np.eye(signals.n_y)
     return gain
+
+
+def unexplained_state(model: Model, misfit: Array) -> Array:
+    """The likeliest change of x, given that the last t_ini outputs lie `misfit` above what was predicted from rest.
+
+    Two things explain it: the plant was at rest at another level, or it was still answering earlier inputs. How large
+    those inputs were is chosen by their evidence, so that the noise on a plant at rest is not taken for a trend.
+    """
+    A, B, C = state_space(model, offset_free=True)
+    pulses, state = [], np.zeros_like(B)
+    for length in range(1, _PULSES[-1] + 1):
+        state = A @ state + B
+        if length in _PULSES:
+            pulses.append(state)
+    states, effects = np.hstack(pulses), []
+    for _ in misfit:
+        states = A @ states
+        effects.append(C @ states)
+    effect, misfit = np.array(effects), misfit / model.scale[-model.signals.n_y :]
+
+    # The levels are free, so the pulses need only explain how the outputs vary about their means.
+    noise = np.sqrt(scaled_noise(model).diagonal() + _LEAST_NOISE)
+    regressors = ((effect - effect.mean(axis=0)) / noise[:, None]).reshape(misfit.size, -1)
+    patterns, strengths, directions = np.linalg.svd(regressors, full_matrices=False)
+    seen = patterns.T @ ((misfit - misfit.mean(axis=0)) / noise).ravel()
+    variances = 1 + np.outer(_PULSE_SIZES, strengths) ** 2
+    log_evidence = -0.5 * np.sum(seen**2 / variances + np.log(variances), axis=1)
+    log_evidence[0] += np.log(_ODDS_OF_REST)
+    best = log_evidence.argmax()
+    sizes = directions.T @ (_PULSE_SIZES[best] ** 2 * strengths / variances[best] * seen)
+
+    levels = (misfit - effect @ sizes).mean(axis=0)
+    return state_scale(model) * (states @ sizes + output_shifts(model) @ levels)

@@ -56,7 +56,14 @@ def frozen_step(predictor: Predictor, design: Design, at: Array | None = None) -
         dynamics = Dynamics(local)
         design = replace(design, regularizer=False)
         plain = observer_of(dynamics, replace(design, estimator=None))
-        observer = replace(plain, gain=observer.gain, load_gain=observer.load_gain, only_shifts=observer.only_shifts)
+        observer = replace(
+            observer,
+            one_step=plain.one_step,
+            direct=plain.direct,
+            first_input=plain.first_input,
+            centre=plain.centre,
+            max_jump=plain.max_jump,
+        )
     problem = formulate(statement, dynamics, design, running=True)
     return FrozenStep(dynamics.model, observer, condense(problem, dynamics, design)[0])
 
@@ -90,7 +97,18 @@ def feedback_of(law: Law) -> Feedback:
 # --- A controller as a python-control block.
 
 
-_FIXED_FIELDS = "samples", "load", "filled", "has_input", "errors_seen", "missing", "output_check", "input_check"
+_FIXED_FIELDS = (
+    "samples",
+    "load",
+    "filled",
+    "has_input",
+    "errors_seen",
+    "missing",
+    "output_check",
+    "input_check",
+    "command",
+    "actuators",
+)
 
 
 def block(step: Callable[..., Array], current_loop: Callable[[], Loop], name: str | None) -> Any:

@@ -12,7 +12,6 @@ from fedctrl.control import _risk
 from fedctrl.control._arguments import Limit
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._estimator import default_gain
 from fedctrl.control._problem import Constraint, Expression, Statement, coefficients_of, constant_of, joined
 
 _PRICE = 1e4  # of a violation of one standard deviation, in units of the dearest signal's cost
@@ -190,10 +189,7 @@ def _output_allowances(
         return enforced, held, margin
 
     model, horizon = dynamics.model, dynamics.horizon
-    if design.estimator is None:
-        gain = default_gain(dynamics.signals, dynamics.t_ini, design.load_gain)
-    else:
-        gain = design.estimator.gain(model, bool(design.offset_free))
+    gain = design.correction(model)
     first = _risk.coincidence_steps(model, gain, matrix, horizon) if has_coincidence else np.zeros(len(matrix), int)
     step = np.arange(horizon)[:, None]
     if design.risk:

@@ -13,14 +13,17 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.signals import Signals
+from fedctrl.control._actuators import LEAST_PLAY, Actuator, InputLimits, as_rows
 from fedctrl.control._arguments import References, continued
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics
+from fedctrl.control._estimator import unexplained_state
 from fedctrl.control._observer import input_at_rest, next_outputs, observer_of
 from fedctrl.control._plan import Plan
-from fedctrl.control._planner import InputLimits
 from fedctrl.control._readings import LARGEST, ReadingCheck
 from fedctrl.health import MEMORY, LoopRecord
+
+_EXACT_ACTUATOR = Actuator(LEAST_PLAY)
 
 
 class State:
@@ -50,6 +53,8 @@ class Memory:
     missing: Array
     output_check: Array
     input_check: Array
+    command: Array
+    actuators: Array
     rest: Array
     guess: Array | None
     y_ref: Array | None
@@ -59,17 +64,18 @@ class Memory:
 
 
 class Loop(State):
-    """Between steps, the newest sample holds the input that was last returned."""
+    """Between steps, the newest sample holds the input that the last command is expected to give."""
 
     def __init__(self, dynamics: Dynamics, design: Design) -> None:
         super().__init__(dynamics.signals, dynamics.t_ini)
         self.dynamics, self.observer = dynamics, observer_of(dynamics, design)
         self.y_shape = self.y.shape
+        self._open_loop_gain, self._most_play = self.observer.open_loop_gain, self.observer.most_play.tolist()
         self.take_limits(design)
         self.restart()
 
     def take_limits(self, design: Design) -> None:
-        self.design, self.input_limits = design, InputLimits(design)
+        self.design, self.input_limits = design, InputLimits(self.dynamics, design)
 
     def restart(self) -> None:
         """Forget the run so far."""
@@ -88,6 +94,13 @@ class Loop(State):
         self.output_check = ReadingCheck.fresh(centre[outputs], max_jump[outputs])
         self.input_check = ReadingCheck.fresh(centre[inputs], max_jump[inputs])
 
+        self.command: list[float] = self.u.tolist()
+        """The input that was last returned."""
+        self.actuators = [Actuator() for _ in self.u]
+        self._take_actuators()
+        self.is_open = False
+        """Whether the last command had no say over the plant."""
+
         self.plan: Plan | None = None
         self.rest = np.empty((0, len(self.u)))
         """The inputs of the last plan, from the one last returned on."""
@@ -105,36 +118,78 @@ class Loop(State):
         """Start from these t_ini samples."""
         self.samples[1:] = past
         self.filled = self.has_input = True
+        self.command = self.u.tolist()
         self.output_check.accept(self.y.tolist())
-        self.input_check.accept(self.u.tolist())
+        self.input_check.accept(self.command)
+        if self.design.estimator is not None and self.design.offset_free:
+            self._estimate_from(past)
+
+    def _estimate_from(self, past: Array) -> None:
+        """A filter is slow to learn a load, so it starts with the load and the outputs that explain these samples."""
+        self.samples[:] = past[0]
+        self.load += self.y - self._predicted()
+        for sample in past[1:]:
+            self.older[:] = self.newer
+            self.samples[-1] = sample
+            self.y[:] = self._predicted()
+        misfit = (past - self.samples[1:])[:, self.dynamics.outputs]
+        self.vector[:-1] += unexplained_state(self.dynamics.model, misfit)
 
     # --- Before the plan
 
-    def take_applied(self, u_applied: Array) -> None:
-        """Correct the last input to the one that really acted, as far as that reading can be believed."""
-        readings, commanded = u_applied.tolist(), self.u.tolist()
-        if self.has_input and math.dist(readings, commanded) < min(self.input_check.max_jump):
-            self.input_check.accept(readings)
-            self._note_applied(readings)
-            return
-        if self.has_input:
-            self.input_check.has_last = [True] * len(commanded)
-        believed = self.input_check.believed(readings, commanded)
-        applied = []
-        for reading, sent, is_believed, sides in zip(
-            readings, commanded, believed, self.input_limits.sides, strict=True
-        ):
-            lowest, highest = sides[:2]
-            is_in_range = -math.inf < lowest <= reading <= highest < math.inf
-            applied.append(reading if is_believed or is_in_range else sent)
-            self.has_input = self.has_input or is_believed or is_in_range
-        if self.has_input:
-            self._note_applied(applied)
+    def take_applied(self, u_applied: Array | None, manual: bool) -> None:
+        """Correct the last input to the one that really acted, and learn from that whether the actuators follow."""
+        if u_applied is not None:
+            readings = u_applied.tolist()
+            if self._are_exact and readings == self.command and not manual:  # the usual step, with the least work
+                self.input_check.accept(readings)
+                return
+            applied = self._believed_inputs(readings)
+        else:  # in manual, the inputs are taken to stay where they are
+            applied = (self.u_past[-1] if self.recent else self.u).tolist()
 
-    def _note_applied(self, u: list[float]) -> None:
-        self._apply(u)
-        if self.recent:
-            self.recent[-1] = (*self.recent[-1][:3], u)
+        if manual:
+            for actuator in self.actuators:
+                actuator.release()
+            self.is_open = True
+        elif self.status != "not started":
+            self._read_actuators(applied)
+        self._take_actuators()
+        if self.has_input:
+            self._apply(applied)
+            if self.recent:
+                self.recent[-1] = (*self.recent[-1][:3], applied)
+
+    def _believed_inputs(self, readings: list[float]) -> list[float]:
+        """The read-backs, with the expected input in place of any that cannot be true."""
+        expected = self.u.tolist()
+        if self.has_input and math.dist(readings, expected) < min(self.input_check.max_jump):
+            self.input_check.accept(readings)
+            return readings
+        if self.has_input:
+            self.input_check.has_last = [True] * len(expected)
+        believed = self.input_check.believed(readings, expected)
+        for i, (lowest, highest, *_) in enumerate(self.input_limits.sides):
+            if believed[i] or -math.inf < lowest <= readings[i] <= highest < math.inf:
+                expected[i], self.has_input = readings[i], True
+        return expected
+
+    def _read_actuators(self, applied: list[float]) -> None:
+        some_ignore = some_obey = False
+        before = self.u_past[-1].tolist()
+        for i, actuator in enumerate(self.actuators):
+            moved = applied[i] - before[i]
+            actuator.read(self.command[i] - applied[i], moved, self._most_play[i])
+            if actuator.wait and actuator.is_ignoring(moved):
+                some_ignore = True
+            elif moved:
+                some_obey = True
+        self.is_open = some_ignore and not some_obey
+
+    def _take_actuators(self) -> None:
+        carried = [actuator.carried for actuator in self.actuators]
+        self._carried = carried if any(carried) else None
+        self._are_exact = self._carried is None and all(actuator == _EXACT_ACTUATOR for actuator in self.actuators)
 
     def observe(self, y: Array, references: References) -> bool:
         """Take a new sample into the window, bridging what is missing. False if there is too little to plan on."""
@@ -158,7 +213,10 @@ class Loop(State):
             self.filled = False
             return False
         if not self.filled:
+            knows_input = self.has_input
             self._start(y)
+            if knows_input and self.design.offset_free:  # whatever holds the plant at rest there is the load
+                self.load += np.nan_to_num(y - self._predicted(), posinf=0.0, neginf=0.0)
             predicted = self._predicted()
         self.filled = self.has_input = True
         return self._correct(y if all(seen) else np.where(seen, y, predicted), predicted)
@@ -177,7 +235,7 @@ class Loop(State):
             self.filled = math.isfinite(sum(y.tolist()))
             return self.filled
         self.y[...] = predicted
-        self.vector += observer.gain.dot(error)
+        self.vector += (self._open_loop_gain if self.is_open else observer.gain).dot(error)
         if self.errors_seen * observer.load_gain < 1 and observer.load_gain:
             # A plain mean at first, so that a load that was there from the start is known at once.
             self.errors_seen += 1
@@ -212,24 +270,35 @@ class Loop(State):
         self.rest = plan.u
         self.status = plan.status
         u = plan.u[0].copy()
-        if self._quick_within and self.observer.direct is None:  # the usual step, with the least work
+        if self._quick_within and self.observer.direct is None and not self._carried:  # the least work
             self.u[...] = u
-            self.recent.append((self._reading, self.references, u.tolist(), None))
+            self.command = u.tolist()
+            self.recent.append((self._reading, self.references, self.command, None))
             return u
         if self.observer.one_step is None:
             self.guess = np.hstack([plan.u, plan.y])
         return self._send(u)
 
     def fall_back(self, u: Array, rest: Array, status: str) -> Array:
-        """Apply `u`, within the input and rate bounds, although there is no plan."""
+        """Apply `u`, within the hard limits on the inputs, although there is no plan."""
         self.rest, self.status, self.guess = rest, status, None
-        return self._send(np.array(self.input_limits.admissible(u.tolist(), self.u.tolist())))
+        return self._send(self.allowed(u))
+
+    def allowed(self, u: Array) -> Array:
+        """The input nearest to `u` that keeps every hard limit on the inputs."""
+        return np.array(self.input_limits.nearest(u.tolist(), self.u.tolist(), self.samples[:-1]))
 
     def _send(self, u: Array) -> Array:
+        """The command that makes the actuators give `u`."""
+        command = u
+        if carried := self._carried:
+            last = [sent if gap else now for gap, sent, now in zip(carried, self.command, self.u.tolist(), strict=True)]
+            command = np.array(self.input_limits.nearest((u + carried).tolist(), last, self.samples[:-1]))
+            u = command - carried
         self._apply(u)
-        self.has_input = True
-        self.recent.append((self._reading, self.references, u.tolist(), None))
-        return u
+        self.has_input, self.command = True, command.tolist()
+        self.recent.append((self._reading, self.references, self.command, None))
+        return command
 
     def _apply(self, u: Any) -> None:
         """Make `u` the newest sample's input."""
@@ -254,6 +323,8 @@ class Loop(State):
             missing=np.array(self.missing),
             output_check=self.output_check.memory(),
             input_check=self.input_check.memory(),
+            command=np.array(self.command),
+            actuators=as_rows(self.actuators),
             rest=self.rest.copy(),
             guess=self.guess,
             y_ref=None if references is None else references.y,
@@ -271,6 +342,8 @@ class Loop(State):
         self.missing = memory.missing.astype(int).tolist()
         self.output_check.recall(memory.output_check)
         self.input_check.recall(memory.input_check)
+        self.command, self.actuators = memory.command.tolist(), [Actuator(*row) for row in memory.actuators.tolist()]
+        self._take_actuators()
         self.rest, self.guess, self.status = memory.rest, memory.guess, memory.status
         self.recent = from_table(memory.recent, self.dynamics.signals)
         self.references, self._quick_within = None, 0.0

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.control._actuators import most_play
 from fedctrl.control._arguments import continued
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics, direct_term, steady_input
-from fedctrl.control._estimator import default_gain
+from fedctrl.control._estimator import Estimator, default_gain
 from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
 from fedctrl.prediction import one_step_map
 
@@ -25,6 +28,8 @@ class Observer:
     """outputs × state: the prediction of this sample's outputs. None where the predictor is not linear."""
     gain: Array
     """K in state += K (y − predicted), with a zero row for the 1."""
+    in_open_loop: Callable[[], Array]
+    """Works out `open_loop_gain`, which only a running loop needs."""
     load_gain: float
     """Of the default estimator, which takes a plain mean of the first 1 / load_gain errors. 0 for any other."""
     only_shifts: bool
@@ -37,14 +42,24 @@ class Observer:
     max_jump: Array
     """These two have one value per signal. See `_readings`."""
     max_missing: int
+    most_play: Array
+    """One value per input. See `_actuators`."""
+
+    @cached_property
+    def open_loop_gain(self) -> Array:
+        """The K while no input obeys the controller."""
+        return self.in_open_loop()
 
 
 def observer_of(dynamics: Dynamics, design: Design) -> Observer:
-    signals, t_ini = dynamics.signals, dynamics.t_ini
-    if design.estimator is None:
-        gain = default_gain(signals, t_ini, design.load_gain)
-    else:
-        gain = design.estimator.gain(dynamics.model, bool(design.offset_free))
+    signals = dynamics.signals
+
+    def gain_under(estimator: Estimator | None) -> Array:
+        if estimator is None:  # it needs no model, and a nonlinear predictor may have none at its operating point
+            gain = default_gain(signals, dynamics.t_ini, design.load_gain)
+        else:
+            gain = replace(design, estimator=estimator).correction(dynamics.model)
+        return np.vstack([gain, np.zeros(signals.n_y)])
 
     one_step = first_input = None
     if dynamics.is_linear:
@@ -60,7 +75,8 @@ def observer_of(dynamics: Dynamics, design: Design) -> Observer:
         max_jump[dynamics.outputs] = design.max_jump
     return Observer(
         one_step=one_step,
-        gain=np.vstack([gain, np.zeros(signals.n_y)]),
+        gain=gain_under(design.estimator),
+        in_open_loop=lambda: gain_under(design.estimator and design.estimator.in_open_loop()),
         load_gain=design.load_gain if design.estimator is None else 0.0,
         only_shifts=dynamics.is_linear and design.estimator is None and not design.offset_free and not signals.n_d,
         direct=direct_term(dynamics.model.coefficients, dynamics)
@@ -70,6 +86,7 @@ def observer_of(dynamics: Dynamics, design: Design) -> Observer:
         centre=dynamics.centre,
         max_jump=max_jump,
         max_missing=design.max_missing,
+        most_play=most_play(dynamics, design),
     )
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -13,8 +12,10 @@ import numpy as np
 from fedctrl.base.checks import Array, frozen
 from fedctrl.base.errors import InfeasibleError
 from fedctrl.base.linalg import RANK_TOLERANCE
+from fedctrl.control._actuators import InputLimits
 from fedctrl.control._arguments import FLOAT, References, checked_references, fingerprint
 from fedctrl.control._backend import QP, TOLERANCE, Backend, Solver, broken_answer, with_advice
+from fedctrl.control._backends import Absent
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._formulation import Formulation
@@ -22,49 +23,10 @@ from fedctrl.control._law import Law, Optimum, condense
 from fedctrl.control._plan import Plan
 
 
-class InputLimits:
-    """The input and rate bounds, kept exactly. A solver meets them to a tolerance, but an actuator wants them met."""
-
-    def __init__(self, design: Design) -> None:
-        self.box = design.limits.get("u_bounds")
-        self.has_rate = "du_bounds" in design.limits
-        wide = [math.inf] * design.signals.n_u
-        first_step = []
-        for name in ("u_bounds", "du_bounds"):
-            if limit := design.limits.get(name):
-                first_step += [limit.lower[0].tolist(), limit.upper[0].tolist()]
-            else:
-                first_step += [[-side for side in wide], wide]
-        self.sides = list(zip(*first_step, strict=True))
-        """For each input: (lowest, highest, least move, greatest move)."""
-
-    def within_bounds(self, u: list[float]) -> list[float]:
-        return [min(max(value, sides[0]), sides[1]) for value, sides in zip(u, self.sides, strict=True)]
-
-    def admissible(self, u: list[float], last: list[float]) -> list[float]:
-        """The input nearest to `u` that may follow `last`. Where its rate and its bounds conflict, the bounds win."""
-        allowed = []
-        for value, before, (lowest, highest, least_move, greatest_move) in zip(u, last, self.sides, strict=False):
-            if not least_move <= value - before <= greatest_move:
-                value = before + (least_move if value - before < least_move else greatest_move)
-                if not least_move <= value - before <= greatest_move:  # the sum was rounded outwards
-                    value = math.nextafter(value, before)
-            allowed.append(lowest if value < lowest else highest if value > highest else value)
-        return allowed
-
-    def enforce(self, u: Array, last: Array) -> None:
-        """Bring a plan's inputs within them, in place."""
-        if self.box:
-            np.maximum(u, self.box.lower, out=u)
-            np.minimum(u, self.box.upper, out=u)
-        if self.has_rate:
-            u[0] = self.admissible(u[0].tolist(), last.tolist())
-
-
 class Planner(ABC):
-    def __init__(self, dynamics: Dynamics, design: Design) -> None:
-        self.dynamics = dynamics
-        self.input_limits = InputLimits(design)
+    def __init__(self, dynamics: Dynamics, design: Design, backend: Backend) -> None:
+        self.dynamics, self.backend = dynamics, backend
+        self.input_limits = InputLimits(dynamics, design)
         start = (dynamics.t_ini - 1) * dynamics.signals.width
         self.last_input = slice(start, start + dynamics.signals.n_u)
         """Where the input last applied lies in the state."""
@@ -82,6 +44,8 @@ class Planner(ABC):
             others = (("u_ref", u_ref), ("d", d), ("price", price))
             key = key, *(None if value is None else fingerprint(value, name) for name, value in others)
         if key != self._key:
+            if isinstance(self.backend, Absent):
+                self.backend.refuse()
             self.references = checked_references(self.dynamics.signals, self.dynamics.horizon, y_ref, u_ref, d, price)
             self._key = key
             self._take_references()
@@ -114,7 +78,7 @@ class LinearPlanner(Planner):
     """Its product gives the *outcome* of x*: [planned inputs, room below each upper bound, room above each lower]."""
 
     def __init__(self, problem: Formulation, dynamics: Dynamics, design: Design, backend: Backend) -> None:
-        super().__init__(dynamics, design)
+        super().__init__(dynamics, design, backend)
         law, optimum = condense(problem, dynamics, design)
         self.readout = Readout(dynamics, problem, optimum, law)
         self._shape, self._inputs = law.planned_variables.shape, law.planned_variables.size
@@ -153,7 +117,7 @@ class LinearPlanner(Planner):
         return np.concatenate([inputs.T.reshape(self._inputs, *values.shape[1:]), -values, values])
 
     def take_limits(self, design: Design) -> None:
-        self.input_limits = InputLimits(design)
+        self.input_limits = InputLimits(self.dynamics, design)
         self.readout = replace(self.readout, law=replace(self.law, limits=self.law.limits.with_values(design.limits)))
         self._take_bounds()
         self._key = None  # the next aim brings the gain up to date

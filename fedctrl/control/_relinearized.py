@@ -17,6 +17,7 @@ from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array, frozen
 from fedctrl.base.errors import InfeasibleError, IterationLimitError, SolverError
+from fedctrl.control._actuators import InputLimits
 from fedctrl.control._arguments import continued
 from fedctrl.control._backend import QP, TOLERANCE, Backend, Solver, broken_answer, with_advice
 from fedctrl.control._design import Design
@@ -25,7 +26,7 @@ from fedctrl.control._law import UNREACHED
 from fedctrl.control._limits import block_of_step, dearest_output, hold_first_input, limit_rows
 from fedctrl.control._linearizers import linearizer_of
 from fedctrl.control._plan import Plan
-from fedctrl.control._planner import InputLimits, Planner, violation_cost
+from fedctrl.control._planner import Planner, violation_cost
 from fedctrl.control._problem import Expression, Statement, coefficients_of, constant_of, joined
 
 # For each iteration, the change of the plan, in standard deviations, below which it is the last. A running loop lets a
@@ -59,8 +60,8 @@ class _Optimum(NamedTuple):
 
 class RelinearizedPlanner(Planner):
     def __init__(self, statement: Statement, dynamics: Dynamics, design: Design, backend: Backend, running: bool):
-        super().__init__(dynamics, design)
-        self._design, self._backend, self._running = design, backend, running
+        super().__init__(dynamics, design, backend)
+        self._design, self._running = design, running
         n_u, horizon = dynamics.signals.n_u, dynamics.horizon
         blocks = len(design.block_lengths)
         hold = np.kron(np.eye(blocks)[block_of_step(design)], np.diag(dynamics.scale[:n_u]))
@@ -87,7 +88,7 @@ class RelinearizedPlanner(Planner):
         self._take_references()
 
     def take_limits(self, design: Design) -> None:
-        self.input_limits = InputLimits(design)
+        self.input_limits = InputLimits(self.dynamics, design)
         self._limits = self._limits.with_values(design.limits)
         self._lower, self._upper = self._limits.bounds(self._variables)
 
@@ -257,7 +258,7 @@ class RelinearizedPlanner(Planner):
 
         soft = (price[reached], curvature[reached]) if np.isfinite(price[reached]).any() else ()
         qp = QP(*map(frozen, (P, q, rows[reached, 1:], *soft)))
-        x, tolerance = Solver(self._backend, qp).solve(lower[in_qp], upper[in_qp])
+        x, tolerance = Solver(self.backend, qp).solve(lower[in_qp], upper[in_qp])
         values = np.concatenate((x, rows[:, 1:] @ x))
         if (np.maximum(lower - values, values - upper)[is_hard] > tolerance).any():
             raise broken_answer()

@@ -33,7 +33,7 @@ _PLAIN_ARGUMENTS = (
 )
 _MEMORY_FIELDS = (
     *("samples", "load", "filled", "has_input", "errors_seen", "missing", "output_check", "input_check"),
-    *("rest", "guess", "y_ref", "u_ref", "status", "recent"),
+    *("command", "actuators", "rest", "guess", "y_ref", "u_ref", "status", "recent"),
 )
 
 
@@ -72,9 +72,10 @@ def _from_document(document: Document) -> DeePCController:
     }
     design = replace(design, limits=limits, price_size=document["price_size"])
 
-    backend, memory = _backends.restore(document["backend"]), document["memory"] and Memory(**document["memory"])
+    backend, solver = _backends.restore(document["backend"])
+    memory = document["memory"] and Memory(**document["memory"])
     ctrl = DeePCController.__new__(DeePCController)
-    ctrl._open(predictor, design, backend, _backends.resolve(backend), document["start"], memory)
+    ctrl._open(predictor, design, backend, solver, document["start"], memory)
     return ctrl
 
 
@@ -96,7 +97,9 @@ def _regularizer_document(regularizer: Regularizer) -> Document:
 
 
 def _estimator_document(estimator: Estimator) -> Document:
-    return {"kind": _saved_as(estimator, _ESTIMATORS), "settings": dict(vars(estimator))}
+    kind = _saved_as(estimator, _ESTIMATORS)
+    assert isinstance(estimator, Kalman)
+    return {"kind": kind, "settings": {"load": np.array(estimator.load).tolist()}}
 
 
 # --- Terms. A user's own is saved as what it adds to the problem.

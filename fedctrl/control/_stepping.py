@@ -66,7 +66,7 @@ def refitted(values: Any, old: int, new: int, direction: int) -> Any:
     return continued(np.asarray(values)[::direction], new)[::direction]
 
 
-# --- What a step does where it has no plan. The input always keeps the input and rate bounds.
+# --- What a step does where it has no plan. The input always keeps its hard limits.
 
 
 def without_a_measurement(loop: Loop) -> Array:
@@ -90,5 +90,5 @@ def without_a_solution(loop: Loop, setup: Setup, error: SolverError) -> Array:
 def _fall_back(loop: Loop, u: Array, rest: Array, status: str, action: str) -> Array:
     u = loop.fall_back(u, rest, status)
     # The text does not vary, so that Python shows it once and its registry of warnings does not grow.
-    warn(f"The controller has no new plan ({status}), so it {action}, within the input and rate bounds.")
+    warn(f"The controller has no new plan ({status}), so it {action}, within the limits on the inputs.")
     return u

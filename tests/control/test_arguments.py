@@ -84,13 +84,14 @@ def test_a_near_miss_warns(predictor, typed, meant):
         ctrl.costs = []
 
 
-def test_a_subclass_may_keep_its_arguments_before_it_is_set_up(predictor):
+def test_an_argument_assigned_before_the_set_up_is_refused(predictor):
     class Early(fc.DeePCController):
         def __init__(self, predictor, Q):
             self.Q = Q
             super().__init__(predictor, 2 * self.Q)
 
-    assert Early(predictor, 3.0).Q == 6.0
+    with pytest.raises(fc.ArgumentError, match=r"Pass Q to DeePCController.__init__"):
+        Early(predictor, 3.0)
 
 
 def test_what_solve_assigns_is_kept_and_used(predictor):

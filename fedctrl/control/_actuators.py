@@ -1,0 +1,182 @@
+"""From a planned input to the command that is sent: the hard limits, and what the read-back tells of each actuator.
+
+The window and the plan hold the inputs that really act. A valve may sit a little off its command, by an offset, a
+scale or a dead band. If each move counted from its read-back, that gap would be added again at every step. So the gap
+is *carried* into the next command, as long as the valve follows. One that does not follow is in manual or saturated.
+Its moves count from the read-back, so that nothing winds up and a transfer to auto has no bump.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import astuple, dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fedctrl.base.checks import Array
+from fedctrl.base.errors import SolverError
+from fedctrl.control._backend import QP
+from fedctrl.control._backends import DAQP
+from fedctrl.control._design import Design, stated
+from fedctrl.control._dynamics import Dynamics
+from fedctrl.control._problem import Expression, coefficients_of, constant_of, joined
+from fedctrl.control._terms import ArgumentLimit
+
+PATIENCE = 50
+"""Steps for which an actuator that did not follow is left alone, before the command pushes on it again."""
+FOLLOWS = 0.25
+"""An actuator follows if its gap changes by less than this share of its own move."""
+ANSWERS = 0.2
+"""One that covers this share of the way to its command is slow, but not in manual."""
+LEAST_PLAY = 1 / 16
+EXACT = 1e-4
+"""These two are shares of the most play: what is always allowed, and a gap that counts as none."""
+
+_PLAY_IN_RANGE, _PLAY_IN_DEVIATIONS = 0.05, 0.5
+
+
+class InputLimits:
+    """The hard limits on the inputs, kept exactly. A solver meets them to a tolerance; an actuator wants them met."""
+
+    def __init__(self, dynamics: Dynamics, design: Design) -> None:
+        self._dynamics, self._design = dynamics, design
+        self.box = design.limits.get("u_bounds")
+        self.has_rate = "du_bounds" in design.limits
+        wide = [math.inf] * design.signals.n_u
+        first_step = []
+        for name in ("u_bounds", "du_bounds"):
+            if limit := design.limits.get(name):
+                first_step += [limit.lower[0].tolist(), limit.upper[0].tolist()]
+            else:
+                first_step += [[-side for side in wide], wide]
+        self.sides = list(zip(*first_step, strict=True))
+        """For each input: (lowest, highest, least move, greatest move)."""
+
+    def within_bounds(self, u: list[float]) -> list[float]:
+        return [min(max(value, sides[0]), sides[1]) for value, sides in zip(u, self.sides, strict=True)]
+
+    def admissible(self, u: list[float], last: list[float]) -> list[float]:
+        """The input nearest to `u` that may follow `last`. Where its rate and its bounds conflict, the bounds win."""
+        allowed = []
+        for value, before, (lowest, highest, least_move, greatest_move) in zip(u, last, self.sides, strict=False):
+            if not least_move <= value - before <= greatest_move:
+                value = before + (least_move if value - before < least_move else greatest_move)
+                if not least_move <= value - before <= greatest_move:  # the sum was rounded outwards
+                    value = math.nextafter(value, before)
+            allowed.append(lowest if value < lowest else highest if value > highest else value)
+        return allowed
+
+    def enforce(self, u: Array, last: Array) -> None:
+        """Bring a plan's inputs within the input and rate bounds, in place."""
+        if self.box:
+            np.maximum(u, self.box.lower, out=u)
+            np.minimum(u, self.box.upper, out=u)
+        if self.has_rate:
+            u[0] = self.admissible(u[0].tolist(), last.tolist())
+
+    def nearest(self, u: list[float], last: list[float], past: Array) -> list[float]:
+        """As `admissible`, and within `u_polytope` and the terms' hard limits on the inputs too, after this `past`."""
+        u = self.admissible(u, last)
+        if self._others is None:
+            return u
+        on_input, on_past, lower, upper = self._others
+        values = on_input @ u + on_past @ past.ravel()
+        if ((lower <= values) & (values <= upper)).all():
+            return u
+
+        # The back end may be what has just failed, so this small problem goes to the default one.
+        scale = self._dynamics.scale[self._dynamics.inputs]
+        size = np.linalg.norm(on_input * scale, axis=1)
+        solve = DAQP().setup(QP(np.eye(len(u)), np.zeros(len(u)), on_input * scale / size[:, None]))
+        lowest, highest, least_move, greatest_move = np.array(self.sides).T
+        within_rate = np.clip([last + least_move, last + greatest_move], lowest, highest)
+        for low, high in (within_rate, (lowest, highest)):  # where they conflict, the rate gives way
+            with suppress(SolverError):
+                change = solve(
+                    np.append((low - u) / scale, (lower - values) / size),
+                    np.append((high - u) / scale, (upper - values) / size),
+                )
+                return np.clip(u + scale * change, low, high).tolist()
+        return u
+
+    @cached_property
+    def _others(self) -> tuple[Array, Array, Array, Array] | None:
+        """(F, G, lower, upper) of the other hard limits lower ≤ F · first input + G · past ≤ upper, if any."""
+        dynamics, design, n_u = self._dynamics, self._design, len(self.sides)
+        terms = list(design.terms)
+        if polytope := design.limits.get("u_polytope"):
+            terms.append(ArgumentLimit("u_polytope", polytope, False))
+        hard = [limit for limit in stated(terms, dynamics).constraints if not limit.soft]
+        rows = joined([Expression({}, np.empty(0)), *(limit.expression for limit in hard)])
+        coefficients = dict(coefficients_of(rows))
+        if "u" not in coefficients:
+            return None
+        on_inputs = coefficients.pop("u")
+        on_past = coefficients.pop("past", np.zeros((len(rows), dynamics.t_ini * dynamics.signals.width)))
+        on_others = np.hstack([on_inputs[:, n_u:], *coefficients.values()])
+        kept = on_inputs[:, :n_u].any(axis=1) & ~on_others.any(axis=1)
+        lower = np.concatenate([limit.lower for limit in hard]) - constant_of(rows)
+        upper = np.concatenate([limit.upper for limit in hard]) - constant_of(rows)
+        return (on_inputs[kept, :n_u], on_past[kept], lower[kept], upper[kept]) if kept.any() else None
+
+
+def most_play(dynamics: Dynamics, design: Design) -> Array:
+    """For each input, the widest dead band that its command is pushed through, in the user's units."""
+    by_records = _PLAY_IN_DEVIATIONS * dynamics.scale[dynamics.inputs]
+    box = design.limits.get("u_bounds")
+    if box is None:
+        return by_records
+    span = box.upper[0] - box.lower[0]
+    by_range = np.where(np.isfinite(span) & (span > 0), _PLAY_IN_RANGE * span, by_records)
+    return np.minimum(by_range, by_records) if dynamics.knows_scale else by_range
+
+
+@dataclass
+class Actuator:
+    """What the read-backs so far say of one actuator. A gap is the command less the read-back."""
+
+    share_of_play: float = 1.0
+    """How wide its dead band may still be, as a share of the most."""
+    gap: float = 0.0
+    offset: float = 0.0
+    """The gap when it was last seen to follow."""
+    wait: float = 0.0
+    """Steps until its gap is carried again."""
+
+    @property
+    def carried(self) -> float:
+        """What is added to the planned input to give the command."""
+        return 0.0 if self.wait else self.gap
+
+    def read(self, gap: float, moved: float, most_play: float) -> None:
+        """Take the gap that the last command left, and how far the actuator moved under that command."""
+        if abs(gap) <= EXACT * most_play:
+            gap = 0.0
+            if moved:  # it has followed a move of this size, so its dead band is no wider
+                self.offset = self.wait = 0.0
+                self.share_of_play = max(min(self.share_of_play, 2 * abs(moved) / most_play), LEAST_PLAY)
+        elif abs(gap - self.gap) < FOLLOWS * abs(moved):
+            self.offset, self.wait = gap, 0.0
+        elif abs(gap - self.offset) > self.share_of_play * most_play:
+            if not self.wait and not moved:  # it may have begun to stick, so the next push is harder
+                self.share_of_play = min(2 * self.share_of_play, 1.0)
+            self.offset, self.wait = 0.0, PATIENCE
+        elif self.wait:
+            self.wait -= 1
+        self.gap = gap
+
+    def release(self) -> None:
+        """It is known to be in other hands. The first read-back after that still tells of them, and is not carried."""
+        self.gap, self.offset, self.wait = 0.0, 0.0, 2
+
+    def is_ignoring(self, moved: float) -> bool:
+        """Whether the last command had no say over it."""
+        asked = moved + self.gap
+        return bool(self.wait) and not moved * asked > ANSWERS * asked**2
+
+
+def as_rows(actuators: list[Actuator]) -> Array:
+    """inputs × the fields of an `Actuator`."""
+    return np.array([astuple(actuator) for actuator in actuators], float)
