@@ -204,14 +204,14 @@ class VariableList:
 
 
 @dataclass(frozen=True)
-class Block:
+class FunctionBlock:
     name: str
     notes: str
     sections: list[VariableList]
     body: str
 
 
-def as_xml(name: str, blocks: list[Block], writer: StructuredTextWriter) -> str:
+def as_xml(name: str, blocks: list[FunctionBlock], writer: StructuredTextWriter) -> str:
     project = Element("project", xmlns=_NAMESPACE)
     now = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S")
     maker = {"companyName": "fedctrl", "productName": "fedctrl", "productVersion": _version()}
@@ -315,7 +315,7 @@ def _pins(job: Job, program: Program) -> dict[str, list[str]]:
     return pins
 
 
-def _controller_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str]]) -> Block:
+def _controller_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str]]) -> FunctionBlock:
     law, signals, program = job.law, job.signals, writer.program
 
     def declared(argument: str, names: tuple[str, ...], meaning: str, steps: int = 1, value: float = UNLIMITED) -> list:
@@ -347,10 +347,10 @@ def _controller_block(job: Job, writer: StructuredTextWriter, pins: dict[str, li
         VariableList("VAR CONSTANT", "Constants", program.constants),
         VariableList("VAR CONSTANT", "The law", program.tables),
     ]
-    return Block(job.name, job.render("controller_notes.st", program=program), sections, body)
+    return FunctionBlock(job.name, job.render("controller_notes.st", program=program), sections, body)
 
 
-def _test_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str]]) -> Block:
+def _test_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str]]) -> FunctionBlock:
     described = Variable.described
     outputs = [
         described("finished", False),
@@ -365,10 +365,10 @@ def _test_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str
         VariableList("VAR CONSTANT", "The test vectors", job.recorded_tables()),
     ]
     notes = job.render("test_notes.st")
-    return Block(f"{job.name}_test", notes, sections, job.render("test_body.st", st=writer, pins=pins))
+    return FunctionBlock(f"{job.name}_test", notes, sections, job.render("test_body.st", st=writer, pins=pins))
 
 
-def _require_distinct_names(job: Job, block: Block) -> None:
+def _require_distinct_names(job: Job, block: FunctionBlock) -> None:
     """Structured Text ignores case, and some compilers take a variable that is named like a block for that block."""
     names = [variable.name for section in block.sections for variable in section.variables]
     counts = Counter(name.lower() for name in [*names, *(name for s in block.sections for name in s.instances)])

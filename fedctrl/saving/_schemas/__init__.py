@@ -3,7 +3,7 @@
 from typing import Any
 
 from fedctrl.saving._schemas import v1, v2_controllers, v2_fits, v2_scheduled, v3_controllers, v3_fits
-from fedctrl.saving._schemas.fields import Fields, Flag, Place, Saved, SchemaError
+from fedctrl.saving._schemas.fields import Fields, Flag, Position, Saved, SchemaError
 
 __all__ = ["FORMAT_VERSION", "SCHEMAS", "SchemaError", "check_content"]
 
@@ -20,4 +20,4 @@ FORMAT_VERSION = max(SCHEMAS)
 def check_content(content: Any, version: int) -> None:
     """Raise a SchemaError, which names the field, unless `content` is a document of that version."""
     kinds = SCHEMAS[version]
-    Saved(*kinds).check(content, Place(kinds))
+    Saved(*kinds).check(content, Position(kinds))

@@ -93,7 +93,7 @@ class SchemaError(ValueError):
 
 
 @dataclass(frozen=True)
-class Place:
+class Position:
     """Where in a file a value stands, and what is known there."""
 
     kinds: Mapping[str, Fields]
@@ -101,8 +101,8 @@ class Place:
     path: str = "content"
     sizes: Sizes = field(default_factory=Sizes)
 
-    def at(self, key: str | int) -> Place:
-        return Place(self.kinds, f"{self.path}[{key}]" if isinstance(key, int) else f"{self.path}.{key}", self.sizes)
+    def at(self, key: str | int) -> Position:
+        return Position(self.kinds, f"{self.path}[{key}]" if isinstance(key, int) else f"{self.path}.{key}", self.sizes)
 
     def require(self, holds: object, wanted: str, found: Any) -> None:
         if not holds:
@@ -111,7 +111,7 @@ class Place:
 
 class Field(ABC):
     @abstractmethod
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         """Raise a SchemaError unless `value` may stand at `place`."""
 
 
@@ -119,12 +119,12 @@ class Field(ABC):
 
 
 class Text(Field):
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(isinstance(value, str), "text", value)
 
 
 class Flag(Field):
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(isinstance(value, bool), "true or false", value)
 
 
@@ -134,7 +134,7 @@ class Choice(Field):
     def __init__(self, *values: str | bool | None) -> None:
         self.values = values
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         is_listed = any(type(value) is type(choice) and value == choice for choice in self.values)
         place.require(is_listed, f"one of {list(self.values)}", value)
 
@@ -145,7 +145,7 @@ class Whole(Field):
 
     size: str = "any"
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(type(value) is int and value >= 0, "a whole number of at least 0", value)
         place.require(place.sizes.fit(self.size, value), place.sizes.explained(self.size), value)
 
@@ -155,7 +155,7 @@ class Number(Field):
     least: float = -math.inf
     finite: bool = True
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(type(value) in (int, float), "a number", value)
         place.require(not self.finite or math.isfinite(value), "finite", value)
         place.require(not value < self.least, f"at least {self.least:g}", value)
@@ -167,7 +167,7 @@ class Numbers(Field):
     def __init__(self, *shape: str, dtype: type = float, finite: bool = True) -> None:
         self.shape, self.dtype, self.finite = shape, np.dtype(dtype), finite
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         is_array = isinstance(value, np.ndarray) and value.dtype.kind == self.dtype.kind
         place.require(is_array, f"an array of {self.dtype}", value)
         fits = value.ndim == len(self.shape) and all(map(place.sizes.fit, self.shape, value.shape))
@@ -180,7 +180,7 @@ class Numbers(Field):
 class Plain(Field):
     """Whatever JSON and arrays can hold, such as the options that a user passes on to a solver."""
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         if isinstance(value, list):
             ListOf(self).check(value, place)
         elif isinstance(value, dict):
@@ -193,7 +193,7 @@ class Plain(Field):
 class SignalNames(Field):
     """[input names, disturbance names, output names, dt]. It gives the sizes n_u, n_d, n_y and their sum, width."""
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         names = (ListOf(Text(), length) for length in ("n_u", "n_d", "n_y"))
         Row(*names, Number()).check(value, place)
         inputs, disturbances, outputs, dt = value
@@ -208,7 +208,7 @@ class SignalNames(Field):
 class Nullable(Field):
     otherwise: Field
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         if value is not None:
             self.otherwise.check(value, place)
 
@@ -219,7 +219,7 @@ class Either(Field):
     def __init__(self, *alternatives: Field) -> None:
         self.alternatives = alternatives
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         reasons = []
         for alternative in self.alternatives:
             trial = replace(place, sizes=Sizes(place.sizes))
@@ -239,7 +239,7 @@ class Apart(Field):
 
     part: Field
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         self.part.check(value, replace(place, sizes=Sizes(place.sizes)))
 
 
@@ -248,7 +248,7 @@ class ListOf(Field):
     item: Field
     length: str = "any"
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(isinstance(value, list), "a list", value)
         if not place.sizes.fit(self.length, len(value)):
             place.require(False, f"of length {place.sizes.explained(self.length)}", len(value))
@@ -262,7 +262,7 @@ class Row(Field):
     def __init__(self, *items: Field) -> None:
         self.items = items
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(isinstance(value, list) and len(value) == len(self.items), f"a list of {len(self.items)}", value)
         for index, item in enumerate(self.items):
             item.check(value[index], place.at(index))
@@ -274,7 +274,7 @@ class Named(Field):
 
     item: Field
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(isinstance(value, dict), "a table of named values", value)
         for name, item in value.items():
             is_free = isinstance(name, str) and name not in ("$kind", "$array")
@@ -308,7 +308,7 @@ class Fields(Field):
         other.conditions += ((condition, holds),)
         return other
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         place.require(isinstance(value, dict), "a table of named fields", value)
         if missing := self.fields.keys() - value.keys() - self.may_be_absent:
             raise SchemaError(f"{place.path} lacks {sorted(missing)}")
@@ -328,7 +328,7 @@ class Saved(Field):
     def __init__(self, *kinds: str, shares: tuple[str, ...] = SIGNAL_COUNTS) -> None:
         self.kinds, self.shares = kinds, shares
 
-    def check(self, value: Any, place: Place) -> None:
+    def check(self, value: Any, place: Position) -> None:
         kinds = [kind for kind in self.kinds if kind in place.kinds]
         kind: Any = value.get("$kind") if isinstance(value, dict) else value
         place.require(isinstance(value, dict) and isinstance(kind, str) and kind in kinds, f"one of {kinds}", kind)
@@ -338,7 +338,7 @@ class Saved(Field):
         place.sizes.update({name: inner.sizes[name] for name in self.shares if name in inner.sizes})
 
 
-def _check_limits(place: Place) -> None:
+def _check_limits(place: Position) -> None:
     """A few bytes can ask for a window that takes gigabytes to set up, so a file keeps the limits of every request."""
     lengths = {name: place.sizes[name] for name in ("t_ini", "horizon") if name in place.sizes}
     for name, length in lengths.items():
