@@ -13,9 +13,10 @@ from fedctrl.base.checks import Array
 SHORTEST_FREEZE = 6
 """Equal readings. Fewer are never called stuck."""
 
-_RECENT = 50  # readings before a freeze, from which the noise is judged
+_RECENT = 100  # readings before a freeze, from which the noise is judged
 _FEWEST = 10  # readings; fewer say nothing of the noise
-_SHARE_OF_ZIGZAGS = 0.15  # reached where the noise is two thirds of the resolution
+# Mean roughness, in steps: 1 for a rounded trend, 1.75 for a flicker between two levels, and 3 for noise of one step.
+_SMOOTH, _NOISY = 1.5, 2.5
 _BY_CHANCE = 1e-10
 _STEPS_OF_RESOLUTION = 3.0  # by which a reading should have moved
 _LONGEST_UPDATE = 20  # samples between two updates of a slow instrument, such as an analyser
@@ -49,7 +50,7 @@ def stuck_stretches(readings: Array, expected_move: Callable[[int, int], float])
     stuck = []
     for first, end in zip(edges[:-1][is_long].tolist(), edges[1:][is_long].tolist(), strict=True):
         # At a record's start, the readings that follow the stretch tell how the sensor behaves.
-        beside = known[max(first - 8 * _RECENT, 0) : first] if first >= _FEWEST else known[end : end + _RECENT][::-1]
+        beside = known[max(first - 4 * _RECENT, 0) : first] if first >= _FEWEST else known[end : end + _RECENT][::-1]
         start, stop = int(times[first]), int(times[end - 1]) + 1
         if is_stuck(beside, end - first, expected_move(start, stop)):
             stuck.append((start, stop))
@@ -94,8 +95,10 @@ def _chance_of_a_repeat(before: Array) -> float:
     steps = np.diff(before[-_RECENT:])
     if len(steps) + 1 < _FEWEST or 0 < abs(steps[-1]) < _ROUNDING * np.abs(before).max():
         return 1.0
-    # A trend does not turn back, and a reading that flickers between two levels turns back by one step only.
-    is_zigzag = (steps[1:] * steps[:-1] < 0) & (np.abs(np.diff(steps)) > 2.5 * resolution(before))
-    if is_zigzag.mean() < _SHARE_OF_ZIGZAGS:
+    # Third differences remove a trend, and the cap keeps the inputs' moves from passing for noise. A plant that has
+    # just settled was smooth at the last.
+    step = resolution(before)
+    roughness = np.minimum(np.abs(np.diff(steps, 2)), 5 * step)
+    if roughness.mean() <= _NOISY * step or roughness[-_FEWEST:].mean() <= _SMOOTH * step:
         return 1.0
     return (np.count_nonzero(steps == 0) + 1) / (len(steps) + 2)

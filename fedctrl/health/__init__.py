@@ -1,7 +1,17 @@
 """Whether a running loop is still well, judged from its recent samples and its predictor. It knows no controller."""
 
-from fedctrl.health._diagnose import MEMORY, diagnose, diagnose_throughout
-from fedctrl.health._health import FEWEST_SAMPLES, Finding, Health
-from fedctrl.health._record import LoopRecord
+from fedctrl.health._health import FEWEST_SAMPLES, Health, diagnose, diagnose_throughout
+from fedctrl.health._record import LARGEST, MEMORY, LoopRecord
+from fedctrl.health._watchdog import Alarm, Watchdog
 
-__all__ = ["FEWEST_SAMPLES", "MEMORY", "Finding", "Health", "LoopRecord", "diagnose", "diagnose_throughout"]
+__all__ = [
+    "FEWEST_SAMPLES",
+    "LARGEST",
+    "MEMORY",
+    "Alarm",
+    "Health",
+    "LoopRecord",
+    "Watchdog",
+    "diagnose",
+    "diagnose_throughout",
+]

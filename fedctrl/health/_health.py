@@ -1,17 +1,21 @@
-"""The result of a diagnosis."""
+"""A loop's health: each test is applied to its record, in the order in which one fault explains another."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
+from fedctrl.base.findings import Finding, in_columns
 from fedctrl.base.results import Result
 from fedctrl.base.signals import Signals
-from fedctrl.health._record import LoopRecord
+from fedctrl.health import _symptoms
+from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, prediction_errors
+from fedctrl.health._response import changed_response, estimate_response, explained
+from fedctrl.prediction import Model, Predictor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,16 +24,7 @@ if TYPE_CHECKING:
 FEWEST_SAMPLES = 30
 """No test can say anything of fewer."""
 
-
-class Finding(NamedTuple):
-    """Something that is wrong with a loop."""
-
-    topic: str
-    signal: str
-    message: str
-    """What was seen, and what to do."""
-    refit: bool
-    """Whether a new fit is the remedy."""
+_COLUMNS = "topic", "signal", "message", "refit"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -80,7 +75,7 @@ class Health(Result):
         """One row for each finding."""
         import pandas as pd
 
-        return pd.DataFrame(self.findings, columns=Finding._fields)
+        return pd.DataFrame(map(tuple, self.findings), columns=_COLUMNS)
 
     def draw(self, figure: Figure) -> None:
         """The outputs with their set points, and the inputs with their commands. Each names its findings."""
@@ -102,3 +97,59 @@ class Health(Result):
             panel.set_ylabel(figures.literal(name))
             figures.legend(panel)
         panels[-1].set_xlabel("time before the newest sample")
+
+
+def diagnose(record: LoopRecord, predictor: Predictor) -> Health:
+    """The loop's health, from the last `MEMORY` samples of its record."""
+    record = record[-MEMORY:]
+    record = record.changed(lambda values: np.where(np.abs(values) < LARGEST, values, np.nan))
+    signals = predictor.signals
+    if len(record) < FEWEST_SAMPLES:
+        return Health((), np.full(signals.n_u, np.nan), False, record, signals)
+    model = _model_near(record, predictor)
+
+    # A frozen reading says nothing of the plant, so the other tests take it for a missing one.
+    frozen = _symptoms.frozen_readings(record, model, predictor.record)
+    trusted = replace(record, y=np.where(frozen | _symptoms.still_at_the_start(record), np.nan, record.y))
+    errors = prediction_errors(trusted.samples, predictor, model)
+
+    # A changed gain or dead time would also look like jumps, larger errors and a load. Those tests get what is left.
+    response = estimate_response(errors, record.y_ref, model)
+    remaining = explained(errors, response) if response.has_changed else errors
+    load = _symptoms.load_on_inputs(errors, model)
+
+    findings = [
+        *_symptoms.stuck_sensors(frozen, record, model),
+        *_symptoms.jumping_sensors(remaining, trusted, model),
+        *_symptoms.missing_readings(record, model),
+        *_symptoms.actuators_not_following(record, model),
+        *(changed_response(response, model) or _symptoms.grown_errors(errors, model)),
+        *_symptoms.oscillations(trusted, errors, model),
+        *_symptoms.inputs_at_limits(record, model),
+        *_symptoms.outputs_past_limits(trusted, model),
+        *([] if response.has_changed else _symptoms.large_loads(load, record, model)),
+    ]
+    model_confirmed = response.is_tested and not response.has_changed
+    return Health(in_columns(findings, *_COLUMNS), load, model_confirmed, record, signals)
+
+
+def diagnose_throughout(record: LoopRecord, predictor: Predictor) -> Health:
+    """The health at the end of a long record, together with what was wrong at earlier times in it."""
+    newest = diagnose(record, predictor)
+    findings: dict[tuple[str, str], Finding] = {(found.topic, found.signal): found for found in newest.findings}
+    stride = MEMORY // 8
+    for age in range(stride, len(record) - FEWEST_SAMPLES, stride):
+        for found in diagnose(record[:-age], predictor).findings:
+            # If the newest samples confirm the model, an earlier misfit has passed.
+            remedy = "" if found.refit and newest.model_confirmed else found.remedy
+            earlier = replace(found, message=f"{age} samples before the end: {found.message}", remedy=remedy)
+            findings.setdefault((found.topic, found.signal), earlier)
+    return replace(newest, findings=tuple(findings.values()), _record=record)
+
+
+def _model_near(record: LoopRecord, predictor: Predictor) -> Model:
+    samples = record.samples
+    complete = samples[np.isfinite(samples).all(axis=1)]
+    if predictor.is_linear or not len(complete):
+        return predictor.model_at()
+    return predictor.model_at(np.median(complete, axis=0))

@@ -24,8 +24,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
-from fedctrl.health._errors import Errors
-from fedctrl.health._health import Finding
+from fedctrl.base.findings import Finding
+from fedctrl.health._record import Errors
 from fedctrl.prediction import Model
 
 _POSITIVE_GAINS = 2.0 ** (np.arange(-24, 17) / 8)
@@ -44,7 +44,7 @@ _NARROWEST_BAND = 6  # frequencies; from there each band is half as wide as all 
 _FINEST_NOISE = 1e-3  # of an output's scale, so that rounding errors are no evidence
 
 
-class Response(NamedTuple):
+class ResponseChange(NamedTuple):
     """How the plant responds, against the model."""
 
     inputs: tuple[int, ...]
@@ -61,14 +61,14 @@ class Response(NamedTuple):
         return self.evidence > _EVIDENCE
 
 
-def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Response:
+def estimate_response(errors: Errors, y_ref: Array, model: Model) -> ResponseChange:
     """The gain and the extra dead time that explain the errors best, of all the inputs together or of one alone."""
     delayed = _delayed(errors.input_terms)
     usable = np.isfinite(errors.values).all(axis=1) & np.isfinite(delayed).all(axis=(1, 2, 3))
     output_scale = model.scale[model.signals.n_drivers :]
     values, terms = errors.values[usable] / output_scale, delayed[usable] / output_scale[:, None, None]
     if len(values) < _FEWEST:
-        return Response((), 1.0, 0, 0.0, is_tested=False)
+        return ResponseChange((), 1.0, 0, 0.0, is_tested=False)
 
     spans = sorted({min(span, len(values)) for span in _SPANS})
     responses = [_best_response(values[-span:], terms[-span:]) for span in spans]
@@ -81,7 +81,7 @@ def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Response:
     return strongest._replace(evidence=discount * strongest.evidence, is_tested=is_tested)
 
 
-def _best_response(errors: Array, terms: Array) -> Response:
+def _best_response(errors: Array, terms: Array) -> ResponseChange:
     """From errors of time × outputs, and input terms of time × outputs × inputs × delays."""
     n_u = terms.shape[2]
     groups = [tuple(range(n_u))] + [(j,) for j in range(n_u) if n_u > 1]
@@ -94,32 +94,34 @@ def _best_response(errors: Array, terms: Array) -> Response:
     best_tolerated = misfit[:, is_tolerated_gain, : _TOLERATED_DELAY + 1].min()
     group, gain, delay = np.unravel_index(misfit.argmin(), misfit.shape)
     is_tested = misfit[0, _GAINS == 0.5].min() - misfit.min() > _EVIDENCE
-    return Response(groups[group], float(_GAINS[gain]), int(delay), best_tolerated - misfit.min(), bool(is_tested))
+    return ResponseChange(
+        groups[group], float(_GAINS[gain]), int(delay), best_tolerated - misfit.min(), bool(is_tested)
+    )
 
 
-def explained(errors: Errors, response: Response) -> Errors:
+def explained(errors: Errors, response: ResponseChange) -> Errors:
     """The errors that the model would make if it had this gain and dead time."""
     terms = errors.input_terms[:, :, response.inputs].sum(axis=2)
     delayed = _delayed(terms)[..., response.delay]
     return errors._replace(values=errors.values + terms - response.gain * delayed)
 
 
-def changed_response(response: Response, model: Model) -> list[Finding]:
+def changed_response(response: ResponseChange, model: Model) -> list[Finding]:
     if not response.has_changed:
         return []
     names = ", ".join(model.inputs[j] for j in response.inputs)
     if abs(response.gain) < 0.15:
         message = f"The outputs hardly respond to {names} any more. Check the actuator and the sensors."
-        return [Finding("no response", names, message, refit=False)]
+        return [Finding("no response", message, signal=names)]
 
     findings = []
     if not _TOLERATED_GAINS[0] <= response.gain <= _TOLERATED_GAINS[1]:
         message = f"The gain from {names} is about {response.gain:.2g} times the model's. Find the cause, or refit."
-        findings.append(Finding("gain", names, message, refit=True))
+        findings.append(Finding("gain", message, signal=names, remedy="refit"))
     if response.delay > _TOLERATED_DELAY:
         lateness = f"{'at least' if response.delay == _DELAYS[-1] else 'about'} {response.delay} samples"
         message = f"The plant responds to {names} {lateness} later than the model. Find the cause, or refit."
-        findings.append(Finding("dead time", names, message, refit=True))
+        findings.append(Finding("dead time", message, signal=names, remedy="refit"))
     return findings
 
 
