@@ -16,7 +16,7 @@ SHORTEST_FREEZE = 6
 _RECENT = 100  # readings before a freeze, from which the noise is judged
 _FEWEST = 10  # readings; fewer say nothing of the noise
 # Mean roughness, in steps: 1 for a rounded trend, 1.75 for a flicker between two levels, and 3 for noise of one step.
-_SMOOTH, _NOISY = 1.5, 2.5
+_NOISY = 2.5
 _BY_CHANCE = 1e-10
 _STEPS_OF_RESOLUTION = 3.0  # by which a reading should have moved
 _LONGEST_UPDATE = 20  # samples between two updates of a slow instrument, such as an analyser
@@ -95,10 +95,11 @@ def _chance_of_a_repeat(before: Array) -> float:
     steps = np.diff(before[-_RECENT:])
     if len(steps) + 1 < _FEWEST or 0 < abs(steps[-1]) < _ROUNDING * np.abs(before).max():
         return 1.0
-    # Third differences remove a trend, and the cap keeps the inputs' moves from passing for noise. A plant that has
-    # just settled was smooth at the last.
-    step = resolution(before)
-    roughness = np.minimum(np.abs(np.diff(steps, 2)), 5 * step)
-    if roughness.mean() <= _NOISY * step or roughness[-_FEWEST:].mean() <= _SMOOTH * step:
+    # Third differences remove a trend, and the cap keeps the inputs' moves from passing for noise. Those of noise keep
+    # changing their sign, up to the last: those of a plant that has just settled do not.
+    step, third_differences = resolution(before), np.diff(steps, 2)
+    roughness = np.minimum(np.abs(third_differences), 5 * step).mean()
+    last = third_differences[-_FEWEST:]
+    if roughness <= _NOISY * step or np.mean(last[1:] * last[:-1] < 0) < 0.3 or np.abs(last).max() < 2.5 * step:
         return 1.0
     return (np.count_nonzero(steps == 0) + 1) / (len(steps) + 2)
