@@ -4,6 +4,7 @@ from fedctrl.evaluation._check import Check, check
 from fedctrl.evaluation._compare import Comparison, compare
 from fedctrl.evaluation._compare_controllers import ControllerComparison, compare_controllers
 from fedctrl.evaluation._explain import Explanation, explain
+from fedctrl.evaluation._replay import Replay, replay
 from fedctrl.evaluation._simulate import Run, simulate
 from fedctrl.evaluation._study import Study, paper_study
 from fedctrl.evaluation._suggest import Suggestion, suggest
@@ -15,6 +16,7 @@ __all__ = [
     "Comparison",
     "ControllerComparison",
     "Explanation",
+    "Replay",
     "Run",
     "Study",
     "Suggestion",
@@ -24,6 +26,7 @@ __all__ = [
     "compare_controllers",
     "explain",
     "paper_study",
+    "replay",
     "scheduled_errors",
     "simulate",
     "suggest",

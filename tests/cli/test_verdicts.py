@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import fedctrl as fc
 from fedctrl.cli._console import with_flags
-from fedctrl.cli._replay import replay, upsets_in
+from fedctrl.evaluation._replay import replay, upsets_in
 
 pytestmark = pytest.mark.usefixtures("bare_report")
 

@@ -9,6 +9,7 @@ import pytest
 from plc import GAIN, MOVES, POLE, tank_controller
 
 import fedctrl as fc
+from fedctrl.base.findings import Finding
 from fedctrl.operation._guard import admissible
 from fedctrl.operation._schedule import Schedule
 
@@ -96,7 +97,7 @@ def test_it_does_not_write_without_input_bounds_even_if_forced(rig, bounds):
 
 def test_a_stop_verdict_needs_force(rig):
     class Doubtful(fc.HankelPredictor):
-        doubts = (fc.prediction.Doubt("excitation", "The log says nothing of the plant.", grave=True),)
+        doubts = (Finding("excitation", "The log says nothing of the plant.", grave=True),)
 
     ctrl = tank_controller(1.0)
     ctrl.predictor = Doubtful(ctrl.predictor.data, 2, 8)

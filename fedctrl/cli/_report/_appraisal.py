@@ -12,8 +12,8 @@ import fedctrl as fc
 from fedctrl.base.errors import collected_warnings, warn
 from fedctrl.cli._console import with_flags
 from fedctrl.cli._options import Numbers, for_a_shell
-from fedctrl.cli._replay import Replay, replay
 from fedctrl.cli._report._rendering import MOST_LISTED, number
+from fedctrl.evaluation import Replay, replay
 from fedctrl.fleets import shows_nothing
 from fedctrl.trust import Range
 

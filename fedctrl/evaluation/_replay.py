@@ -10,13 +10,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-import fedctrl as fc
 from fedctrl.base import checks as check
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
-from fedctrl.cli._options import Numbers
-from fedctrl.control import design_of, steady_state
+from fedctrl.base.errors import DataError
+from fedctrl.control import DeePCController, design_of, steady_state
+from fedctrl.data import Dataset
+from fedctrl.prediction import Predictor
 
 _FEWEST_STEPS, _MOST_STEPS = 100, 600
 _BAD_VALUE = 8.0  # times the median size of the errors, or about five standard deviations
@@ -27,7 +29,7 @@ _DIVERGED = 1e6  # times an output's typical size
 class Replay:
     """Arrays are time × signals."""
 
-    logged: fc.Dataset
+    logged: Dataset
     """The stretch of the log that the upsets come from."""
     u: Array
     y: Array
@@ -66,7 +68,7 @@ class Replay:
         right[-1].set_xlabel("time")
 
 
-def replay(ctrl: fc.DeePCController, record: fc.Dataset, set_point: Numbers | None = None) -> Replay:
+def replay(ctrl: DeePCController, record: Dataset, set_point: ArrayLike | None = None) -> Replay:
     """From rest at the operating point to `set_point`, and back. By default it is a modest step away.
 
     Raises a DataError if the loop diverges.
@@ -99,7 +101,7 @@ def _first_step(bounds: Any, n_y: int) -> Array:
     return np.array([np.broadcast_to(np.atleast_2d(side)[0], n_y) for side in sides])
 
 
-def upsets_in(run: fc.Dataset, predictor: fc.Predictor) -> Array:
+def upsets_in(run: Dataset, predictor: Predictor) -> Array:
     """time × outputs: the predictor's errors one step ahead on an unbroken record, about their median."""
     t_ini, n_y = predictor.t_ini, len(predictor.outputs)
     if len(run) <= t_ini:
@@ -113,7 +115,7 @@ def upsets_in(run: fc.Dataset, predictor: fc.Predictor) -> Array:
     return np.where(is_plausible, errors, 0.0)
 
 
-def _close_the_loop(ctrl: fc.DeePCController, samples: Array, y_ref: Array, upsets: Array) -> None:
+def _close_the_loop(ctrl: DeePCController, samples: Array, y_ref: Array, upsets: Array) -> None:
     """Fill in the inputs and outputs of `samples`, after the first t_ini."""
     predictor = ctrl.predictor
     n_u, n_y, t_ini = len(predictor.inputs), len(predictor.outputs), predictor.t_ini
@@ -129,12 +131,12 @@ def _close_the_loop(ctrl: fc.DeePCController, samples: Array, y_ref: Array, upse
         u[t] = u[t - 1]  # the sensor is read before the input changes
         measured = output_at(t)
         if not (np.abs(measured - y[0]) < farthest).all():
-            raise fc.DataError(f"The loop diverged after {t - t_ini} samples.")
+            raise DataError(f"The loop diverged after {t - t_ini} samples.")
         u[t] = ctrl.step(measured, y_ref[t - t_ini], d=d[t] if d.size else None)
         y[t] = output_at(t)  # which differs from what was measured only under direct feedthrough
 
 
-def _two_steady_states(ctrl: fc.DeePCController) -> tuple[Array, Array]:
+def _two_steady_states(ctrl: DeePCController) -> tuple[Array, Array]:
     """The steady sample nearest to the operating point, and one with the outputs up to a typical size higher."""
     model = ctrl.predictor.model_at()
     signals = model.signals
