@@ -1,8 +1,7 @@
 """Add weighting rules, QP back ends and connections to plants: see :doc:`/how-to/plugins`."""
 
-from fedctrl.base.hooks import hookimpl
+from fedctrl.base.registry import hookimpl, register, unregister
 from fedctrl.base.registry import offers as _offers
-from fedctrl.base.registry import register, unregister
 from fedctrl.control import installed_solvers as _installed_solvers
 from fedctrl.operation import Site, Tag
 

@@ -1,20 +1,39 @@
-"""Finds plugins and what they offer. One that is broken warns, and the others work on."""
+"""Plugins: the hooks, and what is offered through them. One that is broken warns, and the others work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple
 
 import pluggy
 
-from fedctrl.base import hooks
 from fedctrl.base.errors import PluginError, warn
 
 BUILT_IN = "built in"
 
 _PLUGIN_FAILURES = (Exception, SystemExit)  # a plugin that calls sys.exit must not end the user's program
 
+hookimpl = pluggy.HookimplMarker("fedctrl")
+_hookspec = pluggy.HookspecMarker("fedctrl")
+
+
+class Hooks:
+    """All that a plugin can implement. The built-in rules, back ends and connections use the same ones."""
+
+    @_hookspec
+    def fedctrl_weightings(self) -> Mapping[str, Callable[[], Any]]:  # type: ignore[empty-body]
+        """Weighting rules by name: each a :class:`fedctrl.Weighting` subclass, or a function that makes one."""
+
+    @_hookspec
+    def fedctrl_backends(self) -> Mapping[str, Callable[[], Any]]:  # type: ignore[empty-body]
+        """QP back ends by name: each a :class:`fedctrl.Backend` subclass, or a function that makes one."""
+
+    @_hookspec
+    def fedctrl_connections(self) -> Mapping[str, Callable[..., Any]]:  # type: ignore[empty-body]
+        """Connections to plants by name: each a :class:`fedctrl.Connection` subclass, or a function that makes one."""
+
+
 _manager = pluggy.PluginManager("fedctrl")
-_manager.add_hookspecs(hooks)
+_manager.add_hookspecs(Hooks)
 
 
 class Offer(NamedTuple):
@@ -34,7 +53,7 @@ def register(plugin: object, name: str | None = None) -> None:
             raise ValueError("nothing in it is marked with @fedctrl.plugins.hookimpl")
         _manager.check_pending()  # or a misspelt hook would pass in silence
     except Exception as error:
-        known = ", ".join(name for name in vars(hooks) if name.startswith("fedctrl_"))
+        known = ", ".join(name for name in vars(Hooks) if name.startswith("fedctrl_"))
         unregister(plugin)
         raise PluginError(
             f"Cannot register {name or plugin!r}: {error}. The hooks are {known}, and they take no arguments."

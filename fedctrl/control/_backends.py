@@ -13,7 +13,6 @@ from fedctrl.base import checks as check
 from fedctrl.base import registry
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FileError, InfeasibleError, IterationLimitError, PluginError, SolverError
-from fedctrl.base.hooks import hookimpl
 from fedctrl.control._backend import QP, Backend, Solve
 from fedctrl.saving import Document
 
@@ -231,7 +230,7 @@ def is_infeasible(qp: QP, lower: Array, upper: Array) -> bool:
     return bool(milp(0 * qp.q, constraints=rows, bounds=Bounds(lower[:n], upper[:n])).status == 2)
 
 
-@hookimpl
+@registry.hookimpl
 def fedctrl_backends() -> dict[str, type[Backend]]:
     return {"daqp": DAQP, "proxqp": ProxQP}
 

@@ -3,14 +3,13 @@
 import sys
 
 from fedctrl.base import registry
-from fedctrl.base.hooks import hookimpl
 from fedctrl.operation._connection import Connection
 from fedctrl.operation._connections.modbus import Modbus
 from fedctrl.operation._connections.opcua import OpcUa
 from fedctrl.operation._connections.simulated import Simulated
 
 
-@hookimpl
+@registry.hookimpl
 def fedctrl_connections() -> dict[str, type[Connection]]:
     return {"simulated": Simulated, "opcua": OpcUa, "modbus": Modbus}
 
