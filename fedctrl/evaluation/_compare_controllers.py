@@ -139,6 +139,7 @@ class ControllerComparison(Result):
                     _draw_runs(panel, row, self.scores[name][label].to_numpy(), colour)
             if panel.has_data() and 0 < 5 * panel.dataLim.x0 < panel.dataLim.x1:
                 figures.logarithmic(panel, "x")
+                panel.tick_params("x", labelrotation=90)  # the panels are narrow
         paired = self.paired().replace([-np.inf, np.inf], np.nan)
         lead.axvline(0.0, color=figures.MEASURED, linewidth=0.8)
         lead.hlines(rows, paired["low"], paired["high"], colours, linewidth=2)
@@ -146,7 +147,7 @@ class ControllerComparison(Result):
 
         costs.set_yticks(rows, [label + note for label, note in zip(labels, failed, strict=True)])
         costs.set(xlabel="cost: runs and median", ylim=(len(rows) - 0.5, -0.5))
-        lead.set(xlabel=f"cost less that of {labels[0]}:\nmedian and 95 % interval")
+        lead.set(xlabel="cost less the first one's:\nmedian, 95 % interval")
         errors.set(xlabel="RMS error" if self.oracle is None else "distance from the oracle")
 
 
@@ -252,7 +253,7 @@ def compare_controllers(
 # --- One run
 
 
-class _Trial(NamedTuple):
+class _RunOfAll(NamedTuple):
     scores: Array
     """controllers × SCORES"""
     loops: dict[str, Run]
@@ -268,7 +269,7 @@ def _trial(
     options: dict[str, Any],
     runs: int,
     seed: np.random.SeedSequence,
-) -> _Trial:
+) -> _RunOfAll:
     (noise_seed,) = seed.spawn(1)
     plant, target, peers = _triple(fleet(np.random.default_rng(seed)) if callable(fleet) else fleet)
     scenario = scenario_of(plant, y_ref, rng=noise_seed, **{key: options[key] for key in _SCENARIO if key in options})
@@ -301,7 +302,7 @@ def _trial(
                 failures[label] = f"{type(error).__name__}: {error}"
 
     ideal = loops.get(oracle)  # type: ignore[arg-type]
-    return _Trial(np.array([yardstick.scores(loops.get(label), ideal) for label in makers]), loops, failures, oracle)
+    return _RunOfAll(np.array([yardstick.scores(loops.get(label), ideal) for label in makers]), loops, failures, oracle)
 
 
 def _triple(made: Any) -> tuple[Any, Any, list[Any]]:
