@@ -67,7 +67,7 @@ from fedctrl.federation import (
     read_fleet,
     summarize,
 )
-from fedctrl.fleets import FleetMap, fit_fleet, map_fleet
+from fedctrl.fleets import FleetMap, FleetVerdicts, fit_fleet, map_fleet, tune_fleet
 from fedctrl.health import Health
 from fedctrl.operation import Connection, Operation, monitor, run_plant
 from fedctrl.prediction import HankelMatrix, HankelPredictor, Model, Predictor
@@ -104,6 +104,7 @@ __all__ = [
     "Finding",
     "Fleet",
     "FleetMap",
+    "FleetVerdicts",
     "HankelMatrix",
     "HankelPredictor",
     "Health",
@@ -167,6 +168,7 @@ __all__ = [
     "summarize",
     "testing",
     "tune",
+    "tune_fleet",
     "tune_ridge",
     "validate",
     "white_noise",
