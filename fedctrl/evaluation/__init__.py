@@ -2,8 +2,8 @@
 
 from fedctrl.evaluation._check import Check, check
 from fedctrl.evaluation._compare_controllers import ControllerComparison, compare_controllers
-from fedctrl.evaluation._replay import Replay, replay
 from fedctrl.evaluation._explain import Comparison, Explanation, compare, explain
+from fedctrl.evaluation._replay import Replay, replay
 from fedctrl.evaluation._simulate import Run, simulate
 from fedctrl.evaluation._study import Study, paper_study
 from fedctrl.evaluation._suggest import Suggestion, suggest
