@@ -1,19 +1,21 @@
 """From one unit's records to a predictor. Nothing here knows of costs or solvers."""
 
-from fedctrl.prediction._behaviour import Behaviour, HankelMatrix
+from fedctrl.identification import Equation, Form, Layout, OneStep, error_response, forecast, roll_out, step_responses
 from fedctrl.prediction._borrowing import Borrower, SharedEquations, pooled_least_squares
 from fedctrl.prediction._dead_time import dead_time_advice, dead_times, horizon_covering, longest_dead_time
 from fedctrl.prediction._direct_term import factor_shows_direct_term, has_direct_term, is_scheduled, shortened
-from fedctrl.prediction._doubts import dead_outputs, flat_log
-from fedctrl.prediction._exact import exact_model
+from fedctrl.prediction._doubts import (
+    dead_outputs,
+    flat_log,
+    lack_of_excitation,
+    samples_for_deepc,
+    samples_needed,
+    shortcoming,
+)
 from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._feedback import inputs_without_excitation
 from fedctrl.prediction._fit import Fit, fit_alone
-from fedctrl.prediction._fitted import FittedPredictor, hankel_matrix
-from fedctrl.prediction._hankel_predictor import HankelPredictor
-from fedctrl.prediction._history import best_t_ini
-from fedctrl.prediction._identification._equation import Equation
-from fedctrl.prediction._identification._regression import Layout
+from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, hankel_matrix
+from fedctrl.prediction._hankel import Behaviour, HankelMatrix
 from fedctrl.prediction._model import (
     Model,
     from_scaled,
@@ -24,30 +26,32 @@ from fedctrl.prediction._model import (
     scaled_coefficients,
     scaled_uncertainty,
 )
-from fedctrl.prediction._model_predictor import ModelPredictor, horizon_map, model_forecast
-from fedctrl.prediction._onestep import Form, OneStep, error_response, forecast, roll_out, step_responses
-from fedctrl.prediction._own import lack_of_excitation, samples_for_deepc, samples_needed, shortcoming
-from fedctrl.prediction._pilot import horizon_for, resolve_t_ini, resolve_window, rise_of
+from fedctrl.prediction._model_predictor import ModelPredictor, exact_model, horizon_map, model_forecast
 from fedctrl.prediction._predictor import (
     Extent,
     Predictor,
     arguments_in_window,
     by_predict,
+    checked_forecast,
+    checked_past,
     checked_predictor,
+    checked_window,
     extent_of,
     predicts_like,
+    split_window,
 )
 from fedctrl.prediction._probing import Linearization
 from fedctrl.prediction._saved import behaviour_document, fit_document, fit_from_document
 from fedctrl.prediction._structure import (
     excitation_order,
     input_memory,
+    inputs_without_excitation,
     noise_levels,
     shows_operating_point,
     spreads,
 )
 from fedctrl.prediction._update import stuck_readings
-from fedctrl.prediction._windows import checked_forecast, checked_past, checked_window, split_window
+from fedctrl.prediction._window_choice import best_t_ini, horizon_for, resolve_t_ini, resolve_window, rise_of
 
 __all__ = [
     "Behaviour",

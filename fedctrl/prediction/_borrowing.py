@@ -13,24 +13,29 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram
-from fedctrl.prediction._examined import Examined, layout_of
-from fedctrl.prediction._identification._equation import Equation, Innovations
-from fedctrl.prediction._identification._least_squares import least_squares_equations
-from fedctrl.prediction._identification._long_arx import long_arx_equation
-from fedctrl.prediction._identification._low_order import low_order_equations
-from fedctrl.prediction._identification._regression import Layout, Regression, WindowRegression
-from fedctrl.prediction._identification._samples import most_exciting
-from fedctrl.prediction._identification._search import on_equal_terms, plausible
-from fedctrl.prediction._identification._window_form import one_step_of
-from fedctrl.prediction._identification._with_prior import (
+from fedctrl.identification import (
     LEAST_SAMPLES,
+    Equation,
+    Form,
+    Innovations,
+    Layout,
+    OneStep,
+    Regression,
+    WindowRegression,
     best_rival,
     free_fit,
+    least_squares_equations,
+    long_arx_equation,
+    low_order_equations,
+    most_exciting,
+    on_equal_terms,
+    one_step_of,
+    plausible,
     posterior,
     with_constant,
 )
+from fedctrl.prediction._examined import Examined, layout_of
 from fedctrl.prediction._memory import Memory
-from fedctrl.prediction._onestep import Form, OneStep
 
 _TERM_PRICE = 0.002  # in score per sample
 _LEAD = 0.45  # likewise, over the square of the number of peers

@@ -16,7 +16,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, norms, significant, standardised, triangular, unexplained
 from fedctrl.base.signals import Signals
 from fedctrl.data import columns, factor, window_count, windows
-from fedctrl.prediction._onestep import step_responses
+from fedctrl.identification import step_responses
 from fedctrl.prediction._structure import input_memory
 
 _FALSE_ALARM = 1e-5

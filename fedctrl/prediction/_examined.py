@@ -10,11 +10,9 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.signals import Signals
 from fedctrl.data import factor, repair, window_mean
+from fedctrl.identification import Form, Layout
 from fedctrl.prediction._direct_term import has_direct_term
-from fedctrl.prediction._feedback import LAW_LAGS, inputs_without_excitation
-from fedctrl.prediction._identification._regression import Layout
-from fedctrl.prediction._onestep import Form
-from fedctrl.prediction._structure import shows_operating_point, spreads
+from fedctrl.prediction._structure import LAW_LAGS, inputs_without_excitation, shows_operating_point, spreads
 
 
 class Examined:

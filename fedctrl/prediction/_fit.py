@@ -7,14 +7,11 @@ from dataclasses import dataclass
 from fedctrl.base.errors import DataError, warn
 from fedctrl.base.findings import Finding
 from fedctrl.data import Dataset, Summary, runs_of, step_factor, summary_as_logged, window_factor
-from fedctrl.prediction._behaviour import Behaviour
-from fedctrl.prediction._doubts import doubts_of_own_fit
+from fedctrl.identification import Form, OneStep, identify, one_step_of
+from fedctrl.prediction._doubts import doubts_of_own_fit, shortcoming
 from fedctrl.prediction._examined import Examined, layout_of
-from fedctrl.prediction._identification._search import identify
-from fedctrl.prediction._identification._window_form import one_step_of
+from fedctrl.prediction._hankel import Behaviour
 from fedctrl.prediction._memory import Memory
-from fedctrl.prediction._onestep import Form, OneStep
-from fedctrl.prediction._own import shortcoming
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,29 +5,26 @@ from __future__ import annotations
 import copy
 from collections.abc import Iterable
 from functools import cached_property
-from typing import TypeVar
+from typing import Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.data import (
-    Dataset,
-    as_dataset,
-    runs_of,
-)
-from fedctrl.prediction._behaviour import HankelMatrix
+from fedctrl.data import Dataset, as_dataset, runs_of
+from fedctrl.identification import forecast
 from fedctrl.prediction._dead_time import dead_time_advice, dead_times
 from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._fit import Fit
+from fedctrl.prediction._fit import Fit, fit_alone
+from fedctrl.prediction._hankel import HankelMatrix
 from fedctrl.prediction._model import Model, from_scaled
-from fedctrl.prediction._onestep import forecast
-from fedctrl.prediction._predictor import Predictor, by_predict, predicts_like
+from fedctrl.prediction._predictor import Predictor, by_predict, checked_window, predicts_like
 from fedctrl.prediction._update import updated
-from fedctrl.prediction._windows import checked_window
+from fedctrl.prediction._window_choice import resolve_window
 
 P = TypeVar("P", bound="FittedPredictor")
 
@@ -147,3 +144,38 @@ def hankel_matrix(predictor: Predictor) -> HankelMatrix | None:
     if not isinstance(predictor, FittedPredictor) or not predictor._predicts_by_fit():
         return None
     return predictor.hankel
+
+
+class HankelPredictor(FittedPredictor):
+    """Predicts a unit's outputs from its own record. It is immutable.
+
+    It holds two things. :meth:`predict` and :attr:`model` are an ARX model, which is fitted to the record, and which a
+    controller plans with by default. :attr:`hankel` is the record's Hankel matrix, which a controller plans with only
+    if it is given a ``regularizer``.
+
+    Parameters
+    ----------
+    data : Dataset, or a list of runs of one unit
+    t_ini : int or "auto"
+        Samples of history that fix the state: at least the plant's lag, and more where the outputs are noisy.
+    horizon : int or "auto"
+        Samples to predict. "auto" covers the dead time and the rise.
+    affine : bool or "auto"
+        Whether the plant works around an operating point other than zero. "auto" looks at the data.
+    feedthrough : bool or "auto"
+        Whether an input acts on the outputs of the same sample. "auto" looks at the data.
+    """
+
+    @one_blas_thread()
+    def __init__(
+        self,
+        data: Dataset | Iterable[Dataset],
+        t_ini: int | Literal["auto"] = 6,
+        horizon: int | Literal["auto"] = 12,
+        affine: bool | Literal["auto"] = "auto",
+        *,
+        feedthrough: bool | Literal["auto"] = "auto",
+    ) -> None:
+        data = as_dataset(data)
+        switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
+        super().__init__(fit_alone(data, *resolve_window(t_ini, horizon, [data]), *switches))

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.prediction._identification._equation import Equation
+from fedctrl.identification import Equation
 
 _MOST_SAMPLES = 2_000
 _CONTEXT = 100  # samples that are kept without weight, to continue from

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,20 +11,12 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array, Immutable, Seed
 from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, described
+from fedctrl.identification import Alternative
 
 _SLOW_GROWTH = 0.003  # per sample: an integrator's draws have poles on both sides of 1
 _HIGH_FREQUENCIES = np.linspace(1.0, np.pi, 24)  # radians per sample
 _RINGING = 0.25  # a draw's denominator at those, over the fit's
 _REDRAWS = 50
-
-
-class Alternative(NamedTuple):
-    """One equation that may describe an output, such as that of one order and dead time."""
-
-    probability: float
-    coefficients: Array
-    uncertainty: Array
-    """z × any: U, where U Uᵀ is the covariance of the coefficients."""
 
 
 Alternatives = Sequence[Sequence[Alternative]]

@@ -1,4 +1,4 @@
-"""The predictor that a linear model gives."""
+"""The predictor that a linear model gives, and the model of a known plant."""
 
 from __future__ import annotations
 
@@ -6,13 +6,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base.checks import Array
+from fedctrl.base.errors import ArgumentError
 from fedctrl.base.findings import Finding
-from fedctrl.data import Dataset
-from fedctrl.prediction._model import Model, scaled_coefficients
-from fedctrl.prediction._onestep import forecast
-from fedctrl.prediction._predictor import Predictor, exact_linearization, predicts_like
+from fedctrl.base.linalg import invert, norms, response_matrices
+from fedctrl.data import Dataset, System, checked_lengths
+from fedctrl.identification import forecast
+from fedctrl.prediction._model import Model, from_scaled, scaled_coefficients
+from fedctrl.prediction._predictor import Predictor, checked_window, exact_linearization, predicts_like
 from fedctrl.prediction._probing import Linearization
-from fedctrl.prediction._windows import checked_window
 
 
 class ModelPredictor(Predictor):
@@ -98,3 +99,25 @@ def horizon_map(predictor: Predictor, model: Model) -> Linearization | None:
     if predicts_like(predictor, lambda windows: model_forecast(model, windows)):
         return None
     return exact_linearization(predictor, np.tile(model.operating_point, (predictor.t_ini + predictor.horizon, 1)))
+
+
+def exact_model(plant: System, t_ini: int, horizon: int) -> Model:
+    """Fit the window's first state to its outputs by least squares, and run the model on from there."""
+    signals, (A, B, C, D) = plant.signals, plant.matrices
+    t_ini, horizon = checked_lengths(t_ini, horizon, signals.width)
+    n_y, n_drivers, past = signals.n_y, signals.n_drivers, t_ini * signals.n_y
+    size = norms(response_matrices(A, B, C, D, t_ini + horizon)[1][-n_y:], axis=-1)
+    size[size == 0] = 1.0
+    free, forced = response_matrices(A, B, C / size[:, None], D / size[:, None], t_ini + 1)
+    free = free / np.maximum(norms(free), 1e-300)
+
+    from_outputs = free[past:] @ invert(free[:past])[0]
+    if np.abs(from_outputs @ free[:past] - free[past:]).max(initial=0.0) > 1e-7:
+        raise ArgumentError(f"t_ini={t_ini} samples do not fix this plant's state. Raise it; {len(A)} will do.")
+    theta = np.zeros((n_y, t_ini + 1, signals.width))
+    theta[..., :n_drivers] = (forced[past:] - from_outputs @ forced[:past]).reshape(n_y, t_ini + 1, n_drivers)
+    theta[:, :t_ini, n_drivers:] = from_outputs.reshape(n_y, t_ini, n_y)
+    theta = np.hstack([np.zeros((n_y, 1)), theta.reshape(n_y, -1)[:, :-n_y]])
+
+    scale = np.append(np.ones(n_drivers), size)
+    return from_scaled(signals, theta, np.zeros(signals.width), scale, name=plant.name)

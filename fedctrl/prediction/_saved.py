@@ -5,15 +5,13 @@ import numpy as np
 from fedctrl.base.errors import FileError
 from fedctrl.base.findings import Finding
 from fedctrl.base.signals import Signals
-from fedctrl.prediction._behaviour import Behaviour
+from fedctrl.identification import Alternative, Equation, Form, OneStep, Terms
 from fedctrl.prediction._fit import Fit, Since
-from fedctrl.prediction._fitted import FittedPredictor, fit_of, hankel_matrix
-from fedctrl.prediction._hankel_predictor import HankelPredictor
-from fedctrl.prediction._identification._equation import Equation, Terms
+from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, fit_of, hankel_matrix
+from fedctrl.prediction._hankel import Behaviour
 from fedctrl.prediction._memory import Memory
-from fedctrl.prediction._model import Alternative, Model
+from fedctrl.prediction._model import Model
 from fedctrl.prediction._model_predictor import ModelPredictor, horizon_map
-from fedctrl.prediction._onestep import Form, OneStep
 from fedctrl.prediction._predictor import Predictor, extent_of
 from fedctrl.prediction._probing import Linearization
 from fedctrl.saving import Document, register

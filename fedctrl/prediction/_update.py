@@ -11,17 +11,22 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, Summary, dataset_of, runs_as, summary_of, window_count, window_factor
-from fedctrl.prediction._behaviour import Behaviour
+from fedctrl.identification import (
+    Form,
+    Plausible,
+    best_rival,
+    free_fit,
+    identify,
+    most_exciting,
+    one_step_of,
+    plausible,
+    posterior,
+)
 from fedctrl.prediction._doubts import doubts_of_own_fit
 from fedctrl.prediction._examined import Examined, layout_of
 from fedctrl.prediction._fit import Fit, Since
-from fedctrl.prediction._identification._equation import Plausible
-from fedctrl.prediction._identification._samples import most_exciting
-from fedctrl.prediction._identification._search import identify, plausible
-from fedctrl.prediction._identification._window_form import one_step_of
-from fedctrl.prediction._identification._with_prior import best_rival, free_fit, posterior
+from fedctrl.prediction._hankel import Behaviour
 from fedctrl.prediction._memory import Memory
-from fedctrl.prediction._onestep import Form
 
 _STUCK = 30  # samples with the very same reading
 _JUDGED = 100  # samples, at least, on which a lack of excitation is judged

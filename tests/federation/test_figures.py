@@ -29,7 +29,7 @@ def test_the_papers_fleet(monkeypatch):
     assert paper_rmse(FEDERATED, seeds=range(30)) <= 0.03
 
     # Ridge plans with the Hankel matrix alone, so these 300 fits can do without their slowest part.
-    monkeypatch.setattr("fedctrl.prediction._identification._search.low_order_equations", lambda data, output: [])
+    monkeypatch.setattr("fedctrl.identification._search.low_order_equations", lambda data, output: [])
     standard = paper_rmse(lambda target, peers: fc.HankelPredictor(target, 3, 3, affine=False), fc.Ridge(1.0))
     paper = paper_rmse(partial(FEDERATED, weighting="exponential", fusion="average", affine=False), fc.Ridge(0.139))
     assert (standard, paper) == pytest.approx((0.258, 0.107), abs=1e-3)

@@ -13,9 +13,9 @@ from scipy.signal import lfilter
 
 import fedctrl as fc
 from fedctrl.data import factor
+from fedctrl.identification._noise import Noise
+from fedctrl.identification._regression import SampleRegression
 from fedctrl.prediction import Layout, shows_operating_point
-from fedctrl.prediction._identification._noise import Noise
-from fedctrl.prediction._identification._regression import SampleRegression
 
 pytestmark = pytest.mark.filterwarnings("error::fedctrl.FedctrlWarning")
 

@@ -9,18 +9,32 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.data import Dataset, longest_run, runs_of, with_runs
+from fedctrl.base.linalg import standardised, triangular
+from fedctrl.data import (
+    Dataset,
+    columns,
+    factor,
+    longest_run,
+    runs_of,
+    samples_of,
+    window_count,
+    with_runs,
+    with_samples,
+)
+from fedctrl.identification import (
+    Equation,
+    Layout,
+    Regression,
+    long_arx_equation,
+    low_order_equations,
+    most_exciting,
+    on_equal_terms,
+    plausible,
+    step_responses,
+)
 from fedctrl.prediction._dead_time import dead_times, horizon_covering, longest_dead_time
+from fedctrl.prediction._doubts import samples_needed
 from fedctrl.prediction._examined import Examined, layout_of
-from fedctrl.prediction._history import best_t_ini
-from fedctrl.prediction._identification._equation import Equation
-from fedctrl.prediction._identification._long_arx import long_arx_equation
-from fedctrl.prediction._identification._low_order import low_order_equations
-from fedctrl.prediction._identification._regression import Layout, Regression
-from fedctrl.prediction._identification._samples import most_exciting
-from fedctrl.prediction._identification._search import on_equal_terms, plausible
-from fedctrl.prediction._onestep import step_responses
-from fedctrl.prediction._own import samples_needed
 
 _SAMPLES = 20_000  # of each record: more would not change the advice
 _FITTED = 1_000  # of those
@@ -31,6 +45,7 @@ _SAMPLES_PER_LAG = 20  # that a record must have, to spare a long window
 _LONGEST_DEAD_TIME = 100
 _LEAST_ROOM, _MOST_ROOM = 4, 14  # limits on the lags for filtering
 _SHORTEST, _UNSETTLED, _LONGEST = 10, 20, 40  # horizons
+_LONGEST_T_INI = 20
 
 
 class Needs(NamedTuple):
@@ -156,3 +171,24 @@ def _some_long_ones(peers: Sequence[Dataset]) -> list[Dataset]:
     long = sorted((peer for peer in peers if len(peer) >= min(0.8 * longest, _FITTED)), key=lambda peer: peer.y.std())
     start = max((len(long) - _PEERS) // 2, 0)
     return long[start : start + _PEERS]
+
+
+def best_t_ini(data: Dataset) -> int:
+    """The history with the least corrected Akaike criterion, and the shortest of those that are all but as good."""
+    recent = data[-_SAMPLES:]
+    signals, runs = data.signals, runs_of(with_samples(recent, standardised(samples_of(recent))))
+    n_y, width = signals.n_y, signals.width
+    delay = int(np.nanmax(dead_times(runs, signals, _LONGEST_DEAD_TIME), initial=1))
+    longest = min(_LONGEST_T_INI + delay, longest_run(recent) // (2 * width + 1), 1000 // width)
+    if longest <= 1:
+        return 1
+    R = factor(runs, longest + 1)
+    rows = float(window_count(R))
+    now = 1 + longest * width
+    newest_first = np.r_[0, now + np.arange(signals.n_drivers), 1 + columns(range(longest)[::-1], range(width), width)]
+    floor = 1e-9 * np.sqrt(rows) * np.eye(len(R))  # makes all exact fits equal, so that the shortest wins
+    squares = triangular(np.vstack([R, floor])[:, np.r_[newest_first, -n_y:0]])[:, -n_y:] ** 2
+    terms = 1 + signals.n_drivers + width * np.arange(1, longest + 1)
+    residual = np.cumsum(squares[::-1], axis=0)[::-1][terms] + 1e-14 * rows
+    criterion = np.log(residual).mean(axis=1) + 2 * terms / np.maximum(rows - terms - 2, 1e-3)
+    return 1 + int(np.argmax(criterion <= criterion.min() + 0.005))

@@ -14,8 +14,8 @@ from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import triangular
-from fedctrl.prediction._identification._noise import Noise
-from fedctrl.prediction._identification._regression import Regression
+from fedctrl.identification._noise import Noise
+from fedctrl.identification._regression import Regression
 
 LEAST_VARIANCE = 1e-16
 """Of the innovations, in scaled signals. A fit claims no less."""

@@ -8,15 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.prediction._identification._equation import LEAST_VARIANCE, USUAL_RATIOS, Equation, Plausible, fit_equation
-from fedctrl.prediction._identification._false_growth import stable_stand_in
-from fedctrl.prediction._identification._least_squares import exact_equations
-from fedctrl.prediction._identification._long_arx import long_arx_equation
-from fedctrl.prediction._identification._low_order import low_order_equations, score_of
-from fedctrl.prediction._identification._regression import Layout, Regression
-from fedctrl.prediction._identification._samples import is_thin, most_exciting
-from fedctrl.prediction._identification._stability import with_stable_preferred
-from fedctrl.prediction._identification._window_form import window_coefficients
+from fedctrl.identification._equation import LEAST_VARIANCE, USUAL_RATIOS, Equation, Plausible, fit_equation
+from fedctrl.identification._false_growth import stable_stand_in
+from fedctrl.identification._long_arx import exact_equations, long_arx_equation
+from fedctrl.identification._low_order import low_order_equations, score_of
+from fedctrl.identification._regression import Layout, Regression, is_thin, most_exciting
+from fedctrl.identification._stability import with_stable_preferred
+from fedctrl.identification._window_form import window_coefficients
 
 _TEMPERING = 0.6  # of the scores, since no equation is quite the plant and no noise quite Gaussian
 _NEGLIGIBLE = 0.01  # beside the most probable

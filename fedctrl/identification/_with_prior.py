@@ -6,10 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from fedctrl.prediction._identification._equation import Equation, fit_equation
-from fedctrl.prediction._identification._long_arx import long_arx_equation
-from fedctrl.prediction._identification._regression import Regression
-from fedctrl.prediction._identification._search import loosened
+from fedctrl.identification._equation import Equation, fit_equation
+from fedctrl.identification._long_arx import long_arx_equation
+from fedctrl.identification._regression import Regression
+from fedctrl.identification._search import loosened
 
 LEAST_SAMPLES = 0.05
 """A regression of less weight than this is taken as empty."""

@@ -10,7 +10,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import triangular
 from fedctrl.data import Dataset, blocks, columns, runs_of, window_count, windows
-from fedctrl.prediction._onestep import Form
+from fedctrl.identification import Form
 
 
 @dataclass(frozen=True, eq=False)

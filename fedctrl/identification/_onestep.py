@@ -5,12 +5,21 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import triangular
-from fedctrl.prediction._model import Alternative
+
+
+class Alternative(NamedTuple):
+    """One equation that may describe an output, such as that of one order and dead time."""
+
+    probability: float
+    coefficients: Array
+    uncertainty: Array
+    """z × any: U, where U Uᵀ is the covariance of the coefficients."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,10 +12,10 @@ from dataclasses import replace
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.prediction._identification._equation import Equation, Innovations
-from fedctrl.prediction._identification._long_arx import long_arx_equation
-from fedctrl.prediction._identification._regression import Regression
-from fedctrl.prediction._identification._stability import grows
+from fedctrl.identification._equation import Equation, Innovations
+from fedctrl.identification._long_arx import long_arx_equation
+from fedctrl.identification._regression import Regression
+from fedctrl.identification._stability import grows
 
 _EXPLOSIVE = 0.2  # growth per sample. Slower growth may well be that of a truly unstable plant under a load.
 _FEW = 0.02  # of the samples. Under Gaussian noise, the worst so many hold 14 % of the squared errors.

@@ -13,7 +13,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram
-from fedctrl.prediction._identification._equation import (
+from fedctrl.identification._equation import (
     LEAST_VARIANCE,
     PRICE,
     USUAL_RATIOS,
@@ -22,8 +22,8 @@ from fedctrl.prediction._identification._equation import (
     fit_equation,
     noise_with,
 )
-from fedctrl.prediction._identification._noise import Noise
-from fedctrl.prediction._identification._regression import Regression
+from fedctrl.identification._noise import Noise
+from fedctrl.identification._regression import Regression
 
 _MOST_POLES = 6
 _LONG = 500  # samples

@@ -16,10 +16,9 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram
-from fedctrl.prediction._identification._equation import Equation, Plausible
-from fedctrl.prediction._identification._regression import Layout
-from fedctrl.prediction._model import Alternative
-from fedctrl.prediction._onestep import OneStep
+from fedctrl.identification._equation import Equation, Plausible
+from fedctrl.identification._onestep import Alternative, OneStep
+from fedctrl.identification._regression import Layout
 
 _LONG_FILTER = 40  # taps that leave next to nothing but the innovations
 _ENOUGH_ROOM = 12  # lags for the filter

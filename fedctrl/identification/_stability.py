@@ -13,8 +13,8 @@ from math import erfc, exp, log, pi, sqrt
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.prediction._identification._equation import Equation
-from fedctrl.prediction._identification._regression import Layout
+from fedctrl.identification._equation import Equation
+from fedctrl.identification._regression import Layout
 
 _PLAINLY_GROWING = 0.003  # per sample. An integrator's estimated pole strays less far than this.
 _DOUBT = 2.5  # in score

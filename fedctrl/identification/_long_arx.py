@@ -20,16 +20,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import gram
-from fedctrl.prediction._identification._equation import (
-    LEAST_VARIANCE,
-    USUAL_RATIOS,
-    Equation,
-    Terms,
-    inverse_root,
-    price,
-)
-from fedctrl.prediction._identification._regression import Regression
+from fedctrl.base.linalg import RANK_TOLERANCE, gram
+from fedctrl.identification._equation import LEAST_VARIANCE, USUAL_RATIOS, Equation, Terms, inverse_root, price
+from fedctrl.identification._regression import Layout, Regression
 
 _LEAK, _OWN, _OTHER_OUTPUTS, _DRIVERS, _CONSTANT = _KINDS = range(5)
 _USUAL_SIZES = np.array([0.003, 0.1, 0.001, 0.01, 1.0])
@@ -41,6 +34,7 @@ _DECAYS = 0.7, 1.7, 3.0
 _PRICE_OF_DECAY = 0.005  # in log evidence, per sample and unit of decay
 _OUTPUT_LAGS = 50  # a window longer than this is there for a dead time, which only the drivers have
 _MANY = 300  # regressors, past which the sizes get fewer rounds
+_EXACT = 1e-16  # a variance, in scaled signals
 
 
 class _Trial(NamedTuple):
@@ -123,3 +117,32 @@ def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _T
     score = log_likelihood - price(determined.sum(), count)
     spread = deviation[:, None] * remaining
     return _Trial(increments, spread, variance, log_evidence, score, x**2, determined)
+
+
+def least_squares_equations(layout: Layout, rows: Array, samples: float) -> list[Equation]:
+    """Plain ARX equations, from rows [1, window] that stand for so many samples.
+
+    Noiseless data leave the coefficients open along some directions; the smallest are then as exact as any.
+    """
+    columns = layout.regressors
+    regressors, outputs = rows[:, columns], rows[:, layout.size :]
+    left, values, right = np.linalg.svd(regressors, full_matrices=False)
+    inverse = right.T * np.divide(1.0, values, out=np.zeros_like(values), where=values > RANK_TOLERANCE * values[0])
+    coefficients = inverse @ (left.T @ outputs)
+    variances = np.sum((outputs - regressors @ coefficients) ** 2, axis=0) / max(samples - len(columns), 1)
+    return [
+        Equation(
+            Terms(layout.size + i, columns, 0), coefficients[:, i], np.sqrt(variance) * inverse, USUAL_RATIOS, variance
+        )
+        for i, variance in enumerate(variances)
+    ]
+
+
+def exact_equations(data: Regression) -> list[Equation] | None:
+    """The equations that the data satisfy exactly, with samples to spare; None if there is noise."""
+    layout = data.layout
+    rows = data.plain_rows
+    equations = least_squares_equations(layout, rows, data.count)
+    if max(equation.variance for equation in equations) > _EXACT:
+        return None
+    return equations if data.count > np.linalg.matrix_rank(rows[:, layout.regressors]) else None
