@@ -16,6 +16,7 @@ from fedctrl.data._dataset import (
 from fedctrl.data._demo import write_demo_logs
 from fedctrl.data._excitation import multisine, prbs, white_noise
 from fedctrl.data._hankel import blocks, checked_lengths, columns, factor, factors, window_count, window_mean, windows
+from fedctrl.data._hiding import can_hide, mixed, taper
 from fedctrl.data._outliers import repair
 from fedctrl.data._summary import Summary, aligned, step_factor, summary_as_logged, summary_of, window_factor
 from fedctrl.data._system import System, disturbance_schedule, initial_state, sensor_noise
@@ -27,6 +28,7 @@ __all__ = [
     "aligned",
     "as_dataset",
     "blocks",
+    "can_hide",
     "checked_lengths",
     "columns",
     "dataset_of",
@@ -36,6 +38,7 @@ __all__ = [
     "factors",
     "initial_state",
     "longest_run",
+    "mixed",
     "multisine",
     "prbs",
     "read_units",
@@ -47,6 +50,7 @@ __all__ = [
     "step_factor",
     "summary_as_logged",
     "summary_of",
+    "taper",
     "white_noise",
     "window_count",
     "window_factor",

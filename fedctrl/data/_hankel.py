@@ -10,9 +10,8 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from fedctrl.base import checks as check
-from fedctrl.base.checks import Array
+from fedctrl.base.checks import MAX_HORIZON, MAX_WINDOW, Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.base.limits import MAX_HORIZON, MAX_WINDOW
 from fedctrl.base.linalg import triangular, triangulars
 
 _BLOCK_VALUES = 200_000  # a block of windows that stays in the processor's cache
@@ -45,13 +44,25 @@ def blocks(runs: Sequence[Array], depth: int) -> Iterator[Array]:
             yield rows[start : start + size]
 
 
-def factor(runs: Sequence[Array], depth: int, start: Array | None = None, forgetting: float = 1.0) -> Array:
-    """The factor of the runs' windows, added to the factor `start`. Each window fades older ones by `forgetting`."""
+def factor(
+    runs: Sequence[Array],
+    depth: int,
+    start: Array | None = None,
+    forgetting: float = 1.0,
+    weights: Array | None = None,
+) -> Array:
+    """The factor of the runs' windows, added to the factor `start`. Each window fades older ones by `forgetting`.
+
+    `weights` says how much each window counts, through all runs.
+    """
     columns = 1 + depth * runs[0].shape[1]
     R = np.empty((0, columns)) if start is None else start
     for block in blocks(runs, depth):
         stack = np.empty((len(R) + len(block), columns), order="F")
         stack[: len(R)], stack[len(R) :, 0], stack[len(R) :, 1:] = R, 1.0, block
+        if weights is not None:
+            stack[len(R) :] *= np.sqrt(weights[: len(block), None])
+            weights = weights[len(block) :]
         if forgetting < 1:
             age = np.minimum(np.arange(len(stack))[::-1], len(block))
             stack *= np.sqrt(forgetting**age)[:, None]

@@ -70,8 +70,9 @@ def _summarize_batch(t_ini: int, horizon: int, units: list[Unit]) -> list[Summar
                 if len(found.outliers)
             ]
             runs = [found.runs for found in repairs]
-            for record, *both in zip(part, factors(runs, t_ini + 1), factors(runs, t_ini + horizon), strict=True):
-                made[id(record)] = Summary(record.signals, record.name, len(record), *both)
+            steps, windows = factors(runs, t_ini + 1), factors(runs, t_ini + horizon)
+            for record, step, window, its_runs in zip(part, steps, windows, runs, strict=True):
+                made[id(record)] = Summary(record.signals, record.name, len(record), step, window, runs=its_runs)
     if reports:
         warn(reports[0] + (f" {len(reports) - 1} more unit(s) have outliers too." if len(reports) > 1 else ""))
     return [unit if isinstance(unit, Summary) else made[id(unit)] for unit in units]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from fedctrl.data import (
     Dataset,
     Summary,
     as_dataset,
+    can_hide,
     columns,
+    mixed,
     repair,
     runs_of,
     samples_of,
-    step_factor,
+    taper,
     window_count,
-    window_factor,
     windows,
     with_runs,
 )
@@ -28,7 +30,13 @@ from fedctrl.saving import Document, register
 from fedctrl.scheduling._records import Source
 
 _MOST_CELLS = 16
-_WINDOWS_PER_VALUE = 2  # a cell has at least this many windows for each value in a window, so it gives away none
+_WINDOWS_PER_VALUE = 2  # a cell has at least this many windows for each value in a window
+_RANGE_STEPS = 16  # a saved range is rounded to between this many steps and twice as many
+
+
+class _Ranged(NamedTuple):
+    cells: Array
+    ranges: Array
 
 
 class RangeSummary(Summary):
@@ -37,7 +45,7 @@ class RangeSummary(Summary):
     It sorts the record's windows into up to 16 cells of similar ones, and adds the count, mean and covariance of each
     cell, and the least and the greatest value of each signal. The units need not agree on anything but `t_ini`.
     It serves wherever a plain summary does; :meth:`merge` and :meth:`extend` return plain ones.
-    Outliers are repaired first, and named in a warning.
+    Outliers are repaired first, and named in a warning. In a file, the cells are blurred and the ranges rounded.
 
     Parameters
     ----------
@@ -53,15 +61,26 @@ class RangeSummary(Summary):
             warn(repaired.report(data.signals))
             data = with_runs(data, repaired.runs, data.signals)
         plain = data.summarize(t_ini, horizon)
-        histories = np.vstack([windows(run, plain.t_ini + 1) for run in runs_of(data)])
+        by_run = [windows(run, plain.t_ini + 1) for run in runs_of(data)]
+        histories, width = np.vstack(by_run), data.signals.width
         if not len(histories):
             raise DataError(f"A summary needs a run of at least t_ini + 1 = {plain.t_ini + 1} samples. Log more.")
-        samples = samples_of(data)
-        self._set(plain, _cells(histories, data.signals.width), np.array([samples.min(axis=0), samples.max(axis=0)]))
+        exact = _Ranged(_cells(histories, np.ones(len(histories)), width), _range_of(samples_of(data)))
 
-    def _set(self, plain: Summary, cells: Array, ranges: Array) -> None:
-        super().__init__(plain.signals, plain.name, plain.samples, step_factor(plain), window_factor(plain))
-        self._cells, self._ranges = cells, ranges
+        # The cells add up to the summary's step factor, so in a file they need the same disguise.
+        weights = np.concatenate([taper(len(run), plain.t_ini + 1) for run in by_run])
+        cells, blurred = _cells(histories, weights, width), None
+        if all(map(can_hide, cells)):
+            away_from_the_ends = histories[weights >= weights.max() / 2, -width:]
+            mixtures = np.array([mixed(cell, among=weights.sum()) for cell in cells])
+            blurred = _Ranged(mixtures, _rounded(_range_of(away_from_the_ends)))
+        self._set(plain, exact, blurred)
+
+    def _set(self, plain: Summary, ranged: _Ranged, to_save: _Ranged | None) -> None:
+        """`to_save` is None for a record too short to hide, which `plain` refuses to save."""
+        vars(self).update(plain.__getstate__())
+        self._plain, self._to_save = plain, to_save
+        self._cells, self._ranges = ranged
 
     def __repr__(self) -> str:
         detail = f"{self.samples} samples in {len(self._cells)} cells, t_ini={self.t_ini}, horizon={self.horizon}"
@@ -77,34 +96,52 @@ def source_of_cells(summary: RangeSummary, signals: Signals, unit: str) -> Sourc
     return Source(ranges[0], ranges[1], float(window_count(cells).sum()), cells=cells)
 
 
-def _cells(histories: Array, width: int) -> Array:
+def _cells(histories: Array, weights: Array, width: int) -> Array:
     """The factors of [1, histories] in each cell. The widest cell is halved across its main axis, again and again."""
     deviations = histories[:, :width].std(axis=0)
-    scale = np.resize(np.where(deviations > 0, deviations, 1.0), histories.shape[1])
+    scaled = histories / np.resize(np.where(deviations > 0, deviations, 1.0), histories.shape[1])
     least = _WINDOWS_PER_VALUE * (1 + histories.shape[1])
 
-    def scatter(cell: Array) -> float:
-        return len(cell) * float(np.sum(cell.var(axis=0) / scale**2)) if len(cell) >= 2 * least else 0.0
+    def scatter(members: Array) -> float:
+        count = weights[members].sum()
+        return count * float(scaled[members].var(axis=0).sum()) if count >= 2 * least else 0.0
 
-    cells, scatters = [histories], [scatter(histories)]
+    def halves(members: Array) -> list[Array]:
+        centred = scaled[members] - scaled[members].mean(axis=0)
+        main_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+        along_it = members[np.argsort(centred @ main_axis)]
+        counted = np.cumsum(weights[along_it])
+        return np.split(along_it, [1 + np.searchsorted(counted, counted[-1] / 2)])
+
+    cells = [np.arange(len(histories))]
+    scatters = [scatter(cells[0])]
     while len(cells) < _MOST_CELLS and max(scatters) > 0:
         widest = int(np.argmax(scatters))
-        centred = (cells[widest] - cells[widest].mean(axis=0)) / scale
-        main_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
-        halves = np.array_split(cells[widest][np.argsort(centred @ main_axis)], 2)
-        cells[widest : widest + 1] = halves
-        scatters[widest : widest + 1] = map(scatter, halves)
-    return np.array([triangular(np.column_stack([np.ones(len(cell)), cell])) for cell in cells])
+        cells[widest : widest + 1] = pair = halves(cells[widest])
+        scatters[widest : widest + 1] = map(scatter, pair)
+    rows = np.sqrt(weights)[:, None] * np.column_stack([np.ones(len(histories)), histories])
+    return np.array([triangular(rows[members]) for members in cells])
+
+
+def _range_of(samples: Array) -> Array:
+    return np.array([samples.min(axis=0), samples.max(axis=0)])
+
+
+def _rounded(ranges: Array) -> Array:
+    """A signal's least and greatest value are samples, so they are rounded. Round numbers, such as 0, stay."""
+    span = ranges[1] - ranges[0]
+    step = 2.0 ** np.floor(np.log2(np.where(span > 0, span, 1.0) / _RANGE_STEPS))
+    return np.where(span > 0, np.round(ranges / step) * step, ranges)
 
 
 def _document(summary: RangeSummary) -> Document:
-    plain = Summary(summary.signals, summary.name, summary.samples, step_factor(summary), window_factor(summary))
-    return {"summary": plain, "cells": summary._cells, "ranges": summary._ranges}
+    cells, ranges = summary._to_save or (None, None)
+    return {"summary": summary._plain, "cells": cells, "ranges": ranges}
 
 
 def _from_document(document: Document) -> RangeSummary:
-    summary = RangeSummary.__new__(RangeSummary)
-    summary._set(document["summary"], document["cells"], document["ranges"])
+    summary, ranged = RangeSummary.__new__(RangeSummary), _Ranged(document["cells"], document["ranges"])
+    summary._set(document["summary"], ranged, ranged)
     return summary
 
 

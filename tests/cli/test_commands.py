@@ -37,12 +37,15 @@ def test_fit_is_the_python_interface(run):
 
 @pytest.mark.usefixtures("bare_report")
 def test_summaries_stand_in_for_logs(run):
-    assert run(f"summarize logs {COLUMNS} --t-ini 4 --horizon 9 --out shared")[0] == 0
-    os.remove("shared/oven-00.fedctrl")
+    assert "too short to hide" in run(f"summarize logs/oven-00.csv {COLUMNS} --t-ini 4 --horizon 9 --out shared")[2]
+    peers = " ".join(f"logs/oven-{number:02}.csv" for number in range(1, 12))
+    assert run(f"summarize {peers} {COLUMNS} --t-ini 4 --horizon 9 --out shared")[0] == 0
     from_summaries = f"fit logs/oven-00.csv shared {COLUMNS} -o shared/c.fedctrl --ridge auto --schedule-on none"
     lines = from_summaries, f"{FIT} --t-ini 4 --horizon 9 --Q 1"
     weights = [[unit["weight"] for unit in json.loads(run(line, "--json")[1])["units"]] for line in (lines[0], *lines)]
-    assert_allclose(weights[:2], [weights[2]] * 2, rtol=1e-4)
+    assert_allclose(weights[0], weights[1], rtol=1e-4)
+    blurred, exact = ([weight / sum(units[1:]) for weight in units[1:]] for units in weights[::2])
+    assert_allclose(blurred, exact, atol=0.02)
 
 
 @pytest.mark.usefixtures("bare_report")

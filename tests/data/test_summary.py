@@ -1,7 +1,10 @@
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from plants import MIXER, hankel
+from summary_files import picked_out, picked_out_of_two_versions, record
 
 import fedctrl as fc
 
@@ -72,3 +75,78 @@ def test_a_mismatch_is_refused_with_its_remedy():
         DATA.summarize(3, 5).extend(OTHER, continues=True)
     with pytest.raises(fc.ArgumentError, match="own samples"):
         fc.HankelPredictor(DATA.summarize(3, 5))
+
+
+# --- What a saved summary gives away
+
+
+def reopened(summary, folder):
+    summary.save(folder / "summary")
+    return fc.load(folder / "summary")
+
+
+MAKERS = {
+    "summarize": lambda data: data.summarize(4, 10),
+    "fc.summarize": lambda data: next(fc.summarize([data], 4, 10)),
+    "RangeSummary": lambda data: fc.RangeSummary(data, 4, 10),
+    "extend": lambda data: record(np.random.default_rng(99), 100, 1).summarize(4, 10).extend(data),
+    "merge": lambda data: record(np.random.default_rng(99), 100, 1).summarize(4, 10).merge(data.summarize(4, 10)),
+}
+
+
+def share_picked_out(make, folder, trials):
+    found = []
+    for rng in map(np.random.default_rng, range(trials)):
+        data = record(rng, 200, 1)
+        make(data).save(folder / "summary")
+        found.append(picked_out(rng, folder / "summary", data, 4, 10, among_its_own=False))
+    return np.mean(found, axis=0).max()
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_a_file_hides_the_ends_of_the_record(maker, tmp_path):
+    assert share_picked_out(MAKERS[maker], tmp_path, 30) < 0.15
+
+
+def test_keep_tail_is_the_exception(tmp_path):
+    assert share_picked_out(lambda data: data.summarize(4, 10, keep_tail=True), tmp_path, 3) == 1
+    short = DATA[:12].summarize(3, 5, keep_tail=True)
+    assert_allclose(gram(reopened(short, tmp_path)), gram(DATA[:12]), atol=1e-10)
+
+
+def test_two_versions_do_not_tell_the_sample_between_them(tmp_path):
+    seeds = map(np.random.default_rng, range(30))
+    found = [picked_out_of_two_versions(rng, tmp_path, record(rng, 200, 1), 1, 4, 10) for rng in seeds]
+    assert np.mean(found, axis=0).max() < 0.15
+
+
+@pytest.mark.parametrize("maker", MAKERS)
+def test_too_few_samples_to_hide_are_not_saved(maker, tmp_path):
+    with pytest.raises(fc.FileError, match=r"too short to hide.*about 65 samples"):
+        MAKERS[maker](record(RNG, 40, 1)).save(tmp_path / "summary")
+    assert not list(tmp_path.iterdir())
+    assert reopened(MAKERS[maker](record(RNG, 65, 1)), tmp_path).samples >= 65
+
+
+def test_short_additions_are_saved_once_they_hide_each_other(tmp_path):
+    summary = reopened(DATA.summarize(3, 5), tmp_path).extend(OTHER[:45])
+    with pytest.raises(fc.FileError, match="too short to hide"):
+        summary.save(tmp_path / "summary")
+    assert reopened(summary.extend(OTHER[45:]), tmp_path).samples == 390
+
+
+def test_saving_again_adds_no_noise_that_could_be_averaged_away(tmp_path):
+    first = reopened(DATA.summarize(3, 5), tmp_path)
+    assert_allclose(gram(reopened(DATA[:].summarize(3, 5), tmp_path)), gram(first), atol=1e-10)
+    assert_allclose(gram(reopened(first, tmp_path)), gram(first), atol=1e-10)
+
+
+def test_a_file_holds_trajectories_of_the_plant(tmp_path):
+    """Without noise, the windows span 2 × 8 inputs and the plant's states, and blurring adds nothing to that."""
+    data = MIXER.record(300, RNG, 0.0)
+    both = gram(data) + gram(reopened(data.summarize(3, 5), tmp_path))
+    assert np.linalg.matrix_rank(both) == np.linalg.matrix_rank(gram(data)) == 2 * 8 + len(MIXER.A)
+
+
+def test_a_pickle_holds_no_samples():
+    assert DATA.y[20, 0].tobytes() not in pickle.dumps(DATA[:60].summarize(3, 5))

@@ -5,6 +5,7 @@ import shutil
 import zipfile
 from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import nonlinear_plants
 import numpy as np
@@ -62,8 +63,15 @@ def saveables():
         "ridge-controller": fc.DeePCController(hankel, [1, 2], 0.1, fc.Ridge(0.1, 100.0), fc.ProxQP(300), (-1, 1)),
         "controller-with-every-option": every_option,
         "scheduled-controller": scheduled,
-        "range-summary": fc.RangeSummary(peers[0], 4, 10),
+        "range-summary": as_shared(fc.RangeSummary(peers[0], 4, 10)),
     }
+
+
+def as_shared(summary):
+    """The first saving blurs a summary."""
+    with TemporaryDirectory() as folder:
+        summary.save(Path(folder, "summary"))
+        return fc.load(Path(folder, "summary"))
 
 
 def behaviour(thing):

@@ -112,7 +112,8 @@ def test_it_opens_whole_after_saving_and_pickling(plant, tmp_path):
 
 def test_a_range_summary_opens_whole_and_does_not_grow_with_its_record(tmp_path):
     target, peers = fleet(valve)
-    summary = fc.RangeSummary(peers[-1], 3, 12)
+    fc.RangeSummary(peers[-1], 3, 12).save(tmp_path / "blurred")
+    summary = fc.load(tmp_path / "blurred")
     summary.save(tmp_path / "summary")
     fits = [fc.ScheduledPredictor(target, [peer], 3, 12) for peer in (summary, fc.load(tmp_path / "summary"))]
     np.testing.assert_array_equal(fits[0].model.coefficients, fits[1].model.coefficients)
