@@ -18,6 +18,7 @@ PARTS = {
     "fleet": "whole_fleet",
     "files": "oversized_files",
     "reading": "reading",
+    "summaries": "summaries",
     "comparing": "comparing",
     "borrowing": "borrowing",
     "quality": "quality",
