@@ -2,17 +2,32 @@
 
     file ─► Table ─► a Trace for each signal ─► Rows ─► Log
 
-Each format only presents its file as a `Table` (_text, _workbook, _arrays, _matlab, _frames). What the cells mean is
-decided once, after that, in the steps of _extract:
+Each format only presents its file as a `Table` (_text, _workbook, _arrays, _matlab). What the cells mean is decided
+once, after that, in the steps of _reading:
 
-1. Find each unit's signals, as columns (_wide) or as tags (_tags, _long), and their clocks (_time_column).
-2. Mark what is missing (_quality, _marks).
-3. Put the signals side by side, holding those that were stored on change (_align, _ticks).
-4. Split at the gaps, and resample (_runs).
+1. Find each unit's signals, as columns or as tags (_pivot), and their clocks (_time_columns).
+2. Turn their cells into numbers and times (_traces), and mark what is missing (_missing).
+3. Put the signals side by side, holding those that were stored on change (_align).
+4. Leave out the rows in which the plant was not in service (_service, _regimes).
+5. Split at the gaps (_runs), and resample (_resampling).
 """
 
-from fedctrl.logs._files import read_file, read_frame
+from fedctrl.logs._reading import read_file, read_frame
+from fedctrl.logs._regimes import other_regime, spells
 from fedctrl.logs._request import Request
-from fedctrl.logs._resampling import Log, resample
+from fedctrl.logs._resampling import resample
+from fedctrl.logs._rough_model import Samples, rise_times
+from fedctrl.logs._table import Log, moment
 
-__all__ = ["Log", "Request", "read_file", "read_frame", "resample"]
+__all__ = [
+    "Log",
+    "Request",
+    "Samples",
+    "moment",
+    "other_regime",
+    "read_file",
+    "read_frame",
+    "resample",
+    "rise_times",
+    "spells",
+]

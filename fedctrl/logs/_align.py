@@ -5,28 +5,17 @@ The other signals are read off at those ticks.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from fedctrl.logs._holding import follows_an_outage, held_down, is_stored_on_change
-from fedctrl.logs._pace import runs_backwards
-from fedctrl.logs._readings import in_order
+from fedctrl.base.checks import Array
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Flaw, Rows, Source
-from fedctrl.logs._ticks import (
-    Ticks,
-    at_own_ticks,
-    held_at,
-    is_steady,
-    means_between,
-    nearest_to,
-    row_times,
-    skips_ticks,
-    slowest,
-    ticks_for_held_outputs,
-    with_blank_rows,
-)
+from fedctrl.logs._runs import runs_backwards
+from fedctrl.logs._table import LOST, Flaw, Rows, Source
 from fedctrl.logs._traces import Trace
 
 
@@ -175,3 +164,259 @@ def _aligned(traces: Sequence[Trace], request: Request, source: Source, has_blan
             f"No output is logged at a steady rate, so samples are {ticks.step:g} s apart. Pass dt= to choose."
         )
     return Rows(ticks.time, np.column_stack(columns), np.zeros(len(ticks.time), np.int8), ticks.lines, notes)
+
+
+# --- The readings of one signal in order of time, with one value for each moment
+
+_MOST_SETBACKS = 20
+"""A clock is set back now and then. Rows that go back in time more often are merely out of order."""
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    time: Array
+    values: Array
+    lines: Array
+
+    @cached_property
+    def step(self) -> float:
+        """The usual time between readings."""
+        return float(np.quantile(np.diff(self.time), 0.5, method="lower")) if len(self.time) > 1 else np.inf
+
+
+def in_order(trace: Trace, source: Source, notes: list[str]) -> Readings:
+    """The trace's readings. Where it has two values for one moment, neither is trusted, and `notes` says so."""
+    assert trace.time is not None
+    rows = np.flatnonzero(np.isfinite(trace.time) & ~np.isnan(trace.values))
+    if not len(rows):
+        raise source.error("none of its values has a time. Choose another signal.", None, trace.name)
+    if runs_backwards(trace.time[rows]):
+        rows = rows[::-1]
+    time, values, lines = trace.time[rows], trace.values[rows], trace.lines[rows]
+    if not (np.diff(time) > 0).all():
+        time, values, lines, doubtful = _sorted(time, values, lines)
+        if doubtful.mean() > 0.5:
+            raise source.error(
+                "it has several values for the same times. If they come from different units, name their column with "
+                "unit_column=. Otherwise choose a finer clock with time=, or save each experiment in its own file.",
+                lines[doubtful.argmax()],
+                trace.name,
+            )
+        if doubtful.any():
+            values = np.where(doubtful, LOST, values)
+            notes.append(
+                f"Two values for the same time in {trace.name}, from {source.row} {lines[doubtful.argmax()]}, were "
+                "left out. Was the clock set back, as at the end of summer time?"
+            )
+    return Readings(time, values, lines)
+
+
+def _sorted(time: Array, values: Array, lines: Array) -> tuple[Array, Array, Array, Array]:
+    """Sorted, without the rows that repeat another, and with a mask of the readings that contradict others."""
+    order = np.lexsort((values, time))
+    is_copy = np.zeros(len(time), bool)
+    is_copy[order[1:]] = (time[order[1:]] == time[order[:-1]]) & (values[order[1:]] == values[order[:-1]])
+    time, values, lines = time[~is_copy], values[~is_copy], lines[~is_copy]
+
+    doubtful = _logged_twice(time)
+    order = np.argsort(time, kind="stable")
+    time, values, lines, doubtful = time[order], values[order], lines[order], doubtful[order]
+    is_first = np.r_[True, np.diff(time) > 0]
+    doubtful[:-1] |= ~is_first[1:]
+    return time[is_first], values[is_first], lines[is_first], doubtful[is_first]
+
+
+def _logged_twice(time: Array) -> Array:
+    """The rows in stretches of time that were run through twice, because the clock was set back."""
+    twice = np.zeros(len(time), bool)
+    setbacks = np.flatnonzero(np.diff(time) < 0) + 1
+    if len(setbacks) > min(_MOST_SETBACKS, len(time) / 10):
+        return twice
+    for row, end in zip(setbacks, [*setbacks[1:], len(time)], strict=False):
+        start, stop = time[row], min(time[row - 1], time[end - 1])
+        overlap = (time >= start) & (time <= stop)
+        # Rows that arrive late fill a hole, so the rows before them have at most a stray one there.
+        if min(np.count_nonzero(overlap[:row]), np.count_nonzero(overlap[row:end])) > 2:
+            twice |= overlap
+    return twice
+
+
+_SAME_SCAN = 0.45
+"""A value that was stored within this share of a sample time after a tick belongs to that tick."""
+
+
+class Ticks(NamedTuple):
+    time: Array
+    lines: Array
+    step: float
+
+
+# --- Choosing the ticks
+
+
+def is_steady(readings: Readings) -> bool:
+    """Whether a signal is logged at a rate of its own, though perhaps with jitter and gaps."""
+    steps = np.diff(readings.time)
+    if not len(steps):
+        return False
+    return not is_stored_on_change(steps / np.quantile(steps, 0.1), readings.values, is_cautious=True)
+
+
+def slowest(outputs: Sequence[Readings]) -> Readings:
+    longest_step = max(own.step for own in outputs)
+    return next(own for own in outputs if own.step >= 0.9 * longest_step)
+
+
+def row_times(trace: Trace) -> Readings:
+    """The times of all rows, as the readings of a constant."""
+    assert trace.time is not None
+    timed = np.isfinite(trace.time)
+    time, first = np.unique(trace.time[timed], return_index=True)
+    return Readings(time, np.zeros(len(time)), trace.lines[timed][first])
+
+
+def with_blank_rows(ticks: Ticks, trace: Trace) -> Ticks:
+    """The ticks, and the rows at which a reading was due and its cell is blank."""
+    rows = row_times(trace)
+    bounds = np.r_[-np.inf, ticks.time, np.inf]
+    after = np.searchsorted(bounds, rows.time)
+    distance = np.minimum(rows.time - bounds[after - 1], bounds[after] - rows.time)
+    due = distance > 0.75 * ticks.step
+    time, lines = np.r_[ticks.time, rows.time[due]], np.r_[ticks.lines, rows.lines[due]]
+    order = np.argsort(time, kind="stable")
+    return Ticks(time[order], lines[order], ticks.step)
+
+
+def ticks_for_held_outputs(
+    outputs: Sequence[Readings], others: Sequence[Readings], request: Request, source: Source
+) -> Ticks:
+    """The times of something else that is logged steadily and often enough, or else an even grid."""
+    steps = np.concatenate([np.diff(own.time) for own in outputs])
+    if not len(steps):
+        raise source.error("each output has one reading only. Export a longer stretch of time.")
+    shortest = float(np.quantile(steps, 0.1))
+    for other in others:
+        if np.mean(abs(np.diff(other.time) / other.step - 1) < 0.25).item() > 0.9 and other.step < 1.1 * shortest:
+            return Ticks(other.time, other.lines, other.step)
+
+    # A historian that scans at a fixed rate stores changes at multiples of its scan time.
+    scan = float(f"{steps.min():.2g}")
+    is_scanned = np.mean(abs(steps / scan - np.round(steps / scan)) < 0.1) > 0.9 and np.median(steps) < 10 * scan
+    step = scan if is_scanned else float(f"{np.median(steps):.1g}")
+    if request.dt:
+        step = request.dt / np.ceil(request.dt / step - 1e-6)
+    start = max(own.time[0] for own in outputs)
+    stop = max(own.time[-1] for own in [*outputs, *others])
+    count = int((stop - start) / step + 1.1)
+    source.check_size(count * len(request.signals))
+    time = start + step * np.arange(count)
+    last_reading = np.searchsorted(outputs[0].time, time, "right") - 1
+    return Ticks(time, outputs[0].lines[last_reading], step)
+
+
+# --- Reading a signal off at the ticks
+
+
+def skips_ticks(readings: Readings, ticks: Ticks, has_blanks: bool) -> bool:
+    """Whether an input is stored on change, or at a slower rate than the ticks."""
+    at_tick = np.searchsorted(ticks.time, readings.time - _SAME_SCAN * ticks.step)
+    steps = np.diff(at_tick, append=len(ticks.time))
+    return not (steps > 0).any() or is_stored_on_change(steps[steps > 0], readings.values, is_cautious=has_blanks)
+
+
+def at_own_ticks(readings: Readings, ticks: Ticks) -> Array:
+    values = np.full(len(ticks.time), np.nan)
+    values[np.searchsorted(ticks.time, readings.time)] = readings.values
+    return values
+
+
+def held_at(readings: Readings, ticks: Ticks, is_output: bool, is_guess: bool) -> Array:
+    """The last value that was stored at or before each tick. If holding `is_guess`, not over too long a silence."""
+    lead = 0.1 if is_output else _SAME_SCAN  # An output must not show early, before the input that moved it.
+    last = np.searchsorted(readings.time, ticks.time + lead * ticks.step, "right") - 1
+    is_known = last >= 0
+    if is_guess:
+        stored = readings.time[last]
+        outage_starts = np.where(follows_an_outage(ticks.time, readings.time), np.roll(ticks.time, 1), -np.inf)
+        is_known &= stored > np.maximum.accumulate(outage_starts) + ticks.step
+        is_known &= ticks.time - stored <= longest_hold(readings.time, readings.values, is_output)
+    return np.where(is_known, readings.values[last], np.nan)
+
+
+def nearest_to(readings: Readings, ticks: Ticks) -> Array:
+    """The reading of the same scan as each tick, and NaN where that was lost."""
+    step = min(readings.step, ticks.step)
+    moments = ticks.time + _SAME_SCAN * step
+    last = np.searchsorted(readings.time, moments, "right") - 1
+    gap_follows = np.diff(readings.time, append=np.inf)[last] > 1.5 * step
+    is_stale = gap_follows & (moments - readings.time[last] > step)
+    return np.where((last < 0) | is_stale, np.nan, readings.values[last])
+
+
+def means_between(readings: Readings, ticks: Ticks) -> Array:
+    """The mean of a faster input from each tick to the next, since all of it acts on the plant."""
+    starts = ticks.time - _SAME_SCAN * readings.step
+    tick = np.searchsorted(starts, readings.time, "right") - 1
+    inside = (tick >= 0) & (readings.time < starts[tick] + 1.5 * ticks.step)
+    tick, values = tick[inside], readings.values[inside]
+    # Summing differences from one of its own values leaves a constant input exactly as it is.
+    level = np.full(len(starts), np.nan)
+    level[tick] = np.where(np.isfinite(values), values, np.nan)
+    sums = np.bincount(tick, values - level[tick], len(starts))
+    return level + sums / np.maximum(np.bincount(tick, minlength=len(starts)), 1)
+
+
+# --- Signals that were stored only when they changed, whose last value holds until the next
+
+_SKIP = 1.5
+"""A step of more sample times than this has skipped a sample."""
+
+
+def is_stored_on_change(steps: Array, values: Array, is_cautious: bool) -> bool:
+    """Whether a signal's skipped samples were left out on purpose, and not lost.
+
+    `steps` are the distances between its `values`, in sample times. It `is_cautious` where long dense stretches
+    with holes between them are likelier to be outages than a signal that moves and rests.
+    """
+    skips = steps > _SKIP
+    if skips.mean() >= 0.75:
+        return True
+    # Beyond here the signal often has a value in every sample, so it takes evidence: that no value is stored twice.
+    if np.count_nonzero(skips) < 3 or _repeats(values).any():
+        return False
+    if is_cautious and skips.mean() < 0.2:
+        return False
+    is_mostly_absent = steps.mean() > 2
+    shares = np.unique(values, return_counts=True)[1] / len(values)
+    repeats_by_chance = len(values) * (shares**2).sum()
+    return bool(is_mostly_absent or repeats_by_chance > 8)
+
+
+def _repeats(values: Array) -> Array:
+    return (values[1:] == values[:-1]) & np.isfinite(values[1:])
+
+
+def longest_hold(time: Array, values: Array, is_output: bool) -> float:
+    """How long a value may be held before the silence means that the logger has stopped."""
+    if len(time) < 10:
+        return np.inf
+    usual = float(np.quantile(np.diff(time), 0.9))
+    if _repeats(values).mean() > 0.2:  # It is also stored on a timer.
+        return 3 * usual
+    return 10 * usual if is_output else np.inf
+
+
+def follows_an_outage(row_times: Array, stored_times: Array) -> Array:
+    """Which rows come after a silence so long that a signal, stored at these times, may have changed unseen."""
+    steps = np.diff(row_times, prepend=row_times[:1])
+    if len(stored_times) < 2 or not (steps > 0).any():
+        return np.zeros(len(row_times), bool)
+    usual_step, usual_hold = np.median(steps[steps > 0]), np.nanmedian(abs(np.diff(stored_times)))
+    return steps > max(5 * usual_step, usual_hold / 2)
+
+
+def held_down(values: Array, stops: Array) -> Array:
+    """A column with each blank filled from the last value above it, but not past the rows that are `stops`."""
+    rows = np.arange(len(values))
+    last_stored = np.maximum.accumulate(np.where(~np.isnan(values) | stops, rows, 0))
+    return values[last_stored]

@@ -1,21 +1,22 @@
-"""Dates and clock times as seconds."""
+"""The cells of a time column as seconds."""
 
-import datetime
+import math
 import re
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import FedctrlError
-from fedctrl.logs._numbers import fits, flags
-from fedctrl.logs._spelling import CLOCK, COMPACT, DATE, MISSING
+from fedctrl.base.errors import FedctrlError, warn
+from fedctrl.logs._cells import CLOCK, COMPACT, DATE, MISSING, fits, flags
 from fedctrl.logs._table import Cells, Table, quoted
+from fedctrl.logs._time_columns import stated_unit, steady_step, time_unit, unit_from_settings
 
 DAY = 86400.0
 _SLICE = 50_000
@@ -29,15 +30,28 @@ _RESPELLINGS = {
 """Other spellings, and how each becomes a date followed by a clock time."""
 
 
-def stamp_seconds(stamps: Array) -> Array:
+class Times(NamedTuple):
+    """Seconds, with NaN where a cell is blank."""
+
+    seconds: Array
+    origin: np.datetime64 | None = None
+    """The date and time, on the log's own clock, at which they are 0; None without dates."""
+
+
+def stamp_seconds(stamps: Array) -> Times:
     """datetime64 or timedelta64 as seconds since the first; the difference is taken before precision is lost."""
     known = stamps[~np.isnat(stamps)]
-    return (stamps - known[0]) / np.timedelta64(1, "s") if len(known) else np.full(len(stamps), np.nan)
+    if not len(known):
+        return Times(np.full(len(stamps), np.nan))
+    origin = known[0].astype("M8[us]") if stamps.dtype.kind == "M" else None
+    return Times((stamps - known[0]) / np.timedelta64(1, "s"), origin)
 
 
-def text_seconds(cells: Cells, time_format: str | None, table: Table, column: int, lines: Array) -> Array:
-    """A chunked array of timestamps or clock times as seconds from any origin, and NaN where the cell is blank."""
+def text_seconds(cells: Cells, time_format: str | None, table: Table, column: int, lines: Array) -> Times:
+    """Those of a chunked array of timestamps or clock times."""
     seconds, known = np.full(len(cells), np.nan), ~fits(cells, MISSING)
+    if not known.any():
+        return Times(seconds)
     if not known.all():
         cells, lines = cells.filter(pa.array(known)), lines[known]
 
@@ -45,17 +59,23 @@ def text_seconds(cells: Cells, time_format: str | None, table: Table, column: in
         return table.source.error(f"{quoted(cells[row].as_py())} {why}", lines[row], table.label(column))
 
     if time_format is not None:
-        seconds[known] = _by_format(cells, time_format, refuse)
-    elif known.any():
+        seconds[known], origin = _by_format(cells, time_format, refuse)
+    else:
         for pattern, plain in _RESPELLINGS.items():
             if re.fullmatch(pattern, cells[0].as_py()):
                 cells = pc.replace_substring_regex(cells, f"^(?:{pattern})$", plain)
-        iso = _iso(cells)
-        seconds[known] = _by_parts(cells, refuse) if iso is None else iso
-    return seconds
+        seconds[known], origin = _iso(cells) or _by_parts(cells, refuse)
+    return Times(seconds, None if origin is None else origin + np.timedelta64(_offset(cells[0].as_py()), "s"))
 
 
-def _iso(cells: Cells) -> Array | None:
+def _offset(text: str) -> int:
+    """The seconds by which a time that ends in a zone, such as +01:00, is ahead of UTC."""
+    if not (zone := re.search(r":.*([-+])(\d\d?):?(\d\d)?(?: \d{4})?$", text)):
+        return 0
+    return int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+
+
+def _iso(cells: Cells) -> Times | None:
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             cells[:10].cast(pa.timestamp("ns", zone))  # Failing on a long column is slow.
@@ -63,29 +83,23 @@ def _iso(cells: Cells) -> Array | None:
     return None
 
 
-def _by_format(cells: Cells, time_format: str, refuse: Callable[..., FedctrlError]) -> Array:
-    import pandas as pd
-
-    parts = []
-    for start in range(0, max(len(cells), 1), _SLICE):
-        text = cells[start : start + _SLICE].to_pylist()
-        try:
-            parts.append(pd.to_datetime(text, format=time_format, errors="coerce", utc=True).tz_localize(None).values)
-        except (ValueError, re.error) as error:
-            raise refuse(0, f"cannot be read with time_format={time_format!r}: {error}. Correct the format.") from None
-    stamps = np.concatenate(parts)
+def _by_format(cells: Cells, time_format: str, refuse: Callable[..., FedctrlError]) -> Times:
+    try:
+        stamps = pd.to_datetime(cells.to_pandas(), format=time_format, errors="coerce", utc=True).values
+    except (ValueError, re.error) as error:
+        raise refuse(0, f"cannot be read with time_format={time_format!r}: {error}. Correct the format.") from None
     if (bad := np.isnat(stamps)).any():
         raise refuse(bad.argmax(), f"does not fit time_format={time_format!r}. Correct the one or the other.")
-    seconds = stamp_seconds(stamps)
+    times = stamp_seconds(stamps)
     if re.search("%[djxc]", time_format):
-        return seconds
-    return _unwrapped(seconds, DAY if re.search("%[HIX]", time_format) else 3600)
+        return times
+    return Times(_unwrapped(times.seconds, DAY if re.search("%[HIX]", time_format) else 3600))
 
 
-def _by_parts(cells: Cells, refuse: Callable[..., FedctrlError]) -> Array:
+def _by_parts(cells: Cells, refuse: Callable[..., FedctrlError]) -> Times:
     """Split at the first colons into "31/01/2024 12", "05" and "03.25 PM +01:00".
 
-    All but the seconds take few distinct values, and each of those is interpreted once.
+    All but the seconds take few distinct values, and each of those is interpreted once: many times quicker.
     """
     if fits(cells[:1], r"\d+:\d\d(?:[.,]\d+)?").all():
         if fits(cells, r"\d+:\d\d").all():
@@ -94,8 +108,8 @@ def _by_parts(cells: Cells, refuse: Callable[..., FedctrlError]) -> Array:
         short = fits(cells, r"\d+:\d\d(?:[.,]\d+)?")
         if not fits(cells, r"\d+:\d\d[.,]\d+").any():
             raise refuse(0, "may be hours or minutes. Write all times with hours, minutes and seconds.")
-        seconds = _by_parts(pc.if_else(short, pc.binary_join_element_wise("0", cells, ":"), cells), refuse)
-        return _unwrapped(seconds, 3600)
+        times = _by_parts(pc.if_else(short, pc.binary_join_element_wise("0", cells, ":"), cells), refuse)
+        return Times(_unwrapped(times.seconds, 3600))
     numbers: dict[str, int] = {}
     which, seconds = np.empty(len(cells), np.int32), np.empty(len(cells))
     for start in range(0, len(cells), _SLICE):  # The parts take several times the memory of the text.
@@ -113,8 +127,9 @@ def _by_parts(cells: Cells, refuse: Callable[..., FedctrlError]) -> Array:
     dates, offsets = zip(*parsed, strict=True)
     seconds += np.array(offsets)[which]
     if not dates[0]:
-        return _unwrapped(seconds, DAY)
-    return _days(dates, lambda i, *why: refuse((which == i).argmax(), *why))[which] * DAY + seconds
+        return Times(_unwrapped(seconds, DAY))
+    days, origin = _midnights(dates, lambda i, *why: refuse((which == i).argmax(), *why))
+    return Times(days[which] + seconds, origin)
 
 
 def _split(cells: Cells) -> tuple[Any, Array]:
@@ -139,53 +154,45 @@ def _split(cells: Cells) -> tuple[Any, Array]:
 def _hour(text: str) -> Any:
     """(date, seconds from its midnight in UTC) from "31/01/2024 1: PM +01:00", or None."""
     match = re.fullmatch(
-        r"(?:([^:]*?),?[ T_]+)?(\d{1,6}): *(?:([ap])\.?m\.?)? *[a-z]{0,5} *(?:([-+])(\d\d?):?(\d\d)?)?( \d{4})?",
+        r"(?:([^:]*?),?[ T_]+)?(\d{1,6}): *(?:([ap])\.?m\.?)? *[a-z]{0,5} *(?:[-+]\d\d?:?(?:\d\d)?)?( \d{4})?",
         text,
         re.IGNORECASE,
     )
     if not match:
         return None
-    date, hour, half, sign, zone_hours, zone_minutes, year = match.groups("")
+    date, hour, half, year = match.groups("")
     hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
-    zone = int(sign + "1") * (int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60)
-    if date and hours > 24:
-        return None
-    return date + year, hours * 3600.0 - zone
+    return None if date and hours > 24 else (date + year, hours * 3600.0 - _offset(text))
 
 
-def _days(dates: tuple[str, ...], refuse: Callable[..., FedctrlError]) -> Array:
-    """Days since the first date. The order of day and month need be known only where it changes them."""
-    readings = []
-    for order in ("dmy", "mdy", "ymd"):
-        day = {date: _day(date, order) for date in set(dates)}
-        readings.append(np.array([day[date] for date in dates]))
-    valid = [days - days[0] for days in readings if np.isfinite(days).all()]
+def _midnights(dates: tuple[str, ...], refuse: Callable[..., FedctrlError]) -> Times:
+    """Those of the dates. The order of day and month need be known only where it changes the time between them."""
+    readings = list(_readings(pd.Series(dates)))
+    valid = [stamp_seconds(days) for days in readings if not np.isnat(days).any()]
     if not valid:
-        raise refuse(max(np.isnan(days).argmax() for days in readings))
+        raise refuse(max(np.isnat(days).argmax() for days in readings))
     for other in valid[1:]:
-        if (other != valid[0]).any():
-            why = f"may have its day or its month first. Give its form, as in {_EXAMPLE}."
-            raise refuse((other != valid[0]).argmax(), why)
-    return valid[0]
+        if (differs := other.seconds != valid[0].seconds).any():
+            raise refuse(differs.argmax(), f"may have its day or its month first. Give its form, as in {_EXAMPLE}.")
+    # Better no date than a wrong one.
+    return valid[0] if len({times.origin for times in valid}) == 1 else Times(valid[0].seconds)
 
 
-def _day(date: str, order: str) -> float:
-    """The number of the day, or NaN if the date cannot be read in that order."""
-    with suppress(ValueError, OverflowError):
-        if elapsed := re.fullmatch(r"(\d+) days?", date):
-            return int(elapsed[1])
-        if match := re.fullmatch(r"(\d+)([-/.])(\d+)\2(\d+)", date):
-            if len(match[1]) == 4 or match[2] == ".":  # Nobody writes the month first with points.
-                order = "ymd" if len(match[1]) == 4 else "dmy"
-            part = dict(zip(order, map(int, match.group(1, 3, 4)), strict=True))
-            return datetime.date(part["y"] + 2000 * (part["y"] < 100), part["m"], part["d"]).toordinal()
-        if re.search(r"[A-Za-z]{3}.*\d|^\d{8}$", date):
-            import pandas as pd
-
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                return pd.Timestamp(date).toordinal()
-    return np.nan
+def _readings(dates: pd.Series) -> Iterator[Array]:
+    """The dates in each order that their spelling allows, with NaT for those that do not fit it."""
+    if re.fullmatch(r"\d+ days?", dates[0]):
+        yield pd.to_timedelta(dates, errors="coerce").to_numpy()
+    elif found := re.fullmatch(r"(\d+)([-/.])\d+\2(\d+)", dates[0]):
+        # Nobody writes the month first with points.
+        orders = ["Ymd"] if len(found[1]) == 4 else ["dmY", "mdY"] if len(found[3]) == 4 else ["dmy", "mdy", "ymd"]
+        for order in orders[:1] if found[2] == "." else orders:
+            yield pd.to_datetime(dates, format="%" + f"{found[2]}%".join(order), errors="coerce").to_numpy()
+    else:
+        is_named = dates.str.contains(r"[A-Za-z]{3}.*\d|^\d{8}$")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            days = pd.to_datetime(dates.where(is_named), format="mixed", errors="coerce")
+        yield days.to_numpy()
 
 
 def _unwrapped(seconds: Array, period: float) -> Array:
@@ -193,3 +200,78 @@ def _unwrapped(seconds: Array, period: float) -> Array:
     if not len(seconds) or np.ptp(seconds) >= period:
         return seconds
     return seconds + period * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -period / 2)
+
+
+# --- Plain numbers
+
+_USUAL_STEPS = np.r_[
+    0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1:61, 60 * np.array([2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60])
+]
+_EPOCHS = {np.datetime64("1970-01-01", "us"): (9e8, 2.8e9), np.datetime64("1899-12-30", "us"): (3e9, 5e9)}
+"""Where Unix and Excel start to count, and the seconds from there to our time."""
+_REMEDY = 'To name the unit, pass time_format="s", "ms", "min", "h" or "days".'
+
+
+def counter_seconds(values: Array, unit: float | None, table: Table, column: int, from_first: bool) -> Times:
+    """In the `unit` given, or that the table states, or that their size shows; otherwise they are seconds.
+
+    Counting `from_first` keeps all their digits, but then they cannot be compared with those of another clock.
+    """
+    known = values[np.isfinite(values)]
+    if not unit and _counts_microdays(known, table, column):
+        unit = DAY / 1e6
+    unit = unit or time_unit(table, column) or unit_from_settings(table, column) or _apparent_unit(known, table, column)
+    first = known[:1].sum()
+    origin = next((epoch for epoch, (low, high) in _EPOCHS.items() if low < first * unit < high), None)
+    if unit == 1:
+        return Times(values, origin)
+    if from_first:
+        values = values - first
+        origin = None if origin is None else origin + np.timedelta64(round(1e3 * first * unit), "ms")
+    per_second = round(1 / unit)
+    # Dividing by 1000 is exact where multiplying by 0.001 is not.
+    return Times(values / per_second if math.isclose(per_second * unit, 1, rel_tol=1e-12) else values * unit, origin)
+
+
+def _counts_microdays(known: Array, table: Table, column: int) -> bool:
+    """WinCC's "Time_ms" is not in milliseconds: it is Excel's day number times a million."""
+    is_date = len(known) > 0 and known.min() > 3e10 and known.max() < 7e10
+    return table.name(column) == "Time_ms" and is_date and bool((known % 1).any())
+
+
+def _apparent_unit(known: Array, table: Table, column: int) -> float:
+    if len(known) < 2:
+        return 1.0
+    low, high = known.min(), known.max()
+    for scale in (1.0, 1e-3, 1e-6, 1e-9):  # Unix time in this century.
+        if low * scale > 9e8 and high * scale < 4e9:
+            return scale
+    if low > 1.25e17 and high < 1.5e17:  # Windows counts 100 ns since 1601,
+        return 1e-7
+    if low > 6.3e17 and high < 6.6e17:  # and .NET since the year 1.
+        return 1e-7
+    place = f"{table.source.name}: {table.label(column)}"
+    # Days since 1900 (Excel), since the year 0 (MATLAB) or since midnight, in steps that are round only as seconds.
+    is_date = (low > 3e4 and high < 7e4) or (low > 7.2e5 and high < 7.7e5)
+    is_named = is_date and "date" in table.name(column).lower()
+    if is_named or ((is_date or (low > 0.01 and high < 2)) and _has_steps_of_days(known)):
+        warn(f"{place} is read as days, as Excel and MATLAB count dates. {_REMEDY}")
+        return DAY
+    if low > 4e4 and high < 5e4 and np.median(np.diff(known)) == 1:
+        warn(f"{place} is read as seconds, but {low:.0f} may be a date as Excel counts it. {_REMEDY}")
+    elif not re.fullmatch(r"-*|1", stated := stated_unit(table, column)):
+        warn(f"{place} is read as seconds, since {stated!r} is not a known unit of time. {_REMEDY}")
+    elif table.stated.steps and steady_step(table, column) == 1:
+        name, seconds, _ = table.stated.steps[0]
+        if seconds != 1 and table.name(column) != "X_Value":  # LabVIEW's is in seconds, and is no count.
+            warn(f"{place} is read as seconds, but {name!r} says {seconds:g}. Pass time=False to go by that.")
+    return 1.0
+
+
+def _has_steps_of_days(known: Array) -> bool:
+    steps = abs(np.diff(known))
+    step = steps[steps <= 2.5 * np.median(steps)].mean()  # The mean, since the numbers may be rounded.
+    is_round = np.isclose(step, float(f"{step:.2g}"), rtol=1e-4, atol=0)
+    if step < 5e-5 and known[0] > 3e4:  # A few seconds in days is likelier than 20 kHz on a clock that far along.
+        return bool(step > 0)
+    return bool(np.isclose(step * DAY, _USUAL_STEPS, rtol=2e-3).any() and not is_round)

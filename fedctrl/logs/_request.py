@@ -1,17 +1,57 @@
 """What the user asked to read."""
 
 import math
-from collections.abc import Iterable, Mapping
+import operator
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from fedctrl.base.checks import positive
 from fedctrl.base.errors import ArgumentError
-from fedctrl.logs._spelling import seconds_in
+from fedctrl.logs._cells import SWITCHES, folded, seconds_in
 
 Column: TypeAlias = str | int
 """A name, or a 0-based position."""
+
+
+_CONDITION = re.compile(r"\s*(.+?)\s*(<=|>=|!=|==?|<|>)\s*([^<>=\s].*?)\s*")
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+@dataclass(frozen=True)
+class Condition:
+    """What a column must hold: one of some values, none of them, or a value that passes a test."""
+
+    column: Column
+    text: str
+    """How messages show it."""
+    words: frozenset[str] = frozenset()
+    numbers: tuple[float, ...] = ()
+    is_negated: bool = False
+    test: Callable[[Any], Any] | None = None
+    takes_words: bool = True
+    """Whether the `test` is also for cells that are not numbers."""
+
+    def holds(self, cell: str, number: float | None) -> bool:
+        """Whether a cell meets it. `number` is what the cell says, if it is one."""
+        word = folded(cell)
+        if self.test is None:
+            value = SWITCHES.get(word, number)
+            is_among = value is not None and any(math.isclose(value, own, rel_tol=1e-7) for own in self.numbers)
+            return (is_among or word in self.words) != self.is_negated
+        if number is None and not self.takes_words:
+            return False
+        argument = {"true": True, "false": False}.get(word, cell) if number is None else np.float64(number)
+        try:
+            return bool(self.test(argument))
+        except (TypeError, ValueError, AttributeError) as error:
+            raise ArgumentError(
+                f"{self.text} fails on the value {cell!r}: {error}. It must take one value, and return True or False."
+            ) from error
 
 
 @dataclass(frozen=True)
@@ -41,6 +81,11 @@ class Request:
     missing: tuple[float, ...] | None
     """The numbers that mean "no data"; None for the usual ones."""
     missing_words: tuple[str, ...]
+    states: Mapping[str, float]
+    """The numbers that words stand for, by their folded spelling."""
+    encoding: str | None
+    where: tuple[Condition, ...] | None
+    """What a row must meet to be used; None to find the shutdowns."""
 
     @classmethod
     def of(
@@ -50,6 +95,7 @@ class Request:
         outputs: Any,
         time: Any,
         dt: Any,
+        *,
         aliases: Any = None,
         decimal: Any = None,
         time_format: Any = None,
@@ -58,6 +104,9 @@ class Request:
         unit_column: Any = None,
         hold: Any = None,
         missing: Any = None,
+        states: Any = None,
+        encoding: Any = None,
+        where: Any = None,
     ) -> "Request":
         if not isinstance(aliases, Mapping | None) or not all(isinstance(name, str) for name in aliases or ()):
             raise ArgumentError(f'aliases must map names to other columns, as {{"Q1": ["Heater 1"]}}, not {aliases!r}.')
@@ -89,6 +138,9 @@ class Request:
             hold=None if hold is None else _columns(hold, "hold"),
             missing=marks,
             missing_words=words,
+            states=_states({} if states is None else states),
+            encoding=None if encoding is None else _encoding(encoding),
+            where=None if where is None else tuple(_conditions(where)),
         )
         if strangers := [column for column in request.hold or () if column not in request.signals]:
             raise ArgumentError(f"hold names {strangers[0]!r}. Choose from the signals, {list(request.signals)}.")
@@ -122,6 +174,67 @@ def _marks(missing: Any) -> tuple[tuple[float, ...] | None, tuple[str, ...]]:
         except ValueError:
             words.append(str(mark).strip())
     return None if words and not numbers else tuple(filter(math.isfinite, numbers)), tuple(words)
+
+
+def _states(states: Any) -> dict[str, float]:
+    is_sound = isinstance(states, Mapping) and all(
+        isinstance(word, str) and isinstance(number, Real) and math.isfinite(number) for word, number in states.items()
+    )
+    if not is_sound:
+        raise ArgumentError(f'states must map words to numbers, as {{"heating": 1, "idle": 0}}, not {states!r}.')
+    return {folded(word): float(number) for word, number in states.items()}
+
+
+def _encoding(name: Any) -> str:
+    try:
+        "a".encode(name)
+    except (LookupError, TypeError):
+        raise ArgumentError(f'encoding must be one such as "gbk", "shift_jis" or "cp1251", not {name!r}.') from None
+    return name
+
+
+def _conditions(where: Any) -> Iterator[Condition]:
+    if not isinstance(where, Mapping):
+        yield from map(_parsed, where if _is_several(where) else [where])
+        return
+    for name, wanted in where.items():
+        column = _column(name, "where")
+        if callable(wanted):
+            yield Condition(column, f"the test of {column!r}", test=wanted)
+        else:
+            yield _one_of(column, list(wanted) if _is_several(wanted) else [wanted])
+
+
+def _parsed(text: Any) -> Condition:
+    """From "STATUS=ON", "MODE!=MAN,OFF" or "FLOW>5"."""
+    if not isinstance(text, str) or not (found := _CONDITION.fullmatch(text)):
+        raise ArgumentError(f'where takes conditions such as "STATUS=ON", "MODE=AUTO,CAS" or "FLOW>5", not {text!r}.')
+    column, sign, values = found.groups()
+    if sign not in _COMPARISONS:
+        return _one_of(column, values.split(","), is_negated=sign == "!=")
+    if (limit := _number(values)) is None:
+        raise ArgumentError(f"In the condition {text!r}, {values!r} is not a number. Give one, with a decimal point.")
+    return Condition(column, text, test=lambda value: _COMPARISONS[sign](value, limit), takes_words=False)
+
+
+def _one_of(column: Column, values: list[Any], is_negated: bool = False) -> Condition:
+    if not values or not all(isinstance(value, str | Real | np.bool_) for value in values):
+        raise ArgumentError(
+            f"where[{column!r}] must be a word, a number, a list of them or a function, not {values!r}."
+        )
+    words = [str(value).strip() for value in values]
+    numbers = (SWITCHES.get(folded(word), _number(word)) for word in words)
+    text = f"{column}{'!=' if is_negated else '='}{','.join(words)}"
+    return Condition(
+        column, text, frozenset(map(folded, words)), tuple(n for n in numbers if n is not None), is_negated
+    )
+
+
+def _number(text: str) -> float | None:
+    try:
+        return float(text)
+    except ValueError:
+        return None
 
 
 def _is_several(value: Any) -> bool:

@@ -1,14 +1,16 @@
 """From rows and their times to unbroken, evenly sampled runs."""
 
+from dataclasses import replace
 from itertools import pairwise, zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
-from fedctrl.logs._pace import burst_starts, examine, is_steady, runs_backwards, sample_time, spread
-from fedctrl.logs._resampling import averaged, check_sample_time
-from fedctrl.logs._table import Flaw, Rows, Source, listed
+from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE, Signals
+from fedctrl.logs._resampling import Piece, check_sample_time, resampled
+from fedctrl.logs._table import Flaw, Log, Rows, Source, listed
 
 _FLAWS = {
     Flaw.BLANK: "blank or non-finite cells",
@@ -21,15 +23,20 @@ _INTERRUPTIONS = [Flaw.HEADER, Flaw.REMARK, Flaw.EMPTY]
 """Rows that may or may not stand for lost samples."""
 
 
+def as_scans(rows: Rows) -> Rows:
+    """The rows from the oldest to the newest, one for each scan of the logger."""
+    return _one_row_per_scan(_newest_last(rows))
+
+
 def even_runs(
-    rows: Rows, source: Source, dt: float | None, step: float | None, skips: Array | None
-) -> tuple[list[Array], float]:
-    """The runs of the rows, and their sample time: `dt`, or else the log's own.
+    rows: Rows, signals: Signals, source: Source, dt: float | None, step: float | None, skips: Array | None
+) -> Log:
+    """The runs of the rows, at the sample time `dt`, or else at the log's own.
 
     Without a time, rows are `step` apart if the file states that, and otherwise `dt`;
     `skips` then marks the rows that follow lost ones.
     """
-    time, values, flaws, lines, notes = _one_row_per_scan(_newest_last(rows))
+    time, values, flaws, lines, notes, origin = rows
     complete = np.isfinite(values).all(axis=1)
     if time is not None:
         complete &= np.isfinite(time)
@@ -42,7 +49,7 @@ def even_runs(
     if not sound.all():
         values, lines = values[sound], lines[sound]
         if time is not None:
-            step = _usual_step(time)  # Blank cells may leave no two samples in a row.
+            step = usual_step(time)  # Blank cells may leave no two samples in a row.
             time = time[sound]
 
     if time is None:
@@ -69,18 +76,21 @@ def even_runs(
     step = step or dt or 1.0
     dt = dt or step
     check_sample_time(dt, step, values.size, source.name)
-    runs = [
-        averaged(values[span], step, dt, t, uneven=t is not None and not is_steady(t, step))
-        for span, t in zip_longest(spans, times)
-    ]
-    return _reported(runs, causes, notes, source, dt), dt
+    if time is None:
+        starts = [step * row for row in np.flatnonzero(sound)[[span.start for span in spans]].tolist()]
+    else:
+        starts = [float(own[0]) for own in times]
+    pieces = [Piece(values[span], t, t is None or is_steady(t, step)) for span, t in zip_longest(spans, times)]
+    runs = resampled(pieces, replace(signals, dt=step), dt)
+    starts = [start for start, run in zip(starts, runs, strict=True) if len(run)]
+    return Log(_reported(runs, causes, notes, source, dt), replace(signals, dt=dt), starts, origin)
 
 
 def _newest_last(rows: Rows) -> Rows:
     if rows.time is None or not runs_backwards(rows.time):
         return rows
     notes = [*rows.notes, "The newest row comes first, so the rows were reversed."]
-    return Rows(rows.time[::-1], rows.values[::-1], rows.flaws[::-1], rows.lines[::-1], notes)
+    return Rows(rows.time[::-1], rows.values[::-1], rows.flaws[::-1], rows.lines[::-1], notes, rows.origin)
 
 
 def _one_row_per_scan(rows: Rows) -> Rows:
@@ -96,7 +106,7 @@ def _one_row_per_scan(rows: Rows) -> Rows:
     time, kept = rows.time.copy(), ~is_timed
     time[last], kept[last] = rows.time[first], True
     notes = [*rows.notes, "Rows come in bursts, so the last row of each is taken as the sample."]
-    return Rows(time[kept], rows.values[kept], rows.flaws[kept], rows.lines[kept], notes)
+    return Rows(time[kept], rows.values[kept], rows.flaws[kept], rows.lines[kept], notes, rows.origin)
 
 
 def _breaks_at_flaws(flaws: Array, lines: Array, timed: bool, skips: Array | None) -> tuple[Array, dict[str, Array]]:
@@ -116,7 +126,7 @@ def _breaks_at_flaws(flaws: Array, lines: Array, timed: bool, skips: Array | Non
     return np.diff(np.cumsum(lost)[sound]) > 0, causes
 
 
-def _usual_step(time: Array) -> float | None:
+def usual_step(time: Array) -> float | None:
     steps = np.diff(time[np.isfinite(time)])
     return float(np.median(steps[steps > 0])) if (steps > 0).any() else None
 
@@ -148,3 +158,159 @@ def _reported(runs: list[Array], causes: dict[str, Array], notes: list[str], sou
 
 def _at(source: Source, lines: Array) -> str:
     return f"{source.row}{'s' * (len(lines) > 1)} {listed(lines, 5)}"
+
+
+# --- What the steps of a clock show: its sample time, its jitter, and where it breaks
+
+_IRREGULAR = 0.25
+"""A step that is this far from the usual one, relatively, is more than slight jitter."""
+_BURST = 0.2
+"""A step this much shorter than the long ones is within a burst of rows."""
+
+
+class Findings(NamedTuple):
+    """A mask over the steps between rows for each kind of break."""
+
+    gaps: Array
+    restarts: Array
+    bridged: Array
+    """Gaps that are too short to matter at the dt asked for."""
+    coarse: bool
+    """Whether the clock ticks more slowly than rows arrive."""
+
+
+def examine(time: Array, breaks: Array, lines: Array, source: Source, dt: float | None) -> Findings:
+    """Where the clock breaks, other than at the known `breaks`."""
+    steps = np.diff(time)
+    if not len(steps):
+        return Findings(breaks, breaks, breaks, False)
+    if 0 < steps.max() < 1.01 * steps.min():  # The usual case, which needs none of the statistics below.
+        nowhere = np.zeros(len(steps), bool)
+        return Findings(nowhere, nowhere, nowhere, False)
+    if not (steps > 0).any():
+        raise source.error("the time never advances. Choose another column with time=, or none with time=False.")
+    # Runs of one sample also repeat a time, but only the first.
+    coarse = bool(np.count_nonzero((steps == 0) & (time[1:] != time[0])) > 0.1 * len(steps))
+    ratio = steps / np.quantile(steps[steps > 0], 0.5, method="lower")
+    jitter = np.quantile(abs(ratio[steps > 0] - 1), 0.8, method="lower")
+    if jitter > 0.5 and not coarse and _loses_rows(steps[steps > 0]):
+        jitter = 0.0
+    # A stalled logger is late and then catches up, so its odd steps come in pairs. Lost rows leave one long step.
+    odd = (abs(ratio - 1) > _IRREGULAR) & (ratio >= 0) & (ratio < 3) & (abs(ratio - 2) > 0.05)
+    stalled = _beside(odd) & (ratio < 3) & (not coarse)
+    long = (ratio > np.clip(1 + 5 * jitter, 1.5, 5)) & ~stalled
+    restarts = (steps < 0) | ((steps == 0) & ~(coarse | _beside((ratio > 1.5) & ~long)))
+    # Long steps in a row are a stretch at a slower rate, which is as good as any if it is no slower than dt.
+    slower = long & (steps <= (dt or 0) * (1 + _IRREGULAR / 5))
+    long &= ~(slower & _beside(slower))
+    gaps = long & (steps > (dt or 0) / 2)
+    if not coarse:
+        within = ~(breaks | long | restarts)
+        _check_one_rate(steps[within], lines[1:][within], source, dt)
+    return Findings(gaps & ~breaks, restarts & ~breaks, long & ~gaps & ~breaks, coarse)
+
+
+def _loses_rows(steps: Array) -> bool:
+    """Whether the many long ones among these steps come from rows that were lost.
+
+    Steps are then whole multiples of the usual one. So are those of a clock that rounds, which gives 1, 1, 2 for a
+    pace of 1.3; but its errors cancel over a few rows, and lost rows add up.
+    """
+    usual = np.quantile(steps, 0.5, method="lower")
+    ratio = steps[steps < 10 * usual] / usual
+    if len(ratio) < 24 or np.mean(abs(ratio - np.maximum(ratio.round(), 1)) < 0.1) < 0.95:
+        return False
+    is_long = ratio > 1.5
+    if np.mean(is_long[1:] != is_long[:-1]) < is_long.var():  # Half as scattered as by chance: the rate changes.
+        return False
+    sums_of_eight = np.convolve(ratio, np.ones(8), "valid")
+    share_that_adds_up = sums_of_eight.var() / (8 * ratio.var())
+    may_round = np.isclose(usual, [1, 0.1, 0.01, 0.001], rtol=1e-3, atol=0).any()
+    return bool(share_that_adds_up > (0.8 if may_round else 0.4))
+
+
+def runs_backwards(time: Array) -> bool:
+    """Whether the newest row comes first."""
+    steps = np.diff(time[np.isfinite(time)])
+    return int((steps < 0).sum()) > max(1, 9 * int((steps > 0).sum()))
+
+
+def burst_starts(time: Array) -> Array | None:
+    """Where rows come in steady bursts of two to four, the first row of each; otherwise None.
+
+    Such a logger writes a row whenever any signal is updated, and so several for each scan.
+    """
+    early = np.diff(time[:2000])
+    if len(early) < 8 or (period := np.quantile(early, 0.85)) <= 0:
+        return None
+    if np.mean((early > 0) & (early < _BURST * period)) < 0.1:
+        return None
+    steps = np.diff(time)
+    starts = np.flatnonzero(np.r_[True, (steps < 0) | (steps >= _BURST * period)])
+    between = np.diff(time[starts])
+    usual = np.median(between)
+    ends = np.r_[starts[1:], len(time)] - 1
+    are_steady = np.mean(abs(between - usual) < 0.1 * usual) > 0.9
+    are_brief = (time[ends] - time[starts]).max() < usual / 2
+    return starts if are_steady and are_brief else None
+
+
+def _beside(mask: Array) -> Array:
+    padded = np.pad(mask, 1)
+    return padded[:-2] | padded[2:]
+
+
+def _check_one_rate(steps: Array, lines: Array, source: Source, dt: float | None) -> None:
+    """Refuse a log whose rate changes, unless `dt` suits its slowest part: a mean rate would invent samples there."""
+    size = max(8, len(steps) // 50)
+    parts = steps[: len(steps) // size * size].reshape(-1, size)
+    if len(parts) < 2:
+        return
+    paces = parts.mean(axis=1)
+    fast, slow = paces.argmin(), paces.argmax()
+    chance = 8 * np.median(parts.std(axis=1)) / np.sqrt(size)
+    slowest = float(f"{np.quantile(parts[slow], 0.75, method='lower'):.3g}")
+    # A single stall lengthens the mean of a part, but not its upper quartile.
+    changes = min(paces[slow], slowest) - paces[fast] > max(_IRREGULAR * paces[fast], chance)
+    if changes and (dt or 0) < 0.9 * slowest:
+        raise source.error(
+            f"the rate changes: rows are {paces[fast]:.3g} s apart near {source.row} {lines[fast * size + size // 2]} "
+            f"and {slowest:g} s near {source.row} {lines[slow * size + size // 2]}. Pass dt={slowest:g} or more."
+        )
+
+
+def spread(time: Array, step: float) -> Array:
+    """Distinct times for rows that a coarse clock gave the same one; `step` apart if the run is too short to tell."""
+    rows, ticks = np.arange(len(time)), np.flatnonzero(np.diff(time) > 0) + 1
+    if len(ticks) < 2:
+        return time[0] + rows * step
+    step = (time[ticks[-1]] - time[ticks[0]]) / (ticks[-1] - ticks[0])
+    line = time[ticks[0]] + (rows - ticks[0]) * step
+    lag = time[ticks] - line[ticks]
+    return line if abs(lag).max() <= 1.5 * step else line + np.interp(rows, ticks, lag)
+
+
+def sample_time(times: list[Array]) -> float | None:
+    """The mean step, as the roundest value that its jitter allows; None if no run has two rows."""
+    longest = max(times, key=len, default=np.empty(0))
+    if len(longest) < 2:
+        return None
+    steps = np.concatenate([np.diff(time) for time in times])
+    mean = float(steps.mean())
+    if np.array_equal(longest, np.arange(len(longest)) * longest[1]) and np.allclose(steps, longest[1], 1e-6, 0):
+        return float(longest[1])
+    jitter, rounding = abs(steps - mean).max(), 2 * np.spacing(abs(longest).max())
+    slack = max(min(jitter, SAMPLE_TIME_TOLERANCE * mean), 3 * steps.std() / np.sqrt(len(steps)), rounding)
+    for digits in range(1, 16):
+        rate = float(f"{1 / mean:.{digits}g}")
+        for candidate in (float(f"{mean:.{digits}g}"), 1 / rate if rate.is_integer() else 0):
+            if abs(candidate - mean) <= min(slack, 0.1 * mean):
+                return candidate
+    return mean
+
+
+def is_steady(time: Array, step: float) -> bool:
+    """Whether the rows can stand as they are: they keep the pace, and at most one step in a hundred is irregular."""
+    error = np.diff(time) / step - 1
+    keeps_pace = abs(error.sum()) <= max(0.5, SAMPLE_TIME_TOLERANCE * len(error))
+    return bool(keeps_pace and np.count_nonzero(abs(error) > _IRREGULAR) <= 0.01 * len(error))

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
+from fedctrl.logs._cells import folded, seconds_in, split_unit
 from fedctrl.logs._request import Request
-from fedctrl.logs._spelling import folded, seconds_in, split_unit
 from fedctrl.logs._table import Stated, StatedStep, Table
 
 _STEP_NAMES = (

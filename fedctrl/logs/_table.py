@@ -1,14 +1,16 @@
 """The one shape in which every format presents its file."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
 
-from fedctrl.base.checks import Array
+import numpy as np
+
+from fedctrl.base.checks import MAX_VALUES, Array
 from fedctrl.base.errors import DataError, FedctrlError, FileError
-from fedctrl.base.limits import MAX_VALUES
+from fedctrl.base.signals import Signals
 
 Cells: TypeAlias = Any
 """Part of a column: a NumPy vector of numbers or times, or a pyarrow array of trimmed text."""
@@ -29,6 +31,8 @@ class Flaw(IntEnum):
     HEADER = 3
     REMARK = 4
     EMPTY = 5
+    STOPPED = 6
+    """The plant was not in service."""
 
 
 class Block(NamedTuple):
@@ -56,6 +60,22 @@ class Rows(NamedTuple):
     lines: Array
     notes: list[str]
     """What the user should know of the way that they were read."""
+    origin: np.datetime64 | None = None
+    """The date and time at which `time` is 0, if the log has dates."""
+
+
+class Log(NamedTuple):
+    """Evenly sampled runs, each a finite array of time × (inputs, disturbances, outputs)."""
+
+    runs: list[Array]
+    signals: Signals
+    starts: list[float]
+    """The time of each run's first sample."""
+    origin: np.datetime64 | None = None
+    """The date and time at which that is 0, if the log has dates."""
+    unit: str | None = None
+    """The name of its unit, in a file that names them."""
+    units_of_measure: Mapping[str, str] = {}
 
 
 class StatedStep(NamedTuple):
@@ -146,3 +166,11 @@ def listed(items: Sequence[Any] | Array, most: int = 30) -> str:
     """Names or numbers as a message shows them."""
     shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+def moment(time: float, origin: np.datetime64 | None) -> str:
+    """A time as a message shows it: "2025-07-07 06:00:00", or else "t = 120"."""
+    if origin is None:
+        return f"t = {time:.10g}"
+    stamp = np.datetime_as_string(origin + np.timedelta64(round(1e6 * time), "us"), "ms")
+    return stamp.replace("T", " ").removesuffix(".000")

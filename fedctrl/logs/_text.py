@@ -15,11 +15,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from fedctrl.logs._layout import HEAD_ROWS, Layout, find_layout, names_found
-from fedctrl.logs._numbers import fits
+from fedctrl.logs._cells import MISSING, NUMBER, fits, is_value, is_word
+from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Fields, Layout, as_fields, find_layout, names_found, table_of
 from fedctrl.logs._request import Request
-from fedctrl.logs._rows import COMMENT, Fields, as_fields, table_of
-from fedctrl.logs._spelling import MISSING, NUMBER, is_value, is_word
 from fedctrl.logs._table import Source, Table
 
 BLOCK_CHARACTERS = 1 << 20
@@ -37,7 +35,7 @@ _MARKS = {
 
 
 def text_table(path: Path, source: Source, request: Request) -> Table:
-    with _open(path, source) as file:
+    with _open(path, source, request.encoding) as file:
         head = file.read(BLOCK_CHARACTERS).split("\n", HEAD_ROWS)[:HEAD_ROWS]
     if not "".join(head).strip():
         raise source.error("the file is empty. Save or copy the log again.")
@@ -53,19 +51,19 @@ def text_table(path: Path, source: Source, request: Request) -> Table:
         layout = _with_spaced_names(layout, rows, head, source)
 
     def read() -> Iterator[Fields]:
-        with _open(path, source) as file:
+        with _open(path, source, request.encoding) as file:
             yield from _blocks(file, layout, separator, source)
 
     decimal = _stated_decimal_mark(rows[: layout.start])
     return table_of(source, layout, read, ragged=True, european=separator == ";", decimal=decimal)
 
 
-def _open(path: Path, source: Source) -> IO[str]:
+def _open(path: Path, source: Source, encoding: str | None) -> IO[str]:
     with open(path, "rb") as file:
         opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
     with opener(path, "rb") as file:
         start = file.read(1 << 16)
-    encoding = _encoding(start)
+    encoding = encoding or _encoding(start)
     text = start.decode(encoding, "replace").rstrip("\0")
     if len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f\ufffd]", text)) > 0.03 * len(text) + 4:
         raise source.error("it is damaged, or is not text, Excel, Parquet, MATLAB or NumPy. Export the log as CSV.")

@@ -10,15 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._clock import stamp_seconds, text_seconds
-from fedctrl.logs._counters import counter_seconds
-from fedctrl.logs._numbers import find_notation, floats
+from fedctrl.logs._cells import COMPACT, NUMBER, Notation, as_text, find_notation, fits, floats
+from fedctrl.logs._clock import Times, counter_seconds, stamp_seconds, text_seconds
 from fedctrl.logs._request import Request
-from fedctrl.logs._spelling import COMPACT, NUMBER, as_text
 from fedctrl.logs._table import Cells, Labels, Table
-from fedctrl.logs._time_column import Clock
-from fedctrl.logs._time_hints import stated_unit
-from fedctrl.logs._time_parts import calendar_seconds, fraction_column, is_calendar
+from fedctrl.logs._time_columns import Clock, calendar_stamps, fraction_column, is_calendar, stated_unit
 
 _STATED_FORMATS = {"hh:mm": "%H:%M", "mm:ss": "%M:%S"}
 
@@ -31,10 +27,25 @@ class Trace(NamedTuple):
     values: Array
     lines: Array
     flaws: Array
+    origin: np.datetime64 | None = None
 
     def take(self, rows: Array | slice) -> "Trace":
         time = None if self.time is None else self.time[rows]
-        return Trace(self.name, time, self.values[rows], self.lines[rows], self.flaws[rows])
+        return self._replace(time=time, values=self.values[rows], lines=self.lines[rows], flaws=self.flaws[rows])
+
+
+class Mode(NamedTuple):
+    """A column or a tag that may tell whether the plant is in service."""
+
+    name: str
+    trace: Trace
+    """Its values are positions among the `names`."""
+    names: list[str]
+    numbers: dict[str, float]
+    """The names that are numbers."""
+
+    def take(self, rows: Array) -> "Mode":
+        return self._replace(trace=self.trace.take(rows))
 
 
 class Contents(NamedTuple):
@@ -45,16 +56,34 @@ class Contents(NamedTuple):
     numbers: dict[int, Array]
     seconds: dict[Clock, Array]
     """All clocks count from the same moment."""
+    origin: np.datetime64 | None
     labels: dict[int, Labels]
+    notation: Notation
 
     def trace(self, name: str, clock: Clock, values: Array) -> Trace:
-        return Trace(name, self.seconds.get(clock), values, self.lines, self.flaws)
+        return Trace(name, self.seconds.get(clock), values, self.lines, self.flaws, self.origin)
+
+    def mode(self, table: Table, column: int, clock: Clock, with_numbers: bool) -> Mode:
+        """One of the columns of labels."""
+        names, codes = self.labels[column]
+        cells = pa.array(names, pa.string())
+        numeric = np.flatnonzero(fits(cells, NUMBER) & with_numbers)
+        first_rows = np.zeros(len(names), int)
+        first_rows[codes[::-1]] = self.lines[::-1]
+        values = floats(cells.take(numeric), self.notation, table, column, first_rows[numeric])
+        numbers = {names[i]: value for i, value in zip(numeric, values.tolist(), strict=True)}
+        return Mode(table.name(column) or str(column), self.trace("", clock, codes), names, numbers)
 
 
 def read_columns(
-    table: Table, request: Request, numeric: Sequence[int], clocks: Iterable[Clock], labelled: Sequence[int] = ()
+    table: Table,
+    request: Request,
+    numeric: Sequence[int],
+    clocks: Iterable[Clock],
+    labelled: Sequence[int] = (),
+    tested: Sequence[int] = (),
 ) -> Contents:
-    """Read these columns in one pass through the table."""
+    """Read these columns in one pass through the table. Those that conditions have `tested` hold words or numbers."""
     clocks = list(dict.fromkeys(filter(None, clocks)))
     counters = [clock for clock in clocks if is_counter(table, request, clock)]
     calendars = [clock for clock in clocks if is_calendar(table, clock)]
@@ -65,13 +94,14 @@ def read_columns(
     as_numbers = [*numeric, *(column for clock in counters + calendars for column in clock)]
     as_numbers += [column for column, _ in fractions.values()]
     as_cells = [column for clock in stamped for column in clock]
-    columns = list(dict.fromkeys([*as_numbers, *as_cells, *labelled]))
+    columns = list(dict.fromkeys([*as_numbers, *as_cells, *labelled, *tested]))
 
-    notation = replace(find_notation(table, as_numbers, request.decimal), missing_words=request.missing_words)
+    notation = find_notation(table, [*as_numbers, *tested], request.decimal)
+    notation = replace(notation, missing_words=request.missing_words, states=request.states)
     line_blocks, flaw_blocks, size = [], [], 0
     number_blocks: dict[int, list[Array]] = {column: [] for column in as_numbers}
     cell_blocks: dict[int, list[Cells]] = {column: [] for column in as_cells}
-    coders = {column: LabelCoder() for column in labelled}
+    coders = {column: LabelCoder() for column in [*labelled, *tested]}
     for block in table.read(columns):
         size += len(block.lines) * len(numeric)
         table.source.check_size(size)
@@ -90,12 +120,15 @@ def read_columns(
     lines = _joined(line_blocks)
     numbers = {column: _joined(blocks) for column, blocks in number_blocks.items()}
     is_only_clock = len(clocks) == 1 and not table.of_variables
-    seconds = {
+    times = {
         clock: counter_seconds(numbers[clock[0]], request.time_unit, table, clock[0], from_first=is_only_clock)
         for clock in counters
     }
-    seconds |= _stamp_seconds(table, request, stamped, cell_blocks, lines)
-    seconds |= {clock: calendar_seconds(table, {column: numbers[column] for column in clock}) for clock in calendars}
+    times |= _stamp_seconds(table, request, stamped, cell_blocks, lines)
+    for clock in calendars:
+        times[clock] = stamp_seconds(calendar_stamps(table, {column: numbers[column] for column in clock}))
+    seconds = {clock: own.seconds for clock, own in times.items()}
+    origin = next((own.origin for own in times.values()), None)
     seconds |= {clock: seconds[clock] + numbers[column] * unit for clock, (column, unit) in fractions.items()}
     del cell_blocks
     pa.default_memory_pool().release_unused()  # NumPy, which does the rest, cannot reuse that memory.
@@ -103,7 +136,8 @@ def read_columns(
         if not np.isfinite(time).any():
             raise table.source.error("it has no values. Choose another column.", None, table.label(clock[-1]))
     labels = {column: coder.labels() for column, coder in coders.items()}
-    return Contents(lines, _joined(flaw_blocks), {column: numbers[column] for column in numeric}, seconds, labels)
+    signals = {column: numbers[column] for column in numeric}
+    return Contents(lines, _joined(flaw_blocks), signals, seconds, origin, labels, notation)
 
 
 class LabelCoder:
@@ -147,7 +181,7 @@ def is_counter(table: Table, request: Request, clock: Clock) -> bool:
 
 def _stamp_seconds(
     table: Table, request: Request, clocks: list[Clock], blocks: dict[int, list[Cells]], lines: Array
-) -> dict[Clock, Array]:
+) -> dict[Clock, Times]:
     """Seconds from timestamps. All clocks are read as one long column, which gives them one origin."""
     if not clocks:
         return {}
@@ -155,26 +189,26 @@ def _stamp_seconds(
     stamps = [block for clock in clocks for block in blocks[clock[-1]]]
     is_typed = all(isinstance(block, np.ndarray) and block.dtype.kind in "mM" for block in stamps)
     if is_typed and len(clocks[0]) == 1:
-        seconds = stamp_seconds(_joined(stamps))
+        seconds, origin = stamp_seconds(_joined(stamps))
     else:
-        texts = _as_texts(stamps)
+        texts = as_texts(stamps)
         time_format = request.time_format
         if len(clocks[0]) == 2:
-            dates = _as_texts(blocks[clocks[0][0]])
+            dates = as_texts(blocks[clocks[0][0]])
             blank = pc.or_(pc.equal(dates, ""), pc.equal(texts, ""))
             texts = pc.if_else(blank, "", pc.binary_join_element_wise(dates, texts, " "))
         elif not time_format and re.fullmatch(r"\d+:\d\d", table.examples[column]):
             time_format = _STATED_FORMATS.get(stated_unit(table, column).lower())
-        seconds = text_seconds(texts, time_format, table, column, np.tile(lines, len(clocks)))
-    return dict(zip(clocks, np.split(seconds, len(clocks)), strict=True))
+        seconds, origin = text_seconds(texts, time_format, table, column, np.tile(lines, len(clocks)))
+    return {clock: Times(own, origin) for clock, own in zip(clocks, np.split(seconds, len(clocks)), strict=True)}
 
 
-def _as_texts(blocks: list[Cells]) -> Cells:
-    def as_texts(cells: Cells) -> Cells:
+def as_texts(blocks: list[Cells]) -> Cells:
+    def of_block(cells: Cells) -> Cells:
         if not isinstance(cells, np.ndarray):
             return cells
         # Nanoseconds would come out as integers.
         plain = cells.astype(f"{cells.dtype.kind}8[us]") if cells.dtype.kind in "mM" else cells
         return pa.array(map(as_text, plain.tolist()), pa.string())
 
-    return pa.chunked_array(map(as_texts, blocks), pa.string())
+    return pa.chunked_array(map(of_block, blocks), pa.string())

@@ -12,11 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedctrl.base.errors import FileError, warn
-from fedctrl.logs._extract import has_signals
-from fedctrl.logs._layout import HEAD_ROWS, find_layout
+from fedctrl.logs._cells import as_text, is_value
+from fedctrl.logs._layout import HEAD_ROWS, Fields, as_fields, find_layout, table_of
+from fedctrl.logs._pivot import has_signals
 from fedctrl.logs._request import Request
-from fedctrl.logs._rows import Fields, as_fields, table_of
-from fedctrl.logs._spelling import as_text, is_value
 from fedctrl.logs._table import Block, Source, Table, listed
 from fedctrl.logs._xlsx import Formula, SheetRow, Workbook, date_text
 

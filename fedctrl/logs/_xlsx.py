@@ -17,7 +17,7 @@ from xml.parsers import expat
 from openpyxl.styles.numbers import BUILTIN_FORMATS, is_date_format
 from openpyxl.utils.cell import column_index_from_string
 
-from fedctrl.logs._spelling import as_text
+from fedctrl.logs._cells import as_text
 from fedctrl.logs._table import Source
 
 Attributes: TypeAlias = dict[str, str]

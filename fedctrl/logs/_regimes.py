@@ -1,0 +1,238 @@
+"""The spells in which a plant was not the one to be modelled: stopped, or still starting up.
+
+A spell is a shutdown if the rough model of the other rows fails on it, and the inputs stand still or do nothing there.
+The spells that are put to this test come from a column of modes, from the inputs, or from the outputs' response.
+"""
+
+from collections.abc import Iterator, Mapping
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from fedctrl.base.checks import Array
+from fedctrl.logs._rough_model import LAGS, Fit, Regression, Samples, Windows, is_under_feedback, rise_times
+from fedctrl.logs._table import Labels
+
+_UNEXPLAINED = 5.0
+"""The mean surprise at which a model fails: errors of over twice the usual size."""
+_WILD = 25.0
+"""No window counts for more surprise than this, so that a few wrong values make no regime."""
+_DEAD = 0.25
+"""Inputs with less than this share of their usual effect do nothing."""
+_SWITCH = 20.0
+"""The evidence, as twice a log likelihood, that a change of regime needs."""
+_LEAST_WINDOWS = 10
+"""Of a spell."""
+
+
+class Regime(NamedTuple):
+    """Rows in which the plant answers otherwise than in the rest."""
+
+    rows: Array
+    column: str | None = None
+    """The column that marks them, if one does."""
+    label: str = ""
+    """What it holds there."""
+    is_idle: bool = False
+    """Whether the inputs rest there, at 0 or at their lowest."""
+    is_reversed: bool = False
+    """Whether the inputs work the other way there. Otherwise the plant is stopped."""
+
+
+def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None:
+    """A regime other than the running plant's, if there is one. `modes` are the columns that may mark it."""
+    if np.count_nonzero(samples.usable) < samples.least_windows + _LEAST_WINDOWS + 2 * LAGS:
+        return None
+    parked = _parked(samples)
+    windows = _windows(samples, samples.within(~parked))
+    idle = parked & _is_at_rest(samples, parked)
+    for column, code in _labels_by_stillness(samples, modes):
+        rows = modes[column].codes == code
+        is_idle = np.mean(idle[rows & samples.usable]) > 0.9
+        if (effect := _effect_in(rows, windows, is_idle)) is not None:
+            return Regime(rows, column, modes[column].names[code], bool(is_idle), is_reversed=effect < -_DEAD)
+    # One rest may well be the start or the end of a test.
+    if parked.any() and _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is not None:
+        return Regime(parked, is_idle=bool(idle.any()))
+    for rows in _unanswered(windows):
+        if (effect := _effect_in(rows, windows)) is not None and effect >= -_DEAD:
+            return Regime(rows)
+    return None
+
+
+def _labels_by_stillness(samples: Samples, modes: Mapping[str, Labels]) -> list[tuple[str, int]]:
+    """Each column with each of its labels; first those under which the inputs move least."""
+    moves = np.r_[False, np.diff(samples.values[:, : samples.n_u], axis=0).any(axis=1)] & samples.usable
+    activity = {}
+    for column, labels in modes.items():
+        counts = np.bincount(labels.codes, samples.usable)
+        for code, count in enumerate(np.bincount(labels.codes, moves)):
+            if LAGS < counts[code] < counts.sum() - LAGS:
+                activity[column, code] = count / counts[code]
+    return sorted(activity, key=activity.__getitem__)
+
+
+def _effect_in(rows: Array, windows: Windows, is_idle: bool = False) -> float | None:
+    """The inputs' effect in these rows, as a share of that in the others; None unless it makes them another regime.
+
+    Where the plant `is_idle`, the rows tell little. It is then enough that the model has a steady bias there, or that
+    a controller ran in the other rows, and so was switched off in these.
+    """
+    inside, outside = windows.within(rows), windows.within(~rows)
+    if inside.sum() < _LEAST_WINDOWS or outside.sum() < max(windows.samples.least_windows, len(outside) / 10):
+        return None
+    was_switched_off = is_idle and is_under_feedback(windows.samples.within(~rows))
+    for regression in windows.regressions():
+        running, spell = Fit(regression.take(outside)), regression.take(inside)
+        if np.ptp(spell.output) < 1e-6:  # A frozen output is a sensor's fault, or a logger's.
+            continue
+        if was_switched_off:
+            return 0.0
+        fails = np.minimum(running.surprises(spell), _WILD).mean() > _UNEXPLAINED
+        if not (fails or (is_idle and running.is_biased(spell))) or not running.inputs_act:
+            continue
+        push = regression.regressors[:, spell.of_inputs] @ running.coefficients[spell.of_inputs]
+        if push[inside].std() < 0.05 * push[outside].std():
+            return 0.0
+        rest = spell.without_inputs()
+        scaled = Fit(rest._replace(regressors=np.column_stack([rest.regressors, push[inside]])))
+        most = scaled.coefficients[-1] + 2 * np.sqrt(scaled.variance * abs(scaled.covariance[-1, -1]))
+        # An output that a controller holds against its loads also seems to ignore the inputs.
+        is_held = _overlap(spell.output, regression.output[outside]) and is_under_feedback(windows.samples.within(rows))
+        if most < _DEAD and not is_held:
+            return float(most)
+    return None
+
+
+def _overlap(one: Array, other: Array) -> bool:
+    """Whether the middle of either set of values lies among those of the other."""
+    (low, middle, high), (other_low, other_middle, other_high) = (
+        np.quantile(x, [0.05, 0.5, 0.95]) for x in (one, other)
+    )
+    return bool(low <= other_middle <= high or other_low <= middle <= other_high)
+
+
+def _windows(samples: Samples, running: Samples) -> Windows:
+    """Windows of the `samples`, with a few lags to the quickest rise of the `running` plant."""
+    quickest = np.fmin.reduce(rise_times(running), initial=np.inf)
+    longest = np.count_nonzero(running.usable) / (4 * samples.least_windows)
+    typical_spell = np.median([stop - start for start, stop in spells(running.usable)] or [0])
+    return Windows(samples, max(int(min(quickest / 4, longest, typical_spell / (4 * LAGS))), 1))
+
+
+def spells(rows: Array) -> list[tuple[int, int]]:
+    """Where each unbroken stretch of these rows starts and stops."""
+    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
+
+
+# --- Without a column of modes
+
+
+def _parked(samples: Samples) -> Array:
+    """The rows in which all inputs stand at one setting, for far longer than they stand at others."""
+    rows = np.flatnonzero(samples.usable)
+    inputs = samples.values[rows, : samples.n_u]
+    edges = np.flatnonzero(np.r_[True, np.diff(inputs, axis=0).any(axis=1), True])
+    lengths = np.diff(edges)
+    is_long = lengths >= max(10 * np.median(lengths), _LEAST_WINDOWS + LAGS)
+    parked = np.zeros(len(samples.usable), bool)
+    if is_long.any():
+        settings, which = np.unique(inputs[edges[:-1][is_long]], axis=0, return_inverse=True)
+        commonest = settings[np.bincount(which.ravel(), lengths[is_long]).argmax()]
+        is_parked = is_long & (inputs[edges[:-1]] == commonest).all(axis=1)
+        parked[rows] = is_parked.repeat(lengths)
+    return parked
+
+
+def _is_at_rest(samples: Samples, parked: Array) -> bool:
+    """Whether the inputs are parked at 0, or else each at its lowest."""
+    inputs = samples.values[:, : samples.n_u]
+    setting = inputs[parked.argmax()]
+    return bool(parked.any() and (not setting.any() or (setting == inputs[samples.usable].min(axis=0)).all()))
+
+
+def _unanswered(windows: Windows) -> Iterator[Array]:
+    """For each output, the rows in which it ignores drivers that move as they do elsewhere.
+
+    A valve's dead zone or a coil's saturation does the same, but only in a part of the drivers' range.
+    """
+    samples = windows.samples
+    if len(windows.ends) < 2 * samples.least_windows:
+        return
+    drivers = windows.means[windows.ends, : samples.n_drivers]
+    for regression in windows.regressions():
+        deaf = _deaf_windows(regression, samples.least_windows)
+        if not deaf.any():
+            continue
+        low, high = np.quantile(drivers[~deaf], [0.1, 0.9], axis=0)
+        middle = drivers[deaf].mean(axis=0)
+        if ((low - 1e-9 <= middle) & (middle <= high + 1e-9)).all():
+            rows = np.zeros(len(samples.usable), bool)
+            for first, stop in spells(deaf):
+                rows[windows.ends[first] * windows.stride : (windows.ends[stop - 1] + 1) * windows.stride] = True
+            yield rows
+
+
+def _deaf_windows(regression: Regression, least: int) -> Array:
+    """Those that a model without inputs explains better. The two models and the split are refined in turn."""
+    regressors, _, of_inputs = regression
+    pooled, blind = Fit(regression), regression.without_inputs()
+    # In a mixed log, the errors go with the inputs' push while the plant runs, and against it while it is stopped.
+    push = regressors[:, of_inputs] @ pooled.coefficients[of_inputs]
+    agreement = (push - np.quantile(push, 0.5)) * pooled.errors(regression)
+    deaf = np.convolve(agreement, np.ones(3 * LAGS), "same") < 0
+    for _ in range(4):
+        if deaf.sum() < _LEAST_WINDOWS + LAGS or (~deaf).sum() < least:
+            return np.zeros(len(deaf), bool)
+        hearing, ignoring = Fit(regression.take(~deaf)), Fit(blind.take(deaf))
+        noise = min(hearing.variance, ignoring.variance)
+        gain = (hearing.errors(regression) ** 2 - ignoring.errors(blind) ** 2) / noise
+        deaf = _likeliest_spells(gain.clip(-_SWITCH / 2, _SWITCH / 2))
+    return deaf if (~deaf).sum() >= least else np.zeros(len(deaf), bool)
+
+
+def _likeliest_spells(gain: Array) -> Array:
+    """The windows that give the most `gain` in all, less `_SWITCH` for each edge of a spell: Viterbi's algorithm."""
+    leads = np.array(list(accumulate(gain.tolist(), lambda lead, more: min(max(lead, -_SWITCH), _SWITCH) + more)))
+    # A lead that is too small to pay for a switch leaves the choice to the next one that is not.
+    deciding = np.append(np.flatnonzero(abs(leads[:-1]) >= _SWITCH), len(leads) - 1)
+    return leads[deciding[np.searchsorted(deciding, np.arange(len(leads)))]] > 0
+
+
+# --- Starts and stops
+
+
+def transients(samples: Samples, stopped: Array, *, before_stops: bool = False) -> Array:
+    """The rows after each start that the model of the settled plant cannot explain; they are at most half a run.
+
+    With `before_stops`, also those before each stop, whose moment is then only roughly known.
+    """
+    unsettled, middles = np.zeros(len(stopped), bool), np.zeros(len(stopped), bool)
+    runs = spells(~stopped)
+    for start, stop in runs:
+        quarter = (stop - start) // 4
+        middles[start + quarter * bool(start) : stop - quarter * before_stops * (stop < len(stopped))] = True
+    settled = samples.within(middles)
+    if np.count_nonzero(settled.usable) < samples.least_windows + LAGS:
+        return unsettled
+    windows = _windows(samples.within(~stopped), settled)
+    if (fitted := windows.within(middles)).sum() < samples.least_windows:
+        return unsettled
+    surprises = np.max([Fit(own.take(fitted)).surprises(own) for own in windows.regressions()], axis=0)
+    excess = np.minimum(surprises, _WILD) - _UNEXPLAINED
+    first_rows, last_rows = (windows.ends - LAGS) * windows.stride, (windows.ends + 1) * windows.stride
+    for start, stop in runs:
+        first, middle, last = np.searchsorted(last_rows, [start, (start + stop) // 2, stop], "right")
+        if start and (count := _unexplained(excess[first:middle])):
+            unsettled[start : last_rows[first + count - 1]] = True
+        if before_stops and stop < len(stopped) and (count := _unexplained(excess[middle:last][::-1])):
+            unsettled[first_rows[last - count] : stop] = True
+    return unsettled
+
+
+def _unexplained(excess: Array) -> int:
+    """How many windows, from the first on, have the greatest `excess` of surprise in all; 0 unless that is clear."""
+    total = np.cumsum(excess)
+    return int(total.argmax()) + 1 if len(total) and total.max() >= _SWITCH else 0

@@ -1,0 +1,197 @@
+"""A rough, quick model of each output: enough to tell how fast a plant is, and when it was not itself.
+
+It is fitted by least squares to means over `stride` rows, so that its few lags span the dynamics at any logging rate:
+
+    y_t = constant + a · (past of y) + b · (past of the inputs and disturbances) + error
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy.linalg import lapack
+
+from fedctrl.base.checks import Array
+from fedctrl.base.linalg import gram, significant, standardised
+
+LAGS = 6
+BY_CHANCE = 1e-6
+"""How often a test may find an effect where there is none."""
+_MOST_WINDOWS = 4_000
+_RESOLVED = 12
+"""A rise of at most so many strides is one that the lags span."""
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Evenly spaced rows of (inputs, disturbances, outputs), of which some may be unusable."""
+
+    values: Array
+    usable: Array
+    n_u: int
+    n_drivers: int
+    sums: Array
+    """Signals × rows: running sums of the standardised values, which give the means over any stride at once."""
+
+    @classmethod
+    def of(cls, values: Array, usable: Array, n_u: int, n_drivers: int) -> "Samples":
+        sums = np.zeros((values.shape[1], len(values) + 1))
+        for total, signal in zip(sums, values.T, strict=True):
+            total[1:][usable] = standardised(signal[usable, None])[:, 0]
+        return cls(values, usable, n_u, n_drivers, sums.cumsum(axis=1, out=sums))
+
+    @classmethod
+    def of_runs(cls, runs: list[Array], n_u: int, n_drivers: int) -> "Samples":
+        """The runs stacked. The first row of each later one is given up, to keep them apart."""
+        usable = np.ones(sum(map(len, runs)), bool)
+        usable[np.cumsum([len(run) for run in runs[:-1]], dtype=int)] = False
+        return cls.of(np.concatenate(runs), usable, n_u, n_drivers)
+
+    def within(self, rows: Array) -> "Samples":
+        return replace(self, usable=self.usable & rows)
+
+    @property
+    def outputs(self) -> range:
+        return range(self.n_drivers, self.values.shape[1])
+
+    @property
+    def least_windows(self) -> int:
+        """What a fit needs."""
+        return 3 * LAGS * (self.n_drivers + 1)
+
+
+class Regression(NamedTuple):
+    """One output on a constant, its own past, and the past of each driver in turn. The oldest lag comes first."""
+
+    regressors: Array
+    output: Array
+    of_inputs: slice
+    """The regressors that are past inputs."""
+
+    def take(self, windows: Array | slice) -> "Regression":
+        return Regression(self.regressors[windows], self.output[windows], self.of_inputs)
+
+    def without_inputs(self) -> "Regression":
+        return Regression(np.delete(self.regressors, self.of_inputs, axis=1), self.output, slice(0))
+
+
+class Windows:
+    """Every stretch of LAGS + 1 means over `stride` rows, all of them usable."""
+
+    def __init__(self, samples: Samples, stride: int) -> None:
+        self.samples, self.stride = samples, stride
+        self.means = np.diff(samples.sums[:, ::stride]).T / stride
+        self.ends = np.flatnonzero(self._covered(samples.usable)) + LAGS
+        """The position among the means at which each window ends."""
+
+    def _covered(self, rows: Array) -> Array:
+        lacking = np.r_[0, np.cumsum(~rows)][:: self.stride]
+        return lacking[LAGS + 1 :] == lacking[: -LAGS - 1]
+
+    def within(self, rows: Array) -> Array:
+        """Which windows lie wholly in these rows."""
+        return self._covered(rows)[self.ends - LAGS]
+
+    def regressions(self, most: int | None = None) -> Iterator[Regression]:
+        """That of each output, on all windows or on `most` that are spread over the log."""
+        ends = self.ends if most is None else self.ends[:: 1 + len(self.ends) // most]
+        past = sliding_window_view(self.means, LAGS, axis=0)[ends - LAGS]
+        drivers = past[:, : self.samples.n_drivers].reshape(len(ends), -1)
+        of_inputs = slice(1 + LAGS, 1 + LAGS + self.samples.n_u * LAGS)
+        for output in self.samples.outputs:
+            regressors = np.column_stack([np.ones(len(ends)), past[:, output], drivers])
+            yield Regression(regressors, self.means[ends, output], of_inputs)
+
+
+class Fit:
+    """A regression, solved."""
+
+    def __init__(self, regression: Regression) -> None:
+        self.regression = regression
+        regressors, output, _ = regression
+        information = gram(regressors) + 1e-9 * np.eye(regressors.shape[1])
+        self.covariance = np.linalg.inv(information)
+        """That of the coefficients, over the errors' variance."""
+        self.coefficients = np.linalg.solve(information, regressors.T @ output)
+        self.freedom = len(output) - regressors.shape[1]
+        self.squares = float(np.sum(self.errors(regression) ** 2))
+        # Without noise, a hundredth of the output's spread is still no error worth the name.
+        self.variance = self.squares / max(self.freedom, 1) + 1e-4 * output.var() + 1e-12
+
+    def errors(self, regression: Regression) -> Array:
+        return regression.output - regression.regressors @ self.coefficients
+
+    def surprises(self, regression: Regression) -> Array:
+        """Squared errors, as multiples of what is expected of them. More is expected far from the fitted windows."""
+        leverage = np.sum((regression.regressors @ self.covariance) * regression.regressors, axis=1)
+        return self.errors(regression) ** 2 / (self.variance * (1 + np.maximum(leverage, 0)))
+
+    def is_biased(self, regression: Regression) -> bool:
+        """Whether the mean error of these windows is too large to be chance."""
+        middle = regression.regressors.mean(axis=0)
+        variance = self.variance * (1 / len(regression.output) + middle @ self.covariance @ middle)
+        return bool(self.errors(regression).mean() ** 2 > 25 * variance)
+
+    @cached_property
+    def inputs_act(self) -> bool:
+        """Whether the inputs help to predict the output."""
+        rival = Fit(self.regression.without_inputs())
+        explained, terms = np.array(rival.squares - self.squares), rival.freedom - self.freedom
+        return bool(significant(explained, terms, np.array(self.squares + 1e-9), self.freedom, BY_CHANCE))
+
+    def step_responses(self, steps: int) -> Array:
+        """steps × inputs: the output after a step of each input by its standard deviation."""
+        by_lag = self.coefficients[self.regression.of_inputs].reshape(-1, LAGS)[:, ::-1]
+        forcing = np.zeros((steps, len(by_lag)))
+        forcing[1 : LAGS + 1] = by_lag.T
+        # The recursion y_t − a · (past of y) = forcing_t is a banded, triangular system.
+        band = np.r_[1.0, -self.coefficients[LAGS:0:-1]]
+        return lapack.dtbtrs(np.tile(band[:, None], steps), forcing.cumsum(axis=0), uplo="L")[0]
+
+
+def rise_times(samples: Samples) -> Array:
+    """In rows, until each output has made 63 % of its response to the input that moves it most.
+
+    It is infinite for an output that does not settle, and NaN for one that no input is seen to move.
+    """
+    rises = np.full(len(samples.outputs), np.nan)
+    is_resolved = np.zeros(len(rises), bool)
+    stride = 1
+    while not is_resolved.all() and len((windows := Windows(samples, stride)).ends) >= samples.least_windows:
+        for i, regression in enumerate(windows.regressions(_MOST_WINDOWS)):
+            if not is_resolved[i] and (fit := Fit(regression)).inputs_act:
+                rise = _rise(fit.step_responses(min(max(len(windows.ends), 4 * LAGS), 400)))
+                rises[i], is_resolved[i] = rise * stride, rise <= _RESOLVED
+        stride *= 2
+    return rises
+
+
+def _rise(responses: Array) -> float:
+    """A first move the other way does not count: in a log under feedback, the model may well have made it up."""
+    if not np.isfinite(responses).all():
+        return np.inf
+    response = responses[:, abs(responses[-1]).argmax()]
+    reached = np.maximum.accumulate(response * np.sign(response[-1]))
+    settles = reached[-1] <= 1.3 * reached[len(reached) // 2]
+    return float(np.interp(0.63 * reached[-1], reached, np.arange(len(reached)))) if settles else np.inf
+
+
+def is_under_feedback(samples: Samples) -> bool:
+    """Whether an input answers the outputs from row to row, as a controller's does."""
+    windows = Windows(samples, 1)
+    ends = windows.ends[:: 1 + len(windows.ends) // _MOST_WINDOWS]
+    if len(ends) < 2 * LAGS * samples.values.shape[1]:
+        return False
+    recent = sliding_window_view(windows.means, LAGS + 1, axis=0)[ends - LAGS]
+    drivers = np.column_stack([np.ones(len(ends)), recent[:, : samples.n_drivers, :-1].reshape(len(ends), -1)])
+    outputs = recent[:, samples.n_drivers :].reshape(len(ends), -1)
+    for u in windows.means[ends, : samples.n_u].T:
+        blind = Fit(Regression(drivers, u, slice(0)))
+        seeing = Fit(Regression(np.hstack([drivers, outputs]), u, slice(0)))
+        explained, residual = np.array(blind.squares - seeing.squares), np.array(seeing.squares + 1e-6)
+        if significant(explained, outputs.shape[1], residual, seeing.freedom, BY_CHANCE):
+            return True
+    return False
