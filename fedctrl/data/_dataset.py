@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+from bisect import bisect_right
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
@@ -12,25 +14,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
-from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError, DataError, warn
+from fedctrl.base import figures
+from fedctrl.base.checks import Array, Immutable
+from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.files import PathLike
-from fedctrl.base.immutable import Immutable
 from fedctrl.base.parallel import one_blas_thread
+from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, described, signal_names
 from fedctrl.data._hankel import checked_lengths
-from fedctrl.data._subclasses import constructor_calls
 from fedctrl.data._summary import Summary, summary_of
 from fedctrl.saving import Document, Saveable, register
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.figure import Figure
+
+    from fedctrl.logs import Log
 
 Columns: TypeAlias = str | int | Sequence[str | int]
 Marks: TypeAlias = float | str | Sequence[float | str]
+Where: TypeAlias = Mapping[Any, Any] | str | Sequence[str]
 D = TypeVar("D", bound="Dataset")
 
 _LONG = 10_000  # samples
+_SECOND = np.timedelta64(1, "s")
+_DRAWN = 2_000  # points per line
 _GAP_REMEDY = "Remove it, or use Dataset.from_frame, which splits a record into runs at missing samples."
 
 
@@ -79,73 +87,56 @@ class Dataset(Described, Immutable, Saveable):
         )
         self._set([np.hstack([u, d, y])], signals, name)
 
-    def _set(self, runs: Sequence[Array], signals: Signals, name: str | None) -> None:
+    _origin: np.datetime64 | None = None  # the date and time at which the record's time is 0
+    _units: Mapping[str, str] = {}
+
+    def _set(
+        self, runs: Sequence[Array], signals: Signals, name: str | None, starts: Sequence[float] | None = None
+    ) -> None:
         self._samples = check.frozen(np.concatenate(runs))
         self._edges = (0, *accumulate(map(len, runs)))
+        self._starts = tuple([edge * signals.dt for edge in self._edges[:-1]] if starts is None else starts)
         Described.__init__(self, signals, name)
         self._summarised: Summary | None = None  # the last one made: a long record is often fitted more than once
 
     @classmethod
-    def _of(cls: type[D], runs: Sequence[Array], signals: Signals, name: str | None) -> D:
+    def _of(
+        cls: type[D], runs: Sequence[Array], signals: Signals, name: str | None, starts: Sequence[float] | None = None
+    ) -> D:
         data = cls.__new__(cls)
-        data._set(runs, signals, name)
+        data._set(runs, signals, name, starts)
         return data
 
     @classmethod
-    def _constructed(
-        cls: type[D], runs: Sequence[Array], signals: Signals, name: str | None, like: D | None = None
-    ) -> D:
-        """A record of these runs, made by the subclass's own ``__init__`` where it has one."""
-        if cls.__init__ is Dataset.__init__:
-            return cls._of(runs, signals, name)
-        data = cls._initialised(np.concatenate(runs), signals, name, like)
-        if data is None:
-            warn(
-                f"{cls.__name__}.__init__ was not run, since it cannot be called with u and y alone. "
-                "Let it take u, y and **kwargs, and give its other arguments defaults."
-            )
-            return cls._of(runs, signals, name)
-        if len(runs) == 1:
-            return data
-        edges = list(accumulate(map(len, runs)))
-        if len(data) == edges[-1]:
-            return data._with(np.split(data._samples, edges[:-1]))
-        # It adds or drops samples, so the breaks are known only if it is given one run at a time.
-        parts = [cls._constructed([run], signals, name, like) for run in runs]
-        return data._with([run for part in parts for run in part._runs])
+    def _of_log(cls: type[D], log: Log, name: str | None) -> D:
+        record = Dataset._of(log.runs, log.signals, name, log.starts)
+        record._origin, record._units = log.origin, dict(log.units_of_measure)
+        return cls._converted(record)
 
     @classmethod
-    def _initialised(cls: type[D], samples: Array, signals: Signals, name: str | None, like: D | None) -> D | None:
-        """The subclass called on one run of samples; None if its ``__init__`` needs more than a record can give."""
-        u, d, y = np.split(samples, [signals.n_u, signals.n_drivers], axis=1)
-        keywords = {"dt": signals.dt, "name": name, "inputs": signals.inputs, "outputs": signals.outputs}
-        if signals.n_d:
-            keywords |= {"d": d, "disturbances": signals.disturbances}  # type: ignore[dict-item]
-        for call, passed in constructor_calls(cls, u, y, keywords, like):
-            try:
-                data = call()
-            except TypeError as error:
-                if "argument" not in str(error):
-                    raise
-                continue
-            # What the constructor could not be told is put in afterwards.
-            made, runs = data.signals, data._runs
-            if signals.n_d and not made.n_d and len(data) == len(d):
-                made, runs = replace(made, disturbances=signals.disturbances), [np.hstack([data.u, d, data.y])]
-            for role in {"inputs", "disturbances", "outputs"} - passed:
-                if len(getattr(made, role)) == len(getattr(signals, role)):
-                    made = replace(made, **{role: getattr(signals, role)})
-            if "dt" not in passed:
-                made = replace(made, dt=signals.dt * round(len(samples) / len(data)))
-            data._set(runs, made, data.name if "name" in passed or name is None else name)
-            return data
-        return None
+    def _converted(cls: type[D], record: Dataset) -> D:
+        """The record as one of this class, with its runs and its times."""
+        if type(record) is cls:
+            return record
+        data = cls.from_record(record)
+        if len(data) == len(record):
+            runs = np.split(data._samples, record._edges[1:-1])
+        else:  # The subclass adds or drops samples, so the breaks are known only if it is given one run at a time.
+            runs = [cls.from_record(run)._samples for run in record.runs]
+        data._origin, data._units = record._origin, record._units
+        return data._with(runs, starts=record._starts)
 
-    def _with(self: D, runs: Sequence[Array], signals: Signals | None = None) -> D:
-        """Other samples of the same unit; a subclass keeps its own attributes."""
+    def _with(
+        self: D, runs: Sequence[Array], signals: Signals | None = None, starts: Sequence[float] | None = None
+    ) -> D:
+        """Other samples of the same unit; a subclass keeps its own attributes. Runs of the same lengths keep their times."""
         data = object.__new__(type(self))
         data.__dict__.update(self.__dict__)
-        data._set(runs, signals or self.signals, self.name)
+        if starts is None and (0, *accumulate(map(len, runs))) == self._edges:
+            starts = self._starts
+        if starts is None:
+            data._origin = None
+        data._set(runs, signals or self.signals, self.name, starts)
         return data
 
     def _with_samples(self: D, samples: Array) -> D:
@@ -164,6 +155,7 @@ class Dataset(Described, Immutable, Saveable):
         dt: float | None = None,
         *,
         disturbances: Columns = (),
+        where: Where | None = None,
         aliases: Mapping[str, Columns] | None = None,
         name: str | None = None,
         decimal: str | None = None,
@@ -173,6 +165,8 @@ class Dataset(Described, Immutable, Saveable):
         unit_column: str | int | None = None,
         hold: Columns | None = None,
         missing: Marks | None = None,
+        states: Mapping[str, float] | None = None,
+        encoding: str | None = None,
     ) -> D:
         """Read a log file: delimited text, LabVIEW, Excel, Parquet, MATLAB or NumPy.
 
@@ -188,6 +182,11 @@ class Dataset(Described, Immutable, Saveable):
             rows are taken as evenly spaced, `dt` apart.
         dt
             Sample time in seconds. With a time column, the log is resampled to it.
+        where
+            The rows in which the plant was in service: ``{"STATUS": "ON", "MODE": ["AUTO", "CAS"]}``, also with a
+            function of one value, ``{"FLOW": lambda flow: flow > 5}``; or as text, ``["STATUS=ON", "FLOW>5"]``.
+            Other rows end a run, and the transient after them is left out where a linear model cannot explain it.
+            By default shutdowns are found and left out, with a warning; with ``[]`` every row is kept.
         aliases
             Other names or positions to try for a column, such as ``{"Q1": ["Heater 1", 3]}``.
         name
@@ -204,6 +203,10 @@ class Dataset(Described, Immutable, Saveable):
         missing
             The numbers and words that mean "no data". By default the numbers are the usual ones, such as −9999,
             where they lie far from a signal's other values; with ``[]`` every number is a reading.
+        states
+            The numbers that words stand for, such as ``{"heating": 1, "idle": 0}``.
+        encoding
+            That of a text file which is not in Unicode or Western European, such as ``"gbk"``.
         """
         from fedctrl import logs
 
@@ -213,17 +216,20 @@ class Dataset(Described, Immutable, Saveable):
             outputs,
             time,
             dt,
-            aliases,
-            decimal,
-            time_format,
-            sheet,
-            unit,
-            unit_column,
-            hold,
-            missing,
+            where=where,
+            aliases=aliases,
+            decimal=decimal,
+            time_format=time_format,
+            sheet=sheet,
+            unit=unit,
+            unit_column=unit_column,
+            hold=hold,
+            missing=missing,
+            states=states,
+            encoding=encoding,
         )
         (log,) = logs.read_file(path, request)
-        return cls._constructed(log.runs, log.signals, (log.unit or Path(path).stem) if name is None else name)
+        return cls._of_log(log, (log.unit or Path(path).stem) if name is None else name)
 
     @classmethod
     def from_frame(
@@ -235,6 +241,7 @@ class Dataset(Described, Immutable, Saveable):
         dt: float | None = None,
         *,
         disturbances: Columns = (),
+        where: Where | None = None,
         name: str | None = None,
         decimal: str | None = None,
         time_format: str | None = None,
@@ -243,6 +250,7 @@ class Dataset(Described, Immutable, Saveable):
         unit_column: str | int | None = None,
         hold: Columns | None = None,
         missing: Marks | None = None,
+        states: Mapping[str, float] | None = None,
     ) -> D:
         """Take columns of a DataFrame, as :meth:`read` does of a file. An index of times serves as `time`."""
         from fedctrl import logs
@@ -253,17 +261,38 @@ class Dataset(Described, Immutable, Saveable):
             outputs,
             time,
             dt,
-            aliases,
-            decimal,
-            time_format,
-            None,
-            unit,
-            unit_column,
-            hold,
-            missing,
+            where=where,
+            aliases=aliases,
+            decimal=decimal,
+            time_format=time_format,
+            unit=unit,
+            unit_column=unit_column,
+            hold=hold,
+            missing=missing,
+            states=states,
         )
         (log,) = logs.read_frame(df, request)
-        return cls._constructed(log.runs, log.signals, log.unit if name is None else name)
+        return cls._of_log(log, log.unit if name is None else name)
+
+    @classmethod
+    def from_record(cls: type[D], record: Dataset) -> D:
+        """A plain record as one of this class. :meth:`read`, :meth:`from_frame` and :meth:`join` end with it.
+
+        It calls the class with Dataset's own arguments. Override it in a subclass that takes others.
+        The breaks between runs, and the times, are put back afterwards.
+        """
+        arguments: dict[str, Any] = {"dt": record.dt, "name": record.name}
+        arguments |= {"inputs": record.inputs, "outputs": record.outputs}
+        if record.disturbances:
+            arguments |= {"d": record.d, "disturbances": record.disturbances}
+        try:
+            inspect.signature(cls).bind(record.u, record.y, **arguments)
+        except TypeError as error:
+            raise ArgumentError(
+                f"{cls.__name__} cannot be called as Dataset is ({error}). Let it take u, y and **kwargs, "
+                "or override the class method from_record."
+            ) from None
+        return cls(record.u, record.y, **arguments)
 
     @classmethod
     def from_response(cls: type[D], response: Any, name: str | None = None) -> D:
@@ -285,15 +314,18 @@ class Dataset(Described, Immutable, Saveable):
         if not parts or not all(isinstance(part, Dataset) for part in parts):
             raise ArgumentError("Expected a Dataset or a list of Datasets. Wrap arrays as Dataset(u, y).")
         like = next((part for part in parts if isinstance(part, cls)), None)
-        if like is not None:
-            parts = [p if isinstance(p, cls) else cls._constructed(p._runs, p.signals, p.name, like) for p in parts]
+        if like is not None:  # A subclass may convert the samples, and must not do so twice.
+            parts = [part if isinstance(part, cls) else cls._converted(part) for part in parts]
         first = parts[0]
         arrays = [run for i, part in enumerate(parts) for run in part._runs_as(first.signals, f"Run {i}")]
-        if like is None or cls.__init__ is Dataset.__init__:
-            return cls._constructed(arrays, first.signals, first.name)
-        # The parts have been through __init__, which may convert samples: it must not convert them twice.
-        joined = cls._initialised(np.concatenate(arrays), first.signals, first.name, like)
-        return (like if joined is None else joined)._with(arrays, first.signals)
+        if all(part._origin is not None for part in parts):
+            origin, leads = first._origin, [float((part._origin - first._origin) / _SECOND) for part in parts]
+        else:
+            origin, leads = None, [0.0] * len(parts)
+        starts = [lead + start for lead, part in zip(leads, parts, strict=True) for start in part._starts]
+        joined = (first if like is None else like)._with(arrays, first.signals, starts)
+        joined._origin = origin
+        return joined if isinstance(joined, cls) else cls._converted(joined)
 
     # --- What it holds
 
@@ -315,7 +347,38 @@ class Dataset(Described, Immutable, Saveable):
     @property
     def runs(self: D) -> tuple[D, ...]:
         """The unbroken stretches of the record."""
-        return (self,) if len(self._edges) == 2 else tuple(self._with([run]) for run in self._runs)
+        if len(self._edges) == 2:
+            return (self,)
+        return tuple(self._with([run], starts=[start]) for run, start in zip(self._runs, self._starts, strict=True))
+
+    @property
+    def time(self) -> Array:
+        """When each sample was taken: as ``datetime64`` if the log had dates, and otherwise as a number."""
+        times = np.concatenate(
+            [start + self.dt * np.arange(len(run)) for start, run in zip(self._starts, self._runs, strict=True)]
+        )
+        return times if self._origin is None else self._origin + (1e6 * times).round().astype("m8[us]")
+
+    def when(self, sample: int) -> str:
+        """The time of a sample as text: ``"2025-07-07 06:00:00"``, or ``"t = 120"`` if the log had no dates."""
+        from fedctrl import logs
+
+        if not -len(self) <= sample < len(self):
+            raise ArgumentError(f"There is no sample {sample} among the record's {len(self)}.")
+        sample %= len(self)
+        run = bisect_right(self._edges, sample) - 1
+        moment = logs.moment(self._starts[run] + self.dt * (sample - self._edges[run]), self._origin)
+        return moment if self._origin is not None or self._runs_follow else f"{moment} of run {run + 1}"
+
+    @property
+    def _runs_follow(self) -> bool:
+        """Whether each run starts after the one before it has ended."""
+        return bool(np.all(np.diff(self._starts) > self.dt * (np.diff(self._edges)[:-1] - 1)))
+
+    @property
+    def units(self) -> dict[str, str]:
+        """The unit of measure of each signal whose log states one, such as ``{"T1": "°C"}``."""
+        return {name: unit for name, unit in self._units.items() if name in self.signals.names}
 
     @property
     def _runs(self) -> list[Array]:
@@ -332,6 +395,12 @@ class Dataset(Described, Immutable, Saveable):
         runs = f" in {len(self._edges) - 1} runs" if len(self._edges) > 2 else ""
         return described(self, f"{len(self)} samples{runs}")
 
+    def _repr_html_(self) -> str:
+        facts = {"inputs": self.inputs, "disturbances": self.disturbances, "outputs": self.outputs, "dt": self.dt}
+        facts |= {"samples": len(self), "runs": len(self._starts), "from": self.when(0), "to": self.when(-1)}
+        title = type(self).__name__ + (f" {self.name!r}" if self.name else "")
+        return html_card(title, facts={label: fact for label, fact in facts.items() if fact != ()})
+
     # --- New datasets from this one
 
     def __getitem__(self: D, samples: slice) -> D:
@@ -341,15 +410,22 @@ class Dataset(Described, Immutable, Saveable):
         a, b, _ = samples.indices(len(self))
         if a >= b:
             raise DataError(f"That slice holds none of the record's {len(self)} samples. Widen it.")
-        spans = [(max(a, start), min(b, stop)) for start, stop in pairwise(self._edges)]
-        return self._with([self._samples[start:stop] for start, stop in spans if start < stop])
+        runs, starts = [], []
+        for (first, stop), start in zip(pairwise(self._edges), self._starts, strict=True):
+            if max(a, first) < min(b, stop):
+                runs.append(self._samples[max(a, first) : min(b, stop)])
+                starts.append(start + self.dt * max(a - first, 0))
+        return self._with(runs, starts=starts)
 
     def resample(self: D, dt: float) -> D:
-        """The record at a longer sample time, with inputs and outputs averaged over the same intervals."""
+        """The record as a controller with the longer sample time `dt` would meet it.
+
+        It has the outputs at each sample instant, and the mean of the inputs and disturbances until the next.
+        """
         from fedctrl import logs
 
-        log = logs.resample(logs.Log(self._runs, self.signals), check.positive(dt, "dt"))
-        return self._with(log.runs, log.signals)
+        log = logs.resample(logs.Log(self._runs, self.signals, list(self._starts)), check.positive(dt, "dt"))
+        return self._with(log.runs, log.signals, log.starts)
 
     def rename(self: D, names: Mapping[str, str]) -> D:
         """The record with signals renamed: ``data.rename({"Heater 1": "Q1"})``."""
@@ -357,7 +433,9 @@ class Dataset(Described, Immutable, Saveable):
         if unknown := [name for name in names if name not in old.names]:
             raise ArgumentError(f"There is no signal {unknown[0]!r} to rename. Choose from {list(old.names)}.")
         u, d, y = (tuple(str(names.get(n, n)) for n in role) for role in (old.inputs, old.disturbances, old.outputs))
-        return self._with(self._runs, replace(old, inputs=u, disturbances=d, outputs=y))
+        renamed = self._with(self._runs, replace(old, inputs=u, disturbances=d, outputs=y))
+        renamed._units = {str(names.get(name, name)): unit for name, unit in self.units.items()}
+        return renamed
 
     def _runs_as(self, signals: Signals, unit: str) -> list[Array]:
         order = signals.order_in(self.signals, unit)
@@ -369,7 +447,8 @@ class Dataset(Described, Immutable, Saveable):
         """What a peer shares in place of this record.
 
         With `keep_tail` it also holds the last t_ini + horizon − 1 raw samples,
-        so that :meth:`Summary.extend` can continue the record without a break.
+        so that :meth:`Summary.extend` can continue the record without a break. It is then saved exactly, with
+        nothing hidden.
         """
         t_ini, horizon = checked_lengths(t_ini, horizon, self.signals.width)
         last = self._summarised
@@ -386,6 +465,37 @@ class Dataset(Described, Immutable, Saveable):
 
         time = np.concatenate([np.arange(len(run)) * self.dt for run in self._runs])
         return pd.DataFrame(self._samples.copy(), pd.Index(time, name="time"), list(self.signals.names))
+
+    def plot(self) -> Figure:
+        """The outputs over time, above the inputs and disturbances, as a Matplotlib figure."""
+        return figures.shown(self.draw)
+
+    def draw(self, figure: Figure) -> None:
+        """Draw the record on a Matplotlib figure or subfigure of yours.
+
+        Up to eight signals get a panel each, since they may be in any units. More share one for each role.
+        """
+        signals = self.signals
+        roles = {"outputs": signals.outputs, "inputs": signals.inputs, "disturbances": signals.disturbances}
+        groups = {role: names for role, names in roles.items() if names}
+        if signals.width <= 8:
+            groups = {name: (name,) for names in groups.values() for name in names}
+        axes = figures.panels(figure, len(groups), sharex=True, height=max(3.8 / len(groups), 0.9))
+        time = self.time if self._runs_follow else self.dt * np.arange(len(self))
+        for panel, (label, names) in zip(axes, groups.items(), strict=True):
+            for name in names:
+                samples, values = _outline(self._samples[:, signals.names.index(name)], self._edges)
+                style = "default" if name in signals.outputs else "steps-post"
+                panel.plot(time[samples], values, label=figures.literal(name), lw=1, drawstyle=style)
+            unit = f"\n[{figures.literal(self._units[label], 12)}]" if label in self._units else ""
+            panel.set_ylabel(figures.literal(label, 14) + unit)
+            if signals.width > 8:
+                figures.legend(panel)
+        axes[-1].set(xlabel="time" if self._runs_follow else "time, with the runs end to end")
+        if time.dtype.kind == "M":
+            from matplotlib.dates import ConciseDateFormatter
+
+            axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
 
     def _state(self) -> Document:
         return {"samples": self._samples, "edges": self._edges, "signals": self.signals.state(), "name": self.name}
@@ -423,9 +533,9 @@ def read_units(
     read = logs.read_frame if is_frame else logs.read_file
     found = read(source, request, fleet=True, skip_unreadable=skip_unreadable)
     if len(found) == 1 and name is not None:
-        return [Dataset._of(found[0].runs, found[0].signals, name)]
+        return [Dataset._of_log(found[0], name)]
     file_name = None if is_frame else Path(source).stem
-    return [Dataset._of(log.runs, log.signals, log.unit or file_name) for log in found]
+    return [Dataset._of_log(log, log.unit or file_name) for log in found]
 
 
 # What other folders may know of a record. A sample is the row (inputs, disturbances, outputs).
@@ -490,3 +600,16 @@ def _columns(value: ArrayLike, label: str, names: Sequence[str] | None) -> Array
             f"Arrays are time × signals: pass {label}.T."
         )
     return array
+
+
+def _outline(values: Array, edges: Sequence[int]) -> tuple[Array, Array]:
+    """Few enough samples to draw, and values with every peak among them. NaN lifts the pen between runs."""
+    size = len(values) // _DRAWN
+    if size < 3:
+        samples = np.arange(len(values))
+    else:
+        starts = np.union1d(np.arange(0, len(values), size), edges[:-1])
+        samples = starts.repeat(2)
+        values = np.c_[np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)].ravel()
+    breaks = np.searchsorted(samples, edges[1:-1])
+    return np.insert(samples, breaks, samples[breaks]), np.insert(values, breaks, np.nan)

@@ -36,9 +36,10 @@ def oversampling(data: Dataset) -> str | None:
     """Advice for a long record that has far more samples than its plant needs; None for any other."""
     if len(data) < _ENOUGH or (dt := suggested_dt(data)) < _HEAVILY * data.dt:
         return None
+    rise = _QUICKEST_RISE * dt / data.dt
     return (
-        f"The log is heavily oversampled: at dt={data.dt:g}, even its quickest loop takes {_QUICKEST_RISE * dt / data.dt:.0f} "
-        f"samples or more to rise. A fit will be slow, and its horizon too short. Resample it to dt={dt:g}."
+        f"The log is heavily oversampled: at dt={data.dt:g}, even its quickest loop takes {rise:.0f} samples or more "
+        f"to rise. A fit will be slow, and its horizon too short. Resample it to dt={dt:g}."
     )
 
 

@@ -173,7 +173,7 @@ _MOST_SETBACKS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Readings:
+class Series:
     time: Array
     values: Array
     lines: Array
@@ -184,7 +184,7 @@ class Readings:
         return float(np.quantile(np.diff(self.time), 0.5, method="lower")) if len(self.time) > 1 else np.inf
 
 
-def in_order(trace: Trace, source: Source, notes: list[str]) -> Readings:
+def in_order(trace: Trace, source: Source, notes: list[str]) -> Series:
     """The trace's readings. Where it has two values for one moment, neither is trusted, and `notes` says so."""
     assert trace.time is not None
     rows = np.flatnonzero(np.isfinite(trace.time) & ~np.isnan(trace.values))
@@ -208,7 +208,7 @@ def in_order(trace: Trace, source: Source, notes: list[str]) -> Readings:
                 f"Two values for the same time in {trace.name}, from {source.row} {lines[doubtful.argmax()]}, were "
                 "left out. Was the clock set back, as at the end of summer time?"
             )
-    return Readings(time, values, lines)
+    return Series(time, values, lines)
 
 
 def _sorted(time: Array, values: Array, lines: Array) -> tuple[Array, Array, Array, Array]:
@@ -254,7 +254,7 @@ class Ticks(NamedTuple):
 # --- Choosing the ticks
 
 
-def is_steady(readings: Readings) -> bool:
+def is_steady(readings: Series) -> bool:
     """Whether a signal is logged at a rate of its own, though perhaps with jitter and gaps."""
     steps = np.diff(readings.time)
     if not len(steps):
@@ -262,17 +262,17 @@ def is_steady(readings: Readings) -> bool:
     return not is_stored_on_change(steps / np.quantile(steps, 0.1), readings.values, is_cautious=True)
 
 
-def slowest(outputs: Sequence[Readings]) -> Readings:
+def slowest(outputs: Sequence[Series]) -> Series:
     longest_step = max(own.step for own in outputs)
     return next(own for own in outputs if own.step >= 0.9 * longest_step)
 
 
-def row_times(trace: Trace) -> Readings:
+def row_times(trace: Trace) -> Series:
     """The times of all rows, as the readings of a constant."""
     assert trace.time is not None
     timed = np.isfinite(trace.time)
     time, first = np.unique(trace.time[timed], return_index=True)
-    return Readings(time, np.zeros(len(time)), trace.lines[timed][first])
+    return Series(time, np.zeros(len(time)), trace.lines[timed][first])
 
 
 def with_blank_rows(ticks: Ticks, trace: Trace) -> Ticks:
@@ -288,7 +288,7 @@ def with_blank_rows(ticks: Ticks, trace: Trace) -> Ticks:
 
 
 def ticks_for_held_outputs(
-    outputs: Sequence[Readings], others: Sequence[Readings], request: Request, source: Source
+    outputs: Sequence[Series], others: Sequence[Series], request: Request, source: Source
 ) -> Ticks:
     """The times of something else that is logged steadily and often enough, or else an even grid."""
     steps = np.concatenate([np.diff(own.time) for own in outputs])
@@ -317,20 +317,20 @@ def ticks_for_held_outputs(
 # --- Reading a signal off at the ticks
 
 
-def skips_ticks(readings: Readings, ticks: Ticks, has_blanks: bool) -> bool:
+def skips_ticks(readings: Series, ticks: Ticks, has_blanks: bool) -> bool:
     """Whether an input is stored on change, or at a slower rate than the ticks."""
     at_tick = np.searchsorted(ticks.time, readings.time - _SAME_SCAN * ticks.step)
     steps = np.diff(at_tick, append=len(ticks.time))
     return not (steps > 0).any() or is_stored_on_change(steps[steps > 0], readings.values, is_cautious=has_blanks)
 
 
-def at_own_ticks(readings: Readings, ticks: Ticks) -> Array:
+def at_own_ticks(readings: Series, ticks: Ticks) -> Array:
     values = np.full(len(ticks.time), np.nan)
     values[np.searchsorted(ticks.time, readings.time)] = readings.values
     return values
 
 
-def held_at(readings: Readings, ticks: Ticks, is_output: bool, is_guess: bool) -> Array:
+def held_at(readings: Series, ticks: Ticks, is_output: bool, is_guess: bool) -> Array:
     """The last value that was stored at or before each tick. If holding `is_guess`, not over too long a silence."""
     lead = 0.1 if is_output else _SAME_SCAN  # An output must not show early, before the input that moved it.
     last = np.searchsorted(readings.time, ticks.time + lead * ticks.step, "right") - 1
@@ -343,7 +343,7 @@ def held_at(readings: Readings, ticks: Ticks, is_output: bool, is_guess: bool) -
     return np.where(is_known, readings.values[last], np.nan)
 
 
-def nearest_to(readings: Readings, ticks: Ticks) -> Array:
+def nearest_to(readings: Series, ticks: Ticks) -> Array:
     """The reading of the same scan as each tick, and NaN where that was lost."""
     step = min(readings.step, ticks.step)
     moments = ticks.time + _SAME_SCAN * step
@@ -353,7 +353,7 @@ def nearest_to(readings: Readings, ticks: Ticks) -> Array:
     return np.where((last < 0) | is_stale, np.nan, readings.values[last])
 
 
-def means_between(readings: Readings, ticks: Ticks) -> Array:
+def means_between(readings: Series, ticks: Ticks) -> Array:
     """The mean of a faster input from each tick to the next, since all of it acts on the plant."""
     starts = ticks.time - _SAME_SCAN * readings.step
     tick = np.searchsorted(starts, readings.time, "right") - 1

@@ -15,8 +15,9 @@ import pyarrow.compute as pc
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, warn
 from fedctrl.logs._cells import CLOCK, COMPACT, DATE, MISSING, fits, flags
+from fedctrl.logs._columns import unit_of_measure
 from fedctrl.logs._table import Cells, Table, quoted
-from fedctrl.logs._time_columns import stated_unit, steady_step, time_unit, unit_from_settings
+from fedctrl.logs._time_columns import steady_step, time_unit, unit_from_settings
 
 DAY = 86400.0
 _SLICE = 50_000
@@ -259,7 +260,7 @@ def _apparent_unit(known: Array, table: Table, column: int) -> float:
         return DAY
     if low > 4e4 and high < 5e4 and np.median(np.diff(known)) == 1:
         warn(f"{place} is read as seconds, but {low:.0f} may be a date as Excel counts it. {_REMEDY}")
-    elif not re.fullmatch(r"-*|1", stated := stated_unit(table, column)):
+    elif not re.fullmatch(r"-*|1", stated := unit_of_measure(table, column)):
         warn(f"{place} is read as seconds, since {stated!r} is not a known unit of time. {_REMEDY}")
     elif table.stated.steps and steady_step(table, column) == 1:
         name, seconds, _ = table.stated.steps[0]

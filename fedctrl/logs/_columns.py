@@ -68,6 +68,14 @@ def signals_of(table: Table, request: Request, columns: list[int]) -> Signals:
     return Signals(names[:n_u], names[n_u:n_drivers], names[n_drivers:], dt=1.0)
 
 
+def unit_of_measure(table: Table, column: int) -> str:
+    """The unit in brackets after the column's name, or in the units row."""
+    name = table.name(column)
+    bracketed = split_unit(name)[1] if name.endswith((")", "]")) else ""
+    # A number in brackets is a matrix's column.
+    return bracketed if bracketed and not bracketed.isdigit() else table.unit(column).strip("()[] ")
+
+
 def lookup(table: Table, request: Request, asked: Column) -> list[int]:
     """The positions that fit the column or its first alias that fits any."""
     for spelling in request.spellings(asked):

@@ -29,7 +29,7 @@ _REMARKS = re.compile(r"(?:comment|note|remark)s?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Layout:
+class Arrangement:
     names: list[str] | None
     units: list[str]
     start: int
@@ -49,7 +49,7 @@ class Layout:
     stated: Stated
 
 
-def find_layout(rows: list[list[str]], request: Request, source: Source, comments: Collection[int] = ()) -> Layout:
+def find_layout(rows: list[list[str]], request: Request, source: Source, comments: Collection[int] = ()) -> Arrangement:
     """`rows` hold trimmed cells. Those at `comments` cannot be data, but numpy.savetxt makes one the header."""
     header = _labview_header(rows)
     if not any(len(_values(row)) > 1 for i, row in enumerate(rows) if i not in comments):
@@ -83,7 +83,7 @@ def find_layout(rows: list[list[str]], request: Request, source: Source, comment
         beside = [["" if j in numeric else cell for j, cell in enumerate(row)] for row in data[:_SETTINGS_BESIDE]]
         settings += beside
         names = _channel_names(beside, numeric, width)
-    return Layout(
+    return Arrangement(
         names=names,
         units=units,
         start=start,
@@ -228,7 +228,9 @@ Fields: TypeAlias = tuple[Array, Any]
 """Line numbers, and a pyarrow array with a list of fields for each."""
 
 
-def table_of(source: Source, layout: Layout, rows: Callable[[], Iterable[Fields]], ragged: bool, **facts: Any) -> Table:
+def table_of(
+    source: Source, layout: Arrangement, rows: Callable[[], Iterable[Fields]], ragged: bool, **facts: Any
+) -> Table:
     """`rows` gives all rows from the layout's start on. Where they can be `ragged`, a stray field shifts the rest."""
 
     def read(columns: list[int]) -> Iterator[Block]:
@@ -256,7 +258,7 @@ def _field(fields: Any, position: int) -> Cells:
     return pc.utf8_trim_whitespace(fields.values.take(where))
 
 
-def _block(source: Source, layout: Layout, lines: Array, fields: Any, columns: list[int], ragged: bool) -> Block:
+def _block(source: Source, layout: Arrangement, lines: Array, fields: Any, columns: list[int], ragged: bool) -> Block:
     first = _field(fields, 0)
     cells = [_field(fields, column) if column else first for column in columns]
     # Only rows that start with something other than a digit can be comments, prose or summaries.
@@ -315,7 +317,7 @@ def _block(source: Source, layout: Layout, lines: Array, fields: Any, columns: l
     return Block(lines[~skipped], flaws[~skipped], cells)
 
 
-def _check_surplus(source: Source, layout: Layout, lines: Array, fields: Any) -> None:
+def _check_surplus(source: Source, layout: Arrangement, lines: Array, fields: Any) -> None:
     """Refuse a number past the last column, since nobody can tell which of the fields before it have moved."""
     width = layout.numeric[-1] + 1
     names = layout.names or []

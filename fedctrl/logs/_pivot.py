@@ -119,17 +119,13 @@ def _mode_columns(table: Table, request: Request, unit: str, taken: list[int], c
             for own, condition in zip(found, request.where, strict=True)
         ]
     taken = taken + [column for clock in set(clocks.values()) for column in clock]
-    columns = []
-    for column, name in enumerate([] if table.of_variables else names):
-        if (
-            name
-            and column not in taken
-            and unit in name
-            and len(cells := set(table.head(column)) - {""}) in range(1, 5)
-        ):
-            if all(is_word(cell) or cell.lower() in SWITCHES or re.fullmatch(r"\d(?:\.0)?", cell) for cell in cells):
-                columns.append(column)
-    return columns[:_MOST_MODES]
+    free = [i for i, name in enumerate(names) if name and unit in name and i not in taken and not table.of_variables]
+    return [i for i in free if _look_like_modes(set(table.head(i)) - {""})][:_MOST_MODES]
+
+
+def _look_like_modes(cells: set[str]) -> bool:
+    is_mode = (is_word(cell) or cell.lower() in SWITCHES or re.fullmatch(r"\d(?:[.,]0)?", cell) for cell in cells)
+    return 0 < len(cells) < 5 and all(is_mode)
 
 
 def _interleaving_columns(table: Table, clocks: dict[int, Clock]) -> list[int]:

@@ -12,7 +12,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, FedctrlError, FileError, warn
 from fedctrl.base.files import PathLike
 from fedctrl.logs._align import as_rows
-from fedctrl.logs._columns import chosen_unit, lookup, signals_of, with_matrices_spread
+from fedctrl.logs._columns import chosen_unit, lookup, signals_of, unit_of_measure, with_matrices_spread
 from fedctrl.logs._missing import stated_marks, usual_marks
 from fedctrl.logs._pivot import Unit, units_in
 from fedctrl.logs._request import Request
@@ -129,7 +129,9 @@ def _log(name: str, unit: Unit, table: Table, request: Request) -> Log:
     skips = _index_skips(table) if rows.time is None and request.timed and len(rows.lines) == table.length else None
     rows = in_service(as_scans(rows), unit.modes, request, source)
     log = even_runs(rows, signals_of(table, request, unit.columns), source, request.dt, step, skips)
-    return log._replace(unit=name or None)
+    stated = (unit_of_measure(table, column).strip("-") for column in unit.columns)
+    units = {signal: own for signal, own in zip(log.signals.names, stated, strict=False) if own}
+    return log._replace(unit=name or None, units_of_measure=units)
 
 
 def _without_marks(trace: Trace, table: Table, request: Request, source: Source, notes: list[str]) -> Trace:

@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.logs._cells import MISSING, NUMBER, fits, is_value, is_word
-from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Fields, Layout, as_fields, find_layout, names_found, table_of
+from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, Fields, as_fields, find_layout, names_found, table_of
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import Source, Table
 
@@ -149,7 +149,7 @@ def _mend_header(rows: list[list[str]], head: list[str], request: Request) -> No
             return
 
 
-def _with_spaced_names(layout: Layout, rows: list[list[str]], head: list[str], source: Source) -> Layout:
+def _with_spaced_names(layout: Arrangement, rows: list[list[str]], head: list[str], source: Source) -> Arrangement:
     """Where spaces separate the fields, "Time (s)" and "Heater 1" fall apart: join them, or refuse."""
     assert layout.names
     at, widths = rows.index(layout.names), {len(row) for row in rows[layout.start :]}
@@ -172,7 +172,7 @@ def _stated_decimal_mark(preamble: list[list[str]]) -> str | None:
     return next(marks, None)
 
 
-def _blocks(file: IO[str], layout: Layout, separator: str, source: Source) -> Iterator[Fields]:
+def _blocks(file: IO[str], layout: Arrangement, separator: str, source: Source) -> Iterator[Fields]:
     """The fields of every line of data. Splitting here, not in a CSV library, keeps ragged rows and line numbers."""
     done = sum(1 for _ in islice(file, layout.start))
     recent: list[str] = []

@@ -12,7 +12,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.logs._cells import CLOCK, DATE, NUMBER, STAMP, compact, folded, seconds_in, split_unit, words_of
-from fedctrl.logs._columns import find, lookup, matches
+from fedctrl.logs._columns import find, lookup, matches, unit_of_measure
 from fedctrl.logs._request import Request
 from fedctrl.logs._settings import is_name_of_a_step, steps_for
 from fedctrl.logs._table import Table, listed, quoted
@@ -134,7 +134,7 @@ def _suggests_time(table: Table, column: int) -> bool:
 
 
 def _unit_other_than_metres(table: Table, column: int) -> str:
-    unit = stated_unit(table, column)
+    unit = unit_of_measure(table, column)
     return "" if unit in ("m", "M", "S", "H", "mS", "µS", "uS") else unit  # Also siemens and henries.
 
 
@@ -262,14 +262,6 @@ def unit_from_settings(table: Table, column: int) -> float | None:
     if counts_samples and len(stated_steps) == 1 and stated_steps[0].unit:
         return stated_steps[0].seconds
     return None
-
-
-def stated_unit(table: Table, column: int) -> str:
-    """The unit in brackets after the name, or in the units row."""
-    name = table.name(column)
-    bracketed = split_unit(name)[1] if name.endswith((")", "]")) else ""
-    # A number in brackets is a matrix's column.
-    return bracketed if bracketed and not bracketed.isdigit() else table.unit(column).strip("()[] ")
 
 
 # --- A time in several columns of numbers: the calendar's parts, or a fraction beside whole seconds

@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 from fedctrl.base.checks import Array
 from fedctrl.logs._cells import COMPACT, NUMBER, Notation, as_text, find_notation, fits, floats
 from fedctrl.logs._clock import Times, counter_seconds, stamp_seconds, text_seconds
+from fedctrl.logs._columns import unit_of_measure
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import Cells, Labels, Table
-from fedctrl.logs._time_columns import Clock, calendar_stamps, fraction_column, is_calendar, stated_unit
+from fedctrl.logs._time_columns import Clock, calendar_stamps, fraction_column, is_calendar
 
 _STATED_FORMATS = {"hh:mm": "%H:%M", "mm:ss": "%M:%S"}
 
@@ -198,7 +199,7 @@ def _stamp_seconds(
             blank = pc.or_(pc.equal(dates, ""), pc.equal(texts, ""))
             texts = pc.if_else(blank, "", pc.binary_join_element_wise(dates, texts, " "))
         elif not time_format and re.fullmatch(r"\d+:\d\d", table.examples[column]):
-            time_format = _STATED_FORMATS.get(stated_unit(table, column).lower())
+            time_format = _STATED_FORMATS.get(unit_of_measure(table, column).lower())
         seconds, origin = text_seconds(texts, time_format, table, column, np.tile(lines, len(clocks)))
     return {clock: Times(own, origin) for clock, own in zip(clocks, np.split(seconds, len(clocks)), strict=True)}
 
