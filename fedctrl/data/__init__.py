@@ -18,7 +18,7 @@ from fedctrl.data._excitation import multisine, prbs, white_noise
 from fedctrl.data._hankel import blocks, checked_lengths, columns, factor, factors, window_count, window_mean, windows
 from fedctrl.data._hiding import can_hide, mixed, taper
 from fedctrl.data._outliers import repair
-from fedctrl.data._sample_time import oversampling, suggested_dt
+from fedctrl.data._sample_time import fleet_dt, oversampling, suggested_dt
 from fedctrl.data._summary import Summary, aligned, step_factor, summary_as_logged, summary_of, window_factor
 from fedctrl.data._system import System, disturbance_schedule, initial_state, sensor_noise
 
@@ -37,6 +37,7 @@ __all__ = [
     "edges_of",
     "factor",
     "factors",
+    "fleet_dt",
     "initial_state",
     "longest_run",
     "mixed",

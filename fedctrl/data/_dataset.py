@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 Columns: TypeAlias = str | int | Sequence[str | int]
 Marks: TypeAlias = float | str | Sequence[float | str]
 Where: TypeAlias = Mapping[Any, Any] | str | Sequence[str]
+SampleTime: TypeAlias = float | Literal["auto"]
 D = TypeVar("D", bound="Dataset")
 
 _LONG = 10_000  # samples
@@ -129,7 +130,7 @@ class Dataset(Described, Immutable, Saveable):
     def _with(
         self: D, runs: Sequence[Array], signals: Signals | None = None, starts: Sequence[float] | None = None
     ) -> D:
-        """Other samples of the same unit; a subclass keeps its own attributes. Runs of the same lengths keep their times."""
+        """Other samples of the same unit, and of the same class. Runs of the same lengths keep their times."""
         data = object.__new__(type(self))
         data.__dict__.update(self.__dict__)
         if starts is None and (0, *accumulate(map(len, runs))) == self._edges:
@@ -152,7 +153,7 @@ class Dataset(Described, Immutable, Saveable):
         inputs: Columns,
         outputs: Columns,
         time: str | int | None = None,
-        dt: float | None = None,
+        dt: SampleTime | None = None,
         *,
         disturbances: Columns = (),
         where: Where | None = None,
@@ -181,7 +182,7 @@ class Dataset(Described, Immutable, Saveable):
             The time column. By default it is found by its name. With False, or without one,
             rows are taken as evenly spaced, `dt` apart.
         dt
-            Sample time in seconds. With a time column, the log is resampled to it.
+            Sample time in seconds. With a time column, the log is resampled to it. ``"auto"`` follows the quickest loop.
         where
             The rows in which the plant was in service: ``{"STATUS": "ON", "MODE": ["AUTO", "CAS"]}``, also with a
             function of one value, ``{"FLOW": lambda flow: flow > 5}``; or as text, ``["STATUS=ON", "FLOW>5"]``.
@@ -215,7 +216,7 @@ class Dataset(Described, Immutable, Saveable):
             disturbances,
             outputs,
             time,
-            dt,
+            None if _is_auto(dt) else dt,
             where=where,
             aliases=aliases,
             decimal=decimal,
@@ -229,7 +230,8 @@ class Dataset(Described, Immutable, Saveable):
             encoding=encoding,
         )
         (log,) = logs.read_file(path, request)
-        return cls._of_log(log, (log.unit or Path(path).stem) if name is None else name)
+        data = cls._of_log(log, (log.unit or Path(path).stem) if name is None else name)
+        return data.resample("auto") if _is_auto(dt) else data
 
     @classmethod
     def from_frame(
@@ -238,7 +240,7 @@ class Dataset(Described, Immutable, Saveable):
         inputs: Columns,
         outputs: Columns,
         time: str | int | None = None,
-        dt: float | None = None,
+        dt: SampleTime | None = None,
         *,
         disturbances: Columns = (),
         where: Where | None = None,
@@ -260,7 +262,7 @@ class Dataset(Described, Immutable, Saveable):
             disturbances,
             outputs,
             time,
-            dt,
+            None if _is_auto(dt) else dt,
             where=where,
             aliases=aliases,
             decimal=decimal,
@@ -272,7 +274,8 @@ class Dataset(Described, Immutable, Saveable):
             states=states,
         )
         (log,) = logs.read_frame(df, request)
-        return cls._of_log(log, log.unit if name is None else name)
+        data = cls._of_log(log, log.unit if name is None else name)
+        return data.resample("auto") if _is_auto(dt) else data
 
     @classmethod
     def from_record(cls: type[D], record: Dataset) -> D:
@@ -417,13 +420,16 @@ class Dataset(Described, Immutable, Saveable):
                 starts.append(start + self.dt * max(a - first, 0))
         return self._with(runs, starts=starts)
 
-    def resample(self: D, dt: float) -> D:
+    def resample(self: D, dt: SampleTime) -> D:
         """The record as a controller with the longer sample time `dt` would meet it.
 
         It has the outputs at each sample instant, and the mean of the inputs and disturbances until the next.
+        ``"auto"`` is the sample time that :func:`suggest` gives.
         """
         from fedctrl import logs
+        from fedctrl.data._sample_time import suggested_dt
 
+        dt = suggested_dt(self) if _is_auto(dt) else dt
         log = logs.resample(logs.Log(self._runs, self.signals, list(self._starts)), check.positive(dt, "dt"))
         return self._with(log.runs, log.signals, log.starts)
 
@@ -586,6 +592,10 @@ def as_dataset(data: Dataset | Iterable[Dataset]) -> Dataset:
     if isinstance(data, Summary):
         raise ArgumentError("This needs the unit's own samples, a Dataset. A Summary can stand in for a peer only.")
     return data if isinstance(data, Dataset) else Dataset.join(data)
+
+
+def _is_auto(dt: object) -> bool:
+    return isinstance(dt, str) and dt == "auto"
 
 
 def _columns(value: ArrayLike, label: str, names: Sequence[str] | None) -> Array:

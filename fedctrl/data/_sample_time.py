@@ -1,7 +1,8 @@
 """The sample time that suits a plant, from a rough model of its record. It takes a small part of a fit's time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from heapq import nlargest
+from statistics import median_low
 
 import numpy as np
 
@@ -13,6 +14,8 @@ _FACTORS = np.outer(10 ** np.arange(6), [1, 1.2, 1.5, 2, 3, 4, 5, 6]).ravel().ro
 _ENOUGH = 2_000
 """Samples. A shorter record is helped by its peers, and is fitted quickly whatever its sample time."""
 _HEAVILY = 5
+_ASKED = 8
+"""Records of a fleet. More would not change the answer."""
 
 
 def suggested_dt(data: Dataset, peers: Iterable[object] = ()) -> float:
@@ -20,7 +23,8 @@ def suggested_dt(data: Dataset, peers: Iterable[object] = ()) -> float:
 
     A loop matters if an input is seen to move its output, and not within a single sample.
     """
-    rises = _rise_times(data, [peer for peer in peers if isinstance(peer, Dataset)] if len(data) < _ENOUGH else [])
+    helpers = [peer for peer in peers if isinstance(peer, Dataset) and peer.dt == data.dt and len(data) < _ENOUGH]
+    rises = _rise_times(data, helpers)
     rises = rises[rises > 1] if (rises > 1).any() else rises[~np.isnan(rises)]
     hold = _usual_hold(data)
     if np.isfinite(rises).any():
@@ -30,6 +34,13 @@ def suggested_dt(data: Dataset, peers: Iterable[object] = ()) -> float:
     wanted = min(wanted, len(data) / 100, longest_run(data) / 50)
     factors = _FACTORS[(_FACTORS % 1 == 0) & (max(wanted, 1) >= _FACTORS)]
     return float(f"{factors.max() * data.dt:.12g}")
+
+
+def fleet_dt(records: Sequence[Dataset]) -> float:
+    """One sample time for like units: the middle one of those that the longest records suggest."""
+    longest = nlargest(_ASKED, records, len)
+    coarsest = max(record.dt for record in records)
+    return max(median_low(suggested_dt(record) for record in longest), coarsest)
 
 
 def oversampling(data: Dataset) -> str | None:
@@ -47,7 +58,7 @@ def _rise_times(data: Dataset, peers: list[Dataset]) -> np.ndarray:
     from fedctrl import logs
 
     runs = []
-    for record in [data, *nlargest(8, peers, len)]:
+    for record in [data, *nlargest(_ASKED, peers, len)]:
         own = runs_as(record, data.signals, record.name or "A peer")
         level = np.concatenate(own).mean(axis=0)  # Each unit has its own operating point.
         runs += [run - level for run in own]

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 from fedctrl.base.errors import FedctrlError, FileError, collected_warnings, warn
 from fedctrl.base.files import PathLike, printable
 from fedctrl.base.parallel import is_configured, spread
-from fedctrl.data import Dataset, Summary, read_units
+from fedctrl.data import Dataset, Summary, fleet_dt, read_units
 from fedctrl.saving import is_saved, load, saved_kind
 
 if TYPE_CHECKING:
@@ -43,7 +43,13 @@ def read_fleet(
     A folder, or a pattern with ``*``, stands for the logs in it.
     A file that holds several units gives a record for each, named after the unit; so does a DataFrame in place of
     `paths`. A file or a unit that cannot be read is an error that names it; with `skip_unreadable` it is a warning.
+    With ``dt="auto"``, all units get one sample time.
     """
+    if isinstance(options.get("dt"), str) and options["dt"] == "auto":
+        del options["dt"]
+        logged = read_fleet(paths, skip_unreadable=skip_unreadable, n_jobs=n_jobs, progress=progress, **options)
+        dt = fleet_dt(logged) if logged else None
+        return [record.resample(dt) for record in logged if dt]
     options = options | {"skip_unreadable": skip_unreadable}
     if hasattr(paths, "columns"):
         return read_units(paths, **options)

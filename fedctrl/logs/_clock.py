@@ -86,7 +86,8 @@ def _iso(cells: Cells) -> Times | None:
 
 def _by_format(cells: Cells, time_format: str, refuse: Callable[..., FedctrlError]) -> Times:
     try:
-        stamps = pd.to_datetime(cells.to_pandas(), format=time_format, errors="coerce", utc=True).values
+        stamps = pd.to_datetime(cells.to_pandas(), format=time_format, errors="coerce", utc=True)
+        stamps = stamps.dt.tz_localize(None).to_numpy()
     except (ValueError, re.error) as error:
         raise refuse(0, f"cannot be read with time_format={time_format!r}: {error}. Correct the format.") from None
     if (bad := np.isnat(stamps)).any():

@@ -218,7 +218,8 @@ def _tones(t: Array, x: Array, spectrum: Array, lines: Array, ratio: float, spar
         below, at, above = np.append(spectrum, spectrum[len(x) - len(spectrum)])[k - 1 : k + 2]
         cycles = k + 2 * (above - below) / (below + 2 * at + above)
         phase = 2 * np.pi * cycles * (len(t) - 1) / len(t) * t / t[-1]
-        basis = np.array([np.cos(phase), np.sin(phase)])
+        waves = np.array([np.cos(phase), np.sin(phase)])
+        basis = np.vstack([waves, waves * (t / t[-1] - 0.5)])  # The last two take up a slight error of frequency.
         slopes = np.diff(basis) * weight
         tones += np.linalg.lstsq(slopes @ slopes.T, slopes @ (np.diff(x - tones) * weight), rcond=1e-6)[0] @ basis
         spectrum = _spectrum(t, x - tones)

@@ -19,10 +19,10 @@ class Tagged(fc.Dataset):
 
 
 class Kelvin(fc.Dataset):
-    """Its __init__ changes the samples, and takes none of Dataset's other arguments."""
+    """Its __init__ changes the samples."""
 
-    def __init__(self, u, y):
-        super().__init__(u, np.asarray(y) + 273.15)
+    def __init__(self, u, y, **kwargs):
+        super().__init__(u, np.asarray(y) + 273.15, **kwargs)
         self.peak = self.y.max()
 
 
@@ -65,11 +65,18 @@ def test_an_init_that_refuses_the_record_is_heard(make):
         make(Long)
 
 
-def test_an_init_that_needs_more_than_a_record_is_skipped_with_a_warning(make):
+def test_a_subclass_with_other_arguments_says_how_it_is_made(make):
     class Sited(fc.Dataset):
-        def __init__(self, u, y, site):
-            super().__init__(u, y)
+        def __init__(self, record, site):
+            super().__init__(record.u, record.y, record.dt, d=record.d)
+            self.site = site
 
-    with pytest.warns(fc.FedctrlWarning, match="was not run|Split") as caught:
-        assert type(make(Sited)) is Sited
-    assert any("Sited.__init__ was not run" in str(warning.message) for warning in caught)
+    class Northern(Sited):
+        @classmethod
+        def from_record(cls, record):
+            return cls(record, "north")
+
+    with pytest.raises(fc.ArgumentError, match=r"Sited cannot be called as Dataset is .* from_record"):
+        make(Sited)
+    data = make(Northern)
+    assert (data.site, [len(run) for run in data.runs]) == ("north", [4, 3])

@@ -1,4 +1,4 @@
-"""Means over shared intervals: no shift, and no aliased tones."""
+"""Outputs at the sample instants, inputs as means until the next, and no aliased tones."""
 
 import tracemalloc
 
@@ -21,15 +21,18 @@ def lag(u):
 def test_a_ratio_that_is_not_whole():
     u, y = np.random.default_rng(0).normal(size=(2, 200))
     data = Dataset(u, y).resample(2.5)
-    np.testing.assert_allclose(np.c_[data.u, data.y], np.c_[u, y].repeat(2, axis=0).reshape(-1, 5, 2).mean(axis=1))
+    np.testing.assert_allclose(data.u[:, 0], u.repeat(2).reshape(-1, 5).mean(axis=1))
+    np.testing.assert_allclose(data.y[::2, 0], y[::5])
+    np.testing.assert_allclose(data.y[1::2, 0], (y[2::5] + y[3::5]) / 2)
 
 
 def test_uneven_rows_count_for_as_long_as_they_last():
     rng = np.random.default_rng(1)
     ticks, u = rng.integers(6, 15, 300), rng.normal(size=300)
-    data = timed(np.r_[0, ticks.cumsum()[:-1]] / 10, u, 2 * u, dt=4)
+    time = np.r_[0, ticks.cumsum()[:-1]] / 10
+    data = timed(time, u, 2 * time, dt=4)
     expected = u.repeat(ticks)[: 40 * 70].reshape(-1, 40).mean(axis=1)
-    np.testing.assert_allclose(np.c_[data.u, data.y][:70], np.c_[expected, 2 * expected], atol=1e-12)
+    np.testing.assert_allclose(np.c_[data.u, data.y][:70], np.c_[expected, 8 * np.arange(70)], atol=1e-12)
 
 
 def test_a_sleeping_loop_is_read_at_its_nominal_rate():
@@ -53,26 +56,21 @@ def test_a_tone_does_not_alias(rows, frequency, jitter):
 def test_a_slow_sine_keeps_its_size_and_phase():
     angle = 0.01 * np.arange(5000)
     data = Dataset(np.sin(angle), np.cos(angle)).resample(10)
-    np.testing.assert_allclose(
-        np.c_[data.u, data.y], np.c_[np.sin(angle), np.cos(angle)][::10] @ rotation(0.045), atol=1e-3
-    )
-
-
-def rotation(angle):
-    return np.array([[np.cos(angle), -np.sin(angle)], [np.sin(angle), np.cos(angle)]])
+    np.testing.assert_allclose(data.u[:, 0], np.sin(angle[::10] + 0.045), atol=1e-3)
+    np.testing.assert_allclose(data.y[:, 0], np.cos(angle[::10]), atol=1e-12)
 
 
 def test_the_response_to_a_square_wave_keeps_its_harmonics():
     u = np.tile(np.repeat([0.0, 1.0], 30), 100)
     data = Dataset(u, lag(u)).resample(10)
     np.testing.assert_array_equal(data.u[:, 0], u[::10])
-    np.testing.assert_allclose(data.y[:, 0], lag(u).reshape(-1, 10).mean(axis=1), atol=1e-12)
+    np.testing.assert_allclose(data.y[:, 0], lag(u)[::10], atol=1e-12)
 
 
 def test_runs_are_resampled_apart():
     data = Dataset.join([Dataset(np.full(n, n), np.arange(n)) for n in (5, 1, 4)])
     with pytest.warns(FedctrlWarning, match="left out: 1 of 3"):
-        assert [run.y[:, 0].tolist() for run in data.resample(2).runs] == [[0.5, 2.5], [0.5, 2.5]]
+        assert [run.y[:, 0].tolist() for run in data.resample(2).runs] == [[0, 2], [0, 2]]
     with pytest.raises(DataError, match="longer than the longest run"):
         data.resample(1e300)
 

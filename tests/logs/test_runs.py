@@ -57,14 +57,15 @@ def test_slight_jitter_leaves_the_rows_alone(log):
 def test_no_mean_spans_a_gap(log):
     with pytest.warns(FedctrlWarning, match="2 runs"):
         data = log.read(log.write(row=ROW, times=[i + 50 * (i > 9) for i in range(40)]), dt=4)
-    np.testing.assert_allclose(data.runs[0].y[:, 0], log.y[:8].reshape(-1, 4).mean(axis=1))
-    np.testing.assert_allclose(data.runs[1].y[:, 0], log.y[10:38].reshape(-1, 4).mean(axis=1))
+    np.testing.assert_allclose(data.runs[0].u[:, 0], log.u[:8].reshape(-1, 4).mean(axis=1))
+    np.testing.assert_allclose(data.runs[1].u[:, 0], log.u[10:38].reshape(-1, 4).mean(axis=1))
+    np.testing.assert_array_equal(data.y[:, 0], log.y[np.r_[0:8:4, 10:38:4]])
 
 
 def test_a_gap_well_below_dt_is_bridged(log):
     with pytest.warns(FedctrlWarning, match=r"held over gaps .* line 7"):
         data = log.read(log.write(row=ROW, times=[i + 2 * (i > 4) for i in range(40)]), dt=10)
-    assert data.y[0, 0] == pytest.approx((log.y[:8].sum() + 2 * log.y[4]) / 10)
+    assert data.u[0, 0] == pytest.approx((log.u[:8].sum() + 2 * log.u[4]) / 10)
 
 
 @pytest.mark.parametrize("fast", [20, 28])
@@ -72,8 +73,8 @@ def test_a_change_of_rate(log, fast):
     path = log.write(row=ROW, times=np.r_[:fast, fast + 2 * np.arange(40 - fast)])
     with pytest.raises(FileError, match=r"rate changes.* Pass dt=2"):
         log.read(path)
-    expected = np.r_[log.y[:fast].reshape(-1, 2).mean(axis=1), log.y[fast:-1]]
-    np.testing.assert_allclose(log.read(path, dt=2).y[: len(expected), 0], expected)
+    expected = np.r_[log.u[:fast].reshape(-1, 2).mean(axis=1), log.u[fast:-1]]
+    np.testing.assert_allclose(log.read(path, dt=2).u[: len(expected), 0], expected)
 
 
 def test_single_rows_do_not_pass_for_a_longer_dt(log):
