@@ -182,7 +182,8 @@ class Dataset(Described, Immutable, Saveable):
             The time column. By default it is found by its name. With False, or without one,
             rows are taken as evenly spaced, `dt` apart.
         dt
-            Sample time in seconds. With a time column, the log is resampled to it. ``"auto"`` follows the quickest loop.
+            Sample time in seconds. With a time column, the log is resampled to it.
+            ``"auto"`` follows the quickest loop.
         where
             The rows in which the plant was in service: ``{"STATUS": "ON", "MODE": ["AUTO", "CAS"]}``, also with a
             function of one value, ``{"FLOW": lambda flow: flow > 5}``; or as text, ``["STATUS=ON", "FLOW>5"]``.
@@ -427,9 +428,8 @@ class Dataset(Described, Immutable, Saveable):
         ``"auto"`` is the sample time that :func:`suggest` gives.
         """
         from fedctrl import logs
-        from fedctrl.data._sample_time import suggested_dt
 
-        dt = suggested_dt(self) if _is_auto(dt) else dt
+        dt = logs.suitable_dt(self._runs, self.signals) if _is_auto(dt) else dt
         log = logs.resample(logs.Log(self._runs, self.signals, list(self._starts)), check.positive(dt, "dt"))
         return self._with(log.runs, log.signals, log.starts)
 

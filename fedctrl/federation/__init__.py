@@ -6,7 +6,7 @@ from fedctrl.federation._federated_predictor import FederatedPredictor
 from fedctrl.federation._fleet import Fleet, checked_noise, peers_of
 from fedctrl.federation._gather import Peers, Unit, label, summarize, units_of
 from fedctrl.federation._prior import Prior
-from fedctrl.federation._reading import read_each, read_fleet
+from fedctrl.federation._reading import file_identity, files_in, read_each, read_fleet
 from fedctrl.federation._surveyed import SurveyedFleet
 from fedctrl.federation._unit_fits import UnitFits
 from fedctrl.federation._weighting import Weighting, resolve
@@ -23,6 +23,8 @@ __all__ = [
     "assemble",
     "average",
     "checked_noise",
+    "file_identity",
+    "files_in",
     "label",
     "peers_of",
     "read_each",

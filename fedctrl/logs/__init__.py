@@ -16,7 +16,7 @@ from fedctrl.logs._reading import read_file, read_frame
 from fedctrl.logs._regimes import other_regime, spells
 from fedctrl.logs._request import Request
 from fedctrl.logs._resampling import resample
-from fedctrl.logs._rough_model import Samples, rise_times
+from fedctrl.logs._rough_model import Samples, suitable_dt
 from fedctrl.logs._table import Log, moment
 
 __all__ = [
@@ -28,6 +28,6 @@ __all__ = [
     "read_file",
     "read_frame",
     "resample",
-    "rise_times",
     "spells",
+    "suitable_dt",
 ]

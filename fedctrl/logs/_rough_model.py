@@ -5,7 +5,7 @@ It is fitted by least squares to means over `stride` rows, so that its few lags 
     y_t = constant + a · (past of y) + b · (past of the inputs and disturbances) + error
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -16,6 +16,7 @@ from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, significant, standardised
+from fedctrl.base.signals import Signals
 
 LAGS = 6
 BY_CHANCE = 1e-6
@@ -23,6 +24,9 @@ BY_CHANCE = 1e-6
 _MOST_WINDOWS = 4_000
 _RESOLVED = 12
 """A rise of at most so many strides is one that the lags span."""
+_SLOWEST_RISE, _QUICKEST_RISE = 10, 5
+"""The least samples that the rise of the slowest loop, and that of the quickest, should take."""
+_FACTORS = np.outer(10 ** np.arange(6), [1, 1.2, 1.5, 2, 3, 4, 5, 6]).ravel().round(6)
 
 
 @dataclass(frozen=True)
@@ -150,6 +154,34 @@ class Fit:
         # The recursion y_t − a · (past of y) = forcing_t is a banded, triangular system.
         band = np.r_[1.0, -self.coefficients[LAGS:0:-1]]
         return lapack.dtbtrs(np.tile(band[:, None], steps), forcing.cumsum(axis=0), uplo="L")[0]
+
+
+def suitable_dt(runs: list[Array], signals: Signals, of_peers: Sequence[list[Array]] = ()) -> float:
+    """The runs' sample time, or the multiple of it at which the quickest loop that matters is still well seen.
+
+    A loop matters if an input is seen to move its output, and not within a single sample.
+    """
+    centred = []
+    for own in [runs, *of_peers]:
+        level = np.concatenate(own).mean(axis=0)  # Each unit has its own operating point.
+        centred += [run - level for run in own]
+    rises = rise_times(Samples.of_runs(centred, signals.n_u, signals.n_drivers))
+    rises = rises[rises > 1] if (rises > 1).any() else rises[~np.isnan(rises)]
+    inputs = np.concatenate(runs)[:, : signals.n_u]
+    hold = _usual_hold(inputs)
+    if np.isfinite(rises).any():
+        wanted = min(rises.max() / _SLOWEST_RISE, rises.min() / _QUICKEST_RISE, hold)
+    else:  # Without a rise to go by, leave each input level a few samples.
+        wanted = hold / _SLOWEST_RISE
+    wanted = min(wanted, len(inputs) / 100, max(map(len, runs)) / 50)
+    factors = _FACTORS[(_FACTORS % 1 == 0) & (max(wanted, 1) >= _FACTORS)]
+    return float(f"{factors.max() * signals.dt:.12g}")
+
+
+def _usual_hold(inputs: Array) -> float:
+    """About how many samples the most restless input stays at one level."""
+    moves = np.sum(np.diff(inputs, axis=0) ** 2, axis=0) / len(inputs)
+    return float(np.min(2 * inputs.var(axis=0)[moves > 0] / moves[moves > 0], initial=np.inf))
 
 
 def rise_times(samples: Samples) -> Array:

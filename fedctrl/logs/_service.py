@@ -25,7 +25,9 @@ def in_service(rows: Rows, modes: Sequence[Mode], request: Request, source: Sour
     labels = [_at_rows(mode, rows) for mode in modes]
     is_sound = (rows.flaws == Flaw.NONE) & np.isfinite(rows.values).all(axis=1)
     n_u, n_drivers = len(request.inputs), len(request.inputs + request.disturbances)
-    samples = Samples.of(np.nan_to_num(rows.values, posinf=0, neginf=0), is_sound & ~_follows_a_gap(rows), n_u, n_drivers)
+    samples = Samples.of(
+        np.nan_to_num(rows.values, posinf=0, neginf=0), is_sound & ~_follows_a_gap(rows), n_u, n_drivers
+    )
     notes = list(rows.notes)
     if request.where is not None:
         stopped, is_marked = ~_meeting(request.where, modes, labels, is_sound, source), True
