@@ -14,6 +14,7 @@ sys.path.append(str(Path(__file__).resolve().parent.parent))
 PARTS = {
     "peers": "side_by_side",
     "scaling": "scaling",
+    "starting": "starting",
     "jobs": "whole_jobs",
     "fleet": "whole_fleet",
     "files": "oversized_files",

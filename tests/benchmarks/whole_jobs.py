@@ -1,4 +1,4 @@
-"""The import, the paper's study, and long logs from file to controller."""
+"""The paper's study, and long logs from file to controller."""
 
 import contextlib
 import io
@@ -19,11 +19,6 @@ COLUMNS = {"inputs": ["Q1", "Q2"], "outputs": ["T1", "T2"]}
 
 def python(*words):
     return subprocess.run([sys.executable, *words], check=True, capture_output=True, text=True).stdout
-
-
-def import_time():
-    code = "import time, numpy, scipy.linalg; t = time.perf_counter(); import fedctrl; print(time.perf_counter() - t)"
-    return np.median([float(python("-c", code)) for _ in range(7)])
 
 
 def write_log(path, rows):
@@ -48,7 +43,7 @@ def by_command(path):
 
 
 def run():
-    rows = [["`import fedctrl`, after NumPy and `scipy.linalg`", import_time()]]
+    rows = []
     with tempfile.TemporaryDirectory() as folder:
         rows.append(
             ["`fedctrl study`, with its figures", seconds(lambda: python("-m", "fedctrl", "study", "-o", folder))[0]]
