@@ -36,7 +36,7 @@ _SNR_DB, _SHIFT, _BETA = 20.0, 0.05, 0.1
 _T_INI = _HORIZON = 3
 _Q, _R = 1.0, 0.01
 
-_DEFAULT, _SUBSPACE, _ORACLE = range(len(LAMBDA_G), len(LAMBDA_G) + 3)  # the controllers after the paper's
+_DEFAULT, _SUBSPACE, _ARX, _ORACLE = range(len(LAMBDA_G), len(LAMBDA_G) + 4)  # the controllers after the paper's
 _PAPER, _OURS = "#7570b3", figures.FEDERATED
 
 
@@ -84,14 +84,17 @@ def _closed_loops(target: Dataset, peers: list[Dataset]) -> Array:
 
     controllers: dict[str, Callable[..., Any]]
     controllers = {f"λ_g = {value:g}": partial(_regularised, paper, Ridge(value)) for value in LAMBDA_G}
-    controllers |= {"default": _default, "subspace": partial(_regularised, paper, Subspace()), "oracle": _oracle}
+    controllers["default"] = _default
+    controllers["subspace"] = partial(_regularised, paper, Subspace())
+    controllers["ARX"] = partial(_regularised, paper, None)
+    controllers["oracle"] = _oracle
     fleet = System(_MODEL), target, peers
     found = compare_controllers(controllers, fleet, runs=1, n_jobs=1, t_ini=_T_INI, steps=_STEPS, x0=_START)
     failed = np.full((_STEPS, 2), np.inf)
     return np.array([np.hstack([loop.u, loop.y]) if loop else failed for (loop,) in found.loops.values()])
 
 
-def _regularised(predictor: Predictor, regularizer: Ridge | Subspace, *fleet: Any) -> Callable[..., Array]:
+def _regularised(predictor: Predictor, regularizer: Ridge | Subspace | None, *fleet: Any) -> Callable[..., Array]:
     return _policy(DeePCController(predictor, _Q, _R, regularizer))
 
 
@@ -138,14 +141,19 @@ class Study(Result):
         return self._scores[2, ..., :_SUBSPACE]
 
     def to_frame(self) -> pd.DataFrame:
-        """For each fleet, mean scores: the paper's method with its best λ_g, with `Subspace`, and the default."""
+        """For each fleet, the mean scores of four methods, each one change from the last.
+
+        They are the paper's with its best λ_g; with `Subspace` in place of `Ridge`; with an ARX model in place of the
+        Hankel matrix; and with the default weights too.
+        """
         import pandas as pd
 
         rows = []
         for p, perturbation in enumerate(PERTURBATIONS):
             for m, size in enumerate(SIZES):
                 best = self._best(p, m)
-                for method, k in ("paper", best), ("paper, Subspace", _SUBSPACE), ("default", _DEFAULT):
+                methods = {"paper": best, "paper, Subspace": _SUBSPACE, "paper, ARX": _ARX, "default": _DEFAULT}
+                for method, k in methods.items():
                     lambda_g, scores = LAMBDA_G[k] if k == best else np.nan, self._scores[:, :, p, m, k]
                     rows.append([perturbation, size, method, lambda_g, *scores.mean(axis=1), np.median(scores[0])])
         keys = ["perturbation", "M", "method"]

@@ -1,4 +1,4 @@
-"""compare_controllers on the paper's simulated fleet: its speed, a rival package in it, and what each change buys."""
+"""compare_controllers on the paper's simulated fleet: its speed, and a rival package as a contender."""
 
 import contextlib
 import io
@@ -9,7 +9,6 @@ from functools import partial
 import contenders
 import numpy as np
 import problems
-from measuring import table
 
 import fedctrl as fc
 
@@ -18,15 +17,17 @@ SHIFTS = 0.05 * (2 * np.arange(54) / 54 - 1)
 UNITS = [PLANT, *(PLANT.perturbed(A=shift * np.array([[0, 1], [-1, 0]])) for shift in SHIFTS)]
 LOOP = {"y_ref": 0.0, "steps": 50, "x0": [1, 1], "t_ini": 3}
 
-PREDICTORS = {
-    "No fleet": lambda target, peers: fc.HankelPredictor(target, 3, 3, affine=False),
-    "The paper's weights": lambda target, peers: fc.FederatedPredictor(
-        target, peers, 3, 3, fc.ExponentialHankel(0.1), "average", affine=False
-    ),
-    "Default weights": lambda target, peers: fc.FederatedPredictor(target, peers, 3, 3),
-}
-REGULARIZERS = {f"Ridge({value:.3g})": fc.Ridge(value) for value in np.logspace(-3, 3, 15)[2:10]}
-REGULARIZERS |= {"Subspace()": fc.Subspace(), "None": None}
+
+def alone(target, peers):
+    return fc.HankelPredictor(target, 3, 3, affine=False)
+
+
+def paper(target, peers):
+    return fc.FederatedPredictor(target, peers, 3, 3, fc.ExponentialHankel(0.1), "average", affine=False)
+
+
+def default(target, peers):
+    return fc.FederatedPredictor(target, peers, 3, 3)
 
 
 def fleet(rng):
@@ -48,7 +49,6 @@ def make(predictor, regularizer, plant, target, peers):
 
 
 def speed(runs=100, n_jobs=2):
-    alone, paper, default = PREDICTORS.values()
     controllers = {
         "standard": partial(make, alone, fc.Ridge(1.0)),
         "paper": partial(make, paper, fc.Ridge(0.139)),
@@ -74,7 +74,7 @@ def rival(runs=5):
         return make
 
     def ours(plant, target, peers):
-        predictor, ridge = PREDICTORS["No fleet"](target, peers), fc.Ridge(problem.lambda_g, problem.lambda_y)
+        predictor, ridge = alone(target, peers), fc.Ridge(problem.lambda_g, problem.lambda_y)
         return policy(fc.DeePCController(predictor, regularizer=ridge, u_bounds=problem.u_bounds))
 
     controllers = {"fedctrl": ours, "deepctools": wrapped(contenders.deepctools(problem)), "oracle": oracle}
@@ -83,33 +83,8 @@ def rival(runs=5):
     print(f"\n## Beside deepctools: the inputs differ by at most {gap:.0e}\n\n{found}")
 
 
-def one_change_at_a_time(runs=150, seed=1, n_jobs=None):
-    rows = []
-    for label, predictor in PREDICTORS.items():
-        fitted = {}
-
-        def once(target, peers, predictor=predictor, fitted=fitted):
-            """All regularisers of a run share one fit."""
-            if fitted.get("target") is not target:
-                fitted.update(target=target, predictor=predictor(target, peers))
-            return fitted["predictor"]
-
-        controllers = {name: partial(make, once, regularizer) for name, regularizer in REGULARIZERS.items()}
-        found = fc.compare_controllers(
-            controllers | {"oracle": oracle}, fleet, runs=runs, seed=seed, n_jobs=n_jobs, **LOOP
-        )
-        distance = found.scores["distance"]
-        best = distance.filter(like="Ridge").mean().idxmin()
-        cells = [
-            f"{distance[name].mean():.3f} ({distance[name].median():.3f})" for name in (best, "Subspace()", "None")
-        ]
-        rows.append([label, best, *cells])
-    table("Output RMSE against the oracle: mean (median)", ["", "best", "Ridge", "Subspace()", "None"], rows)
-
-
 def run():
     speed()
-    one_change_at_a_time()
     try:
         rival()
     except ImportError as error:

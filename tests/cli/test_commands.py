@@ -145,9 +145,9 @@ def test_check_exits_with_3_on_a_problem(run):
 def test_study_writes_its_table_and_four_figures(run):
     status, out, _ = run("study --runs 2 --jobs 1 --json")
     facts = json.loads(out)
-    assert (status, len(facts["results"])) == (0, 24)
+    assert (status, len(facts["results"])) == (0, 32)
     assert [Path(path).read_bytes()[1:4] for path in facts["figures"]] == [b"PNG"] * 4
-    assert len(Path(facts["table"]).read_text().splitlines()) == 25
+    assert len(Path(facts["table"]).read_text().splitlines()) == 33
 
 
 @pytest.mark.parametrize(

@@ -31,6 +31,9 @@ def test_a_run_is_the_reference_scenario():
     policies = [policy(paper, 1.0, 0.01, fc.Ridge(lambda_g)) for lambda_g in np.logspace(-3, 3, 15)]
     policies.append(policy(fc.FederatedPredictor(target, peers, 3, 3), 1.0, 0.01))
     assert_allclose(study.rmse_y[0, 0, 1], [fleet.paper_rmse(p) for p in policies], rtol=1e-6)
+    table = study.to_frame().sort_index().loc[("rotation", 11), "rmse_y"]
+    for method, regularizer in ("paper, Subspace", fc.Subspace()), ("paper, ARX", None):
+        assert table[method] == pytest.approx(fleet.paper_rmse(policy(paper, 1.0, 0.01, regularizer)))
 
 
 def test_the_tuned_lambda_is_nearly_as_good_as_the_best_found_with_the_plant():
