@@ -11,9 +11,9 @@ from dataclasses import replace
 
 import fedctrl as fc
 from fedctrl.cli._console import Outcome, Status, with_flags
-from fedctrl.cli._files import files_in
-from fedctrl.cli._logs import read_records
+from fedctrl.cli._files import read_records
 from fedctrl.cli._options import add_reading_options, or_auto, path, reading_of, work_of
+from fedctrl.federation import files_in
 
 
 def add_arguments(parser: ArgumentParser) -> None:

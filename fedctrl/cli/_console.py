@@ -1,21 +1,23 @@
-"""What a subcommand gives back, and how that, its progress and the library's messages reach the console."""
+"""What a subcommand gives back, and how it deals with the console: progress, messages, and requests to end."""
 
 import json
 import math
 import os
 import re
+import signal
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from enum import IntEnum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from fedctrl.base.errors import collected_warnings, warn
 from fedctrl.base.files import printable
 from fedctrl.base.findings import Finding
 
 _PATIENCE = 2.0  # seconds, after which a stage of the work says that it is under way
+_MOST_WARNINGS = 8  # of the first, and again of the last, where a report has them all
 
 
 class Status(IntEnum):
@@ -41,7 +43,10 @@ class Outcome(NamedTuple):
 def print_outcome(outcome: Outcome, warnings: list[str], as_json: bool) -> None:
     """The warnings go to standard error, and the outcome to standard output."""
     warnings = list(dict.fromkeys(warnings))
-    for message in warnings:
+    shown, between = warnings.copy(), len(warnings) - 2 * _MOST_WARNINGS
+    if between > 1 and outcome.facts.get("report"):  # each log of a site brings a few
+        shown[_MOST_WARNINGS:-_MOST_WARNINGS] = [f"… {between} more are in the report, and in --json."]
+    for message in shown:
         tell("warning", message)
     if as_json:
         print(json.dumps(_strict(outcome.facts | {"warnings": warnings}), indent=2), flush=True)
@@ -100,6 +105,55 @@ def _strict(value: Any) -> Any:
     return value
 
 
+# --- Ending tidily when a scheduler, a service manager or a closing terminal says so
+
+# Each system has only some of them.
+_REQUESTS_TO_END = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
+
+
+class Terminated(KeyboardInterrupt):
+    """The process was told to end. As after Ctrl-C, unfinished files are removed on the way out."""
+
+    def __init__(self, signal_number: int) -> None:
+        self.signal_number = signal_number
+
+
+def ending_tidily() -> AbstractContextManager[None]:
+    """Within it, a request to end raises `Terminated`, where Python would otherwise stop dead."""
+
+    def terminate(signal_number: int) -> NoReturn:
+        raise Terminated(signal_number)
+
+    return _handling(_REQUESTS_TO_END, terminate)
+
+
+@contextmanager
+def asked_to_stop() -> Iterator[threading.Event]:
+    """An event that Ctrl-C or a request to end sets, so that work can finish its step. A second one does not wait."""
+    stop = threading.Event()
+
+    def ask(signal_number: int) -> None:
+        if stop.is_set():
+            raise Terminated(signal_number)
+        threading.Thread(target=stop.set).start()  # the interrupted thread may be holding the event's lock
+
+    with _handling([signal.SIGINT, *_REQUESTS_TO_END], ask):
+        yield stop
+
+
+@contextmanager
+def _handling(signals: Iterable[int], handler: Callable[[int], None]) -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():  # only that one may set a handler
+        signals = []
+    heeded = [number for number in signals if signal.getsignal(number) not in (signal.SIG_IGN, None)]  # as by nohup
+    previous = {number: signal.signal(number, lambda received, frame: handler(received)) for number in heeded}
+    try:
+        yield
+    finally:
+        for number, earlier_handler in previous.items():
+            signal.signal(number, earlier_handler)
+
+
 # --- The library words its remedies for Python. Here they get the command line's words.
 
 _PHRASES = {
@@ -115,6 +169,7 @@ _PHRASES = {
     "add peers with FederatedPredictor": "add the logs of similar units",
     "borrow from peers with FederatedPredictor": "add the logs of similar units",
     "fc.prbs added to the inputs": "the test that `fedctrl experiment` proposes",
+    "Resample it from": "Pass --dt auto, which resamples it from",
     "give aliases": "give --alias",
     "overshoot=": "--overshoot ",
     "risk=": "--risk ",
@@ -139,7 +194,9 @@ _ARGUMENT = re.compile(
     r"(u_bounds|du_bounds|y_bounds|R_delta|settling_time|peak_sensitivity|max_deviation|max_input_change|max_samples)"
     r"(?![\w/\\]|\.\w)"
 )
-_READING_KEYWORD = re.compile(r"(?<=[a-z,:] )(decimal|time_format|sheet|time|dt|unit_column|unit|hold|missing)=")
+_READING_KEYWORD = re.compile(
+    r"(?<=[a-z,:] )(decimal|time(?:_format)?|sheet|dt|unit(?:_column)?|hold|missing|encoding)="
+)
 
 
 def with_flags(message: str) -> str:
@@ -154,6 +211,8 @@ def with_flags(message: str) -> str:
 def with_reading_flags(message: str) -> str:
     """A message of the reader. Its keywords are common words, which other messages use for their values."""
     message = re.sub(r'aliases=\{"(\w+)": …\}', r"--alias \1=…", message)
+    message = re.sub(r"""states=\{['"](.*?)['"]: 1\}""", r'--state "\1=1"', message)
+    message = message.replace("where=[]", "--where none").replace('where="', '--where "').replace("where=", "--where")
     message = message.replace("unit_column=False", "--unit-column none")
     message = message.replace("time=False", "--time none").replace("aliases=", "--alias ")
     message = message.replace("read them all with read_fleet", "fit them all with `fedctrl fit --all`")

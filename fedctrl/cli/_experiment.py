@@ -10,8 +10,7 @@ from pathlib import Path
 
 import fedctrl as fc
 from fedctrl.cli._console import Outcome
-from fedctrl.cli._files import check_outputs, target_and_peer_files
-from fedctrl.cli._logs import read_target_and_peers
+from fedctrl.cli._files import check_outputs, read_target_and_peers, target_and_peer_files
 from fedctrl.cli._options import add_reading_options, destination, numbers, path, reading_of, work_of
 from fedctrl.federation import Unit
 from fedctrl.saving import is_saved

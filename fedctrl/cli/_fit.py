@@ -16,19 +16,20 @@ from typing import Any
 import numpy as np
 
 import fedctrl as fc
+from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.files import write_all
 from fedctrl.cli import _fit_all
 from fedctrl.cli._console import Outcome, Status, overheard_warnings, stage
-from fedctrl.cli._files import as_bytes, check_outputs, is_stream, target_and_peer_files
+from fedctrl.cli._files import as_bytes, check_outputs, is_stream, read_target_and_peers, target_and_peer_files
 from fedctrl.cli._fit_options import (
     add_controller_options,
     add_predictor_options,
     controller_maker,
+    fitting_stage,
     predictor_arguments,
     scheduled_on,
 )
-from fedctrl.cli._logs import read_target_and_peers
 from fedctrl.cli._options import (
     Destination,
     add_reading_options,
@@ -43,9 +44,6 @@ from fedctrl.cli._report import Appraisal, appraise, controller_values, render, 
 from fedctrl.evaluation import scheduled_errors
 from fedctrl.federation import Unit
 from fedctrl.fleets import checked_log, scheduling_advice, shows_nothing, untold_faults
-from fedctrl.prediction import rise_of, scaled_coefficients, step_responses
-
-_LONGEST_RISE = 4_000  # samples
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -74,7 +72,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class Account:
     """One unit's predictor, with all that is reported of it."""
 
     predictor: fc.FederatedPredictor | fc.ScheduledPredictor
@@ -82,10 +80,21 @@ class Fit:
     """The account of the fit, whose table has a row per unit."""
     held_out: fc.Validation | None
     """None if the record is too short to spare any samples."""
+    errors: dict[str, fc.Validation | None]
+    """The held-out errors to compare: "federated", beside "alone" or, if it is scheduled, "linear"."""
     schedule: fc.ScheduleReport | None
     """What scheduling does, or would do. None if that was not tried, or could not be."""
-    linear_held_out: fc.Validation | None = None
-    """Beside a scheduled predictor's."""
+
+    @property
+    def is_scheduled(self) -> bool:
+        return isinstance(self.predictor, fc.ScheduledPredictor)
+
+    @property
+    def rmse(self) -> dict[str, Array | None]:
+        """Each output's, for each of the `errors` and for holding the last value."""
+        federated = self.errors["federated"]
+        of_each = {kind: error.rmse if error else None for kind, error in self.errors.items()}
+        return {"hold": federated.hold_rmse if federated else None} | of_each
 
 
 def run(args: Namespace) -> Outcome:
@@ -101,7 +110,7 @@ def run(args: Namespace) -> Outcome:
     with overheard_warnings() as warnings:
         with stage(f"Reading {len(logs)} files.", args.progress):
             target, peers = read_target_and_peers(logs, reading_of(args), work_of(args))
-        with stage(f"Fitting {len(target):,} samples at dt={target.dt:g}, with {len(peers)} peers.", args.progress):
+        with fitting_stage(target, f"{len(target):,} samples, with {len(peers)} peers", args.progress):
             fit = _fit(target, peers, arguments, args)
             checked = checked_log(fit.predictor)
         with stage("Tuning and reviewing.", args.progress):
@@ -135,7 +144,7 @@ def _places(args: Namespace) -> tuple[Path, Path, Path | None]:
     return controller_file, (args.report or beside_it).file("report.html"), args.table and args.table.file("units.csv")
 
 
-def _fit(target: fc.Dataset, peers: list[Unit], arguments: dict[str, Any], args: Namespace) -> Fit:
+def _fit(target: fc.Dataset, peers: list[Unit], arguments: dict[str, Any], args: Namespace) -> Account:
     """Scheduled if the user asked for that, unless they left the choice to the data and these show a linear plant."""
     schedule = None
     if on := scheduled_on(args):
@@ -143,32 +152,19 @@ def _fit(target: fc.Dataset, peers: list[Unit], arguments: dict[str, Any], args:
         predictor = fc.ScheduledPredictor(target, peers, on=on, **options)
         schedule = predictor.explain()
         if predictor.on:
-            held_out, linear_held_out = scheduled_errors(predictor, peers)
-            return Fit(predictor, schedule, held_out, schedule, linear_held_out)
+            scheduled, linear = scheduled_errors(predictor, peers)
+            return Account(predictor, schedule, scheduled, {"linear": linear, "federated": scheduled}, schedule)
 
     explanation = fc.explain(target, peers, progress=args.progress, **arguments)
     if args.schedule_on is None:
         schedule = scheduling_advice(explanation.predictor, peers)
-    if arguments["horizon"] == "auto":
-        _warn_of_a_slow_rise(explanation.predictor)
     if explanation.harmed:
         warn("The target alone predicts its held-out samples better than with its peers. Try a fit without them.")
-    return Fit(explanation.predictor, explanation, explanation.final, schedule)
+    errors = {"alone": explanation.alone, "federated": explanation.federated}
+    return Account(explanation.predictor, explanation, explanation.final, errors, schedule)
 
 
-def _warn_of_a_slow_rise(predictor: fc.Predictor) -> None:
-    """An automatic horizon has a greatest length, which a plant that is sampled very often outruns."""
-    model = predictor.model_at()
-    responses = step_responses(scaled_coefficients(model), model.signals.width, model.order, _LONGEST_RISE)
-    rise = rise_of(responses[: len(predictor.inputs)])
-    if 4 * predictor.horizon < rise < np.inf:
-        warn(
-            f"The horizon sees little of a rise that takes {rise * predictor.dt:.3g}. "
-            "Try a longer sample time: --dt auto."
-        )
-
-
-def _warn_of_poor_predictions(fit: Fit) -> None:
+def _warn_of_poor_predictions(fit: Account) -> None:
     if shows_nothing(fit.predictor):
         return  # the verdict says so
     if fit.held_out is None:
@@ -188,42 +184,38 @@ def _warn_of_missing_bounds(appraisal: Appraisal, units: list[Unit]) -> None:
         warn("The predicted inputs leave the range of the logs. Give the actuators' limits with --u-bounds.")
 
 
-def _page(appraisal: Appraisal, fit: Fit, checked: fc.Check, warnings: list[str], saved: Path | None) -> bytes:
-    values = controller_values(appraisal, saved) | {"fit": fit, "checked": checked}
-    if isinstance(fit.units, fc.ScheduleReport):
-        return render("scheduled_fit.html", warnings, **values)
-    return render("linear_fit.html", warnings, found=fit.units, units=weighted_units(fit.units), **values)
+def _page(appraisal: Appraisal, fit: Account, checked: fc.Check, warnings: list[str], saved: Path | None) -> bytes:
+    units = weighted_units(fit.units) if isinstance(fit.units, fc.Explanation) else []
+    return render("fit.html", warnings, fit=fit, units=units, checked=checked, **controller_values(appraisal, saved))
 
 
-def _text(appraisal: Appraisal, fit: Fit) -> str:
+def _text(appraisal: Appraisal, fit: Account) -> str:
     predictor = fit.predictor
     paragraphs = [verdict_text(appraisal.review, predictor)]
     if not shows_nothing(predictor):
-        paragraphs.append(str(fit.units))
-        if fit.schedule and fit.schedule.helps and isinstance(fit.units, fc.Explanation):
+        paragraphs += [str(fc.steady_gains(predictor)), str(fit.units)]
+        if fit.schedule and fit.schedule.helps and not fit.is_scheduled:
             paragraphs.append(f"{fit.schedule.headline()}\nScheduling would help: add --schedule-on auto.")
     paragraphs.append(f"dt={predictor.dt:g}, t_ini={predictor.t_ini}, horizon={predictor.horizon}")
     return "\n\n".join(paragraphs)
 
 
-def _facts(appraisal: Appraisal, fit: Fit) -> dict[str, Any]:
+def _facts(appraisal: Appraisal, fit: Account) -> dict[str, Any]:
     predictor, found = fit.predictor, fit.units
     facts = _fit_all.facts_of(predictor) | {
         "feedthrough": predictor.feedthrough,
         "review": appraisal.review.to_dict(),
+        "gains": fc.steady_gains(predictor).to_frame().reset_index().to_dict("records"),
+        "held_out_rmse": fit.rmse,
         "scheduling_helps": None if fit.schedule is None else fit.schedule.helps,
     }
     columns: dict[str, Any] = {"name": predictor.units, "weight": predictor.weights}
     if isinstance(predictor, fc.ScheduledPredictor):
         facts |= {"fusion": "pool", "scheduled_on": predictor.on, "ranges": predictor.ranges}
-        errors = {"linear": fit.linear_held_out, "federated": fit.held_out}
     else:
         assert isinstance(found, fc.Explanation)
         facts |= {"fusion": predictor.fusion, "scheduled_on": [], "helped": found.helped}
-        errors = {"alone": found.alone, "federated": found.federated}
         columns |= {"samples": found.samples, "distance": found.distances, "noise": found.noise}
 
-    rmse = {name: error and error.rmse for name, error in errors.items()}
-    facts["held_out_rmse"] = rmse | {"hold": errors["federated"] and errors["federated"].hold_rmse}
     facts["units"] = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
     return facts

@@ -11,12 +11,11 @@ import fedctrl as fc
 from fedctrl.base.errors import warn
 from fedctrl.base.files import portable_stems, require_writable, write_all
 from fedctrl.cli._console import Outcome, Status, overheard_warnings, stage, with_flags
-from fedctrl.cli._files import as_bytes, check_outputs, files_in
-from fedctrl.cli._fit_options import controller_maker, predictor_arguments, scheduled_on
-from fedctrl.cli._logs import read_whole_fleet
+from fedctrl.cli._files import as_bytes, check_outputs, read_whole_fleet
+from fedctrl.cli._fit_options import controller_maker, fitting_stage, predictor_arguments, scheduled_on
 from fedctrl.cli._options import Destination, for_a_shell, meets, reading_of, work_of
 from fedctrl.cli._report import render
-from fedctrl.federation import Unit
+from fedctrl.federation import Unit, files_in
 from fedctrl.fleets import FleetVerdicts, UnitFit, UnitVerdict, fit_each, scheduling_advice, tune_fleet
 
 _PATIENCE = 10  # seconds, for Dask's scheduler to answer
@@ -42,10 +41,11 @@ def run(args: Namespace) -> Outcome:
         with stage(f"Reading {len(log_files)} files.", args.progress):
             logs = read_whole_fleet(log_files, reading, work)
         units = {name: unit for name, unit in logs.items() if not isinstance(unit, str)}
+        longest = max((unit for unit in units.values() if isinstance(unit, fc.Dataset)), key=len)
         places = _controller_files(logs, folder)
         check_outputs([report_file, table_file, *places.values()], log_files)
         with _on_cluster(args.dask):  # the logs are read here, so the workers need not see them
-            with stage(f"Fitting {len(units)} units.", args.progress):
+            with fitting_stage(longest, f"{len(units)} units", args.progress):
                 fits = fit_each(units, schedule_on=scheduled_on(args), **arguments, **work)
             predictors = {name: predictor for name, predictor, _ in fits if not isinstance(predictor, str)}
             with stage(f"Tuning and reviewing {len(predictors)} controllers.", args.progress):

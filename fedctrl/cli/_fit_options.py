@@ -2,11 +2,15 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import partial
 from typing import Any
 
 import fedctrl as fc
+from fedctrl.base.errors import warn
+from fedctrl.cli._console import stage
 from fedctrl.cli._options import Joined, Keywords, columns, keywords, numbers, or_auto
+from fedctrl.data import oversampling
 
 _USUAL_Q, _USUAL_R = 1.0, 0.01
 _SPECIFICATION = {"settling_time", "overshoot", "peak_sensitivity"}
@@ -49,6 +53,15 @@ def scheduled_on(args: Namespace) -> str | list[str] | None:
     if args.schedule_on in (None, ("none",)):
         return None
     return "auto" if args.schedule_on == ("auto",) else list(map(str, args.schedule_on))
+
+
+def fitting_stage(record: fc.Dataset, what: str, progress: bool) -> AbstractContextManager[None]:
+    """The stage of fitting `what`. An oversampled log makes it long, so the user hears of that at its start."""
+    doing = f"Fitting {what}, at dt={record.dt:g}."
+    if advice := oversampling(record):
+        warn(advice)
+        return stage(f"{doing} {advice}", progress=True)
+    return stage(doing, progress)
 
 
 def add_controller_options(parser: ArgumentParser) -> None:

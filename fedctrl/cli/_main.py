@@ -11,8 +11,7 @@ from typing import Any, NoReturn
 import fedctrl as fc
 from fedctrl.base.errors import collected_warnings
 from fedctrl.cli import _check, _demo, _experiment, _export, _fit, _monitor, _plugins, _review, _run, _study, _summarize
-from fedctrl.cli._console import Status, print_outcome, tell
-from fedctrl.cli._interrupts import Terminated, ending_tidily
+from fedctrl.cli._console import Status, Terminated, ending_tidily, print_outcome, tell
 
 _COMMANDS = {
     "check": _check,

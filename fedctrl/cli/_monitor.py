@@ -14,8 +14,7 @@ from typing import Any
 import fedctrl as fc
 from fedctrl.base.files import write_all
 from fedctrl.cli._console import Outcome, Status, overheard_warnings, with_flags
-from fedctrl.cli._files import check_outputs, load_controller
-from fedctrl.cli._logs import read_record
+from fedctrl.cli._files import check_outputs, load_controller, read_record
 from fedctrl.cli._options import add_reading_options, destination, numbers, path, reading_of
 from fedctrl.cli._report import render
 

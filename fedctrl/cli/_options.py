@@ -7,6 +7,7 @@ import subprocess
 import sys
 from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
 
@@ -64,6 +65,14 @@ def _alias(text: str) -> tuple[str, tuple[Column, ...]]:
     if not name.strip() or not others:
         raise ArgumentTypeError(f'it takes NAME=OTHER, as in "Q1=Heater 1", not {text!r}')
     return name.strip(), _columns_or_none(others)
+
+
+def _state(text: str) -> tuple[str, float]:
+    word, _, number = text.rpartition("=")
+    with suppress(ValueError):
+        if word.strip():
+            return word.strip(), float(number)
+    raise ArgumentTypeError(f"it takes WORD=NUMBER, as in heating=1, not {text!r}")
 
 
 def path(text: str) -> Path:
@@ -140,6 +149,13 @@ def add_reading_options(parser: ArgumentParser, *, auto_dt: bool = False) -> Non
         help="resample to this sample time" + (', or to a suggested one with "auto"' if auto_dt else ""),
     )
     reading.add(
+        "--where",
+        type=_word_or_none,
+        metavar="CONDITION",
+        help='the rows to use, as in STATUS=ON MODE=AUTO,CAS "FLOW>5"; "none" keeps all (default: all but shutdowns)',
+        **several,
+    )
+    reading.add(
         "--time", type=_column_or_none, metavar="COLUMN", help='the time column, or "none" (default: found by its name)'
     )
     reading.add("--time-format", metavar="FORMAT", help='such as "%%d/%%m/%%Y %%H:%%M:%%S", or a unit such as ms')
@@ -152,6 +168,16 @@ def add_reading_options(parser: ArgumentParser, *, auto_dt: bool = False) -> Non
         metavar="NAME=OTHER",
         help='what other loggers call a column, as in "Q1=Heater 1,3"; a position applies to files with no header',
     )
+    reading.add(
+        "--state",
+        "states",
+        type=_state,
+        nargs="+",
+        action="extend",
+        metavar="WORD=NUMBER",
+        help="the numbers that words stand for, as in heating=1 idle=0",
+    )
+    reading.add("--encoding", metavar="NAME", help="of text that is neither Unicode nor Western European, such as gbk")
     reading.add("--decimal", choices=".,", metavar="MARK", help='"." or ",", where a file is ambiguous')
     reading.add("--sheet", type=_column, metavar="NAME", help="the sheet of a workbook, or the variable of an archive")
     reading.add("--unit", metavar="NAME", help="the unit to take from a log that holds a fleet")
@@ -182,6 +208,8 @@ def add_reading_options(parser: ArgumentParser, *, auto_dt: bool = False) -> Non
 def reading_of(args: Namespace) -> dict[str, Any]:
     """The arguments of `read_fleet` that the user gave. "dt" may be "auto", which is for the caller to settle."""
     reading = keywords(args, "reading")
+    if "states" in reading:
+        reading["states"] = dict(reading["states"])
     if "aliases" in reading:
         aliases: dict[str, tuple[Column, ...]] = {}
         for name, others in reading["aliases"]:

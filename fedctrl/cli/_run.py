@@ -12,8 +12,7 @@ from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import Any
 
 import fedctrl as fc
-from fedctrl.cli._console import Outcome, tell
-from fedctrl.cli._interrupts import asked_to_stop
+from fedctrl.cli._console import Outcome, asked_to_stop, tell
 from fedctrl.cli._options import path
 
 

@@ -8,15 +8,16 @@ The whole fleet must agree on --dt and --t-ini. A summary serves any horizon up 
 
 from argparse import ArgumentParser, Namespace
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import fedctrl as fc
+from fedctrl.base.errors import warn
 from fedctrl.base.files import portable_stems, require_writable, write_all
 from fedctrl.cli._console import Outcome
-from fedctrl.cli._files import as_bytes, check_outputs, files_in, is_stream
-from fedctrl.cli._logs import read_records
+from fedctrl.cli._files import as_bytes, check_outputs, is_stream, read_records
 from fedctrl.cli._options import Destination, add_reading_options, destination, path, reading_of, work_of
+from fedctrl.federation import files_in
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -43,21 +44,25 @@ def run(args: Namespace) -> Outcome:
     files, records = zip(*read_records(logs, reading_of(args), work), strict=True)
     summary_files = _summary_files(files, records, args.out)
     check_outputs(summary_files, logs)
-    summaries = list(fc.summarize(records, t_ini, horizon, **work))
-    for file, record in zip(files, records, strict=True):
-        if max(map(len, record.runs)) <= t_ini:
-            raise fc.DataError(
-                f"{record.name} in {file} has no {t_ini + 1} samples in a row, so its summary would be empty. "
-                "Leave it out."
-            )
     if args.by_range:
-        summaries = [fc.RangeSummary(record, t_ini, horizon) for record in records]
+        summaries: Iterable[fc.Summary] = (fc.RangeSummary(record, t_ini, horizon) for record in records)
+    else:
+        summaries = fc.summarize(records, t_ini, horizon, **work)
 
-    write_all(dict(zip(summary_files, map(as_bytes, summaries), strict=True)), make_folder=True)
-    lines, written = [], []
-    for file, summary, saved in zip(files, summaries, summary_files, strict=True):
-        lines.append(f"{file} ({summary.samples:,} samples, dt={summary.dt:g}) -> {saved}")
-        written.append({"log": file, "summary": saved, "samples": summary.samples, "dt": summary.dt})
+    contents, lines, written, refusals = {}, [], [], []
+    for log, summary, file in zip(files, summaries, summary_files, strict=True):
+        try:
+            contents[file] = as_bytes(summary)
+        except fc.FileError as too_short_to_hide:
+            refusals.append(f"{log} gets no summary. {too_short_to_hide}")
+            continue
+        lines.append(f"{log} ({summary.samples:,} samples, dt={summary.dt:g}) -> {file}")
+        written.append({"log": log, "summary": file, "samples": summary.samples, "dt": summary.dt})
+    if not contents:
+        raise fc.FileError(refusals[0])
+    for refusal in refusals:
+        warn(refusal)
+    write_all(contents, make_folder=True)
     return Outcome("\n".join(lines), {"t_ini": t_ini, "horizon": horizon, "summaries": written})
 
 

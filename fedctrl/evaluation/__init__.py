@@ -3,6 +3,7 @@
 from fedctrl.evaluation._check import Check, check
 from fedctrl.evaluation._compare_controllers import ControllerComparison, compare_controllers
 from fedctrl.evaluation._explain import Comparison, Explanation, compare, explain
+from fedctrl.evaluation._gains import SteadyGains, steady_gains
 from fedctrl.evaluation._replay import Replay, replay
 from fedctrl.evaluation._simulate import Run, simulate
 from fedctrl.evaluation._study import Study, paper_study
@@ -17,6 +18,7 @@ __all__ = [
     "Explanation",
     "Replay",
     "Run",
+    "SteadyGains",
     "Study",
     "Suggestion",
     "Validation",
@@ -28,6 +30,7 @@ __all__ = [
     "replay",
     "scheduled_errors",
     "simulate",
+    "steady_gains",
     "suggest",
     "tune_ridge",
     "validate",

@@ -25,10 +25,10 @@ def run(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_pictures(monkeypatch):
     """Drawing is most of a report's cost, and most tests do not look."""
-    monkeypatch.setattr("fedctrl.cli._report._rendering.rendered", lambda draw: b"")
+    monkeypatch.setattr("fedctrl.cli._report.rendered", lambda draw: b"")
 
 
 @pytest.fixture
 def bare_report(monkeypatch, no_pictures):
     """Nor do most read of the next experiment, which is most of the rest."""
-    monkeypatch.setattr("fedctrl.cli._report._appraisal._experiment", lambda predictor: "The test did not ask for one.")
+    monkeypatch.setattr("fedctrl.cli._report._experiment", lambda predictor: "The test did not ask for one.")

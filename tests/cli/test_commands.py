@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -38,8 +39,8 @@ def test_fit_is_the_python_interface(run):
 @pytest.mark.usefixtures("bare_report")
 def test_summaries_stand_in_for_logs(run):
     assert "too short to hide" in run(f"summarize logs/oven-00.csv {COLUMNS} --t-ini 4 --horizon 9 --out shared")[2]
-    peers = " ".join(f"logs/oven-{number:02}.csv" for number in range(1, 12))
-    assert run(f"summarize {peers} {COLUMNS} --t-ini 4 --horizon 9 --out shared")[0] == 0
+    status, _, err = run(f"summarize logs {COLUMNS} --t-ini 4 --horizon 9 --out shared")
+    assert (status, len(os.listdir("shared"))) == (0, 11) and "oven-00.csv gets no summary" in err
     from_summaries = f"fit logs/oven-00.csv shared {COLUMNS} -o shared/c.fedctrl --ridge auto --schedule-on none"
     lines = from_summaries, f"{FIT} --t-ini 4 --horizon 9 --Q 1"
     weights = [[unit["weight"] for unit in json.loads(run(line, "--json")[1])["units"]] for line in (lines[0], *lines)]
@@ -55,6 +56,19 @@ def test_aliases_and_other_sample_times(run):
     status, out, err = run(f"{FIT} --Q 1 --json --alias", r"Q1=Heater\, left")
     assert (status, json.loads(out)["dt"]) == (0, 20)
     assert "differ in sample time" in err
+
+
+def test_rows_are_chosen_and_words_are_numbers_in_any_encoding(run):
+    rows = [f"{t},{'开关'[t // 7 % 2]},{t % 9},{'ON' if t < 60 else 'OFF'},{t}" for t in range(100)]
+    Path("gbk.csv").write_text("\n".join(["time,阀门,温度,STATUS,FLOW", *rows]), encoding="gbk")
+    line = "check gbk.csv --encoding gbk --inputs 阀门 --outputs 温度 --json"
+    assert re.search('--state ".=1"', run(line)[2])
+
+    def samples(where):
+        return json.loads(run(f"{line} --state 开=1 关=0 --where {where}")[1])["logs"][0]["samples"]
+
+    assert [samples(where) for where in ("none", "STATUS=ON", "STATUS=ON,OFF FLOW<50")] == [100, 60, 50]
+    assert re.search("'ON'.*Correct --where[.]", run(f"{line} --state 开=1 关=0 --where STATUS=RUN")[2])
 
 
 @pytest.mark.usefixtures("bare_report")

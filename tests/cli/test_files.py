@@ -121,7 +121,7 @@ def test_the_null_device_takes_any_number_of_outputs(run):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems do not allow such names")
 def test_file_names_need_not_be_utf_8(run, monkeypatch):
-    monkeypatch.setattr("fedctrl.cli._report._rendering.rendered", rendered)  # the names are drawn, too
+    monkeypatch.setattr("fedctrl.cli._report.rendered", rendered)  # the names are drawn, too
     target, peer, out = (os.fsdecode(name) for name in (b"K\xfchler.csv", b"W\xe4rmer.csv", b"S\xfcd/"))
     shutil.copy("logs/oven-00.csv", target)
     shutil.copy("logs/oven-01.csv", peer)

@@ -47,11 +47,22 @@ def test_a_specification_is_met_on_the_true_plant(run):
     assert y[8] < 0.9, "the gentlest tuning that meets it, and not the quickest"
 
 
-def test_a_horizon_that_cannot_cover_the_rise_is_pointed_out(run):
-    u = fc.prbs(3000, hold=100, rng=0).ravel()
-    write_log("slow.csv", u, lfilter([0, 0.004], [1, -0.996], u) + lag(0 * u, noise=0.001))
-    err = run("fit slow.csv --inputs u --outputs y --t-ini 2 --Q 1 --schedule-on none")[2]
-    assert float(re.search(r"rise that takes (\d+).*--dt auto", err)[1]) == pytest.approx(250, rel=0.1)
+def test_an_oversampled_log_is_pointed_out_before_the_fit_ends_and_dt_auto_mends_it(run, monkeypatch):
+    u = fc.prbs(6000, hold=200, rng=0).ravel()
+    write_log("slow.csv", u, lfilter([0, 0.004], [1, -0.996], u) + lag(0 * u, noise=0.001))  # a lag of 250
+    line = "fit slow.csv --inputs u --outputs y --t-ini 2 --Q 1 --schedule-on none --require stop"
+    _, out, err = run(f"{line} --dt auto --json")
+    assert 10 <= json.loads(out)["dt"] <= 60 and "oversampled" not in err
+    monkeypatch.setattr("fedctrl.cli._console._PATIENCE", 0)
+    assert re.search(r"progress: Fitting.*oversampled.*--dt auto", run(f"{line} --no-progress")[2])
+
+
+def test_the_gain_is_shown_with_its_band_and_its_unit(run):
+    Path("lag.csv").write_text(Path("lag.csv").read_text().replace("time,u,y", "time,u (%),y (bar)"))
+    [path] = json.loads(run(f"{FIT} --Q 1 --json")[1])["gains"]
+    assert path["low"] < 2 < path["high"] < 1.05 * path["low"] and path["unit"] == "bar/%"
+    shown = f"{path['gain']:.3g} ("
+    assert all(shown in text and "per u (%)" in text for text in (run(f"{FIT} --Q 1")[1], Page("report.html").text))
 
 
 def test_a_log_under_feedback_at_one_set_point_gives_a_stop_that_says_why(run):

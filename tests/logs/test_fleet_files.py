@@ -108,7 +108,7 @@ def test_a_unit_that_cannot_be_read(plant):
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("fedctrl.cli._report._rendering.rendered", lambda draw: b"")
+    monkeypatch.setattr("fedctrl.cli._report.rendered", lambda draw: b"")
 
     def command(name, *words):
         status = main([name, *map(str, words), "--inputs", "valve", "--outputs", "temp", "--json"])
