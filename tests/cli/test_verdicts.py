@@ -140,7 +140,7 @@ def test_a_stop_keeps_the_last_controller_and_is_a_failure(run):
 
 
 def test_export_refuses_a_stop_unless_it_is_forced(run):
-    run(f"fit deaf.csv {OPTIONS} --Q 1 --require stop")
+    run(f"fit deaf.csv {OPTIONS} --Q 1 --u-bounds -10 10 --require stop")
     status, _, err = run("export controller.fedctrl")
     assert (status, Path("export").exists()) == (1, False)
     assert "--force" in err and "force=True" not in err
@@ -168,8 +168,8 @@ def test_each_warning_in_a_report_is_listed_at_its_head(run):
     y = lag(u)
     y[100:160] = y[100]
     write_log("stuck.csv", u, y)
-    run(f"fit stuck.csv {OPTIONS} --Q 1")
-    findings = fc.check(fc.Dataset.read("stuck.csv", "u", "y"), 3, 10).findings
+    run(f"fit stuck.csv {OPTIONS} --Q 1 --where none")
+    findings = fc.check(fc.Dataset.read("stuck.csv", "u", "y", where=[]), 3, 10).findings
     faults = [finding.message[:30] for finding in findings if finding.level != "ok"]
     page = Page("report.html")
     assert faults and all(fault in page.opening for fault in faults)
@@ -188,7 +188,7 @@ def test_the_experiment_keeps_the_true_plant_within_the_deviation(run):
 
 def test_an_experiments_table_among_the_logs_is_no_log(run):
     assert run("experiment logs/oven-01.csv --inputs Q1 Q2 --outputs T1 T2 -o logs/")[0] == 0
-    assert len(json.loads(run("summarize logs --inputs Q1 --outputs T1 -o out --json")[1])["summaries"]) == 12
+    assert len(json.loads(run("check logs --inputs Q1 --outputs T1 --json")[1])["logs"]) == 12
 
 
 def test_the_replay_meets_the_upsets_of_the_log():
