@@ -1,8 +1,9 @@
 """
-A first DeePC controller
-========================
+A first controller
+==================
 
-Record an experiment on a simulated plant, and control the plant from that record alone.
+Record an experiment on a simulated plant, and control the plant from that record alone. Then hand the controller
+to python-control.
 """
 
 # %%
@@ -44,4 +45,23 @@ run.plot()
 oracle = fc.OracleController(plant, t_ini=8, horizon=15, Q=1.0, R=0.0, R_delta=0.05, u_bounds=(-2, 2))
 ideal = fc.simulate(plant, oracle, y_ref)
 print(f"RMS difference from the oracle: {np.sqrt(np.mean((run.y - ideal.y) ** 2)):.3f}")
+
+# %%
+# In python-control
+# -----------------
+# As a block, the controller keeps the signals' names, so ``interconnect`` finds the wiring.
+blocks = [plant.to_iosystem(), ctrl.to_iosystem()]
+loop = control.interconnect(blocks, inputs="position_ref", outputs=["position", "force"])
+response = control.input_output_response(loop, run.time, y_ref)
+print(f"The same loop, without noise, ends its first step at {response.outputs[0, 39]:.3f}")
+
+# %%
+# Where no limit is active, the law is linear. It includes the minus sign of the feedback.
+open_loop = -ctrl.to_statespace()[:, :1] * plant.to_iosystem()
+frequencies = np.geomspace(0.05, 12.5, 300)
+gain, phase, *_ = control.stability_margins(control.frd(open_loop, frequencies))
+print(f"Gain margin {gain:.1f}, phase margin {phase:.0f}°")
+
+plt.figure()
+control.bode_plot(open_loop, frequencies, title="Open loop")
 plt.show()
