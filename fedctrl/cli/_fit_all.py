@@ -168,18 +168,13 @@ def _notes(name: str, unit: UnitVerdict) -> list[str]:
     return notes
 
 
-def _odd_ones(found: fc.FleetMap) -> list[tuple[str, float, tuple[str, ...], str]]:
-    """(name, distance, what is odd, the other odd units that are like it)"""
-    place = {name: unit for unit, name in enumerate(found.names)}
-    by_group: dict[int, list[str]] = {}
-    for name in found.odd:
-        by_group.setdefault(found.groups[place[name]], []).append(name)
-
+def _odd_ones(found: fc.FleetMap) -> list[tuple[str, float | None, tuple[str, ...], str]]:
+    """(name, distance if it is on the map, what is odd, the other odd units that are like it)"""
+    distances, groups = (dict(zip(found.names, of_each, strict=True)) for of_each in (found.distances, found.groups))
     rows = []
     for name, traits in found.odd.items():
-        group = found.groups[place[name]]
-        others = [other for other in by_group[group] if other != name] if group else []
+        others = [other for other in found.odd if other != name and groups.get(other) == (groups.get(name) or -1)]
         rest = len(others) - _MOST_COMPANIONS
         companions = ", ".join(others[:_MOST_COMPANIONS]) + (f" and {rest} more" if rest > 0 else "")
-        rows.append((name, float(found.distances[place[name]]), traits, companions))
+        rows.append((name, distances.get(name), traits, companions))
     return rows

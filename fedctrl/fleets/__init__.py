@@ -1,8 +1,7 @@
 """A whole fleet at once: a predictor and a controller for every unit, and a map of which units are alike."""
 
-from fedctrl.fleets._fit_fleet import UnitFit, fit_each, fit_fleet, scheduling_advice
+from fedctrl.fleets._fit_fleet import UnitFit, distinct, fit_each, fit_fleet, scheduling_advice
 from fedctrl.fleets._map import FleetMap, map_fleet, shows_nothing
-from fedctrl.fleets._roster import distinct
 from fedctrl.fleets._verdicts import FleetVerdicts, UnitVerdict, checked_log, tune_fleet, untold_faults
 
 __all__ = [

@@ -14,9 +14,17 @@ from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import Result
 from fedctrl.base.signals import Signals
 from fedctrl.fleets import _drawings
-from fedctrl.fleets._grouping import MainGroup, group_numbers, main_group, positions
-from fedctrl.fleets._oddities import oddities
-from fedctrl.fleets._responses import distances, settling_steps, step_responses
+from fedctrl.fleets._comparison import (
+    distances,
+    group_numbers,
+    main_group,
+    oddities,
+    path_distances,
+    path_radius,
+    positions,
+    settling_steps,
+    step_responses,
+)
 from fedctrl.prediction import Model, Predictor, checked_predictor
 
 if TYPE_CHECKING:
@@ -43,7 +51,7 @@ class FleetMap(Result):
     groups: Array
     """0 for the main group. Other units that are like each other share a number."""
     odd: dict[str, tuple[str, ...]]
-    """The odd ones out, the oddest first, and what is odd about each."""
+    """The odd ones out, the oddest first, and what is odd about each. One whose log shows no plant is here alone."""
     positions: Array
     """units × 2: the places on the map."""
     _signals: Signals
@@ -56,11 +64,11 @@ class FleetMap(Result):
         return self.names[self.distances.argmin()]
 
     def headline(self) -> str:
-        alike = len(self.names) - len(self.odd)
+        alike = len(set(self.names) - self.odd.keys())
         if not self.odd:
             return f"All {alike} units are alike."
         odd = "One is" if len(self.odd) == 1 else f"{len(self.odd)} are"
-        return f"{alike} of {len(self.names)} units are alike. {odd} odd."
+        return f"{alike} of {alike + len(self.odd)} units are alike. {odd} odd."
 
     def __str__(self) -> str:
         return "\n".join([self.headline(), *(f"- {name}: {' '.join(traits)}" for name, traits in self.odd.items())])
@@ -69,9 +77,9 @@ class FleetMap(Result):
         """A row per unit: its distance from the typical unit, its group, and what is odd about it."""
         import pandas as pd
 
-        odd = [" ".join(self.odd.get(name, ())) for name in self.names]
-        columns = {"distance": self.distances, "group": self.groups, "odd": odd}
-        return pd.DataFrame(columns, pd.Index(self.names, name="unit"))
+        frame = pd.DataFrame({"distance": self.distances, "group": self.groups}, pd.Index(self.names, name="unit"))
+        frame = frame.reindex(list(dict.fromkeys([*self.names, *self.odd])))
+        return frame.assign(odd=[" ".join(self.odd.get(name, ())) for name in frame.index])
 
     def draw(self, figure: Any) -> None:
         n_y = self._signals.n_y
@@ -90,44 +98,50 @@ class FleetMap(Result):
 
     def _marks(self) -> _drawings.Marks:
         place = {name: unit for unit, name in enumerate(self.names)}
-        return _drawings.Marks(self.names, self.groups, [place[name] for name in self.odd])
+        return _drawings.Marks(self.names, self.groups, [place[name] for name in self.odd if name in place])
 
 
 @one_blas_thread()
 def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
     """Compare the units of a fleet by their step responses. `predictors` is what :func:`fit_fleet` returns.
 
-    A unit is odd if it lies outside the main group by more than its own uncertainty explains, or is three times as
-    noisy as the rest. A unit whose log shows nothing of its plant is not on the map. See :doc:`/how-to/fleets`.
+    A unit is odd if its responses, all together or on one path, lie outside the fleet's scatter by more than its own
+    uncertainty explains; if it is three times as noisy as the rest; or if its log shows no plant.
+    See :doc:`/how-to/fleets`.
     """
-    known = _with_a_known_plant(predictors)
+    named = named_predictors(predictors, "map_fleet")
+    known = _with_a_known_plant(named)
     names, models = tuple(known), _models_at_one_point(list(known.values()))
-    signals, horizon = models[0].signals, max(predictor.horizon for predictor in known.values())
+    signals, horizon = models[0].signals, max(10, *(predictor.horizon for predictor in known.values()))
     scale = np.median([model.scale for model in models], axis=0)
 
-    whole = step_responses(models, scale, _LONGEST_LOOK * max(horizon, 10))
+    whole = step_responses(models, scale, _LONGEST_LOOK * horizon)
     settling = settling_steps(main_group(whole).typical)
     if settling is None:
-        whole = whole[:, : _LOOK_AT_A_RAMP * max(horizon, 10)]
+        whole = whole[:, : _LOOK_AT_A_RAMP * horizon]
     responses = whole[:, : max(settling, 5)] if settling else whole  # a long steady state would hide the transient
 
     main = main_group(responses)
     distance = distances(responses, main.typical, main.typical)
-    is_outside = distance > main.radius
-    for unit in np.flatnonzero(is_outside):
-        is_outside[unit] = distance[unit] > _SURE * _uncertainty(models[unit], scale, responses[unit], main)
-
     typical = np.median(whole[distance <= main.radius], axis=0)
-    noisiness, odd = _noisiness(models, scale), {}
-    for unit in np.argsort(-distance, kind="stable"):
-        traits = oddities(whole[unit], typical, main.radius, signals) if is_outside[unit] else []
-        for output, times in zip(signals.outputs, noisiness[unit], strict=True):
-            if times > _NOISY:
-                how_many = f"{times:.0f}" if times < 1000 else "over 1000"
-                traits.append(f"{output} has {how_many} times the usual noise.")
-        if traits:
-            odd[names[unit]] = tuple(traits)
+    on_paths = path_distances(responses, main.typical, main.typical)
+    alike_on_paths = path_radius(on_paths)
 
+    traits: dict[str, list[str]] = {name: [] for name in names}
+    is_outside = np.zeros(len(names), bool)
+    for unit in np.flatnonzero((distance > main.radius) | (on_paths > alike_on_paths).any(axis=(1, 2))):
+        drawn = step_responses(models[unit].draw(_DRAWS, rng=0), scale, responses.shape[1])
+        doubt = np.median(distances(drawn, responses[unit], main.typical))
+        doubt_on_paths = np.median(path_distances(drawn, responses[unit], main.typical), axis=0)
+        odd_paths = on_paths[unit] > np.maximum(alike_on_paths, _SURE * doubt_on_paths)
+        is_outside[unit] = odd_paths.any() or distance[unit] > max(main.radius, _SURE * doubt)
+        if is_outside[unit]:
+            traits[names[unit]] = oddities(whole[unit], typical, odd_paths, main.radius, signals)
+    for name, noisiness in zip(names, _noisiness(models, scale), strict=True):
+        traits[name] += _noisy_outputs(noisiness, signals)
+
+    odd = {name: _grave_doubts(predictor) for name, predictor in named.items() if name not in known}
+    odd |= {names[unit]: tuple(traits[names[unit]]) for unit in np.argsort(-distance) if traits[names[unit]]}
     shown = whole[:, : 2 * responses.shape[1]] * scale[signals.n_drivers :, None] / scale[: signals.n_drivers]
     groups = group_numbers(responses, is_outside, main)
     return FleetMap(names, distance, main.radius, groups, odd, positions(responses, main.typical), signals, shown)
@@ -143,11 +157,14 @@ def named_predictors(predictors: Mapping[str, Predictor], function: str) -> dict
 
 def shows_nothing(predictor: Predictor) -> bool:
     """Whether the data do not show the plant. Margins and simulations of such a model would only mislead."""
-    return any(doubt.grave for doubt in predictor.doubts)
+    return bool(_grave_doubts(predictor))
 
 
-def _with_a_known_plant(predictors: Mapping[str, Predictor]) -> dict[str, Predictor]:
-    named = named_predictors(predictors, "map_fleet")
+def _grave_doubts(predictor: Predictor) -> tuple[str, ...]:
+    return tuple(doubt.message for doubt in predictor.doubts if doubt.grave)
+
+
+def _with_a_known_plant(named: dict[str, Predictor]) -> dict[str, Predictor]:
     known = {name: predictor for name, predictor in named.items() if not shows_nothing(predictor)}
     if len(known) < _FEWEST_UNITS:
         raise DataError(f"A map needs {_FEWEST_UNITS} units whose logs show their plants, and there are {len(known)}.")
@@ -169,13 +186,15 @@ def _models_at_one_point(predictors: Sequence[Predictor]) -> list[Model]:
     ]
 
 
-def _uncertainty(model: Model, scale: Array, response: Array, main: MainGroup) -> float:
-    """How far from its fit the unit's true responses typically lie."""
-    drawn = step_responses(model.draw(_DRAWS, rng=0), scale, len(response))
-    return float(np.median(distances(drawn, response, main.typical)))
-
-
 def _noisiness(models: Sequence[Model], scale: Array) -> Array:
     """units × outputs: the error of a prediction one step ahead, over that of the typical unit."""
     noise = np.sqrt([model.noise.diagonal() for model in models]) / scale[models[0].signals.n_drivers :]
     return noise / np.maximum(np.median(noise, axis=0), _SILENT)
+
+
+def _noisy_outputs(noisiness: Array, signals: Signals) -> list[str]:
+    return [
+        f"{output} has {f'{times:.0f}' if times < 1000 else 'over 1000'} times the usual noise."
+        for output, times in zip(signals.outputs, noisiness, strict=True)
+        if times > _NOISY
+    ]

@@ -64,16 +64,27 @@ def test_a_wide_spread_is_not_odd_but_a_second_kind_is():
     assert found.groups.tolist() == [0] * 11 + [1] * 9 + [2]
 
 
+def test_one_path_is_judged_by_the_fleets_scatter_on_that_path():
+    """The strong path scatters widely, which hides the weak one in the distance over all paths."""
+    factors = np.exp(np.random.default_rng(1).normal(0, [[0.05, 0.05], [0.05, 0.25]], (24, 2, 2)))
+    units = {f"usual {n}": plant(factor * GAINS) for n, factor in enumerate(factors)}
+    found = fc.map_fleet(units | {"fouled": plant(GAINS * [[0.5, 1], [1, 1]])})
+    assert found.distances[-1] < found.radius
+    assert found.odd["fouled"][0].startswith("u1 → y1: the gain is 0.5") and len(found.odd) <= 2
+
+
 def test_a_difference_within_the_units_own_uncertainty_is_not_odd():
     gains = GAINS * [[1.6, 1], [1, 1]]
     assert list(fc.map_fleet(fleet() | {"sure": plant(gains), "unsure": plant(gains, doubt=1.0)}).odd) == ["sure"]
 
 
-def test_a_log_that_shows_nothing_is_not_on_the_map():
+def test_a_log_that_shows_nothing_is_odd_but_not_on_the_map():
     inputs = {name: fc.prbs(200, hold=4, rng=seed).ravel() for seed, name in enumerate(["a", "b", "c", "deaf"])}
     with pytest.warns(fc.FedctrlWarning, match="deaf"):
         fitted = fc.fit_fleet({name: fc.Dataset(u, lag(u * (name != "deaf"))) for name, u in inputs.items()}, 3, 8)
-    assert fc.map_fleet(fitted).names == ("a", "b", "c")
+    found = fc.map_fleet(fitted)
+    assert found.names == ("a", "b", "c") and list(found.odd) == ["deaf"]
+    assert found.headline() == "3 of 4 units are alike. One is odd." and found.to_frame().odd["deaf"]
     del fitted["c"]
     with pytest.raises(fc.DataError, match="needs 3 units"):
         fc.map_fleet(fitted)
