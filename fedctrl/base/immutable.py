@@ -1,3 +1,0 @@
-from fedctrl.base.checks import Immutable
-
-__all__ = ["Immutable"]

@@ -1,3 +1,0 @@
-from fedctrl.base.checks import MAX_HORIZON, MAX_LASSO_COLUMNS, MAX_VALUES, MAX_WINDOW
-
-__all__ = ["MAX_HORIZON", "MAX_LASSO_COLUMNS", "MAX_VALUES", "MAX_WINDOW"]
