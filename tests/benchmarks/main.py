@@ -17,6 +17,7 @@ PARTS = {
     "starting": "starting",
     "jobs": "whole_jobs",
     "fleet": "whole_fleet",
+    "site": "site_exports",
     "files": "oversized_files",
     "reading": "reading",
     "summaries": "summaries",
