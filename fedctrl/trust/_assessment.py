@@ -1,4 +1,4 @@
-"""All that is measured of one law at one operating point."""
+"""All that is measured of one law at one operating point, and of the controllers that it must beat."""
 
 from __future__ import annotations
 
@@ -9,11 +9,16 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._frequency import Loops
-from fedctrl.trust._law import LinearLaw
-from fedctrl.trust._margins import margins
-from fedctrl.trust._plants import OperatingPoint
-from fedctrl.trust._transients import Transients, transients
+from fedctrl.trust._laws import PID, Law
+from fedctrl.trust._loops import BAND, Loops, margins
+from fedctrl.trust._plants import OperatingPoint, Plants
+
+_UNSTABLE = {"gain_margin": 1.0, "phase_margin": 0.0, "delay_margin": 0.0}
+"""The figures of an unstable loop. All others are infinite."""
+
+_SLIGHT = 0.25  # of a disturbance's usual effect: on a plant that it hardly moves, a slight harm is none
+_RIVAL_PLANTS = 8
+_DETUNINGS = 2.0 ** np.arange(1, -7, -0.5)
 
 
 class Range(NamedTuple):
@@ -32,15 +37,17 @@ class Range(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
+    """Each array has one entry per plant. The model itself comes first."""
+
     point: OperatingPoint
-    loops: Loops
-    steps: Transients
+    law: Law
+    stable: Array
     figures: dict[str, Array]
-    """By the name of the review's field, one value per plant, in the user's units. The model itself comes first."""
+    """By the name of the review's field, in the user's units; and what only the findings need."""
 
     @property
     def p_stable(self) -> float:
-        return float(criteria.drawn(self.steps.stable).mean())
+        return float(criteria.drawn(self.stable).mean())
 
     def range_of(self, figure: str) -> Range:
         return Range.of(self.figures[figure])
@@ -50,17 +57,148 @@ class Assessment:
         """Orders operating points from the safest to the worst."""
         return -min(self.p_stable, criteria.SURELY_STABLE), self.range_of("peak_sensitivity").high
 
+    @property
+    def own_loop(self) -> Loops:
+        """Around the model alone."""
+        return Loops(self.point.plants[:1], self.law)
 
-def assess(point: OperatingPoint, law: LinearLaw) -> Assessment:
-    loops, steps, dt = Loops(point.plants, law), transients(point.plants, law), point.model.dt
+    @property
+    def feedforward_harm(self) -> Array:
+        """Per disturbance, the error that acting on it leaves, over that of ignoring it, on one plant in five."""
+        told, untold = (criteria.drawn(self.figures[name][self.stable]) for name in ("told", "untold"))
+        usual = np.sqrt(np.mean(untold**2, axis=0))
+        harm = told / np.maximum(untold, _SLIGHT * usual + 1e-9)
+        return np.array([criteria.quantile(each, criteria.MOST) for each in harm.T])
+
+
+def assess(point: OperatingPoint, law: Law) -> Assessment:
+    factors = law.at(point.plants.grid.frequencies)
+    found = [_figures(Loops(some, law, factors), point) for some in point.plants.batches()]
+    figures = {name: joined([batch[name] for batch in found]) for name in found[0]}
+    stable = figures.pop("stable") & law.stabilises(point.plants[:1])
+    for name, values in figures.items():
+        values[~stable] = _UNSTABLE.get(name, np.inf)
+    return Assessment(point, law, stable, figures)
+
+
+def joined(batches: list[Array]) -> Array:
+    """One value per plant, from those of `Plants.batches`."""
+    return np.concatenate([batches[0][:1], *(values[1:] for values in batches)])
+
+
+def surprise(errors: Array) -> float:
+    """The factor by which the error after a step of the set point exceeds the model's own on one plant in five."""
+    return criteria.quantile(criteria.drawn(errors), criteria.MOST) / errors[0] if 0 < errors[0] < np.inf else 1.0
+
+
+def _figures(loops: Loops, point: OperatingPoint) -> dict[str, Array]:
+    dt, tracked = point.model.dt, loops.law.tracked
     gain, phase, delay = margins(loops)
     figures = {
-        "peak_sensitivity": np.where(steps.stable, loops.sensitivity.max(axis=1), np.inf),
-        "gain_margin": np.where(steps.stable, gain, 1.0),
-        "phase_margin": np.where(steps.stable, phase, 0.0),
-        "delay_margin": np.where(steps.stable, delay * dt, 0.0),
-        "settling_time": steps.settling_time * dt,
-        "overshoot": steps.overshoot,
-        "input_noise": np.where(steps.stable, loops.noise_in(loops.noise_to_input, point.noise), np.inf),
+        "stable": loops.stable,
+        "peak_sensitivity": loops.peak_sensitivity,
+        "gain_margin": gain,
+        "phase_margin": phase,
+        "delay_margin": delay * dt,
+        "input_noise": loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1),
     }
-    return Assessment(point, loops, steps, figures)
+    if not len(tracked):
+        return figures
+    set_points, loads = loops.after_set_points(tracked), loops.after_loads(tracked)
+    told, untold = loops.after_disturbances(tracked)
+    is_rejected = np.abs(loads.outputs[:, -1]).max(axis=(1, 2)) <= BAND * loads.peak
+    return figures | {
+        "settling_time": set_points.settling_time * dt,
+        "overshoot": set_points.overshoot,
+        "set_point_error": set_points.error * dt,
+        "load_error": np.where(is_rejected, loads.error * dt, np.inf),
+        "load_peak": loads.peak,
+        "final": set_points.final.copy(),
+        "told": told.areas.sum(axis=1),
+        "untold": untold.areas.sum(axis=1),
+    }
+
+
+# --- Rivals
+
+
+class Rival(NamedTuple):
+    """Another controller on the same plants."""
+
+    name: str
+    law: PID
+    set_point_error: float
+    load_error: float
+    """These two are ours over the rival's: below 1, ours is better."""
+
+
+def rivals(found: Assessment) -> list[Rival]:
+    """The controller under which the log was taken, if it is known; and plain PI loops, if any are robust."""
+    point, tracked = found.point, found.law.tracked
+    plants, n_d = point.plants[: 1 + _RIVAL_PLANTS], point.model.signals.n_d
+    laws = {"plain PI": _plain_pi(point, plants, tracked)}
+    if point.evidence.controller is not None:
+        present = PID(point.evidence.controller, n_d)
+        laws = {"present": present if present.stabilises(plants[:1]) else None} | laws
+
+    compared = []
+    for name, law in laws.items():
+        if law is not None:
+            ours = np.array([found.figures[figure][: len(plants)] for figure in ("set_point_error", "load_error")])
+            theirs = _errors(Loops(plants, law), tracked) * point.model.dt
+            ratios = np.median(ours, axis=1) / np.maximum(np.median(theirs, axis=1), 1e-12)
+            compared += [Rival(name, law, *ratios.tolist())] if np.isfinite(np.median(theirs)) else []
+    return compared
+
+
+def _errors(loops: Loops, tracked: Array) -> Array:
+    """(set points, loads) × plants."""
+    errors = np.array([loops.after_set_points(tracked).error, loops.after_loads(tracked).error])
+    return np.where(loops.seems_stable, errors, np.inf)
+
+
+def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array) -> PID | None:
+    """One loop per output by a rule of thumb, all detuned alike to the least error with the margins that `tune` keeps."""
+    taps = _by_rule_of_thumb(plants, tracked)
+    if taps is None:
+        return None
+
+    def robust(law: PID, some: Plants) -> Loops | None:
+        loops = Loops(some, law)
+        peaks = np.where(loops.seems_stable, loops.peak_sensitivity, np.inf)
+        noise = loops.noise_in(loops.noise_to_inputs, point.noise)[0].max()
+        return loops if peaks.max() <= criteria.USUAL_PEAK and noise <= criteria.QUIET_INPUT else None
+
+    errors = {}
+    for factor in _DETUNINGS:
+        if loops := robust(PID(factor * taps, point.model.signals.n_d), plants[:1]):
+            errors[factor] = float(np.prod(_errors(loops, tracked)))
+    laws = (PID(factor * taps, point.model.signals.n_d) for factor in sorted(errors, key=errors.__getitem__))
+    return next((law for law in laws if robust(law, plants) and law.stabilises(plants[:1])), None)
+
+
+def _by_rule_of_thumb(plants: Plants, tracked: Array) -> Array | None:
+    """The taps of PI loops, paired by their relative gains and set from each pair's ultimate gain and period."""
+    from scipy.optimize import linear_sum_assignment
+
+    response, frequencies = plants[:1].response.to_inputs[0], plants.grid.frequencies
+    steady = response[0, tracked].real
+    if len(tracked) > steady.shape[1]:
+        return None
+    relative_gains = steady * np.linalg.pinv(steady).T
+    rows, inputs = linear_sum_assignment(np.abs(np.log(np.maximum(relative_gains, 1e-6))))
+
+    taps = np.zeros((2, *response.shape[:0:-1]))
+    for output, paired in zip(tracked[rows], inputs, strict=True):
+        path = response[:, output, paired]
+        # The sign is read well above the steady state, where an integrator's fitted pole may lie on either side of 1.
+        slow = path[np.searchsorted(frequencies, 1e-3) :]
+        sign = np.sign(slow[0].real - slow[0].imag)
+        ultimate = np.argmax(np.append(np.unwrap(np.angle(sign * slow))[:-1] <= -np.pi, True))
+        gain, period = np.abs(slow[ultimate]), 2 * np.pi / frequencies[-len(slow) :][ultimate]
+        if not gain * np.abs(path[0]) > 0:
+            return None
+        proportional = 0.16 * sign / gain
+        reset_time = period / (1 + 4.5 * gain / np.abs(path[0]))
+        taps[:, paired, output] = proportional * (1 + 1 / reset_time), -proportional
+    return taps

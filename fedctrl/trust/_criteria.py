@@ -24,6 +24,15 @@ PROBABLY_STABLE = 0.9
 ROBUST = 2.5
 """The most that the high end of the peak sensitivity may be for "go"."""
 
+USUAL_PEAK = 2.0
+"""The peak sensitivity that `tune` keeps unless told otherwise, and that a plain PI controller is held to."""
+
+SLOWER, MUCH_SLOWER = 1.1, 1.5
+"""The error over a rival's: after a set point or a load, from which it is told; of both, from which "go" is refused."""
+
+HARMFUL = 1.2
+"""For "go", the most that acting on a measured disturbance may multiply its error on `MOST` plants."""
+
 PREDICTABLE = 2.0
 """For "go", the factor within which `MOST` plants must keep the model's error after a step of the set point."""
 

@@ -17,8 +17,9 @@ from fedctrl.data import Dataset, Summary, as_dataset
 from fedctrl.federation import FederatedPredictor
 from fedctrl.prediction import HankelPredictor, Model, Predictor
 from fedctrl.trust._experiment import Experiment
-from fedctrl.trust._plants import OperatingPoint, is_uncertain, plants_of
-from fedctrl.trust._present_loop import closed_around, present_controller
+from fedctrl.trust._laws import PID
+from fedctrl.trust._plants import OperatingPoint, Plants, is_uncertain
+from fedctrl.trust._record import present_controller
 from fedctrl.trust._test_signal import Rig, most_telling, wide_band
 
 _PLANTS = 100
@@ -106,7 +107,7 @@ def next_experiment(
 
     if model is None or (on == "set point" and controller is None):
         return _blind(task, record)
-    point = OperatingPoint(model.operating_point, model, plants_of(model, _PLANTS))
+    point = OperatingPoint(model.operating_point, model, Plants.of(model, _PLANTS))
     if on == "input" and point.runs_away:
         raise DataError('The plant runs away by itself, so it cannot be tested in manual. Use on="set point".')
     controller = controller if on == "set point" else None
@@ -216,8 +217,8 @@ def _most_telling(
     tested = point.plants
     if controller is not None:
         controller = controller * output_scale / input_scale[:, None]
-        tested = closed_around(tested, controller)
-        is_stable = np.abs(np.linalg.eigvals(tested.state_space()[0])).max(axis=1) < 1
+        tested = PID(controller).closed_around(tested)
+        is_stable = np.abs(np.linalg.eigvals(tested.transitions())).max(axis=1) < 1
         if not is_stable[0] or is_stable.mean() < 0.5:
             return None
         tested = tested[is_stable]  # the log shows that the present loop is stable, which rules the others out
@@ -259,12 +260,12 @@ def _wander(point: OperatingPoint, controller: Array | None, samples: int) -> Ar
     next_sample = np.zeros_like(model.A)
     next_sample[:, 1] = np.eye(n_y)
     if controller is None:
-        from_noise = replace(model, B=next_sample)
+        from_noise = model.driven_by(next_sample)
     else:
-        loop = closed_around(model, controller)
+        loop = PID(controller).closed_around(model)
         entry = np.zeros_like(loop.B)
         entry[:, 1] = np.vstack([-controller[0], np.eye(n_y)])  # the controller answers it in the same sample
-        from_noise = replace(loop, B=entry)
+        from_noise = loop.driven_by(entry)
     response = from_noise.pulse_response(samples)[0, :, -n_y:]
     return np.sqrt(np.einsum("tij,jk,tik->i", response, point.noise, response))
 

@@ -2,89 +2,125 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.control import scaled_noise
-from fedctrl.data import Dataset
 from fedctrl.prediction import Model, Predictor
-from fedctrl.trust import _criteria, _stacks
-from fedctrl.trust._gain_range import GainRange, gain_ranges
+from fedctrl.trust import _criteria as criteria
+from fedctrl.trust._frequencies import Grid, at_frequencies
+from fedctrl.trust._record import Evidence, evidence_of
+from fedctrl.trust._stacks import inverse_and_determinant, product
 
 _FOR_POLES = 40  # plants
-_SLOWEST = 1e-5  # rad/sample
-_PER_DECADE = 24
-_WIDEST_GAP = 0.04  # rad/sample: a dead time turns the phase in proportion to the frequency
+_AT_ONCE = 2**17  # entries of the responses that are worked on together, which bounds the memory
+
+
+class Response(NamedTuple):
+    """plants × frequencies × …"""
+
+    to_inputs: Array
+    """G = A⁻¹ B."""
+    to_disturbances: Array
+    """A⁻¹ E."""
+    denominator: Array
+    """det A."""
 
 
 @dataclass(frozen=True, eq=False)
 class Plants:
-    """A(q) y = B(q) u for each plant, with q the delay of one sample and y as it is measured before the input acts."""
+    """A(q) y = B(q) u + E(q) d, with q the delay of one sample and y as it is measured before the input acts."""
 
     A: Array
     """plants × lags × outputs × outputs. Lag 0 is the identity."""
     B: Array
     """plants × lags × outputs × inputs. Lag 0 is zero."""
-    frequencies: Array
-    """In rad/sample, from nearly 0 to π."""
+    E: Array
+    """plants × lags × outputs × disturbances."""
+    grid: Grid
+    known: dict[int, Response] = field(default_factory=dict)
+    """The responses that were worked out so far, by `numbers`. A selection of the plants shares them."""
+    numbers: Array | None = None
 
     @classmethod
-    def of(cls, models: Sequence[Model], scale: Array, frequencies: Array) -> Plants:
-        """From models of one order."""
-        signals, lags = models[0].signals, models[0].order + 1
+    def of(cls, model: Model, count: int, delay: float = 0.0) -> Plants:
+        """The model itself, and then `count` plants that its data cannot rule out. They are the same at every call.
+
+        The grid leaves room for a further `delay` in samples.
+        """
+        signals, lags = model.signals, model.order + 1
         n_u, n_y = signals.n_u, signals.n_y
-        slopes = np.array([model.coefficients[:, 1:] for model in models])
-        by_sample = np.pad(slopes, [(0, 0), (0, 0), (signals.width, n_y)]).reshape(len(models), n_y, lags + 1, -1)
-        by_lag = by_sample.transpose(0, 2, 1, 3)[:, ::-1]
-        A, B = -by_lag[..., -n_y:], by_lag[..., :n_u]
+        coefficients = model.coefficients[None]
+        if count and is_uncertain(model):
+            coefficients = np.concatenate([coefficients, model.draw_coefficients(count, rng=0)])
+        slopes = np.pad(coefficients[..., 1:], [(0, 0), (0, 0), (signals.width, n_y)])
+        by_lag = slopes.reshape(len(slopes), n_y, lags + 1, -1).transpose(0, 2, 1, 3)[:, ::-1]
+        by_lag = by_lag * model.scale / model.scale[-n_y:, None]
+        A, B, E = -by_lag[..., -n_y:], by_lag[..., :n_u], by_lag[..., n_u:-n_y]
         A[:, 0] = np.eye(n_y)
 
         # A direct term D shows in the measurement one sample late: G becomes G − D + D q.
         direct = A @ B[:, :1]
         B = B - direct + np.roll(direct, 1, axis=1)
         if not direct.any():
-            A, B = A[:, :-1], B[:, :-1]
-
-        output_scale = scale[-n_y:]
-        return cls(A * output_scale / output_scale[:, None], B * scale[:n_u] / output_scale[:, None], frequencies)
+            A, B, E = A[:, :-1], B[:, :-1], E[:, :-1]
+        return cls(A, B, E, Grid(model.order + int(delay), max(n_u, n_y), model.poles()))
 
     def __len__(self) -> int:
         return len(self.A)
 
     def __getitem__(self, some: slice | Array) -> Plants:
-        return Plants(self.A[some], self.B[some], self.frequencies)
+        return Plants(self.A[some], self.B[some], self.E[some], self.grid, self.known, self._numbers[some])
+
+    @property
+    def _numbers(self) -> Array:
+        return np.arange(len(self)) if self.numbers is None else self.numbers
+
+    def batches(self) -> list[Plants]:
+        """A few at a time. Each batch is led by the first plant, against which the stability of the others is told."""
+        size = max(_AT_ONCE // (len(self.grid.frequencies) * max(self.B.shape[2:]) ** 2), 10)
+        starts = range(1, max(len(self), 2), size)
+        return [self[np.r_[0, start : min(start + size, len(self))]] for start in starts]
 
     def with_gains(self, factors: Array) -> Plants:
         """With each input's effect multiplied by its factor, plants × inputs."""
-        return Plants(self.A, self.B * factors[:, None, None], self.frequencies)
+        return Plants(self.A, self.B * factors[:, None, None], self.E, self.grid)
+
+    def with_delays(self, samples: Array) -> Plants:
+        """With the inputs reaching each output later, by plants × outputs. A part of a sample is interpolated."""
+        more = int(np.ceil(samples.max()))
+        A, B, E = (np.pad(part, [(0, 0), (0, more), (0, 0), (0, 0)]) for part in (self.A, self.B, self.E))
+        shares = np.maximum(1 - np.abs(samples[..., None] - np.arange(more + 1)), 0.0)
+        delayed = sum(np.roll(B, lag, axis=1) * shares[:, None, :, lag, None] for lag in range(more + 1))
+        return Plants(A, np.asarray(delayed), E, self.grid)
 
     @cached_property
-    def denominator(self) -> Array:
-        """det A at each frequency, plants × frequencies."""
-        return _stacks.determinant(self._at_frequencies(self.A))
+    def response(self) -> Response:
+        """On the grid."""
+        numbers = self._numbers.tolist()
+        if new := [place for place, number in enumerate(numbers) if number not in self.known]:
+            found = self[np.array(new)].response_at(self.grid.frequencies)
+            self.known.update((numbers[place], Response(*parts)) for place, *parts in zip(new, *found, strict=True))
+        return Response(*map(np.array, zip(*(self.known[number] for number in numbers), strict=True)))
 
-    @cached_property
-    def response(self) -> Array:
-        """G = A⁻¹ B, plants × frequencies × outputs × inputs."""
-        return _stacks.product(_stacks.inverse(self._at_frequencies(self.A)), self._at_frequencies(self.B))
+    def response_at(self, frequencies: Array) -> Response:
+        inverse, denominator = inverse_and_determinant(at_frequencies(self.A, frequencies))
+        to_inputs, to_disturbances = (product(inverse, at_frequencies(part, frequencies)) for part in (self.B, self.E))
+        return Response(to_inputs, to_disturbances, denominator)
 
-    def _at_frequencies(self, polynomial: Array) -> Array:
-        plants, lags, rows, columns = polynomial.shape
-        delays = np.exp(-1j * np.outer(self.frequencies, np.arange(lags)))
-        values = np.moveaxis(polynomial, 1, -1).reshape(-1, lags) @ delays.T
-        return np.moveaxis(values.reshape(plants, rows, columns, -1), -1, 1)
-
-    def state_space(self) -> tuple[Array, Array, Array]:
-        """(A, B, C) in observer canonical form, with an A and a B for each plant."""
+    def transitions(self) -> Array:
+        """For each plant, the A of its observer canonical form."""
         count, lags, n_y, _ = self.B.shape
         states = (lags - 1) * n_y
         A = np.tile(np.eye(states, k=n_y), (count, 1, 1))
         A[..., :n_y] = -self.A[:, 1:].reshape(count, states, n_y)
-        return A, self.B[:, 1:].reshape(count, states, -1), np.eye(n_y, states)
+        return A
 
     def simulate(self, inputs: Array) -> Array:
         """The outputs from rest, plants × time × outputs × cases, for inputs of time × inputs × cases."""
@@ -105,6 +141,10 @@ class Plants:
         pulses[0] = np.eye(self.B.shape[-1])
         return self.simulate(pulses)
 
+    def driven_by(self, B: Array) -> Plants:
+        """The same poles, with other inputs."""
+        return Plants(self.A, B, self.E, self.grid)
+
 
 @dataclass(frozen=True, eq=False)
 class OperatingPoint:
@@ -113,8 +153,8 @@ class OperatingPoint:
     model: Model
     plants: Plants
     """The model itself comes first."""
-    gains: tuple[GainRange, ...] = ()
-    """For each input, the gains that the log shows. The drawn plants span them."""
+    evidence: Evidence = field(default_factory=Evidence)
+    """What the log shows beside the model. The drawn plants span it."""
 
     @cached_property
     def growth(self) -> float:
@@ -124,76 +164,75 @@ class OperatingPoint:
     @property
     def runs_away(self) -> bool:
         """Whether the plant is unstable by itself, and not a mere integrator."""
-        if not _criteria.CREEPS_AWAY < self.growth <= _criteria.RUNS_AWAY:
-            return self.growth > _criteria.RUNS_AWAY
-        poles = np.linalg.eigvals(self.plants[:_FOR_POLES].state_space()[0])
-        return bool(np.abs(poles).max(axis=1).min() > _criteria.CREEPS_AWAY)
+        if not criteria.CREEPS_AWAY < self.growth <= criteria.RUNS_AWAY:
+            return self.growth > criteria.RUNS_AWAY
+        poles = np.linalg.eigvals(self.plants[:_FOR_POLES].transitions())
+        return bool(np.abs(poles).max(axis=1).min() > criteria.CREEPS_AWAY)
 
-    @property
+    @cached_property
     def noise(self) -> Array:
         """The covariance of the scaled measurement noise, taken to be that of the one-step error."""
         return scaled_noise(self.model)
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(zip(self.model.signals.names, self.sample.tolist(), strict=True))
+
+    def in_words(self, among: list[OperatingPoint]) -> str:
+        """As " at level = 3, valve = 40", by the signals that differ among the points; empty if there is only one."""
+        differs = np.ptp([other.sample for other in among], axis=0) > 0
+        values = [f"{name} = {value:.4g}" for name, value in self.values.items()]
+        named = [value for value, is_named in zip(values, differs, strict=True) if is_named]
+        return f" at {', '.join(named)}" if named else ""
+
+
+_latest: WeakKeyDictionary[Predictor, list[OperatingPoint]] = WeakKeyDictionary()
+"""The points of the last predictor that was asked for, since a review mostly follows its tuning."""
 
 
 def operating_points(predictor: Predictor) -> list[OperatingPoint]:
     """The points that span a predictor's range, each with its plants."""
     samples = predictor.operating_points
-    count = _criteria.PLANTS if len(samples) == 1 else _criteria.PLANTS // 2
-    points = []
-    for sample in samples:
-        model = predictor.model_at(sample)
-        point = OperatingPoint(sample, model, plants_of(model, count))
-        if len(samples) == 1 and is_uncertain(model) and predictor.record is not None:
-            point = _with_logged_gains(point, predictor.record)
-        points.append(point)
+    models = [predictor.model_at(sample) for sample in samples]
+    kept = _latest.get(predictor, []) if isinstance(predictor, Hashable) else []
+    if len(kept) == len(models) and all(map(_are_equal, (point.model for point in kept), models)):
+        return kept
+    record = predictor.record if all(map(is_uncertain, models)) else None
+    evidence = Evidence() if record is None else evidence_of(record, predictor.model_at(), len(samples) == 1)
+    count = criteria.PLANTS if len(samples) == 1 else criteria.PLANTS // 2
+    points = [
+        OperatingPoint(sample, model, _spanning(model, count, evidence), evidence)
+        for sample, model in zip(samples, models, strict=True)
+    ]
+    _latest.clear()
+    if isinstance(predictor, Hashable):
+        _latest[predictor] = points
     return points
 
 
-def _with_logged_gains(point: OperatingPoint, record: Dataset) -> OperatingPoint:
-    """A long log of a nonlinear or drifting plant pins its mean gain down, but the loop will meet all its gains."""
-    gains = gain_ranges(point.model, record)
-    lowest, highest = np.array([(gain.lowest, gain.highest) for gain in gains]).T
-    mostly_near_the_ends = np.random.default_rng(0).beta(0.5, 0.5, (len(point.plants), len(gains)))
-    factors = lowest + (highest - lowest) * mostly_near_the_ends
-    factors[0] = 1.0
-    return replace(point, plants=point.plants.with_gains(factors), gains=gains)
+def _are_equal(one: Model, other: Model) -> bool:
+    """A user's own predictor may have changed."""
+    parts = "coefficients", "operating_point", "scale", "noise", "uncertainty"
+    return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
 
 
-def where_it_lies(point: OperatingPoint) -> dict[str, float]:
-    return dict(zip(point.model.signals.names, point.sample.tolist(), strict=True))
-
-
-def point_in_words(point: OperatingPoint, points: list[OperatingPoint]) -> str:
-    """As " at level = 3, valve = 40", by the signals that differ among the points; empty if there is only one."""
-    differs = np.ptp([other.sample for other in points], axis=0) > 0
-    values = [f"{name} = {value:.4g}" for name, value in where_it_lies(point).items()]
-    named = [value for value, is_named in zip(values, differs, strict=True) if is_named]
-    return f" at {', '.join(named)}" if named else ""
-
-
-def plants_of(model: Model, count: int) -> Plants:
-    """The model itself, and then `count` plants that its data cannot rule out. They are the same at every call."""
-    drawn = model.draw(count, rng=0) if count and is_uncertain(model) else []
-    return Plants.of([model, *drawn], model.scale, frequencies_for(model))
+def _spanning(model: Model, count: int, evidence: Evidence) -> Plants:
+    """A long log pins down a mean gain and an apparent dead time. But the loop will meet all gains, and the true delay."""
+    hidden = np.array([storage.hidden_delay for storage in evidence.storage])
+    plants, random = Plants.of(model, count, hidden.max(initial=0.0)), np.random.default_rng(0)
+    if evidence.gains:
+        lowest, highest = np.array([(gain.lowest, gain.highest) for gain in evidence.gains]).T
+        mostly_near_the_ends = random.beta(0.5, 0.5, (len(plants), len(lowest)))
+        factors = lowest + (highest - lowest) * mostly_near_the_ends
+        factors[0] = 1.0
+        plants = plants.with_gains(factors)
+    if hidden.any():
+        delays = random.uniform(0, hidden, (len(plants), len(hidden)))
+        delays[0] = 0.0
+        plants = plants.with_delays(delays)
+    return plants
 
 
 def is_uncertain(model: Model) -> bool:
     """Whether anything is known of the model's error."""
     return model.uncertainty.shape[-1] > 0
-
-
-def frequencies_for(model: Model) -> Array:
-    """A grid in rad/sample that is fine enough for the model's dead time and resonances."""
-    ratio = 10 ** (1 / _PER_DECADE)
-    gap = min(_WIDEST_GAP, 0.5 / model.order)
-    change = gap / (ratio - 1)  # where the logarithmic steps become as wide as the even ones
-    logarithmic = np.geomspace(_SLOWEST, change, int(_PER_DECADE * np.log10(change / _SLOWEST)))
-    even = np.linspace(change, np.pi, int((np.pi - change) / gap))
-
-    grid = [logarithmic, even, np.array([_SLOWEST / 100])]
-    for pole in model.poles():
-        frequency, half_width = np.angle(pole), abs(1 - abs(pole))
-        if half_width < 2 * min(gap, (ratio - 1) * frequency):
-            grid.append(frequency + max(half_width, 1e-3 * frequency) * np.linspace(-4, 4, 20))
-    frequencies = np.unique(np.concatenate(grid))
-    return frequencies[(frequencies > 0) & (frequencies <= np.pi)]

@@ -2,11 +2,13 @@
 
 A tuning is a set of weights, which fixes the response to the set points, and an estimator, which fixes how hard the
 loop reacts to what the model did not predict. Robustness is bought with the second, so the first can stay quick.
+
+Tunings are compared on a few plants. Only the best is tried on all; the plants on which it fails then join the few.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -17,23 +19,26 @@ from fedctrl.base.errors import ArgumentError
 from fedctrl.control import Design, Estimator, Kalman, default_gain, scaled_gain
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._frequency import Estimate, Loops
-from fedctrl.trust._large_steps import extra_overshoot, limits_may_upset
-from fedctrl.trust._law import LinearLaw, linear_law
-from fedctrl.trust._plants import OperatingPoint, Plants, operating_points
-from fedctrl.trust._stacks import product
-from fedctrl.trust._transients import transients
+from fedctrl.trust._assessment import joined, surprise
+from fedctrl.trust._laws import Filter, PredictiveLaw, linear_law
+from fedctrl.trust._loops import Loops
+from fedctrl.trust._plants import OperatingPoint, operating_points
+from fedctrl.trust._trials import extra_overshoot, limits_may_upset
 
-_MOVE_WEIGHTS = (0.03 * 3.0 ** np.arange(16)).tolist()
+MOVE_WEIGHTS = [float(f"{weight:.1g}") for weight in 0.0031 * 10 ** np.arange(0, 9, 0.5)]
 """R_delta over Q, in scaled signals. The first move after a step of the set point is at most 1 / √ of it."""
 
-_LOADS = [float(f"{load:.2g}") for load in 2.0 ** np.arange(1, -14, -0.75)]
+_LOADS = [float(f"{load:.2g}") for load in 2.0 ** np.arange(8, -14, -0.25)]
 _LOAD_GAINS = 0.4, 0.2, 0.1, 0.05, 0.02, 0.01
-_STRIDE = 5  # of a first look along the estimators
+_FIRST_LOAD = 0.5
 _INPUT_WEIGHT = 1e-4  # just enough to choose among inputs that do the same
-_FEW = 24  # plants, on which every tuning is tried first
-_LOAD_STEP = 0.25  # beside a step of the set point of 1
-_HOLD = 6.0  # for how many response times a set point is taken to stay
+_TYPICAL = 7  # drawn plants, on which the error is measured
+_ROUNDS = 8  # of trials on all plants
+
+_LOAD_SHARE = 0.5
+_HOLD = 3.0  # for how many response times a set point is taken to stay
+_NOISE_PRICE = 0.05
+_TRAVEL_PRICE = 1.0
 
 
 class Weights(NamedTuple):
@@ -51,39 +56,28 @@ class Estimation(NamedTuple):
     offset_free: bool | float
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Tuning:
-    """With its figures on the first few plants."""
+    """With what is known of it so far."""
 
     weights: Weights
     estimation: Estimation
+    laws: list[PredictiveLaw]
+    peaks: list[Array]
+    """The peak sensitivity on each plant: infinite if the loop is unstable, and NaN if it was not tried."""
     error: float
-    """What the search minimises: about the integral of the absolute error after a step of the set point and a load."""
-    excess: float
-    """The factor by which its peak sensitivity or the noise in its inputs is too large; 1 if neither is."""
-    unstable: float
-    """The share of the plants on which the loop is unstable."""
-
-    @property
-    def rank(self) -> tuple[float, float, float]:
-        """The best tuning has the lowest."""
-        return self.excess, self.unstable if self.excess > 1 else 0.0, self.error
+    """What the search minimises: see `Search._error`."""
+    noise: float
+    """In the noisiest input, over what is allowed."""
+    surprise: float
+    """As the review has it, on the typical plants. All lists have an entry for each operating point."""
 
 
 class Search:
     def __init__(self, predictor: Predictor, peak_sensitivity: float, arguments: dict[str, Any]) -> None:
         """`arguments` are the user's for the controller. What they fix is not searched."""
         self.predictor, self.peak_sensitivity, self.arguments = predictor, peak_sensitivity, arguments
-        self.model, self.points = predictor.model_at(), operating_points(predictor)
-        self.few = [point.plants[: 1 + max(_FEW // len(self.points), 6)] for point in self.points]
-        self.move_weights = _MOVE_WEIGHTS[:1] if "R_delta" in arguments else _MOVE_WEIGHTS
-        self._laws: dict[Weights, list[LinearLaw]] = {}
-        self.tried: dict[tuple[Weights, Estimation], Tuning] = {}
-        self._gains: dict[Estimation, Array] = {}
-        self._estimates: dict[tuple[Estimation, int], Estimate] = {}
-        self._stays_calm: dict[Weights, bool] = {}
-        self._suspects = [few[:1] for few in self.few]
-
+        self.model = predictor.model_at()
         scale, signals = self.model.scale, predictor.signals
         self.input_scale, output_scale = scale[: signals.n_u], scale[-signals.n_y :]
         given = {name: value for name, value in arguments.items() if name != "backend"}
@@ -93,9 +87,20 @@ class Search:
         if not self.unit:
             raise ArgumentError("tune needs an output to control, and Q is zero. Give one of them a weight.")
         self.importance = np.sqrt(scaled_Q / self.unit)
+
+        self.points = operating_points(predictor)
+        self.typical = [point.plants[: 1 + _TYPICAL // min(len(self.points), 2)] for point in self.points]
+        self.move_weights = MOVE_WEIGHTS[:1] if "R_delta" in arguments else MOVE_WEIGHTS
+        self._suspects = [np.zeros(len(point.plants), bool) for point in self.points]
+        self._lost = [np.zeros(len(point.plants), bool) for point in self.points]
+        """The plants whose steady gain has the wrong sign. No tuning holds them, so they have no say in the choice."""
+        self._tried: dict[tuple[Weights, Estimation], Tuning] = {}
+        self._laws: dict[Weights, list[PredictiveLaw]] = {}
+        self._filters: dict[Estimation, list[Filter]] = {}
+        self._stays_calm: dict[Weights, bool] = {}
         self._limits_may_upset = limits_may_upset(predictor, self.points, self.given)
         self._ladders = self._estimations()
-        self._last_rungs: list[int | None] = [None] * len(self._ladders)
+        self._rungs: list[int | None] = [None] * len(self._ladders)
 
     def _estimations(self) -> list[list[Estimation]]:
         """For each kind of estimator, a ladder from the boldest to the gentlest."""
@@ -122,15 +127,20 @@ class Search:
     def controller_arguments(self, tuning: Tuning) -> dict[str, Any]:
         return self.arguments | self.settings(tuning.weights) | tuning.estimation._asdict()
 
-    def laws(self, weights: Weights, estimation: Estimation) -> list[LinearLaw]:
+    def _laws_of(self, weights: Weights, estimation: Estimation) -> list[PredictiveLaw]:
         """The law at each operating point. Its two halves are each worked out once."""
         if weights not in self._laws:
             design = self.given.changed(**self.settings(weights))
-            self._laws[weights] = [linear_law(self.predictor, design, point.sample) for point in self.points]
-        if estimation not in self._gains:
-            self._gains[estimation] = self._gain(estimation)
-        gains = [scaled_gain(point.model, self._gains[estimation]) for point in self.points]
-        return [law._replace(K=K) for law, K in zip(self._laws[weights], gains, strict=True)]
+            windows = [law.filter.window for law in next(iter(self._laws.values()), [])] or [None] * len(self.points)
+            self._laws[weights] = [
+                linear_law(self.predictor, design, point.sample, window)
+                for point, window in zip(self.points, windows, strict=True)
+            ]
+        laws = self._laws[weights]
+        if estimation not in self._filters:
+            gain, windows = self._gain(estimation), [law.filter.window for law in laws]
+            self._filters[estimation] = [Filter(window, scaled_gain(window.model, gain)) for window in windows]
+        return [law._replace(filter=each) for law, each in zip(laws, self._filters[estimation], strict=True)]
 
     def _gain(self, estimation: Estimation) -> Array:
         """A controller keeps one gain over its whole range."""
@@ -139,119 +149,158 @@ class Search:
         load_gain = self.given.changed(offset_free=estimation.offset_free).load_gain
         return default_gain(self.model.signals, self.model.order, load_gain)
 
-    def _loops(self, weights: Weights, estimation: Estimation, plants: list[Plants]) -> Iterator[Loops]:
-        """At each operating point."""
-        for point, (some, law) in enumerate(zip(plants, self.laws(weights, estimation), strict=True)):
-            loops = Loops(some, law, self._estimates.get((estimation, point)))
-            self._estimates[estimation, point] = loops.estimate
-            yield loops
-
-    # --- On the first few plants
+    # --- One tuning
 
     def tuning(self, weights: Weights, estimation: Estimation) -> Tuning:
-        if (weights, estimation) not in self.tried:
-            errors, excesses, unstable = [], [1.0], []
-            for point, loops in zip(self.points, self._loops(weights, estimation, self.few), strict=True):
-                peaks, noises = _peak_sensitivity(loops), loops.noise_in(loops.noise_to_input, point.noise)
-                errors.append(criteria.quantile(self._error(point, loops), criteria.MOST))
-                excesses.append(criteria.quantile(peaks, criteria.MOST) / self.peak_sensitivity)
-                excesses.append(criteria.quantile(noises, 0.5) / criteria.QUIET_INPUT)
-                unstable.append(float(np.isinf(peaks).mean()))
-            mean_error = sum(errors) / len(errors)
-            self.tried[weights, estimation] = Tuning(weights, estimation, mean_error, max(excesses), max(unstable))
-        return self.tried[weights, estimation]
+        """Tried on the typical plants."""
+        if (weights, estimation) not in self._tried:
+            laws, peaks, errors, noises, surprises = self._laws_of(weights, estimation), [], [], [], []
+            for i, (point, law) in enumerate(zip(self.points, laws, strict=True)):
+                loops = Loops(self.typical[i], law)
+                # With one point, the regulator and the filter were made for this very model, and mostly are stable.
+                is_stable = loops.seems_stable & (self._is_stable_by_design or law.stabilises(loops.plants[:1]))
+                peaks.append(np.full(len(point.plants), np.nan))
+                peaks[i][: len(is_stable)] = np.where(is_stable, loops.peak_sensitivity, np.inf)
+                noise = loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1)
+                error, after_set_points = self._error(point, loops, noise)
+                held = is_stable if is_stable.any() else slice(None)
+                errors.append(np.log(error[held]).mean())
+                noises.append(np.median(noise[held]) / criteria.QUIET_INPUT)
+                surprises.append(surprise(after_set_points[held]))
+            self._tried[weights, estimation] = Tuning(
+                weights, estimation, laws, peaks, float(np.exp(np.mean(errors))), float(max(noises)), max(surprises)
+            )
+        return self._tried[weights, estimation]
 
-    def most_promising(self, weights: Weights) -> Tuning:
-        """These weights with the estimator that does best on the first few plants."""
-        best = [ladder[self._best_rung(weights, kind)] for kind, ladder in enumerate(self._ladders)]
-        return min((self.tuning(weights, estimation) for estimation in best), key=lambda tuning: tuning.rank)
+    @property
+    def _is_stable_by_design(self) -> bool:
+        """Whether the law is a linear-quadratic regulator with a Kalman filter, both made for the model."""
+        given = self.given
+        is_regulator = isinstance(given.terminal_cost, str) and not (given.terms or given.blocks or given.regularizer)
+        return is_regulator and len(self.points) == 1 and len(self._ladders[0]) > 1
 
-    def _best_rung(self, weights: Weights, kind: int) -> int:
-        """Climb from the rung that suited the last weights; or, if that leads nowhere, from the best of a few."""
-        ladder = self._ladders[kind]
+    def _error(self, point: OperatingPoint, loops: Loops, noise: Array) -> tuple[Array, Array]:
+        tracked = np.flatnonzero(self.importance)
+        importance = self.importance[tracked]
+        set_points, loads = (
+            steps.areas.mean(axis=2) @ importance + 1e-12
+            for steps in (loops.after_set_points(tracked), loops.after_loads(tracked))
+        )
+        jitter = (loops.noise_in(loops.noise_to_outputs, point.noise) * self.importance).max(axis=1)
+        error = set_points ** (1 - _LOAD_SHARE) * loads**_LOAD_SHARE * (1 + _HOLD * jitter)
+        error *= (noise + 1e-12) ** _NOISE_PRICE
+        if point.evidence.travel is not None:
+            travel = np.exp(np.log(loops.travel(point.noise) / point.evidence.travel + 1e-12).mean(axis=1))
+            error *= np.maximum(travel, 1.0) ** _TRAVEL_PRICE
+        return error, set_points
 
-        def rank(rung: int) -> tuple[float, float, float]:
-            return self.tuning(weights, ladder[rung]).rank
+    def _try_on(self, tuning: Tuning, marked: list[Array]) -> None:
+        """Find the peak sensitivity on these plants too."""
+        for i, (point, law, peaks) in enumerate(zip(self.points, tuning.laws, tuning.peaks, strict=True)):
+            new = np.append(0, np.flatnonzero(marked[i] & np.isnan(peaks)))
+            if len(new) > 1 and peaks[0] < np.inf:
+                factors, found, lost = law.at(point.plants.grid.frequencies), [], []
+                for some in point.plants[new].batches():
+                    loops = Loops(some, law, factors)
+                    found.append(np.where(loops.seems_stable, loops.peak_sensitivity, np.inf))
+                    lost.append(loops.reversed)
+                peaks[new] = joined(found)
 
-        def climbed(rung: int) -> int:
-            while True:
-                best = min((other for other in (rung, rung - 1, rung + 1) if 0 <= other < len(ladder)), key=rank)
-                if best == rung:
-                    return rung
-                rung = best
+    def excess(self, tuning: Tuning) -> float:
+        """The factor by which its peak sensitivity or its noise is known to be too large; 1 if neither is."""
+        excesses = [1.0, tuning.noise]
+        for peaks, lost in zip(tuning.peaks, self._lost, strict=True):
+            drawn = np.sort(np.nan_to_num(peaks[1:][~lost[1:]], nan=0.0, posinf=np.inf))[::-1]
+            fragile, unstable = (round((1 - share) * len(drawn)) for share in (criteria.HIGH, criteria.SURELY_STABLE))
+            # The few typical plants stand for all, until those have been tried.
+            excesses += [peaks[0] / self.peak_sensitivity, *(drawn[fragile : fragile + 1] / self.peak_sensitivity)]
+            if np.isinf(drawn).sum() > unstable:
+                excesses.append(_UNSTABLE * np.isinf(drawn).sum())
+        return float(max(excesses))
 
-        rung = self._last_rungs[kind]
-        if rung is None or rank(rung := climbed(rung))[0] > 1:
-            rung = climbed(min(range(min(2, len(ladder) - 1), len(ladder), _STRIDE), key=rank))
-        self._last_rungs[kind] = rung
-        return rung
+    def rank(self, tuning: Tuning) -> tuple[float, float]:
+        """The best tuning has the lowest."""
+        self._try_on(tuning, self._suspects)
+        return self.excess(tuning), tuning.error
 
-    # --- On all plants
+    def holds(self, tuning: Tuning) -> bool:
+        """Try it on all plants. Whether that showed nothing worse than was known."""
+        before = self.rank(tuning)[0]
+        self._try_on(tuning, [~suspects | True for suspects in self._suspects])
+        for i, (point, law, peaks) in enumerate(zip(self.points, tuning.laws, tuning.peaks, strict=True)):
+            unstable = np.append(0, 1 + np.flatnonzero(np.isinf(peaks[1:])))
+            if len(unstable) > 1 and peaks[0] < np.inf:
+                self._lost[i][unstable] |= Loops(point.plants[unstable], law).reversed
+            worst_first = np.argsort(-np.where(self._lost[i], 0.0, np.nan_to_num(peaks)), kind="stable")
+            worst = worst_first[: round((1 - criteria.HIGH) * len(peaks)) + 3]
+            self._suspects[i][worst[peaks[worst] > self.peak_sensitivity]] = True
+        after = self.excess(tuning)
+        return after == 1 or (before > 1 and after == before)
 
-    def best_robust(self, weights: Weights, to_beat: Tuning | None = None) -> Tuning | None:
-        """These weights with the robust estimator of least error, if that beats `to_beat`; or else that one."""
-        for kind, ladder in enumerate(self._ladders):
-            rung = self._best_rung(weights, kind)
-            gentler, bolder = ladder[rung:], ladder[:rung][::-1]
-            for estimations in gentler, bolder:
-                to_beat = self._first_robust(weights, estimations, to_beat)
-        return to_beat
-
-    def _first_robust(self, weights: Weights, estimations: list[Estimation], to_beat: Tuning | None) -> Tuning | None:
-        for estimation in estimations:
-            tuning = self.tuning(weights, estimation)
-            if tuning.excess > 1 or (to_beat is not None and tuning.error >= to_beat.error):
-                break
-            if self._keeps_its_margins(tuning):
-                return tuning if self.stays_calm(tuning) else to_beat
-        return to_beat
-
-    def _keeps_its_margins(self, tuning: Tuning) -> bool:
-        """At every operating point. The plants that were worst when a tuning last failed often settle it alone."""
-        for plants in self._suspects, [point.plants for point in self.points]:
-            for i, loops in enumerate(self._loops(tuning.weights, tuning.estimation, plants)):
-                peaks, count = _peak_sensitivity(loops), len(self.points[i].plants) - 1
-                too_many_unstable = np.isinf(peaks[1:]).sum() > round((1 - criteria.SURELY_STABLE) * count)
-                too_many_fragile = (peaks[1:] > self.peak_sensitivity).sum() > round((1 - criteria.HIGH) * count)
-                if too_many_unstable or too_many_fragile or peaks[0] > self.peak_sensitivity:
-                    self._suspects[i] = loops.plants[np.append(0, 1 + np.argsort(-peaks[1:])[:_FEW])]
-                    return False
-        return True
-
-    def share_unstable(self, tuning: Tuning) -> float:
-        all_loops = self._loops(tuning.weights, tuning.estimation, [point.plants for point in self.points])
-        return max(1 - float(loops.meets_nyquist.mean()) for loops in all_loops)
-
-    def is_predictable(self, tuning: Tuning) -> bool:
-        """Whether most plants answer a step of the set point about as the model does, at every operating point."""
-        pairs = zip(self.points, self.laws(tuning.weights, tuning.estimation), strict=True)
-        return all(transients(point.plants, law).surprise <= criteria.PREDICTABLE for point, law in pairs)
+    @property
+    def share_lost(self) -> float:
+        return max(float(criteria.drawn(lost).mean()) for lost in self._lost)
 
     def stays_calm(self, tuning: Tuning) -> bool:
         """Whether the limits on the inputs leave a large step as calm as a small one. The estimator has no part."""
-        if not self._limits_may_upset:
+        if not self._limits_may_upset or tuning.peaks[0][0] == np.inf:
             return True
         if tuning.weights not in self._stays_calm:
-            small = transients(self.few[0][:1], self.laws(tuning.weights, tuning.estimation)[0])
-            overshoot = extra_overshoot(self.predictor, self.controller_arguments(tuning), small)
+            linear_loop = Loops(self.typical[0][:1], tuning.laws[0])
+            overshoot = extra_overshoot(self.predictor, self.controller_arguments(tuning), linear_loop)
             self._stays_calm[tuning.weights] = overshoot <= criteria.CALM_STEP
         return self._stays_calm[tuning.weights]
+
+    # --- Many
+
+    def promising(self, weights: Weights, finest: int = 2) -> Tuning:
+        """These weights with the estimator that does best, as far as is known. `finest` is a stride on its ladder."""
+        best = []
+        for kind, ladder in enumerate(self._ladders):
+            rung, strides = self._rungs[kind], [stride for stride in (4, 2, 1) if stride >= finest]
+            if len(ladder) < len(_LOADS):
+                rung, strides = len(ladder) // 2 if rung is None else rung, [1]
+            elif rung is None:
+                rung, strides = _LOADS.index(_FIRST_LOAD), [8, *strides]
+            rung = descend(lambda i, ladder=ladder: self.rank(self.tuning(weights, ladder[i])), len(ladder), rung, strides)
+            self._rungs[kind] = rung
+            best.append(self.tuning(weights, ladder[rung]))
+        return min(best, key=self.rank)
+
+    def verified(self, propose: Callable[[], Tuning]) -> Tuning:
+        """The first proposal that holds on all plants. Each that fails teaches the next."""
+        for _ in range(_ROUNDS):
+            tuning = propose()
+            if self.holds(tuning):
+                break
+        return tuning
+
+    def robust(self, weights: Weights) -> Tuning | None:
+        """These weights with the best estimator, if that meets all criteria."""
+        tuning = self.verified(lambda: self.promising(weights))
+        return tuning if self.excess(tuning) == 1 and self.stays_calm(tuning) else None
 
     def damped(self, moves: float, dampings: tuple[float, ...]) -> list[Weights]:
         """This weight on the inputs' moves, with weights on the outputs' for these shares of its response time."""
         if "Q_delta" in self.arguments:
             return [Weights(moves)]
-        loops = next(self._loops(Weights(moves), self.most_promising(Weights(moves)).estimation, self.few))
-        response_time = float(loops.step_area(self.importance[:, None] * loops.tracking)[0])
-        return [Weights(moves, (damping * response_time) ** 2) for damping in dampings]
-
-    def _error(self, point: OperatingPoint, loops: Loops) -> Array:
-        weigh = self.importance[:, None]
-        tracking = loops.step_area(weigh * loops.tracking)
-        load = loops.step_area(weigh * product(loops.plants.response, loops.input_sensitivity))
-        jitter = loops.noise_in(weigh * product(loops.plants.response, loops.noise_to_input), point.noise)
-        return (tracking + _LOAD_STEP * load) * (1 + _HOLD * jitter)
+        tracked = np.flatnonzero(self.importance)
+        loop = Loops(self.typical[0][:1], self.promising(Weights(moves)).laws[0])
+        response_time = float((self.importance[tracked] @ loop.after_set_points(tracked).areas[0]).mean())
+        return [Weights(moves, float(f"{(damping * response_time) ** 2:.2g}")) for damping in dampings]
 
 
-def _peak_sensitivity(loops: Loops) -> Array:
-    return np.where(loops.meets_nyquist, loops.sensitivity.max(axis=1), np.inf)
+_UNSTABLE = 1e3
+
+
+def descend(rank: Callable[[int], tuple[float, float]], rungs: int, rung: int, strides: list[int]) -> int:
+    """The rung of locally lowest rank, on a ladder from bold to gentle. A rank is (excess, error)."""
+    for stride in strides:
+        # What breaks a criterion mostly gains by being gentler, and all else by being bolder.
+        for step in (stride, -stride) if rank(rung)[0] > 1 else (-stride, stride):
+            start = rung
+            while 0 <= rung + step < rungs and (rank(rung + step) < rank(rung) or (rank(rung)[0] >= _UNSTABLE and step > 0)):
+                rung += step
+            if rung != start:
+                break
+    return rung

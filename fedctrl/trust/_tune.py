@@ -3,24 +3,29 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from functools import cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedctrl.base import checks as check
+from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, collected_warnings, warn
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.control import DeePCController
-from fedctrl.prediction import Predictor, checked_predictor
-from fedctrl.trust._search import Search, Tuning, Weights
-from fedctrl.trust._specification import Response, to_specification
+from fedctrl.prediction import ModelPredictor, Predictor, checked_predictor
+from fedctrl.trust import _criteria as criteria
+from fedctrl.trust._assessment import Range, joined, surprise
+from fedctrl.trust._loops import Loops, Steps
+from fedctrl.trust._plants import OperatingPoint, Plants
+from fedctrl.trust._search import Search, Tuning, Weights, descend
+from fedctrl.trust._trials import has_input_limits, rehearsed
 
 _DEFAULTS = {"offset_free": True, "terminal_cost": "infinite", "regularizer": False}
 _DAMPINGS = 0.6, 1.2
-_CLEARLY_WORSE = 1.03  # the steps between estimators alone change the error by about this
+_FIRST_MOVES = 2  # a place among the weights
 _NEARLY_AS_GOOD = 1.25
-_LAST_RESORTS = 12
-_AS_SAFE = 0.02  # a share of the plants
+_PLAINLY_PREDICTABLE = 1.3  # the surprise on a few plants, below which the others need not be tried
 _LEAST_OVERSHOOT = 0.5  # per cent: less than this counts as none
 
 
@@ -29,7 +34,7 @@ def tune(
     predictor: Predictor,
     settling_time: float | None = None,
     overshoot: float | None = None,
-    peak_sensitivity: float = 2.0,
+    peak_sensitivity: float = criteria.USUAL_PEAK,
     **controller_arguments: Any,
 ) -> DeePCController:
     """The quickest controller that the data can vouch for, or the gentlest one that meets a specification.
@@ -74,48 +79,76 @@ def _checked_specification(settling_time: Any, overshoot: Any) -> Response:
 def _chosen(search: Search, asked: Response) -> tuple[Tuning, str | None]:
     """The tuning, and what to say if it is not what was asked for."""
     quickest = _quickest(search)
-    if quickest is None:
-        return _safest(search), _no_robust_tuning(search)
+    if search.excess(quickest) > 1 or search.share_lost > 1 - criteria.SURELY_STABLE or not search.stays_calm(quickest):
+        return quickest, _no_robust_tuning(search)
     if asked == (math.inf, math.inf):
         return _predictable(search, quickest), None
-    tuning, achieved = to_specification(search, asked, quickest)
+    tuning, achieved = _to_specification(search, asked, quickest)
     return tuning, None if achieved.meets(asked) else _cannot_be_met(search, asked, achieved)
 
 
-def _quickest(search: Search) -> Tuning | None:
-    """The robust tuning of least error, if there is one."""
-    best = None
-    for moves in search.move_weights:
-        if best is not None and search.most_promising(Weights(moves)).error > _CLEARLY_WORSE * best.error:
-            break  # gentler weights are slower still
-        best = search.best_robust(Weights(moves), best)
-    if best is not None:
-        for weights in search.damped(best.weights.moves, _DAMPINGS):
-            best = search.best_robust(weights, best)
-    return best
+def _quickest(search: Search) -> Tuning:
+    """The robust tuning of least error, or else the one that comes nearest to being robust."""
+    allowed, start = search.move_weights, _FIRST_MOVES
+
+    def propose() -> Tuning:
+        nonlocal start
+
+        def rank(place: int) -> tuple[float, float]:
+            return search.rank(search.promising(Weights(allowed[place])))
+
+        start = descend(rank, len(allowed), min(start, len(allowed) - 1), [2, 1])
+        candidates = search.damped(allowed[start], (0.0, *_DAMPINGS))
+        best = min(map(search.promising, candidates), key=search.rank)
+        return search.promising(best.weights, finest=1)
+
+    while True:
+        tuning = search.verified(propose)
+        gentler = allowed[start + 1 :]
+        if search.stays_calm(tuning) or not gentler:
+            return tuning
+        allowed, start = gentler, 0
 
 
 def _predictable(search: Search, quickest: Tuning) -> Tuning:
     """The quickest tuning; or, if the data leave its response open, one nearly as good whose response they do not."""
-    if search.is_predictable(quickest):
+
+    def is_predictable(tuning: Tuning) -> bool:
+        return all(surprise(each.error) <= criteria.PREDICTABLE for each in _outcomes(tuning, everywhere))
+
+    everywhere = [point.plants for point in search.points]
+    if quickest.surprise < _PLAINLY_PREDICTABLE or is_predictable(quickest):
         return quickest
     nearly_as_good: list[Tuning] = []
     for moves in search.move_weights[search.move_weights.index(quickest.weights.moves) :]:
-        robust = filter(None, map(search.best_robust, search.damped(moves, (0.0, *_DAMPINGS))))
+        robust = filter(None, map(search.robust, search.damped(moves, (0.0, *_DAMPINGS))))
         found = [tuning for tuning in robust if tuning.error <= _NEARLY_AS_GOOD * quickest.error]
         if not found:
             break
         nearly_as_good += found
-    return next(filter(search.is_predictable, sorted(nearly_as_good, key=lambda tuning: tuning.error)), quickest)
+    return next(filter(is_predictable, sorted(nearly_as_good, key=lambda tuning: tuning.error)), quickest)
 
 
-def _safest(search: Search) -> Tuning:
-    """Where no tuning is robust: the best of those that are unstable on about the fewest plants."""
-    ranked = sorted(search.tried.values(), key=lambda tuning: tuning.rank)
-    places = np.unique(np.geomspace(1, len(ranked), _LAST_RESORTS).round().astype(int)) - 1
-    unstable = {ranked[place]: search.share_unstable(ranked[place]) for place in places}
-    safest = [tuning for tuning, share in unstable.items() if share <= min(unstable.values()) + _AS_SAFE]
-    return next(filter(search.stays_calm, safest), safest[0])
+class _Outcome(NamedTuple):
+    """Of steps of the set points, for each plant. An unstable loop's figures are infinite."""
+
+    settling_time: Array
+    overshoot: Array
+    error: Array
+
+
+def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_Outcome]:
+    """At each operating point."""
+    outcomes = []
+    for there, law in zip(plants, tuning.laws, strict=True):
+        batches = []
+        for some in there.batches():
+            loops = Loops(some, law)
+            steps = loops.after_set_points(law.tracked)
+            figures = np.column_stack([steps.settling_time, steps.overshoot, steps.error])
+            batches.append(np.where(loops.seems_stable[:, None], figures, np.inf))
+        outcomes.append(_Outcome(*joined(batches).T))
+    return outcomes
 
 
 def _cannot_be_met(search: Search, asked: Response, achieved: Response) -> str:
@@ -132,3 +165,96 @@ def _no_robust_tuning(search: Search) -> str:
         f"No controller keeps a peak sensitivity of {search.peak_sensitivity:g}, a quiet input and a calm response on "
         "the plants that the data allow. The one returned comes nearest: read fc.review, and see fc.next_experiment."
     )
+
+
+# --- To a settling time and an overshoot
+
+_DAMPINGS_TO_TIME = 0.0, 0.8
+_DAMPINGS_AGAINST_OVERSHOOT = 0.0, 0.8, 2.0
+_FEW = 24  # plants
+_FULL_TRIALS = 4
+_HOPELESS = 30.0  # times the least settling time: no slower tuning is tried to be rid of an overshoot
+
+
+class Response(NamedTuple):
+    """What is asked of the response to a step of a set point, or what a tuning achieves."""
+
+    settling_time: float
+    """In the units of dt."""
+    overshoot: float
+
+    def meets(self, asked: Response) -> bool:
+        return self.settling_time <= asked.settling_time and self.overshoot <= asked.overshoot
+
+    def shortfall(self, asked: Response) -> tuple[float, float]:
+        """The overshoot counts first, and then the time: a late output does less harm than one that goes too far."""
+        return max(self.overshoot - asked.overshoot, 0.0), self.settling_time
+
+
+def _to_specification(search: Search, asked: Response, quickest: Tuning) -> tuple[Tuning, Response]:
+    """A robust tuning that meets what is asked, or else the nearest; and what it achieves."""
+    glimpsed = _ever_gentler(search, asked, quickest)
+    vouched_for = cache(lambda tuning: _vouched_for(search, tuning))
+
+    # With a time to keep, the gentlest tuning is wanted, which is the one of most error. Without, the quickest.
+    promising = [tuning for tuning, response in glimpsed.items() if response.meets(asked)]
+    promising.sort(key=lambda tuning: tuning.error, reverse=asked.settling_time < math.inf)
+    ever_further = np.geomspace(1, len(promising), _FULL_TRIALS).round().astype(int) - 1 if promising else []
+    for place in ever_further:
+        if vouched_for(promising[place]).meets(asked):
+            return promising[place], vouched_for(promising[place])
+
+    near = sorted(glimpsed, key=lambda tuning: glimpsed[tuning].shortfall(asked))[:_FULL_TRIALS]
+    nearest = min(near, key=lambda tuning: vouched_for(tuning).shortfall(asked))
+    return nearest, vouched_for(nearest)
+
+
+def _ever_gentler(search: Search, asked: Response, quickest: Tuning) -> dict[Tuning, Response]:
+    """Robust tunings with their responses on a few plants, until slower ones are of no use."""
+    dampings = _DAMPINGS_AGAINST_OVERSHOOT if asked.overshoot < math.inf else _DAMPINGS_TO_TIME
+    glimpsed = {quickest: _glimpse(search, quickest)}
+    for moves in search.move_weights[::2]:
+        found = [search.robust(weights) for weights in search.damped(moves, dampings)]
+        latest = {tuning: _glimpse(search, tuning) for tuning in found if tuning is not None}
+        glimpsed |= latest
+        if latest and min(each.settling_time for each in latest.values()) > _slowest_of_use(glimpsed, asked):
+            break
+    return glimpsed
+
+
+def _slowest_of_use(glimpsed: dict[Tuning, Response], asked: Response) -> float:
+    calm = [response.settling_time for response in glimpsed.values() if response.overshoot <= asked.overshoot]
+    if not calm:
+        return _HOPELESS * min(response.settling_time for response in glimpsed.values())
+    return max(1.5 * min(calm), asked.settling_time if asked.settling_time < math.inf else 0.0)
+
+
+def _glimpse(search: Search, tuning: Tuning) -> Response:
+    """What nearly all of the first few plants keep."""
+    few = [point.plants[: 1 + max(_FEW // len(search.points), 6)] for point in search.points]
+    return _worst(_outcomes(tuning, few), [], search.model.dt)
+
+
+def _vouched_for(search: Search, tuning: Tuning) -> Response:
+    """What nearly all plants keep, and the model itself under the limits on the inputs."""
+    small, large = _outcomes(tuning, [point.plants for point in search.points]), []
+    if has_input_limits(search.predictor, search.given):
+        for point, outcome in zip(search.points, small, strict=True):
+            large.append(_large_steps(search, tuning, point, outcome.settling_time[0]))
+    return _worst(small, large, search.model.dt)
+
+
+def _large_steps(search: Search, tuning: Tuning, point: OperatingPoint, expected: float) -> Steps:
+    predictor = search.predictor
+    local = predictor if len(search.points) == 1 else ModelPredictor(point.model, predictor.horizon, affine=True)
+    arguments = search.controller_arguments(tuning)
+    arguments.update(y_bounds=None, y_polytope=None)
+    return rehearsed(DeePCController(local, **arguments), point.model, tuning.laws[0].tracked, expected)
+
+
+def _worst(over_plants: list[_Outcome], rehearsals: list[Steps], dt: float) -> Response:
+    """Each list has an entry per operating point."""
+    found = [(Range.of(steps.settling_time).high, Range.of(steps.overshoot).high) for steps in over_plants]
+    found += [(steps.settling_time.max(), steps.overshoot.max()) for steps in rehearsals]
+    samples, overshoot = np.max(found, axis=0)
+    return Response(float(f"{samples * dt:.12g}"), float(overshoot))  # 3 × 0.1 is to be no more than 0.3

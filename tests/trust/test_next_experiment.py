@@ -9,7 +9,7 @@ from plants import MIXER, plant
 from scipy.signal import lfilter
 
 import fedctrl as fc
-from fedctrl.trust._present_loop import present_controller
+from fedctrl.trust._record import present_controller
 
 MOVING = np.repeat([0.0, 1.0, -0.5, 0.7, 0.0], 40)
 

@@ -1,0 +1,217 @@
+"""Trials of the real controller, with its solver, where its limits make the loop differ from the linear one."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fedctrl.base.checks import Array
+from fedctrl.base.errors import DataError, collected_warnings
+from fedctrl.control import (
+    Constraint,
+    DeePCController,
+    Design,
+    Limit,
+    Problem,
+    coefficients_of,
+    design_of,
+    statement_of,
+)
+from fedctrl.evaluation import simulate
+from fedctrl.prediction import Model, Predictor
+from fedctrl.trust import _criteria as criteria
+from fedctrl.trust._loops import BAND, Loops, Steps
+from fedctrl.trust._plants import OperatingPoint, is_uncertain
+
+
+def arguments_of(ctrl: DeePCController) -> dict[str, Any]:
+    """All but the predictor. A trial makes a plain controller of them, so that no subclass takes it for a real run."""
+    names = inspect.signature(DeePCController).parameters
+    return {name: getattr(ctrl, name) for name in names if name != "predictor"}
+
+
+def limits_of_terms(predictor: Predictor, design: Design) -> list[Constraint]:
+    """The limits that the user's own terms state."""
+    problem = Problem(predictor.signals, predictor.t_ini, predictor.horizon, predictor.model_at)
+    for term in design.terms:
+        term.add_to(problem)
+    return statement_of(problem).constraints
+
+
+# --- Large steps. An input at its limit opens the loop, and one at its rate limit lags. Either can make a loop with fine
+# margins swing ever wider, above all on an integrating plant whose horizon is too short to plan the braking.
+
+_REACH = 2.0  # of each set point from the operating point, in the output's typical size
+_LONGEST = 1000  # samples, at each set point
+_COMES_TO_REST = 0.99  # the magnitude of a pole
+
+
+def has_input_limits(predictor: Predictor, design: Design) -> bool:
+    return _has_a_range(design) or _has_other_limits(predictor, design)
+
+
+def limits_may_upset(predictor: Predictor, points: list[OperatingPoint], design: Design) -> bool:
+    """Whether the trial is needed. A plant that soon comes to rest by itself takes no harm from a saturated input."""
+    drifts = any(point.growth > _COMES_TO_REST for point in points)
+    return _has_other_limits(predictor, design) or (_has_a_range(design) and drifts)
+
+
+def _has_a_range(design: Design) -> bool:
+    return bool(design.limits.keys() & {"u_bounds", "u_polytope"})
+
+
+def _has_other_limits(predictor: Predictor, design: Design) -> bool:
+    of_terms = limits_of_terms(predictor, design)
+    return "du_bounds" in design.limits or any("y" not in coefficients_of(each.expression) for each in of_terms)
+
+
+def extra_overshoot(predictor: Predictor, arguments: dict[str, Any], linear_loop: Loops) -> float:
+    """By what share of the step a large step overshoots more than in the `linear_loop`. Infinite if it runs away.
+
+    The predictor is the plant. Each tracked set point goes to the top of its range and then to the bottom.
+    """
+    tracked = linear_loop.law.tracked
+    if not len(tracked):
+        return 0.0
+    small = linear_loop.after_set_points(tracked)
+    arguments = {name: value for name, value in arguments.items() if name not in ("y_bounds", "y_polytope", "price")}
+    with collected_warnings():
+        ctrl = DeePCController(predictor, **arguments)
+        overshoots = []
+        for i, output in enumerate(tracked):
+            linear = max(small.outputs[0, :, i, i].max() - 1, 0.0)
+            samples = int(min(2 * small.settling_time[0] + 20, _LONGEST))
+            overshoots.append(_overshoot(ctrl, output, samples, linear + criteria.RUNAWAY_STEP) - linear)
+    return float(max(overshoots))
+
+
+def _overshoot(ctrl: DeePCController, output: int, samples: int, enough: float) -> float:
+    """The run is lengthened until the output comes to rest at both set points, or has overshot by `enough`."""
+    top, bottom = _set_points(ctrl.predictor, output)
+    step = top[output] - bottom[output]
+    plant = ctrl.predictor.model_at() if ctrl.predictor.is_linear else ctrl.predictor
+    while True:
+        try:
+            run = simulate(plant, ctrl, np.repeat([top, bottom], samples, axis=0))
+        except DataError:
+            return np.inf
+        rising, falling = np.split(run.y[:, output], 2)
+        overshoot = max(rising.max() - top[output], bottom[output] - falling.min()) / step
+        last_motion = max(np.ptp(leg[-samples // 3 :]) for leg in (rising, falling)) / step
+        if last_motion < BAND / 2 or overshoot > enough or samples >= _LONGEST:
+            return float(overshoot)
+        samples = min(3 * samples, _LONGEST)
+
+
+def _set_points(predictor: Predictor, output: int) -> tuple[Array, Array]:
+    """(top, bottom) of this output's range: that of the operating points, if they span one."""
+    model, n_y = predictor.model_at(), predictor.signals.n_y
+    levels, size = predictor.operating_points[:, -n_y:], model.scale[-n_y:][output]
+    if np.ptp(levels[:, output]) > size:
+        return levels[levels[:, output].argmax()], levels[levels[:, output].argmin()]
+    centre, reach = model.operating_point[-n_y:], _REACH * size * (np.arange(n_y) == output)
+    return centre + reach, centre - reach
+
+
+def rehearsed(ctrl: DeePCController, model: Model, tracked: Array, expected: float) -> Steps:
+    """The model's response as each tracked set point rises by twice its typical size, and as it falls again.
+
+    The two stand in the places of two plants, each scaled to a unit step. They are followed until they have clearly
+    settled, which is `expected` to take that many samples.
+    """
+    samples = int(min(2 * expected + 20, 2 * _LONGEST))
+    while True:
+        steps = _up_and_down(ctrl, model, tracked, samples)
+        if steps.settling_time.max() < 0.6 * samples or samples >= 2 * _LONGEST:
+            return steps
+        samples *= 3
+
+
+def _up_and_down(ctrl: DeePCController, model: Model, tracked: Array, samples: int) -> Steps:
+    n_y = model.signals.n_y
+    centre, scale = model.operating_point[-n_y:], model.scale[-n_y:]
+    outputs = np.empty((2, samples, n_y, len(tracked)))
+    for i, output in enumerate(tracked):
+        swing = scale * (np.arange(n_y) == output)
+        y_ref = np.repeat([centre - swing, centre + swing, centre - swing], samples, axis=0)
+        low, rising, falling = np.split(simulate(model, ctrl, y_ref).y / (2 * scale), 3)
+        outputs[..., i] = rising - low[-1], rising[-1] - falling
+    return Steps(np.arange(samples, dtype=float), outputs[:, :, tracked])
+
+
+# --- At the limits on the outputs
+
+_PUSH = 0.3  # how far past the limit the set points would take the output, in its typical size
+_WATCHED = 120  # samples, after the loop has had time to settle
+_LONGEST_WAIT = 600
+
+
+class Trial(NamedTuple):
+    """In the signals' typical sizes. Both figures are infinite if the loop ran away."""
+
+    name: str
+    input_swing: float
+    """The standard deviation of the least quiet input."""
+    excess: float
+    """By how much the output was past the limit on average."""
+
+
+def trials_at_the_limits(ctrl: DeePCController, linear_loop: Loops) -> Iterator[Trial]:
+    """For each side of a limit, with noise, a run whose set points ask for an output beyond it."""
+    model, tracked = ctrl.predictor.model_at(), linear_loop.law.tracked
+    n_u, n_y = model.signals.n_u, model.signals.n_y
+    centre, scale = model.operating_point[-n_y:], model.scale[-n_y:]
+    steady_gain = linear_loop.set_points_to_outputs[0, 0].real[:, tracked]  # from the tracked set points to all outputs
+    wait = int(min(2 * linear_loop.after_set_points(tracked).settling_time[0] + 40, _LONGEST_WAIT))
+    stand_in = DeePCController(ctrl.predictor, **arguments_of(ctrl))
+
+    for name, row, bound in _sides(ctrl):
+        size = np.linalg.norm(row * scale)
+        slope = (row * scale / size) @ steady_gain
+        if np.linalg.norm(slope) < 0.01:
+            continue  # no set point leads there
+        y_ref = centre.copy()
+        y_ref[tracked] += scale[tracked] * slope / (slope @ slope) * ((bound - row @ centre) / size + _PUSH)
+
+        is_drawn = ctrl.predictor.is_linear and is_uncertain(model)
+        plant = model.draw(1, rng=0)[0] if is_drawn else ctrl.predictor
+        try:
+            with collected_warnings():
+                noise = np.sqrt(model.noise.diagonal())
+                run = simulate(plant, stand_in, y_ref, wait + _WATCHED, noise_std=noise, rng=0)
+        except DataError:
+            yield Trial(name, np.inf, np.inf)
+            continue
+        swing = (run.u[wait:].std(axis=0) / model.scale[:n_u]).max()
+        yield Trial(name, float(swing), float(np.mean(run.y[wait:] @ row - bound) / size))
+
+
+def _sides(ctrl: DeePCController) -> Iterator[tuple[str, Array, float]]:
+    """Each as (name, row, bound), for row · y ≤ bound."""
+    design, outputs = design_of(ctrl), ctrl.predictor.outputs
+    limits = [limit for kind, limit in design.limits.items() if kind.startswith("y")]
+    for each in limits_of_terms(ctrl.predictor, design):
+        if each.output_matrix is not None:
+            by_step = design.horizon, -1
+            limits.append(Limit(each.output_matrix, each.lower.reshape(by_step), each.upper.reshape(by_step)))
+
+    for matrix, lower, upper in limits:
+        for i, row in enumerate(matrix):
+            subject = " and ".join(repr(outputs[j]) for j in np.flatnonzero(row))
+            if row.any() and np.isfinite(upper[-1, i]):
+                yield f"the upper limit of {subject}", row, upper[-1, i]
+            if row.any() and np.isfinite(lower[-1, i]):
+                yield f"the lower limit of {subject}", -row, -lower[-1, i]
+
+
+def has_output_limits(ctrl: DeePCController) -> bool:
+    return any(True for _ in _sides(ctrl))
+
+
+def has_untried_limits(ctrl: DeePCController) -> bool:
+    """Whether a term limits the outputs in a way that no trial knows how to push against."""
+    limits = limits_of_terms(ctrl.predictor, design_of(ctrl))
+    return any(each.output_matrix is None and "y" in coefficients_of(each.expression) for each in limits)
