@@ -158,7 +158,7 @@ def _errors(loops: Loops, tracked: Array) -> Array:
 
 
 def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array) -> PID | None:
-    """One loop per output by a rule of thumb, all detuned alike to the least error with the margins that `tune` keeps."""
+    """One loop per output by a rule of thumb, all detuned alike to the least error within `tune`'s criteria."""
     taps = _by_rule_of_thumb(plants, tracked)
     if taps is None:
         return None

@@ -2,151 +2,231 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from fedctrl.base.findings import Finding
 from fedctrl.control import DeePCController, design_of, overridden
-from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._arguments import arguments_of
-from fedctrl.trust._assessment import Assessment, Range
-from fedctrl.trust._at_the_limit import has_output_limits, has_untried_limits, trials_at_the_limits
-from fedctrl.trust._gain_range import GainRange
-from fedctrl.trust._large_steps import extra_overshoot, has_input_limits, limits_may_upset
-from fedctrl.trust._plants import is_uncertain
-from fedctrl.trust._transients import BAND
-
-VERDICTS = "stop", "caution", "go"
-"""From the gravest to the mildest."""
-
-_MORE_DATA = "Run the test that fc.next_experiment proposes, or add the logs of similar units."
-NO_SET_POINT = "The inputs follow no set point, so the controller acts only at its limits."
-_RETUNE = "Let fc.tune choose the weights and the estimator."
+from fedctrl.trust import _trials
+from fedctrl.trust._assessment import Assessment, Range, Rival, surprise
+from fedctrl.trust._loops import BAND
+from fedctrl.trust._plants import OperatingPoint, is_uncertain
+from fedctrl.trust._record import GainRange
 
 
-class Finding(NamedTuple):
-    verdict: str
-    """The best verdict that it leaves possible. With "go" it is a remark."""
+class Remedy(NamedTuple):
+    kind: str
+    """As :class:`Finding` has it."""
     text: str
 
-
-def about_the_data(predictor: Predictor) -> Iterator[Finding]:
-    for doubt in predictor.doubts:
-        yield Finding("stop" if doubt.grave else "caution", doubt.message)
+    def of(self, topic: str, seen: str, grave: bool = False, ok: bool = False, signal: str = "") -> Finding:
+        return Finding(topic, f"{seen} {self.text}", grave, ok=ok, signal=signal, remedy=self.kind)
 
 
-def about_the_loop(found: Assessment, where: str) -> Iterator[Finding]:
+_EXPERIMENT = Remedy(
+    "experiment", "Run the test that fc.next_experiment proposes, or add the logs of similar units, and tune again."
+)
+_TUNE = Remedy("tune", "fc.tune finds a better tuning for these data, if its settings are left at their defaults.")
+_SIMULATE = Remedy("simulate", "Try your largest upset in fc.simulate.")
+
+NO_SET_POINT = "The inputs follow no set point, so the controller acts only at its limits. fc.tune gives it a target."
+
+
+def not_judged(cause: str) -> Finding:
+    message = f"Stability and margins cannot be judged, so try the loop in fc.simulate. {cause}"
+    return Finding("not judged", message, remedy="simulate")
+
+
+def all_is_well(worst: Assessment, where: str) -> Finding:
+    plants = len(worst.stable) - 1
+    peak = worst.range_of("peak_sensitivity").high
+    stable = round(worst.p_stable * plants)
+    message = (
+        f"The loop is stable on {'all' if stable == plants else f'{stable} of'} {plants} plants drawn from what "
+        f"the data allow, and 95 % of them keep a peak sensitivity of at most {peak:.2f}"
+        + (f". It is weakest{where}." if where else ".")
+    )
+    return Finding("robust", message, ok=True)
+
+
+# --- The log
+
+
+def about_dead_inputs(point: OperatingPoint, needed: int) -> Iterator[Finding]:
+    """Inputs that moved in the log, and surely moved nothing. The loop has `needed` outputs to control."""
+    plants, signals = point.plants[: 1 + criteria.PLANTS // 5], point.model.signals
+    within_a_log = plants.grid.frequencies > 1e-3
+    effects = np.abs(plants.response.to_inputs[:, within_a_log]).max(axis=(1, 2))
+    is_dead = np.quantile(effects, criteria.MOST, axis=0) < criteria.FOLLOWS
+    is_missed = bool(np.sum(~is_dead) < needed)
+    for name in np.array(signals.inputs)[is_dead].tolist():
+        if name in point.evidence.moved:
+            repair = Remedy("repair", "Check its actuator and its wiring, and then log again.")
+            seen = f"{name!r} moved in the log, but no output answered."
+            yield repair.of("dead input", seen, grave=is_missed, ok=not is_missed, signal=name)
+
+
+def about_the_log(point: OperatingPoint) -> Iterator[Finding]:
+    dt, raw = point.model.dt, Remedy("raw log", "An export of the raw values would allow a quicker controller.")
+    for storage in point.evidence.storage:
+        name, span = storage.output, storage.span * dt
+        if storage.kind == "held":
+            seen = f"{name!r} keeps each value for {span:.3g} on average, as under compression or with a coarse sensor."
+            yield Finding("compressed", f"{seen} Its real noise may be larger than the log's.", ok=True, signal=name)
+        elif storage.kind != "raw":
+            how = "between values that lie {} apart" if storage.kind == "interpolated" else "over a time of about {}"
+            seen = (
+                f"{name!r} was {storage.kind} {how.format(f'{span:.3g}')}, which can hide a dead time of "
+                f"{storage.hidden_delay * dt:.3g}. The figures allow for that."
+            )
+            yield raw.of(storage.kind, seen, ok=True, signal=name)
+
+    for gain in _varying_gains(point):
+        message = (
+            f"In the log, the effect of {gain.input!r} varies {f'with {gain.cause!r}' if gain.cause else 'over time'}, "
+            f"from {gain.lowest:.2g} to {gain.highest:.2g} times the model's. The figures allow for that."
+        )
+        yield Finding("varying gain", message, ok=True, signal=gain.input)
+
+
+def _varying_gains(point: OperatingPoint) -> list[GainRange]:
+    return [gain for gain in point.evidence.gains if gain.highest > criteria.VARYING_GAIN * gain.lowest]
+
+
+def _to_learn_more(point: OperatingPoint) -> Remedy:
+    """What would narrow the drawn plants most."""
+    if any(storage.hidden_delay for storage in point.evidence.storage):
+        return Remedy("raw log", "Export the outputs as they were measured, without interpolation or smoothing.")
+    if not (varying := _varying_gains(point)):
+        return _EXPERIMENT
+    if (cause := varying[0].cause) is None:
+        return Remedy("refit", "The plant's gain changed during the log: fit the recent part alone.")
+    advice = f"The plant's gain varies with {cause!r}: use fc.ScheduledPredictor, or log a narrower range."
+    return Remedy("schedule", advice)
+
+
+# --- The linear loop
+
+
+def about_the_loop(found: Assessment, where: str, tuning_helps: Callable[[], bool]) -> Iterator[Finding]:
     """`where` names the operating point, as " at level = 3"; it is empty for a linear predictor."""
-    if not found.steps.stable[0]:
-        yield Finding("stop", f"The loop is unstable{where} even on the predictor's own model. {_RETUNE}")
+    learn_more = _to_learn_more(found.point)
+
+    def retune() -> Remedy:
+        return _TUNE if tuning_helps() else learn_more
+
+    if not found.stable[0]:
+        yield retune().of("unstable", f"The loop is unstable{where} even on the predictor's own model.", grave=True)
         return
-    if not len(found.steps.tracked):
-        yield Finding("caution", f"Stability and margins cannot be judged{where}. {NO_SET_POINT}")
+    if not len(found.law.tracked):
+        yield not_judged(NO_SET_POINT)
         return
-    if np.abs(found.steps.final[0]).max() < criteria.FOLLOWS:
-        yield Finding(
-            "stop",
-            f"The outputs do not follow their set points{where}, even on the predictor's own model. Either R is far "
-            f"too large, or the log shows no lasting effect of the inputs. {_MORE_DATA}",
-        )
+    if np.abs(found.figures["final"][0]).max() < criteria.FOLLOWS:
+        seen = f"The outputs do not follow their set points{where}, even on the predictor's own model."
+        yield retune().of("no tracking", seen, grave=True)
         return
 
-    peak, own_peak = found.range_of("peak_sensitivity"), found.figures["peak_sensitivity"][0]
-    varying = _varying_gains(found)
-    learn_more = _remedy_for(varying[0]) if varying else _MORE_DATA
-    remedy = _RETUNE if own_peak > 2 else learn_more
+    own_peak = found.figures["peak_sensitivity"][0]
+    peak = max(found.range_of("peak_sensitivity").high, own_peak)
     if found.p_stable < criteria.SURELY_STABLE:
-        yield Finding(
-            "stop" if found.p_stable < criteria.PROBABLY_STABLE else "caution",
-            f"The loop is unstable{where} on {_per_cent(1 - found.p_stable)} of the plants that the data allow. "
-            + remedy,
+        seen = f"The loop is unstable{where} on {per_cent(1 - found.p_stable)} of the plants that the data allow."
+        yield retune().of("unstable", seen, grave=found.p_stable < criteria.PROBABLY_STABLE)
+    elif peak > criteria.ROBUST:
+        yield retune().of(
+            "fragile",
+            f"The loop is fragile{where}: its peak sensitivity may be {peak:.3g}, and above {criteria.ROBUST:g} a "
+            "small change in the plant makes it ring.",
         )
-    elif max(peak.high, own_peak) > criteria.ROBUST:
-        yield Finding(
-            "caution",
-            f"The loop is fragile{where}: its peak sensitivity may be {max(peak.high, own_peak):.3g}, and above "
-            f"{criteria.ROBUST:g} a small change in the plant makes it ring. {remedy}",
-        )
-    elif found.steps.surprise > criteria.PREDICTABLE:
-        yield Finding(
-            "caution",
+    elif (factor := surprise(found.figures["set_point_error"])) > criteria.PREDICTABLE:
+        yield learn_more.of(
+            "open response",
             f"The data leave the response open{where}: after a step of the set point, the error may well be "
-            f"{found.steps.surprise:.1f} times what the model promises. {learn_more}",
+            f"{factor:.1f} times what the model promises.",
         )
 
     noise = found.range_of("input_noise").median
     if criteria.NOISY_INPUT < noise < np.inf:
-        yield Finding(
-            "caution",
-            f"Measurement noise alone moves an input by {_per_cent(noise)} of its typical size{where}, "
-            f"which wears the actuator. {_RETUNE}",
-        )
+        seen = f"Measurement noise alone moves an input by {per_cent(noise)} of its typical size{where}"
+        yield retune().of("noisy", f"{seen}, which wears the actuator.")
+
+    for name, harm in zip(found.point.model.disturbances, found.feedforward_harm, strict=True):
+        if harm > criteria.HARMFUL:
+            yield Remedy("log the disturbance", "Log while it moves more, or leave it out of the fit.").of(
+                "feedforward",
+                f"The log leaves the effect of {name!r} open{where}: acting on it may well give {harm:.2g} times the "
+                "error of ignoring it.",
+                signal=name,
+            )
+
+
+def about_the_rivals(found: Assessment, rivals: Sequence[Rival], tuning_helps: Callable[[], bool]) -> Iterator[Finding]:
+    """A loop that is safe may still be of no use."""
+    for rival in rivals:
+        ratios = {"a step of the set point": rival.set_point_error, "a load": rival.load_error}
+        ratios = {step: ratio for step, ratio in ratios.items() if ratio < np.inf}  # a steady error is told elsewhere
+        if max(ratios.values(), default=0.0) <= criteria.SLOWER:
+            continue
+        name = "the controller in the log" if rival.name == "present" else "plain PI control on the same model"
+        figures = " and ".join(f"{ratio:.2g} times as large after {step}" for step, ratio in ratios.items())
+        seen = f"Beside {name}, its error is {figures}."
+        if len(ratios) == 2 and np.sqrt(rival.set_point_error * rival.load_error) > criteria.MUCH_SLOWER:
+            remedy = _TUNE if tuning_helps() else _to_learn_more(found.point)
+            yield remedy.of("slow", f"The loop is slow. {seen}")
+        else:
+            yield Finding("slower", seen, ok=True)
+
+
+# --- What the margins do not show
 
 
 def about_the_rest(ctrl: DeePCController, assessments: list[Assessment], worst: Assessment) -> Iterator[Finding]:
-    """What the margins do not show: a model of unknown error, limits that become active, and a steady error."""
+    """A model of unknown error, limits that become active, and a steady error."""
     if not all(is_uncertain(found.point.model) for found in assessments):
-        yield Finding(
-            "caution",
+        fit = "Fit a predictor to a log of the plant, or let model_at return a Model with its uncertainty."
+        yield Remedy("refit", fit).of(
+            "unknown error",
             "The predictor does not say how wrong it may be, so the figures hold for its own model alone, and the "
-            "probability of a stable loop cannot be judged. Fit a predictor to a log of the plant, or let model_at "
-            "return a Model with its uncertainty.",
+            "probability of a stable loop cannot be judged.",
         )
 
     if len(assessments) == 1 and not ctrl.predictor.is_linear:
-        yield Finding(
-            "caution",
-            "The predictor is not linear, and was judged at one operating point only. Give it a property "
-            "operating_points that spans its range.",
-        )
-
-    for gain in _varying_gains(worst):
-        yield Finding(
-            "go",
-            f"In the log, the effect of {gain.input!r} varies {f'with {gain.cause!r}' if gain.cause else 'over time'}, "
-            f"from {gain.lowest:.2g} to {gain.highest:.2g} times the model's. The figures allow for that.",
-        )
+        span = Remedy("operating points", "Give it a property operating_points that spans its range.")
+        yield span.of("one point", "The predictor is not linear, and was judged at one operating point only.")
 
     yield from _about_the_input_limits(ctrl, assessments, worst)
-    if has_untried_limits(ctrl):
-        yield Finding(
-            "caution",
-            "A term limits an expression of the outputs, and the loop cannot be judged while that limit is active. "
-            "State it with problem.limit_outputs, or try it in fc.simulate.",
+    if _trials.has_untried_limits(ctrl):
+        yield Remedy("simulate", "State it with problem.limit_outputs, or try it in fc.simulate.").of(
+            "not judged",
+            "A term limits an expression of the outputs, and the loop cannot be judged while that limit is active.",
         )
-    if worst.steps.stable[0] and has_output_limits(ctrl):
+    follows = worst.stable[0] and len(worst.law.tracked)
+    if follows and _trials.has_output_limits(ctrl):
         yield from _about_the_output_limits(ctrl, worst)
 
     if overridden(ctrl, "on_step"):
-        yield Finding("go", f"The review does not cover what {type(ctrl).__name__}.on_step may assign as it runs.")
+        message = f"The review does not cover what {type(ctrl).__name__}.on_step may assign as it runs."
+        yield Finding("hook", message, ok=True)
 
-    if worst.steps.stable[0] and not ctrl.offset_free:
-        error = Range.of(np.nan_to_num(np.abs(1 - worst.steps.final)).max(axis=1, initial=0.0)).high
-        share = f", and so may a step of the set point ({_per_cent(error)} of it)" if error > BAND else ""
-        yield Finding("go", f"A constant load will leave a steady error{share}. Use offset_free=True.")
+    if follows and not ctrl.offset_free:
+        error = Range.of(np.abs(1 - worst.figures["final"][worst.stable]).max(axis=1)).high
+        share = f", and so may a step of the set point ({per_cent(error)} of it)" if error > BAND else ""
+        seen = f"A constant load will leave a steady error{share}."
+        yield Remedy("offset_free", "Use offset_free=True.").of("steady error", seen, ok=True)
 
     if len(assessments) > 1:
-        yield Finding(
-            "go",
+        message = (
             f"The loop was judged at {len(assessments)} operating points, at each as if the plant stayed there, "
-            "and in a simulated move across the range.",
+            "and in a simulated move across the range."
         )
+        yield Finding("range", message, ok=True)
     elif (record := ctrl.predictor.record) is not None:
         extremes = zip(record.outputs, record.y.min(axis=0), record.y.max(axis=0), strict=True)
         covered = ", ".join(f"{name!r} from {lowest:.3g} to {highest:.3g}" for name, lowest, highest in extremes)
-        yield Finding("go", f"The unit's log covers {covered}. Outside that range, a nonlinear plant may differ.")
-
-
-def _varying_gains(found: Assessment) -> list[GainRange]:
-    return [gain for gain in found.point.gains if gain.highest > criteria.VARYING_GAIN * gain.lowest]
-
-
-def _remedy_for(gain: GainRange) -> str:
-    if gain.cause is None:
-        return "The plant's gain changed during the log: fit the recent part alone."
-    return f"The plant's gain varies with {gain.cause!r}: use fc.ScheduledPredictor, or log a narrower range."
+        message = f"The unit's log covers {covered}. Outside that range, a nonlinear plant may differ."
+        yield Finding("range", message, ok=True)
 
 
 def _about_the_input_limits(
@@ -154,51 +234,41 @@ def _about_the_input_limits(
 ) -> Iterator[Finding]:
     points, design = [found.point for found in assessments], design_of(ctrl)
     unstable = [point.growth for point in points if point.runs_away]
-    if unstable and has_input_limits(ctrl.predictor, design):
-        yield Finding(
-            "caution",
+    if unstable and _trials.has_input_limits(ctrl.predictor, design):
+        yield _SIMULATE.of(
+            "runs away",
             f"The plant runs away by itself (it has a pole of magnitude {max(unstable):.4g}), and the margins do not "
-            "cover an input that stays at its limit. Keep an interlock, and try your largest upset in fc.simulate.",
+            "cover an input that stays at its limit. Keep an interlock.",
         )
 
-    is_stable = all(found.steps.stable[0] for found in assessments)
-    if is_stable and (len(points) > 1 or limits_may_upset(ctrl.predictor, points, design)):
-        overshoot = extra_overshoot(ctrl.predictor, arguments_of(ctrl), worst.steps)
+    is_stable = all(found.stable[0] for found in assessments)
+    if is_stable and (len(points) > 1 or _trials.limits_may_upset(ctrl.predictor, points, design)):
+        overshoot = _trials.extra_overshoot(ctrl.predictor, _trials.arguments_of(ctrl), worst.own_loop)
         trial = "In a simulated step of a set point across the range of the log"
-        remedy = "Lengthen the horizon, raise R_delta or widen the limits on the inputs; fc.tune allows for them."
+        remedy = Remedy("slow down", "Lengthen the horizon, raise R_delta or widen the limits on the inputs.")
         if overshoot > criteria.RUNAWAY_STEP:
-            yield Finding("stop", f"{trial}, the loop ran away. {remedy}")
+            yield remedy.of("large step", f"{trial}, the loop ran away.", grave=True)
         elif overshoot > criteria.WILD_STEP:
-            yield Finding("caution", f"{trial}, the overshoot grew by {_per_cent(overshoot)} of the step. {remedy}")
+            yield remedy.of("large step", f"{trial}, the overshoot grew by {per_cent(overshoot)} of the step.")
 
 
 def _about_the_output_limits(ctrl: DeePCController, worst: Assessment) -> Iterator[Finding]:
     if ctrl.soft_outputs is not True:
-        remedy = "Use soft_outputs=True, with risk= for a margin."
+        remedy = Remedy("soft_outputs", "Use soft_outputs=True, with risk= for a margin.")
     else:
-        remedy = "Lengthen the horizon, so that it covers the dead time and the start of the response."
-    for trial in trials_at_the_limits(ctrl, worst):
+        advice = "Lengthen the horizon, so that it covers the dead time and the start of the response."
+        remedy = Remedy("horizon", advice)
+    for trial in _trials.trials_at_the_limits(ctrl, worst.own_loop):
         if trial.input_swing > criteria.NOISY_INPUT:
-            yield Finding("caution", f"In a simulated trial, the input swung widely at {trial.name}. {remedy}")
+            yield remedy.of("at a limit", f"In a simulated trial, the input swung widely at {trial.name}.")
             return
         if trial.excess > criteria.PAST_A_LIMIT:
-            yield Finding("caution", f"In a simulated trial, the output stayed well past {trial.name}. {remedy}")
+            yield remedy.of("at a limit", f"In a simulated trial, the output stayed well past {trial.name}.")
             return
     if ctrl.risk is None and worst.point.noise.max() > 1e-12:
-        yield Finding("go", "An output held at its limit will be past it about half the time. Give risk=0.05.")
+        seen = "An output held at its limit will be past it about half the time."
+        yield Remedy("risk", "Give risk=0.05.").of("no margin", seen, ok=True)
 
 
-def all_is_well(worst: Assessment, where: str) -> Finding:
-    plants = len(worst.steps.stable) - 1
-    peak = worst.range_of("peak_sensitivity").high
-    stable = round(worst.p_stable * plants)
-    return Finding(
-        "go",
-        f"The loop is stable on {'all' if stable == plants else f'{stable} of'} {plants} plants drawn from what "
-        f"the data allow, and 95 % of them keep a peak sensitivity of at most {peak:.2f}"
-        + (f". It is weakest{where}." if where else "."),
-    )
-
-
-def _per_cent(share: float) -> str:
+def per_cent(share: float) -> str:
     return f"{100 * share:.3g} %" if share < 0.1 else f"{100 * share:.0f} %"

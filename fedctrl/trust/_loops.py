@@ -102,7 +102,7 @@ class Loops:
         return np.sqrt(np.maximum(self.grid.variance(power), 0.0))
 
     def travel(self, covariance: Array) -> Array:
-        """plants × inputs: the standard deviations of their moves, under the noise and the loads that the model knows."""
+        """plants × inputs: the standard deviations of their moves, under the model's noise and loads."""
         frequencies = self.grid.frequencies
         colour = np.linalg.inv(at_frequencies(self.plants.A[0], frequencies))
         change = (1 - np.exp(-1j * frequencies))[:, None, None]
@@ -269,7 +269,8 @@ def _disk_margins(sensitivity: Array, frequencies: Array) -> Margins:
 def disk_size(sensitivity: Array) -> Array:
     """At each frequency, the α for which the loop stands any factors (2 + δ) / (2 − δ) with |δ| < α on its inputs.
 
-    α = 1 / μ(S − I/2). The largest gain of a `balanced` S bounds the structured singular value μ, exactly for two inputs.
+    α = 1 / μ(S − I/2). The largest gain of a `balanced` S bounds the structured singular value μ. For two inputs
+    that is exact.
     """
     return 1 / largest_gain(sensitivity - np.eye(sensitivity.shape[-1]) / 2)
 

@@ -217,7 +217,7 @@ def _are_equal(one: Model, other: Model) -> bool:
 
 
 def _spanning(model: Model, count: int, evidence: Evidence) -> Plants:
-    """A long log pins down a mean gain and an apparent dead time. But the loop will meet all gains, and the true delay."""
+    """A long log pins down a mean gain and an apparent dead time. The loop will meet all gains, and the true delay."""
     hidden = np.array([storage.hidden_delay for storage in evidence.storage])
     plants, random = Plants.of(model, count, hidden.max(initial=0.0)), np.random.default_rng(0)
     if evidence.gains:

@@ -14,6 +14,7 @@ from fedctrl.prediction import Model, scaled_coefficients
 
 _MOST_SAMPLES = 5000
 _FEWEST_ROWS = 40
+_AMPLE_TRAVEL = 8.0  # of an input over its log, in its typical size
 
 
 class Storage(NamedTuple):
@@ -43,6 +44,8 @@ class GainRange(NamedTuple):
 class Evidence(NamedTuple):
     storage: tuple[Storage, ...] = ()
     gains: tuple[GainRange, ...] = ()
+    moved: tuple[str, ...] = ()
+    """The inputs that moved again and again."""
     controller: Array | None = None
     """The taps of the PID controller under which the log was taken, for scaled signals."""
     travel: Array | None = None
@@ -55,13 +58,14 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> Evidence:
     runs = runs_as(record, signals, "The predictor's record")
     storage = tuple(_storage(name, runs, signals.n_drivers, i) for i, name in enumerate(signals.outputs))
     gains = _gain_ranges(model, runs) if is_linear else ()
-    controller = present_controller(record)
-    if controller is None:
-        return Evidence(storage, gains)
     input_scale, output_scale = model.scale[: signals.n_u], model.scale[-signals.n_y :]
     moves = np.vstack([np.diff(run[:, : signals.n_u], axis=0) for run in runs]) / input_scale
+    moved = tuple(name for name, own in zip(signals.inputs, moves.T, strict=True) if np.abs(own).sum() > _AMPLE_TRAVEL)
+    controller = present_controller(record)
+    if controller is None:
+        return Evidence(storage, gains, moved)
     travel = np.sqrt(np.pi / 2) * np.abs(moves).mean(axis=0)
-    return Evidence(storage, gains, controller * output_scale / input_scale[:, None], travel)
+    return Evidence(storage, gains, moved, controller * output_scale / input_scale[:, None], travel)
 
 
 # --- How the outputs were stored

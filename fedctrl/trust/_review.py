@@ -5,25 +5,28 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fedctrl.base.errors import ArgumentError, FedctrlError, collected_warnings
+from fedctrl.base.findings import Finding, gravest_first
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.base.results import Result
+from fedctrl.base.results import Result, html_card
 from fedctrl.control import DeePCController, Design, design_of, overridden
 from fedctrl.trust import _drawings, _findings
-from fedctrl.trust._assessment import Assessment, Range, assess
-from fedctrl.trust._findings import VERDICTS, Finding
-from fedctrl.trust._law import linear_law
-from fedctrl.trust._plants import is_uncertain, operating_points, point_in_words, where_it_lies
+from fedctrl.trust._assessment import Assessment, Range, Rival, assess, rivals
+from fedctrl.trust._laws import linear_law
+from fedctrl.trust._plants import is_uncertain, operating_points
+from fedctrl.trust._tune import finds_better
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 _UNKNOWN = Range(math.nan, math.nan, math.nan)
+_VERDICTS = {"problem": "stop", "warning": "caution", "ok": "go"}
 _MAKE_THE_LAW = "step", "solve", "adjust_plan"
 _LABELS = {
     "peak_sensitivity": "peak sensitivity",
@@ -32,6 +35,9 @@ _LABELS = {
     "delay_margin": "delay margin",
     "settling_time": "settling time",
     "overshoot": "overshoot (%)",
+    "set_point_error": "error after a set point",
+    "load_error": "error after a load",
+    "load_peak": "peak after a load",
     "input_noise": "noise in the input (share)",
 }
 
@@ -67,10 +73,38 @@ class Review(Result):
     """The standard deviation that measurement noise gives the noisiest input, as a share of its typical size."""
     worst_point: dict[str, float] | None = None
     """For a predictor with several operating points, the signals' values at the one with the least margin."""
+    set_point_error: Range = _UNKNOWN
+    """The integral of the outputs' absolute errors after a step of a set point, each in its typical size."""
+    load_error: Range = _UNKNOWN
+    """The same after an unmeasured step of an input's typical size. It is infinite if a steady error remains."""
+    load_peak: Range = _UNKNOWN
+    """The largest error after such a load, in the output's typical size."""
+    findings: tuple[Finding, ...] = ()
+    """The reasons as data. A grave one means "stop", and any other but a remark means "caution"."""
     _worst: Assessment | None = field(default=None)
+    _rivals: tuple[Rival, ...] = ()
+
+    @property
+    def beside(self) -> dict[str, dict[str, float]]:
+        """`set_point_error` and `load_error` over those of other controllers: below 1, this one is better.
+
+        ``"present"`` is the PID controller under which the log was taken, if that could be read from it.
+        ``"plain PI"`` is one PI loop per output on the same model, if any is robust.
+        """
+        return {
+            rival.name: {"set_point_error": rival.set_point_error, "load_error": rival.load_error}
+            for rival in self._rivals
+        }
 
     def headline(self) -> str:
-        return f"{self.verdict.capitalize()}. {self.reasons[0]}"
+        slower = [finding.message for finding in self.findings if finding.topic == "slower" and self.verdict == "go"]
+        return " ".join([f"{self.verdict.capitalize()}.", self.reasons[0], *slower[:1]])
+
+    def _repr_html_(self) -> str:
+        facts = {
+            f"{finding.level}: {finding.topic} ({i})": finding.message for i, finding in enumerate(self.findings, 1)
+        }
+        return html_card(f"Review: {self.verdict}", facts=facts, table=None if self._worst is None else self.to_frame())
 
     def __str__(self) -> str:
         text = "\n".join([f"{self.verdict.capitalize()}.", *(f"- {reason}" for reason in self.reasons)])
@@ -87,7 +121,12 @@ class Review(Result):
 
     def table(self) -> str:
         rows = [("", "low", "median", "high"), *self.rows()]
-        return "\n".join(f"{label:<27}{low:>9}{median:>9}{high:>9}" for label, low, median, high in rows)
+        lines = [f"{label:<27}{low:>9}{median:>9}{high:>9}" for label, low, median, high in rows]
+        if self._rivals:
+            lines += ["", f"{'error over that of':<27}{'set point':>9}{'load':>9}"]
+        for name, _, set_point, load in self._rivals:
+            lines.append(f"{name + ' control':<27}{_as_text(set_point):>9}{_as_text(load):>9}")
+        return "\n".join(lines)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per figure, with the columns low, median and high."""
@@ -104,11 +143,17 @@ class Review(Result):
         }
         for name in _LABELS:
             plain[name] = dict(zip(Range._fields, map(_finite_or_none, getattr(self, name)), strict=True))
+        fields = "topic", "level", "signal", "remedy", "message"
+        plain["findings"] = [{name: getattr(finding, name) for name in fields} for finding in self.findings]
+        plain["beside"] = {
+            rival: {name: _finite_or_none(ratio) for name, ratio in ratios.items()}
+            for rival, ratios in self.beside.items()
+        }
         return plain | {"worst_point": self.worst_point}
 
     def draw(self, figure: Figure) -> None:
         figure.suptitle(f"Verdict: {self.verdict}", fontweight="bold")
-        self._draw(_drawings.everything, figure)
+        self._draw(partial(_drawings.everything, rivals=self._rivals), figure)
 
     def draw_plant(self, figure: Figure) -> None:
         """Draw the plant's step responses, with their uncertainty, on a Matplotlib figure."""
@@ -119,8 +164,8 @@ class Review(Result):
         self._draw(_drawings.margins, figure)
 
     def draw_closed_loop(self, figure: Figure) -> None:
-        """Draw the outputs and inputs after a step of each set point."""
-        self._draw(_drawings.closed_loop, figure)
+        """Draw the outputs and inputs after a step of each set point and of each load, beside the rivals'."""
+        self._draw(partial(_drawings.closed_loop, rivals=self._rivals), figure)
 
     def _draw(self, drawing: Callable[[Figure, Assessment], None], figure: Figure) -> None:
         if self._worst is None:
@@ -145,7 +190,7 @@ def review(ctrl: DeePCController) -> Review:
             f"review needs a controller, not a {type(ctrl).__name__}. "
             "Make one with fc.tune(predictor) or fc.DeePCController(predictor)."
         )
-    findings = list(_findings.about_the_data(ctrl.predictor))
+    findings = [each if isinstance(each, Finding) else Finding(*each) for each in ctrl.predictor.doubts]
     if changed := [name for name in _MAKE_THE_LAW if overridden(ctrl, name) or name in vars(ctrl)]:
         return _not_judged(findings, f"{type(ctrl).__name__} has its own {changed[0]}, which may do anything.")
     if _acts_only_at_limits(design_of(ctrl)):
@@ -159,24 +204,33 @@ def review(ctrl: DeePCController) -> Review:
 
     assessments = [assess(point, law) for point, law in zip(points, laws, strict=True)]
     worst = max(assessments, key=lambda found: found.danger)
-    where = point_in_words(worst.point, points)
+    tuning_helps = cache(partial(finds_better, ctrl))
+    findings += _findings.about_dead_inputs(worst.point, len(worst.law.tracked))
 
-    # Faults of the loop are told once, at the worst point that has any.
-    for found in sorted(assessments, key=lambda found: found.danger, reverse=True):
-        if about_this := list(_findings.about_the_loop(found, point_in_words(found.point, points))):
-            findings += about_this
-            break
+    # Faults of the loop are told once, at the worst point that has any. No remedy for them helps a broken plant.
+    if not any(finding.grave and finding.remedy == "repair" for finding in findings):
+        for found in sorted(assessments, key=lambda found: found.danger, reverse=True):
+            if about_this := list(_findings.about_the_loop(found, found.point.in_words(points), tuning_helps)):
+                findings += about_this
+                break
+    others = rivals(worst) if worst.stable[0] and len(worst.law.tracked) else []
+    if all(finding.ok for finding in findings):
+        findings += _findings.about_the_rivals(worst, others, tuning_helps)
+    findings += _findings.about_the_log(worst.point)
     findings += _findings.about_the_rest(ctrl, assessments, worst)
-    if all(finding.verdict == "go" for finding in findings):
-        findings.insert(0, _findings.all_is_well(worst, where))
+    if all(finding.ok for finding in findings):
+        findings.insert(0, _findings.all_is_well(worst, worst.point.in_words(points)))
 
-    ranges: dict[str, Any] = {name: _over_all_points(name, assessments, worst) for name in _LABELS}
+    ranges: dict[str, Any] = {
+        name: _over_all_points(name, assessments, worst) for name in _LABELS.keys() & worst.figures
+    }
     is_judged = all(is_uncertain(point.model) for point in points)
-    return Review(
-        *_verdict(findings),
+    return _review(
+        findings,
         p_stable=min(found.p_stable for found in assessments) if is_judged else math.nan,
-        worst_point=where_it_lies(worst.point) if len(points) > 1 else None,
+        worst_point=worst.point.values if len(points) > 1 else None,
         _worst=worst,
+        _rivals=tuple(others),
         **ranges,
     )
 
@@ -189,18 +243,17 @@ def _acts_only_at_limits(design: Design) -> bool:
 
 
 def _not_judged(findings: list[Finding], cause: str) -> Review:
-    text = f"Stability and margins cannot be judged, so try the loop in fc.simulate. {cause}"
-    return Review(*_verdict([*findings, Finding("caution", text)]))
+    return _review([*findings, _findings.not_judged(cause)])
 
 
-def _verdict(findings: list[Finding]) -> tuple[str, tuple[str, ...]]:
-    gravest_first = sorted(findings, key=lambda finding: VERDICTS.index(finding.verdict))
-    return gravest_first[0].verdict, tuple(finding.text for finding in gravest_first)
+def _review(findings: list[Finding], **figures: Any) -> Review:
+    ordered = gravest_first(findings)
+    return Review(_VERDICTS[ordered[0].level], tuple(each.message for each in ordered), findings=ordered, **figures)
 
 
 def _over_all_points(figure: str, assessments: list[Assessment], worst: Assessment) -> Range:
     """The extremes of all operating points, about the median at the worst."""
-    ranges = np.array([found.range_of(figure) for found in assessments])
+    ranges = np.array([found.range_of(figure) for found in assessments if figure in found.figures])
     return Range(float(ranges.min()), worst.range_of(figure).median, float(ranges.max()))
 
 

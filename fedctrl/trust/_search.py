@@ -262,7 +262,9 @@ class Search:
                 rung, strides = len(ladder) // 2 if rung is None else rung, [1]
             elif rung is None:
                 rung, strides = _LOADS.index(_FIRST_LOAD), [8, *strides]
-            rung = descend(lambda i, ladder=ladder: self.rank(self.tuning(weights, ladder[i])), len(ladder), rung, strides)
+            rung = descend(
+                lambda i, ladder=ladder: self.rank(self.tuning(weights, ladder[i])), len(ladder), rung, strides
+            )
             self._rungs[kind] = rung
             best.append(self.tuning(weights, ladder[rung]))
         return min(best, key=self.rank)
@@ -299,7 +301,9 @@ def descend(rank: Callable[[int], tuple[float, float]], rungs: int, rung: int, s
         # What breaks a criterion mostly gains by being gentler, and all else by being bolder.
         for step in (stride, -stride) if rank(rung)[0] > 1 else (-stride, stride):
             start = rung
-            while 0 <= rung + step < rungs and (rank(rung + step) < rank(rung) or (rank(rung)[0] >= _UNSTABLE and step > 0)):
+            while 0 <= rung + step < rungs and (
+                rank(rung + step) < rank(rung) or (rank(rung)[0] >= _UNSTABLE and step > 0)
+            ):
                 rung += step
             if rung != start:
                 break

@@ -41,8 +41,8 @@ def limits_of_terms(predictor: Predictor, design: Design) -> list[Constraint]:
     return statement_of(problem).constraints
 
 
-# --- Large steps. An input at its limit opens the loop, and one at its rate limit lags. Either can make a loop with fine
-# margins swing ever wider, above all on an integrating plant whose horizon is too short to plan the braking.
+# --- Large steps. An input at its limit opens the loop, and one at its rate limit lags. Either can make a loop with
+# fine margins swing ever wider, above all on an integrating plant whose horizon is too short to plan the braking.
 
 _REACH = 2.0  # of each set point from the operating point, in the output's typical size
 _LONGEST = 1000  # samples, at each set point

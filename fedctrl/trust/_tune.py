@@ -5,28 +5,33 @@ from __future__ import annotations
 import math
 from functools import cache
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError, collected_warnings, warn
+from fedctrl.base.errors import ArgumentError, FedctrlError, collected_warnings, warn
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.control import DeePCController
+from fedctrl.control import DeePCController, Design, design_of
 from fedctrl.prediction import ModelPredictor, Predictor, checked_predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._assessment import Range, joined, surprise
 from fedctrl.trust._loops import Loops, Steps
 from fedctrl.trust._plants import OperatingPoint, Plants
 from fedctrl.trust._search import Search, Tuning, Weights, descend
-from fedctrl.trust._trials import has_input_limits, rehearsed
+from fedctrl.trust._trials import arguments_of, has_input_limits, rehearsed
 
 _DEFAULTS = {"offset_free": True, "terminal_cost": "infinite", "regularizer": False}
+_NOT_TUNED = "Q", "u_bounds", "du_bounds", "u_polytope", "terms", "blocks"
 _DAMPINGS = 0.6, 1.2
 _FIRST_MOVES = 2  # a place among the weights
 _NEARLY_AS_GOOD = 1.25
 _PLAINLY_PREDICTABLE = 1.3  # the surprise on a few plants, below which the others need not be tried
 _LEAST_OVERSHOOT = 0.5  # per cent: less than this counts as none
+
+_best: WeakKeyDictionary[DeePCController, tuple[Design, Predictor]] = WeakKeyDictionary()
+"""The controllers for which `tune` had a free hand, as it returned them. A review need not search for them again."""
 
 
 @one_blas_thread()
@@ -67,7 +72,32 @@ def tune(
         tuning, complaint = _chosen(search, asked)
     if complaint:
         warn(complaint)
-    return DeePCController(predictor, **search.controller_arguments(tuning))
+    ctrl = DeePCController(predictor, **search.controller_arguments(tuning))
+    is_default = asked == (math.inf, math.inf) and peak_sensitivity == criteria.USUAL_PEAK
+    if is_default and not controller_arguments.keys() & {*_DEFAULTS, "R", "R_delta", "Q_delta", "estimator"}:
+        _best[ctrl] = design_of(ctrl), predictor
+    return ctrl
+
+
+def finds_better(ctrl: DeePCController) -> bool:
+    """Whether `tune` has a robust tuning for this controller's data, outputs and limits that is not its own."""
+    if ctrl in _best and _best[ctrl][0] is design_of(ctrl) and _best[ctrl][1] is ctrl.predictor:
+        return False
+    kept = {name: value for name, value in arguments_of(ctrl).items() if name in _NOT_TUNED}
+    try:
+        with collected_warnings():
+            search = Search(ctrl.predictor, criteria.USUAL_PEAK, _DEFAULTS | kept)
+            tuning, complaint = _chosen(search, Response(math.inf, math.inf))
+    except FedctrlError:
+        return False
+    chosen = search.controller_arguments(tuning)
+    return complaint is None and not all(_is_near(chosen[name], getattr(ctrl, name)) for name in chosen.keys() - kept)
+
+
+def _is_near(one: Any, other: Any) -> bool:
+    if isinstance(one, np.ndarray) and isinstance(other, np.ndarray) and one.shape == other.shape:
+        return np.allclose(one, other, rtol=0.01, atol=0)
+    return bool(np.all(one == other))
 
 
 def _checked_specification(settling_time: Any, overshoot: Any) -> Response:
