@@ -20,6 +20,7 @@ BAND = 0.02
 _PLAIN_TURN = 1.0  # rad: a wider turn of the characteristic function between two frequencies is looked into
 _PARTS, _DEPTH = 6, 8  # into which such a gap is cut, and how often
 _BALANCING_SWEEPS = 3
+_BETWEEN_SET_POINTS = 100  # samples
 
 
 class Loops:
@@ -102,11 +103,13 @@ class Loops:
         return np.sqrt(np.maximum(self.grid.variance(power), 0.0))
 
     def travel(self, covariance: Array) -> Array:
-        """plants × inputs: the standard deviations of their moves, under the model's noise and loads."""
+        """plants × inputs: their typical move in a sample, under the model's noise and loads and a few set points."""
         frequencies = self.grid.frequencies
         colour = np.linalg.inv(at_frequencies(self.plants.A[0], frequencies))
         change = (1 - np.exp(-1j * frequencies))[:, None, None]
-        return self.noise_in(product(self.noise_to_inputs, change * colour), covariance)
+        restless = self.noise_in(product(self.noise_to_inputs, change * colour), covariance)
+        kicks = self.noise_in(self.set_points_to_inputs, np.eye(len(covariance)))
+        return restless + kicks / _BETWEEN_SET_POINTS
 
     # --- Steps, each of a typical size
 

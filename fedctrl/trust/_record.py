@@ -56,16 +56,29 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> Evidence:
     """A predictor that is not linear knows its own gains."""
     signals, record = model.signals, record[-_MOST_SAMPLES:]
     runs = runs_as(record, signals, "The predictor's record")
-    storage = tuple(_storage(name, runs, signals.n_drivers, i) for i, name in enumerate(signals.outputs))
+    controller, fed_back = present_controller(record), inputs_under_feedback(record)
+    answers = np.append(fed_back, np.zeros(signals.n_d, bool))
+    storage = tuple(_storage(name, runs, signals.n_drivers + i, answers) for i, name in enumerate(signals.outputs))
     gains = _gain_ranges(model, runs) if is_linear else ()
     input_scale, output_scale = model.scale[: signals.n_u], model.scale[-signals.n_y :]
     moves = np.vstack([np.diff(run[:, : signals.n_u], axis=0) for run in runs]) / input_scale
     moved = tuple(name for name, own in zip(signals.inputs, moves.T, strict=True) if np.abs(own).sum() > _AMPLE_TRAVEL)
-    controller = present_controller(record)
-    if controller is None:
-        return Evidence(storage, gains, moved)
-    travel = np.sqrt(np.pi / 2) * np.abs(moves).mean(axis=0)
-    return Evidence(storage, gains, moved, controller * output_scale / input_scale[:, None], travel)
+    if controller is not None:
+        controller = controller * output_scale / input_scale[:, None]
+    travel = np.where(fed_back, np.sqrt(np.pi / 2) * np.abs(moves).mean(axis=0), np.inf)
+    return Evidence(storage, gains, moved, controller, travel if fed_back.any() else None)
+
+
+def inputs_under_feedback(record: Dataset) -> Array:
+    """For each input, whether it moves at most samples, and its moves answer those of the outputs."""
+    runs = [run for run in record[-_MOST_SAMPLES:].runs if len(run) > _TAPS + 1]
+    if not runs:
+        return np.zeros(len(record.inputs), bool)
+    moves = np.vstack([np.diff(run.u, axis=0)[_TAPS:] for run in runs])
+    own = np.vstack([_lagged(np.diff(run.u, axis=0)[:-1]) for run in runs])
+    seen = np.hstack([own, np.vstack([_lagged(np.diff(run.y, axis=0)[1:]) for run in runs])])
+    blind, seeing = (np.abs(moves - X @ np.linalg.lstsq(X, moves, rcond=None)[0]).sum(axis=0) for X in (own, seen))
+    return (np.mean(moves != 0, axis=0) > 0.5) & (seeing < 0.9 * blind) & (len(seen) > 8 * seen.shape[1])
 
 
 # --- How the outputs were stored
@@ -79,14 +92,14 @@ _OWN_BENDS = 0.02  # the least share of an output's bends that the inputs do not
 _ECHO = -0.33  # a correlation. A moving average gives −0.5 at its width, and a raw sensor at most chance.
 
 
-def _storage(name: str, runs: list[Array], drivers: int, output: int) -> Storage:
+def _storage(name: str, runs: list[Array], column: int, fed_back: Array) -> Storage:
     """Told from the bends y⁺ − 2 y + y⁻, which in a raw log are mostly the sensor's noise."""
     runs = [run for run in runs if len(run) > 2]
     if sum(map(len, runs)) < 2 * _FEWEST_ROWS:
         return Storage(name)
-    values = [run[:, drivers + output] for run in runs]
+    values = [run[:, column] for run in runs]
     slopes, bends = (np.concatenate([np.diff(each, n)[2 - n :] for each in values]) for n in (1, 2))
-    noise = _unexplained(bends, np.vstack([np.diff(run[:, :drivers], axis=0)[1:] for run in runs]))
+    noise = _unexplained(bends, np.vstack([np.diff(run[:, : len(fed_back)], axis=0)[1:] for run in runs]), fed_back)
     if noise @ noise <= _OWN_BENDS * (bends @ bends):
         return Storage(name)
 
@@ -107,9 +120,9 @@ def _storage(name: str, runs: list[Array], drivers: int, output: int) -> Storage
     return Storage(name)
 
 
-def _unexplained(bends: Array, moves: Array) -> Array:
+def _unexplained(bends: Array, moves: Array, fed_back: Array) -> Array:
     """The bends, less what the inputs' steps before and after explain. A controller's answers to noise are no steps."""
-    steps = np.where(np.abs(moves) > _STANDS_OUT * np.median(np.abs(moves), axis=0), moves, 0.0)
+    steps = np.where(np.abs(moves) > fed_back * _STANDS_OUT * np.median(np.abs(moves), axis=0), moves, 0.0)
     reach = min(_LONGEST_SPAN, len(bends) // (8 * steps.shape[1]), 4 * _LONGEST_SPAN // steps.shape[1])
     around = sliding_window_view(np.pad(steps, [(reach, reach // 2), (0, 0)]), reach + reach // 2 + 1, axis=0)
     causes = (around / (np.abs(steps).max(axis=0) + 1e-300)[:, None]).reshape(len(bends), -1)

@@ -81,6 +81,8 @@ class Review(Result):
     """The largest error after such a load, in the output's typical size."""
     findings: tuple[Finding, ...] = ()
     """The reasons as data. A grave one means "stop", and any other but a remark means "caution"."""
+    critical: tuple[str, ...] = ()
+    """The inputs and outputs whose single loss the other loops would not survive. All, if that cannot be judged."""
     _worst: Assessment | None = field(default=None)
     _rivals: tuple[Rival, ...] = ()
 
@@ -192,15 +194,15 @@ def review(ctrl: DeePCController) -> Review:
         )
     findings = [each if isinstance(each, Finding) else Finding(*each) for each in ctrl.predictor.doubts]
     if changed := [name for name in _MAKE_THE_LAW if overridden(ctrl, name) or name in vars(ctrl)]:
-        return _not_judged(findings, f"{type(ctrl).__name__} has its own {changed[0]}, which may do anything.")
+        return _not_judged(ctrl, findings, f"{type(ctrl).__name__} has its own {changed[0]}, which may do anything.")
     if _acts_only_at_limits(design_of(ctrl)):
-        return _not_judged(findings, _findings.NO_SET_POINT)
+        return _not_judged(ctrl, findings, _findings.NO_SET_POINT)
     try:
         with collected_warnings():
             points = operating_points(ctrl.predictor)
             laws = [linear_law(ctrl.predictor, design_of(ctrl), point.sample) for point in points]
     except FedctrlError as error:
-        return _not_judged(findings, str(error))
+        return _not_judged(ctrl, findings, str(error))
 
     assessments = [assess(point, law) for point, law in zip(points, laws, strict=True)]
     worst = max(assessments, key=lambda found: found.danger)
@@ -214,10 +216,10 @@ def review(ctrl: DeePCController) -> Review:
                 findings += about_this
                 break
     others = rivals(worst) if worst.stable[0] and len(worst.law.tracked) else []
-    if all(finding.ok for finding in findings):
-        findings += _findings.about_the_rivals(worst, others, tuning_helps)
     findings += _findings.about_the_log(worst.point)
     findings += _findings.about_the_rest(ctrl, assessments, worst)
+    if all(finding.ok for finding in findings):
+        findings += _findings.about_the_rivals(worst, others, tuning_helps)
     if all(finding.ok for finding in findings):
         findings.insert(0, _findings.all_is_well(worst, worst.point.in_words(points)))
 
@@ -229,6 +231,7 @@ def review(ctrl: DeePCController) -> Review:
         findings,
         p_stable=min(found.p_stable for found in assessments) if is_judged else math.nan,
         worst_point=worst.point.values if len(points) > 1 else None,
+        critical=ctrl.predictor.inputs + ctrl.predictor.outputs,
         _worst=worst,
         _rivals=tuple(others),
         **ranges,
@@ -242,8 +245,8 @@ def _acts_only_at_limits(design: Design) -> bool:
     return design.price is not None or not design.terms
 
 
-def _not_judged(findings: list[Finding], cause: str) -> Review:
-    return _review([*findings, _findings.not_judged(cause)])
+def _not_judged(ctrl: DeePCController, findings: list[Finding], cause: str) -> Review:
+    return _review([*findings, _findings.not_judged(cause)], critical=ctrl.predictor.inputs + ctrl.predictor.outputs)
 
 
 def _review(findings: list[Finding], **figures: Any) -> Review:

@@ -21,24 +21,26 @@ from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._assessment import joined, surprise
 from fedctrl.trust._laws import Filter, PredictiveLaw, linear_law
-from fedctrl.trust._loops import Loops
+from fedctrl.trust._loops import Loops, Steps
 from fedctrl.trust._plants import OperatingPoint, operating_points
 from fedctrl.trust._trials import extra_overshoot, limits_may_upset
 
 MOVE_WEIGHTS = [float(f"{weight:.1g}") for weight in 0.0031 * 10 ** np.arange(0, 9, 0.5)]
 """R_delta over Q, in scaled signals. The first move after a step of the set point is at most 1 / √ of it."""
 
-_LOADS = [float(f"{load:.2g}") for load in 2.0 ** np.arange(8, -14, -0.25)]
+_LOADS = 2.0 ** np.arange(8, -14, -0.25)
 _LOAD_GAINS = 0.4, 0.2, 0.1, 0.05, 0.02, 0.01
-_FIRST_LOAD = 0.5
+_FIRST_LOAD = 36  # a place among the loads: 0.5
 _INPUT_WEIGHT = 1e-4  # just enough to choose among inputs that do the same
 _TYPICAL = 7  # drawn plants, on which the error is measured
 _ROUNDS = 8  # of trials on all plants
 
-_LOAD_SHARE = 0.5
+_LOAD_SHARE = 0.6  # of the error after a load, beside that after a set point
 _HOLD = 3.0  # for how many response times a set point is taken to stay
-_NOISE_PRICE = 0.05
-_TRAVEL_PRICE = 1.0
+_TRAVEL_PRICE = 0.05  # 1 % more travel of the inputs must buy so many per cent of error
+_DEARER_TRAVEL = 0.25  # and so many more, past the travel under the controller in the log
+_MOST_ROOM = 16.0  # the factor by which one input's load may outgrow another's at a time
+_UNSTABLE = 1e3  # the excess, for each unstable loop
 
 
 class Weights(NamedTuple):
@@ -65,8 +67,8 @@ class Tuning:
     laws: list[PredictiveLaw]
     peaks: list[Array]
     """The peak sensitivity on each plant: infinite if the loop is unstable, and NaN if it was not tried."""
-    error: float
-    """What the search minimises: see `Search._error`."""
+    cost: float
+    """What the search minimises: see `Search._cost`."""
     noise: float
     """In the noisiest input, over what is allowed."""
     surprise: float
@@ -107,11 +109,16 @@ class Search:
         offset_free = self.given.offset_free
         if "estimator" in self.arguments or not isinstance(offset_free, bool):
             return [[Estimation(self.given.estimator, offset_free)]]
-        ladders = [[Estimation(Kalman(load), offset_free) for load in _LOADS]]
+        ladders = [self._filters_like(1.0)]
         if len(self.points) > 1:
             # A filter that was made for one point may ring at another. Raw measurements need no model.
             ladders.append([Estimation(None, share) for share in (_LOAD_GAINS if offset_free else [False])])
         return ladders
+
+    def _filters_like(self, proportions: float | Array) -> list[Estimation]:
+        """The ladder of Kalman filters whose loads on the inputs stand in these proportions."""
+        loads = np.vectorize(_two_digits)(np.multiply.outer(_LOADS, proportions))
+        return [Estimation(Kalman(load), self.given.offset_free) for load in loads.tolist()]
 
     def settings(self, weights: Weights) -> dict[str, Any]:
         """The controller's weights in the user's units, but for those that the user gave."""
@@ -162,7 +169,7 @@ class Search:
                 peaks.append(np.full(len(point.plants), np.nan))
                 peaks[i][: len(is_stable)] = np.where(is_stable, loops.peak_sensitivity, np.inf)
                 noise = loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1)
-                error, after_set_points = self._error(point, loops, noise)
+                error, after_set_points = self._cost(point, loops)
                 held = is_stable if is_stable.any() else slice(None)
                 errors.append(np.log(error[held]).mean())
                 noises.append(np.median(noise[held]) / criteria.QUIET_INPUT)
@@ -179,31 +186,32 @@ class Search:
         is_regulator = isinstance(given.terminal_cost, str) and not (given.terms or given.blocks or given.regularizer)
         return is_regulator and len(self.points) == 1 and len(self._ladders[0]) > 1
 
-    def _error(self, point: OperatingPoint, loops: Loops, noise: Array) -> tuple[Array, Array]:
+    def _cost(self, point: OperatingPoint, loops: Loops) -> tuple[Array, Array]:
+        """For each plant, the errors after set points and loads, raised for the inputs' travel; and the first alone.
+
+        It is a product, so that a quick loop's error counts as much as a slow one's.
+        """
         tracked = np.flatnonzero(self.importance)
-        importance = self.importance[tracked]
-        set_points, loads = (
-            steps.areas.mean(axis=2) @ importance + 1e-12
-            for steps in (loops.after_set_points(tracked), loops.after_loads(tracked))
-        )
+        shares = self.importance[tracked] / self.importance.sum()
+        set_points, loads = loops.after_set_points(tracked), loops.after_loads(tracked)
+        error = _mean_error(set_points, shares) ** (1 - _LOAD_SHARE) * _mean_error(loads, shares) ** _LOAD_SHARE
         jitter = (loops.noise_in(loops.noise_to_outputs, point.noise) * self.importance).max(axis=1)
-        error = set_points ** (1 - _LOAD_SHARE) * loads**_LOAD_SHARE * (1 + _HOLD * jitter)
-        error *= (noise + 1e-12) ** _NOISE_PRICE
+
+        travel = np.log(loops.travel(point.noise) + 1e-12)
+        price = _TRAVEL_PRICE * travel
         if point.evidence.travel is not None:
-            travel = np.exp(np.log(loops.travel(point.noise) / point.evidence.travel + 1e-12).mean(axis=1))
-            error *= np.maximum(travel, 1.0) ** _TRAVEL_PRICE
-        return error, set_points
+            price += _DEARER_TRAVEL * np.maximum(travel - np.log(point.evidence.travel), 0.0)
+        return error * (1 + _HOLD * jitter) * np.exp(price.mean(axis=1)), set_points.error
 
     def _try_on(self, tuning: Tuning, marked: list[Array]) -> None:
         """Find the peak sensitivity on these plants too."""
         for i, (point, law, peaks) in enumerate(zip(self.points, tuning.laws, tuning.peaks, strict=True)):
             new = np.append(0, np.flatnonzero(marked[i] & np.isnan(peaks)))
             if len(new) > 1 and peaks[0] < np.inf:
-                factors, found, lost = law.at(point.plants.grid.frequencies), [], []
+                factors, found = law.at(point.plants.grid.frequencies), []
                 for some in point.plants[new].batches():
                     loops = Loops(some, law, factors)
                     found.append(np.where(loops.seems_stable, loops.peak_sensitivity, np.inf))
-                    lost.append(loops.reversed)
                 peaks[new] = joined(found)
 
     def excess(self, tuning: Tuning) -> float:
@@ -221,12 +229,12 @@ class Search:
     def rank(self, tuning: Tuning) -> tuple[float, float]:
         """The best tuning has the lowest."""
         self._try_on(tuning, self._suspects)
-        return self.excess(tuning), tuning.error
+        return self.excess(tuning), tuning.cost
 
     def holds(self, tuning: Tuning) -> bool:
         """Try it on all plants. Whether that showed nothing worse than was known."""
         before = self.rank(tuning)[0]
-        self._try_on(tuning, [~suspects | True for suspects in self._suspects])
+        self._try_on(tuning, [np.ones_like(suspects) for suspects in self._suspects])
         for i, (point, law, peaks) in enumerate(zip(self.points, tuning.laws, tuning.peaks, strict=True)):
             unstable = np.append(0, 1 + np.flatnonzero(np.isinf(peaks[1:])))
             if len(unstable) > 1 and peaks[0] < np.inf:
@@ -261,13 +269,42 @@ class Search:
             if len(ladder) < len(_LOADS):
                 rung, strides = len(ladder) // 2 if rung is None else rung, [1]
             elif rung is None:
-                rung, strides = _LOADS.index(_FIRST_LOAD), [8, *strides]
+                rung, strides = _FIRST_LOAD, [8, *strides]
             rung = descend(
                 lambda i, ladder=ladder: self.rank(self.tuning(weights, ladder[i])), len(ladder), rung, strides
             )
             self._rungs[kind] = rung
             best.append(self.tuning(weights, ladder[rung]))
         return min(best, key=self.rank)
+
+    def balanced(self, tuning: Tuning) -> Tuning:
+        """With a bolder filter for each loop that has room to spare, if that does better. Later trials keep that."""
+        estimator = tuning.estimation.estimator
+        if len(self.input_scale) == 1 or len(self._ladders[0]) < len(_LOADS) or not isinstance(estimator, Kalman):
+            return tuning
+        loads = np.array(estimator.load) * np.min([self._room(i, law) for i, law in enumerate(tuning.laws)], axis=0)
+        before = self._ladders[0], self._rungs[0]
+        self._ladders[0] = self._filters_like(loads / loads.min())
+        self._rungs[0] = int(np.abs(np.log(_LOADS / loads.min())).argmin())
+        other = self.promising(tuning.weights)
+        if self.rank(other) < self.rank(tuning):
+            return other
+        self._ladders[0], self._rungs[0] = before
+        return tuning
+
+    def _room(self, place: int, law: PredictiveLaw) -> Array:
+        """For each input, about the factor by which its load may grow before its loop is the first to break a criterion.
+
+        A loop's own peak sensitivity, less 1, grows about as the root of its load, and its noise as the power 0.7.
+        """
+        point, loops = self.points[place], Loops(self.typical[place], law)
+        own_peaks = np.abs(np.diagonal(loops.input_sensitivity, axis1=2, axis2=3)).max(axis=(0, 1)) - 1
+        allowed = own_peaks.max() * (self.peak_sensitivity - 1) / max(loops.peak_sensitivity.max() - 1, 1e-3)
+        noise = loops.noise_in(loops.noise_to_inputs, point.noise)[0] / criteria.QUIET_INPUT
+        if point.evidence.travel is not None:
+            noise = np.maximum(noise, loops.travel(point.noise)[0] / point.evidence.travel)
+        room = np.minimum((allowed / np.maximum(own_peaks, 1e-3)) ** 2, (noise + 1e-9) ** (-1 / 0.7))
+        return room.clip(1 / np.sqrt(_MOST_ROOM), _MOST_ROOM)
 
     def verified(self, propose: Callable[[], Tuning]) -> Tuning:
         """The first proposal that holds on all plants. Each that fails teaches the next."""
@@ -289,10 +326,17 @@ class Search:
         tracked = np.flatnonzero(self.importance)
         loop = Loops(self.typical[0][:1], self.promising(Weights(moves)).laws[0])
         response_time = float((self.importance[tracked] @ loop.after_set_points(tracked).areas[0]).mean())
-        return [Weights(moves, float(f"{(damping * response_time) ** 2:.2g}")) for damping in dampings]
+        return [Weights(moves, _two_digits((damping * response_time) ** 2)) for damping in dampings]
 
 
-_UNSTABLE = 1e3
+def _mean_error(steps: Steps, shares: Array) -> Array:
+    """For each plant, the geometric mean over the outputs. One that hardly moves has little say."""
+    areas = steps.areas.mean(axis=2)
+    return np.exp(np.log(areas + 0.1 * areas.mean(axis=1, keepdims=True) + 1e-12) @ shares)
+
+
+def _two_digits(value: float) -> float:
+    return float(f"{value:.2g}")
 
 
 def descend(rank: Callable[[int], tuple[float, float]], rungs: int, rung: int, strides: list[int]) -> int:

@@ -46,7 +46,8 @@ def limits_of_terms(predictor: Predictor, design: Design) -> list[Constraint]:
 
 _REACH = 2.0  # of each set point from the operating point, in the output's typical size
 _LONGEST = 1000  # samples, at each set point
-_COMES_TO_REST = 0.99  # the magnitude of a pole
+_SLOW = 0.01  # rad/sample: a plant drifts if its bandwidth is less
+_MOST_STEPS = 3  # of the slowest outputs
 
 
 def has_input_limits(predictor: Predictor, design: Design) -> bool:
@@ -55,8 +56,13 @@ def has_input_limits(predictor: Predictor, design: Design) -> bool:
 
 def limits_may_upset(predictor: Predictor, points: list[OperatingPoint], design: Design) -> bool:
     """Whether the trial is needed. A plant that soon comes to rest by itself takes no harm from a saturated input."""
-    drifts = any(point.growth > _COMES_TO_REST for point in points)
-    return _has_other_limits(predictor, design) or (_has_a_range(design) and drifts)
+    return _has_other_limits(predictor, design) or (_has_a_range(design) and any(map(_drifts, points)))
+
+
+def _drifts(point: OperatingPoint) -> bool:
+    response = point.plants[:1].response_at(np.array([1e-7, _SLOW])).to_inputs[0]
+    steady, slow = np.linalg.norm(response, axis=2)
+    return point.growth >= 1 or bool((steady > np.sqrt(2) * slow).any())
 
 
 def _has_a_range(design: Design) -> bool:
@@ -81,10 +87,11 @@ def extra_overshoot(predictor: Predictor, arguments: dict[str, Any], linear_loop
     with collected_warnings():
         ctrl = DeePCController(predictor, **arguments)
         overshoots = []
-        for i, output in enumerate(tracked):
+        response_times = small.areas[0].diagonal()
+        for i in np.argsort(-response_times)[:_MOST_STEPS]:
             linear = max(small.outputs[0, :, i, i].max() - 1, 0.0)
-            samples = int(min(2 * small.settling_time[0] + 20, _LONGEST))
-            overshoots.append(_overshoot(ctrl, output, samples, linear + criteria.RUNAWAY_STEP) - linear)
+            samples = int(min(8 * response_times[i] + 30, _LONGEST))
+            overshoots.append(_overshoot(ctrl, tracked[i], samples, linear + criteria.RUNAWAY_STEP) - linear)
     return float(max(overshoots))
 
 

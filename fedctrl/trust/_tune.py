@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left
 from functools import cache
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -87,7 +88,7 @@ def finds_better(ctrl: DeePCController) -> bool:
     try:
         with collected_warnings():
             search = Search(ctrl.predictor, criteria.USUAL_PEAK, _DEFAULTS | kept)
-            tuning, complaint = _chosen(search, Response(math.inf, math.inf))
+            tuning, complaint = _chosen(search, Specification(math.inf, math.inf))
     except FedctrlError:
         return False
     chosen = search.controller_arguments(tuning)
@@ -100,13 +101,13 @@ def _is_near(one: Any, other: Any) -> bool:
     return bool(np.all(one == other))
 
 
-def _checked_specification(settling_time: Any, overshoot: Any) -> Response:
+def _checked_specification(settling_time: Any, overshoot: Any) -> Specification:
     time = math.inf if settling_time is None else check.positive(settling_time, "settling_time")
     per_cent = math.inf if overshoot is None else check.positive(overshoot, "overshoot, in per cent,", zero=True)
-    return Response(time, max(per_cent, _LEAST_OVERSHOOT))
+    return Specification(time, max(per_cent, _LEAST_OVERSHOOT))
 
 
-def _chosen(search: Search, asked: Response) -> tuple[Tuning, str | None]:
+def _chosen(search: Search, asked: Specification) -> tuple[Tuning, str | None]:
     """The tuning, and what to say if it is not what was asked for."""
     quickest = _quickest(search)
     if search.excess(quickest) > 1 or search.share_lost > 1 - criteria.SURELY_STABLE or not search.stays_calm(quickest):
@@ -119,7 +120,8 @@ def _chosen(search: Search, asked: Response) -> tuple[Tuning, str | None]:
 
 def _quickest(search: Search) -> Tuning:
     """The robust tuning of least error, or else the one that comes nearest to being robust."""
-    allowed, start = search.move_weights, _FIRST_MOVES
+    allowed = search.move_weights
+    start = min(_FIRST_MOVES, len(allowed) - 1)
 
     def propose() -> Tuning:
         nonlocal start
@@ -127,17 +129,20 @@ def _quickest(search: Search) -> Tuning:
         def rank(place: int) -> tuple[float, float]:
             return search.rank(search.promising(Weights(allowed[place])))
 
-        start = descend(rank, len(allowed), min(start, len(allowed) - 1), [2, 1])
-        candidates = search.damped(allowed[start], (0.0, *_DAMPINGS))
-        best = min(map(search.promising, candidates), key=search.rank)
-        return search.promising(best.weights, finest=1)
+        start = descend(rank, len(allowed), start, [2, 1])
+        uniform = search.promising(Weights(allowed[start]))
+        if search.balanced(uniform) is not uniform:
+            start = descend(rank, len(allowed), start, [1])
+        best = min(map(search.promising, search.damped(allowed[start], (0.0, *_DAMPINGS))), key=search.rank)
+        return search.promising(search.balanced(best).weights, finest=1)
 
     while True:
         tuning = search.verified(propose)
         gentler = allowed[start + 1 :]
         if search.stays_calm(tuning) or not gentler:
             return tuning
-        allowed, start = gentler, 0
+        first_calm = bisect_left(gentler, True, key=lambda moves: search.stays_calm(search.promising(Weights(moves))))
+        allowed, start = gentler[min(first_calm, len(gentler) - 1) :], 0
 
 
 def _predictable(search: Search, quickest: Tuning) -> Tuning:
@@ -152,11 +157,11 @@ def _predictable(search: Search, quickest: Tuning) -> Tuning:
     nearly_as_good: list[Tuning] = []
     for moves in search.move_weights[search.move_weights.index(quickest.weights.moves) :]:
         robust = filter(None, map(search.robust, search.damped(moves, (0.0, *_DAMPINGS))))
-        found = [tuning for tuning in robust if tuning.error <= _NEARLY_AS_GOOD * quickest.error]
+        found = [tuning for tuning in robust if tuning.cost <= _NEARLY_AS_GOOD * quickest.cost]
         if not found:
             break
         nearly_as_good += found
-    return next(filter(is_predictable, sorted(nearly_as_good, key=lambda tuning: tuning.error)), quickest)
+    return next(filter(is_predictable, sorted(nearly_as_good, key=lambda tuning: tuning.cost)), quickest)
 
 
 class _Outcome(NamedTuple):
@@ -181,7 +186,7 @@ def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_Outcome]:
     return outcomes
 
 
-def _cannot_be_met(search: Search, asked: Response, achieved: Response) -> str:
+def _cannot_be_met(search: Search, asked: Specification, achieved: Specification) -> str:
     wishes = [f"{name}={value:g}" for name, value in asked._asdict().items() if value < math.inf]
     return (
         f"{' with '.join(wishes)} cannot be met at a peak sensitivity of {search.peak_sensitivity:g}. The nearest that "
@@ -206,29 +211,29 @@ _FULL_TRIALS = 4
 _HOPELESS = 30.0  # times the least settling time: no slower tuning is tried to be rid of an overshoot
 
 
-class Response(NamedTuple):
+class Specification(NamedTuple):
     """What is asked of the response to a step of a set point, or what a tuning achieves."""
 
     settling_time: float
     """In the units of dt."""
     overshoot: float
 
-    def meets(self, asked: Response) -> bool:
+    def meets(self, asked: Specification) -> bool:
         return self.settling_time <= asked.settling_time and self.overshoot <= asked.overshoot
 
-    def shortfall(self, asked: Response) -> tuple[float, float]:
+    def shortfall(self, asked: Specification) -> tuple[float, float]:
         """The overshoot counts first, and then the time: a late output does less harm than one that goes too far."""
         return max(self.overshoot - asked.overshoot, 0.0), self.settling_time
 
 
-def _to_specification(search: Search, asked: Response, quickest: Tuning) -> tuple[Tuning, Response]:
+def _to_specification(search: Search, asked: Specification, quickest: Tuning) -> tuple[Tuning, Specification]:
     """A robust tuning that meets what is asked, or else the nearest; and what it achieves."""
     glimpsed = _ever_gentler(search, asked, quickest)
     vouched_for = cache(lambda tuning: _vouched_for(search, tuning))
 
     # With a time to keep, the gentlest tuning is wanted, which is the one of most error. Without, the quickest.
     promising = [tuning for tuning, response in glimpsed.items() if response.meets(asked)]
-    promising.sort(key=lambda tuning: tuning.error, reverse=asked.settling_time < math.inf)
+    promising.sort(key=lambda tuning: tuning.cost, reverse=asked.settling_time < math.inf)
     ever_further = np.geomspace(1, len(promising), _FULL_TRIALS).round().astype(int) - 1 if promising else []
     for place in ever_further:
         if vouched_for(promising[place]).meets(asked):
@@ -239,7 +244,7 @@ def _to_specification(search: Search, asked: Response, quickest: Tuning) -> tupl
     return nearest, vouched_for(nearest)
 
 
-def _ever_gentler(search: Search, asked: Response, quickest: Tuning) -> dict[Tuning, Response]:
+def _ever_gentler(search: Search, asked: Specification, quickest: Tuning) -> dict[Tuning, Specification]:
     """Robust tunings with their responses on a few plants, until slower ones are of no use."""
     dampings = _DAMPINGS_AGAINST_OVERSHOOT if asked.overshoot < math.inf else _DAMPINGS_TO_TIME
     glimpsed = {quickest: _glimpse(search, quickest)}
@@ -252,20 +257,20 @@ def _ever_gentler(search: Search, asked: Response, quickest: Tuning) -> dict[Tun
     return glimpsed
 
 
-def _slowest_of_use(glimpsed: dict[Tuning, Response], asked: Response) -> float:
+def _slowest_of_use(glimpsed: dict[Tuning, Specification], asked: Specification) -> float:
     calm = [response.settling_time for response in glimpsed.values() if response.overshoot <= asked.overshoot]
     if not calm:
         return _HOPELESS * min(response.settling_time for response in glimpsed.values())
     return max(1.5 * min(calm), asked.settling_time if asked.settling_time < math.inf else 0.0)
 
 
-def _glimpse(search: Search, tuning: Tuning) -> Response:
+def _glimpse(search: Search, tuning: Tuning) -> Specification:
     """What nearly all of the first few plants keep."""
     few = [point.plants[: 1 + max(_FEW // len(search.points), 6)] for point in search.points]
     return _worst(_outcomes(tuning, few), [], search.model.dt)
 
 
-def _vouched_for(search: Search, tuning: Tuning) -> Response:
+def _vouched_for(search: Search, tuning: Tuning) -> Specification:
     """What nearly all plants keep, and the model itself under the limits on the inputs."""
     small, large = _outcomes(tuning, [point.plants for point in search.points]), []
     if has_input_limits(search.predictor, search.given):
@@ -282,9 +287,9 @@ def _large_steps(search: Search, tuning: Tuning, point: OperatingPoint, expected
     return rehearsed(DeePCController(local, **arguments), point.model, tuning.laws[0].tracked, expected)
 
 
-def _worst(over_plants: list[_Outcome], rehearsals: list[Steps], dt: float) -> Response:
+def _worst(over_plants: list[_Outcome], rehearsals: list[Steps], dt: float) -> Specification:
     """Each list has an entry per operating point."""
     found = [(Range.of(steps.settling_time).high, Range.of(steps.overshoot).high) for steps in over_plants]
     found += [(steps.settling_time.max(), steps.overshoot.max()) for steps in rehearsals]
     samples, overshoot = np.max(found, axis=0)
-    return Response(float(f"{samples * dt:.12g}"), float(overshoot))  # 3 × 0.1 is to be no more than 0.3
+    return Specification(float(f"{samples * dt:.12g}"), float(overshoot))  # 3 × 0.1 is to be no more than 0.3

@@ -168,7 +168,8 @@ def test_what_cannot_be_judged_says_so_and_never_gets_go(predictor):
 
 
 def test_a_price_leaves_the_margins_as_they_are(predictor):
-    plain, priced = (fc.review(fc.DeePCController(predictor, price=price, **CALM)) for price in (None, 0.3))
+    brisk = CALM | {"R_delta": 0.3, "estimator": fc.Kalman(0.5)}
+    plain, priced = (fc.review(fc.DeePCController(predictor, price=price, **brisk)) for price in (None, 0.3))
     assert priced.verdict == "go" and priced.peak_sensitivity == pytest.approx(plain.peak_sensitivity)
 
 
@@ -232,7 +233,7 @@ def test_a_review_prints_tabulates_and_draws(tuned):
     assert str(found).startswith("Go.\n- The loop is stable") and "phase margin (°)" in str(found)
     assert json.loads(json.dumps(found.to_dict(), allow_nan=False))["overshoot"]["high"] == found.overshoot.high
     assert found.to_frame().loc["gain_margin", "low"] == found.gain_margin.low
-    assert len(found.plot().axes) == 5
+    assert len(found.plot().axes) == 7
 
     found.draw_plant(figure := Figure())
     size = tuned.predictor.model.scale[0]
