@@ -112,10 +112,10 @@ def _storage(name: str, runs: list[Array], column: int, fed_back: Array) -> Stor
     if is_flat.mean() > _MOSTLY:
         return Storage(name, "held", 1 / (1 - is_flat.mean()))
 
-    # Noise that enters an average bends it one way, and the other way as it leaves.
+    # Noise that enters an average bends it one way, and the other way as it leaves. A resonance bends it smoothly.
     lags = np.arange(2, _LONGEST_SPAN + 1)
     echoes = np.array([noise[lag:] @ noise[:-lag] for lag in lags]) / (noise @ noise)
-    if echoes.min() < min(_ECHO, -5 / np.sqrt(len(noise))):
+    if echoes.min() < min(_ECHO, -5 / np.sqrt(len(noise))) and noise[1:] @ noise[:-1] < 0:
         return Storage(name, "smoothed", float(lags[echoes.argmin()]))
     return Storage(name)
 

@@ -293,7 +293,7 @@ class Search:
         return tuning
 
     def _room(self, place: int, law: PredictiveLaw) -> Array:
-        """For each input, about the factor by which its load may grow before its loop is the first to break a criterion.
+        """For each input, about the factor by which its load may grow before its loop breaks a criterion.
 
         A loop's own peak sensitivity, less 1, grows about as the root of its load, and its noise as the power 0.7.
         """
