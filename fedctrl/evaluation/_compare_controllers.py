@@ -28,7 +28,8 @@ if TYPE_CHECKING:
 SCORES = "cost", "error", "distance", "violations", "no plan", "step time"
 
 _SCENARIO = "steps", "x0", "u0", "noise_std", "d", "load", "price", "preview"
-_YARDSTICK = "Q", "R", "Q_delta", "R_delta", "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
+_WEIGHTS = "Q", "R", "Q_delta", "R_delta"
+_YARDSTICK = *_WEIGHTS, "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
 _ROUNDING = 1e-6  # of a signal's size: a solver may leave it this far past a limit
 
 
@@ -56,6 +57,8 @@ class ControllerComparison(Result):
     """For each controller, the runs in which it could not be made, raised an error or diverged, and why."""
     oracle: str | None
     """The label of the controller that distances are measured from."""
+    judge: str | None = None
+    """The label of the controller whose weights score all; None if there is none, or weights were given."""
 
     @property
     def ranking(self) -> list[str]:
@@ -109,6 +112,8 @@ class ControllerComparison(Result):
                 f"Over {len(cost)} run(s), {best!r} has the lowest median cost: {cost[best].median():.3g}."
             )
             sentences += self._against(best, others[0]) if others else []
+        if others and self.judge in self.ranking:
+            sentences.append(f"All are scored by the weights of {self.judge!r}.")
         for label, failed in self.failures.items():
             if failed:
                 sentences.append(f"{label!r} failed in {len(failed)} of {len(cost)}: {next(iter(failed.values()))}")
@@ -206,7 +211,8 @@ def compare_controllers(
     controllers : dict
         By label, functions ``make(plant, target, peers)``. Each returns anything with a method ``step(y, y_ref)``;
         or a *policy*, a function from ``(u_ini, y_ini, y_ref)`` to the input. A policy does not see the newest
-        measurement, and its input is held until its window is full.
+        measurement, and its input is held until its window is full. With `preview`, a policy's `y_ref` holds all
+        that is to come, a row for each step.
     fleet
         A function from a random generator to ``(plant, target, peers)``; or one such triple for all runs.
     y_ref
@@ -247,6 +253,7 @@ def compare_controllers(
             for label in makers
         },
         oracle=next((trial.oracle for trial in trials if trial.oracle is not None), None),
+        judge=next((trial.judge for trial in trials if trial.judge is not None), None),
     )
 
 
@@ -259,6 +266,7 @@ class _RunOfAll(NamedTuple):
     loops: dict[str, Run]
     failures: dict[str, str]
     oracle: str | None
+    judge: str | None
 
 
 def _trial(
@@ -288,8 +296,9 @@ def _trial(
 
         oracles = [label for label, ctrl in made.items() if isinstance(ctrl, OracleController)]
         oracle = "oracle" if "oracle" in makers else next(iter(oracles), None)
-        candidates = [made.get(oracle), *made.values()]  # type: ignore[arg-type]
-        judge = next((ctrl for ctrl in candidates if isinstance(ctrl, DeePCController)), None)
+        judges = [label for label, ctrl in made.items() if isinstance(ctrl, DeePCController)]
+        judge_label = oracle if oracle in judges else next(iter(judges), None)
+        judge = None if judge_label is None else made[judge_label]
         yardstick = _Yardstick(judge, plant.signals, scenario, options)
 
         for label, ctrl in made.items():
@@ -302,7 +311,8 @@ def _trial(
                 failures[label] = f"{type(error).__name__}: {error}"
 
     ideal = loops.get(oracle)  # type: ignore[arg-type]
-    return _RunOfAll(np.array([yardstick.scores(loops.get(label), ideal) for label in makers]), loops, failures, oracle)
+    scores = np.array([yardstick.scores(loops.get(label), ideal) for label in makers])
+    return _RunOfAll(scores, loops, failures, oracle, None if set(options) & set(_WEIGHTS) else judge_label)
 
 
 def _triple(made: Any) -> tuple[Any, Any, list[Any]]:
@@ -348,7 +358,7 @@ class _Yardstick:
     ) -> None:
         design = Design(signals, 1).changed(R=0.0) if judge is None else design_of(judge)
         self.design = design.changed(**{key: options[key] for key in _YARDSTICK if key in options})
-        self.weights = [self.design.weight(name) for name in ("Q", "R", "Q_delta", "R_delta")]
+        self.weights = [self.design.weight(name) for name in _WEIGHTS]
 
         # All that follows is in the judge's order of the signals.
         self.u_order, d_order, self.y_order = wiring(signals, judge)

@@ -1,14 +1,20 @@
-"""compare_controllers on the paper's simulated fleet: its speed, and a rival package as a contender."""
+"""compare_controllers on the paper's simulated fleet: its speed, and a rival package as a contender.
+
+Also, on the four tanks, how much of the fleet's gain any pooling would give.
+"""
 
 import contextlib
 import io
 import time
+import warnings
 from dataclasses import replace
 from functools import partial
 
 import contenders
 import numpy as np
 import problems
+from measuring import table
+from support import reference_fleet
 
 import fedctrl as fc
 
@@ -83,9 +89,27 @@ def rival(runs=5):
     print(f"\n## Beside deepctools: the inputs differ by at most {gap:.0e}\n\n{found}")
 
 
+def against_plain_pooling(seeds=range(5000, 5020)):
+    """The median distance from the oracle, in per cent: alone, with all records as one unit's, and federated."""
+    reference, rows = reference_fleet(), []
+    for case in "alike", "some strangers", "only strangers":
+        gaps = []
+        for seed in seeds:
+            unit, records = reference.tank_records(np.random.default_rng(seed), **reference.TANKS_CASES[case])
+            target, *peers = (fc.Dataset(*record) for record in records)
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", fc.FedctrlWarning)
+                fits = [fc.HankelPredictor(target), fc.HankelPredictor([target, *peers])]
+                fits.append(fc.FederatedPredictor(target, peers))
+                gaps.append([reference.tank_gap(unit, policy(fc.DeePCController(fit, R=0.003)), seed) for fit in fits])
+        rows.append([case, *np.median(gaps, axis=0)])
+    table("Four tanks", ["fleet", "alone", "pooled as one unit", "federated"], rows)
+
+
 def run():
     speed()
     try:
         rival()
     except ImportError as error:
         print(f"\nSkipped the rival: {error}")
+    against_plain_pooling()

@@ -111,6 +111,13 @@ def test_a_contender_that_fails_is_counted_as_the_worst():
     found.plot().canvas.draw()
 
 
+def test_it_says_whose_weights_score_a_contest_without_an_oracle():
+    controllers = {"open": lambda *_: Constant(0.4), "ridge": ridge}
+    assert "the weights of 'ridge'" in compared(controllers, runs=1).headline()
+    assert compared(controllers, runs=1, R=0.0).judge is None
+    assert compared(controllers | {"best": oracle}, runs=1).judge == "best"
+
+
 def test_steps_without_a_plan_are_counted():
     def stuck(plant, target, peers):
         return fc.OracleController(plant, 2, 4, u_bounds=(0, 0.1), y_bounds=(5, None), soft_outputs=False)
