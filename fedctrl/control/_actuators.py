@@ -79,9 +79,9 @@ class InputLimits:
     def nearest(self, u: list[float], last: list[float], past: Array) -> list[float]:
         """As `admissible`, and within `u_polytope` and the terms' hard limits on the inputs too, after this `past`."""
         u = self.admissible(u, last)
-        if self._others is None:
+        if self.others is None:
             return u
-        on_input, on_past, lower, upper = self._others
+        on_input, on_past, lower, upper = self.others
         values = on_input @ u + on_past @ past.ravel()
         if ((lower <= values) & (values <= upper)).all():
             return u
@@ -102,7 +102,7 @@ class InputLimits:
         return u
 
     @cached_property
-    def _others(self) -> tuple[Array, Array, Array, Array] | None:
+    def others(self) -> tuple[Array, Array, Array, Array] | None:
         """(F, G, lower, upper) of the other hard limits lower ≤ F · first input + G · past ≤ upper, if any."""
         dynamics, design, n_u = self._dynamics, self._design, len(self.sides)
         terms = list(design.terms)
@@ -158,7 +158,9 @@ class Actuator:
                 self.offset = self.wait = 0.0
                 self.share_of_play = max(min(self.share_of_play, 2 * abs(moved) / most_play), LEAST_PLAY)
         elif abs(gap - self.gap) < FOLLOWS * abs(moved):
-            self.offset, self.wait = gap, 0.0
+            # A valve in manual may seem to follow by chance, so a wide gap is believed only little by little.
+            self.offset = min(max(gap, self.offset - most_play), self.offset + most_play)
+            self.wait = 0.0 if self.offset == gap else PATIENCE
         elif abs(gap - self.offset) > self.share_of_play * most_play:
             if not self.wait and not moved:  # it may have begun to stick, so the next push is harder
                 self.share_of_play = min(2 * self.share_of_play, 1.0)

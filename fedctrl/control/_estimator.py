@@ -1,6 +1,5 @@
 """How a measurement corrects the loop's state, x = [t_ini past samples, this sample, load]."""
 
-import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -18,7 +17,7 @@ _LEAST_NOISE = 1e-14  # on every equation, so that the filter corrects every mod
 _PULSES = 1, 2, 4, 8, 16, 32, 64  # lengths in samples: what the inputs may have done before a window
 _PULSE_SIZES = np.array([0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])  # in typical sizes
 _ODDS_OF_REST = 50.0
-_QUICK = 1.0  # the least `load` of a filter while the loop is open
+_UPSET = 8.0  # standard deviations of the one-step error
 _QUIETEST = 0.003  # of an output's typical size: no sensor is taken to be better
 
 
@@ -28,10 +27,6 @@ class Estimator(ABC):
     @abstractmethod
     def gain(self, model: Model, offset_free: bool) -> Array:
         """K, in the user's units. Without `offset_free`, its rows for the load are zero."""
-
-    def in_open_loop(self) -> "Estimator":
-        """The estimator for a plant in manual, where no margin is at stake."""
-        return self
 
 
 @dataclass(frozen=True)
@@ -46,7 +41,6 @@ class Kalman(Estimator):
     load : float, or one per input
         How far the load on the inputs wanders in one sample, over the sensor's noise, with each signal taken in its
         typical size. Near 1 the filter follows the measurements closely; near 0.001 it trusts the model.
-        In manual it is at least 1, so that the estimate is up to date when the controller takes over.
     """
 
     load: float | tuple[float, ...] = 0.1
@@ -54,11 +48,6 @@ class Kalman(Estimator):
     def __post_init__(self) -> None:
         loads = tuple(check.positive(load, "Kalman's load") for load in np.ravel(np.array(self.load, object)))
         object.__setattr__(self, "load", loads if np.ndim(self.load) else loads[0])
-
-    def in_open_loop(self) -> "Kalman":
-        quick = copy.copy(self)
-        object.__setattr__(quick, "load", tuple(np.maximum(np.ravel(self.load), _QUICK).tolist()))
-        return quick
 
     def gain(self, model: Model, offset_free: bool) -> Array:
         signals = model.signals
@@ -87,6 +76,11 @@ def _relative_noise(model: Model) -> Array:
     """Each scaled output's variance of noise, over their geometric mean."""
     variance = scaled_noise(model).diagonal() + _QUIETEST**2
     return variance / np.exp(np.log(variance).mean())
+
+
+def upset_size(model: Model) -> Array:
+    """For each output, an error of the prediction that noise cannot explain, in the user's units."""
+    return _UPSET * np.sqrt(model.noise.diagonal() + (_QUIETEST * model.scale[-model.signals.n_y :]) ** 2)
 
 
 def default_gain(signals: Signals, t_ini: int, load_gain: float) -> Array:

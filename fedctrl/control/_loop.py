@@ -13,7 +13,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.signals import Signals
-from fedctrl.control._actuators import LEAST_PLAY, Actuator, InputLimits, as_rows
+from fedctrl.control._actuators import EXACT, LEAST_PLAY, Actuator, InputLimits, as_rows
 from fedctrl.control._arguments import References, continued
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics
@@ -70,7 +70,7 @@ class Loop(State):
         super().__init__(dynamics.signals, dynamics.t_ini)
         self.dynamics, self.observer = dynamics, observer_of(dynamics, design)
         self.y_shape = self.y.shape
-        self._open_loop_gain, self._most_play = self.observer.open_loop_gain, self.observer.most_play.tolist()
+        self._most_play = self.observer.most_play.tolist()
         self.take_limits(design)
         self.restart()
 
@@ -139,48 +139,54 @@ class Loop(State):
 
     def take_applied(self, u_applied: Array | None, manual: bool) -> None:
         """Correct the last input to the one that really acted, and learn from that whether the actuators follow."""
-        if u_applied is not None:
-            readings = u_applied.tolist()
-            if self._are_exact and readings == self.command and not manual:  # the usual step, with the least work
-                self.input_check.accept(readings)
-                return
-            applied = self._believed_inputs(readings)
-        else:  # in manual, the inputs are taken to stay where they are
-            applied = (self.u_past[-1] if self.recent else self.u).tolist()
+        readings = [math.nan] * len(self.u) if u_applied is None else u_applied.tolist()
+        if self._are_exact and readings == self.command and not manual:  # the usual step, with the least work
+            self.input_check.accept(readings)
+            return
+
+        # Without a read-back, an input is taken to obey its command; or, in manual, to stay where it is.
+        believed = self._believed_inputs(readings)
+        assumed = (self.u_past[-1] if manual and self.recent else self.u).tolist()
+        applied = [read if is_true else other for read, is_true, other in zip(readings, believed, assumed, strict=True)]
+        self.has_input = self.has_input or any(believed)
 
         if manual:
             for actuator in self.actuators:
                 actuator.release()
             self.is_open = True
         elif self.status != "not started":
-            self._read_actuators(applied)
+            self._read_actuators(applied, believed)
         self._take_actuators()
         if self.has_input:
             self._apply(applied)
             if self.recent:
                 self.recent[-1] = (*self.recent[-1][:3], applied)
 
-    def _believed_inputs(self, readings: list[float]) -> list[float]:
-        """The read-backs, with the expected input in place of any that cannot be true."""
+    def _believed_inputs(self, readings: list[float]) -> list[bool]:
+        """Which of these read-backs can be true."""
         expected = self.u.tolist()
         if self.has_input and math.dist(readings, expected) < min(self.input_check.max_jump):
             self.input_check.accept(readings)
-            return readings
+            return [True] * len(readings)
         if self.has_input:
             self.input_check.has_last = [True] * len(expected)
         believed = self.input_check.believed(readings, expected)
-        for i, (lowest, highest, *_) in enumerate(self.input_limits.sides):
-            if believed[i] or -math.inf < lowest <= readings[i] <= highest < math.inf:
-                expected[i], self.has_input = readings[i], True
-        return expected
+        return [
+            is_true or -math.inf < lowest <= reading <= highest < math.inf
+            for is_true, reading, (lowest, highest, *_) in zip(believed, readings, self.input_limits.sides, strict=True)
+        ]
 
-    def _read_actuators(self, applied: list[float]) -> None:
+    def _read_actuators(self, applied: list[float], believed: list[bool]) -> None:
         some_ignore = some_obey = False
         before = self.u_past[-1].tolist()
         for i, actuator in enumerate(self.actuators):
+            if not believed[i]:
+                continue
             moved = applied[i] - before[i]
+            if abs(moved) <= EXACT * self._most_play[i]:
+                moved = 0.0
             actuator.read(self.command[i] - applied[i], moved, self._most_play[i])
-            if actuator.wait and actuator.is_ignoring(moved):
+            if actuator.is_ignoring(moved):
                 some_ignore = True
             elif moved:
                 some_obey = True
@@ -212,14 +218,16 @@ class Loop(State):
             self._start(np.where(seen, y, references.y[0]), only_input=True)
             self.filled = False
             return False
-        if not self.filled:
+        y = y if all(seen) else np.where(seen, y, predicted)
+        # What a stopped or starting plant does is no load that will last, and a filter would be slow to forget it.
+        if not self.filled or (self.is_open and (np.abs(y - predicted) > self.observer.upset).any()):
             knows_input = self.has_input
             self._start(y)
             if knows_input and self.design.offset_free:  # whatever holds the plant at rest there is the load
                 self.load += np.nan_to_num(y - self._predicted(), posinf=0.0, neginf=0.0)
             predicted = self._predicted()
         self.filled = self.has_input = True
-        return self._correct(y if all(seen) else np.where(seen, y, predicted), predicted)
+        return self._correct(y, predicted)
 
     def _predicted(self) -> Array:
         if self.observer.one_step is not None:
@@ -235,7 +243,7 @@ class Loop(State):
             self.filled = math.isfinite(sum(y.tolist()))
             return self.filled
         self.y[...] = predicted
-        self.vector += (self._open_loop_gain if self.is_open else observer.gain).dot(error)
+        self.vector += observer.gain.dot(error)
         if self.errors_seen * observer.load_gain < 1 and observer.load_gain:
             # A plain mean at first, so that a load that was there from the start is known at once.
             self.errors_seen += 1

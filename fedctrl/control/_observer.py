@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.base.errors import ArgumentError
 from fedctrl.control._actuators import most_play
 from fedctrl.control._arguments import continued
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics, direct_term, steady_input
-from fedctrl.control._estimator import Estimator, default_gain
+from fedctrl.control._estimator import default_gain, upset_size
 from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
 from fedctrl.prediction import one_step_map
 
@@ -28,8 +28,8 @@ class Observer:
     """outputs × state: the prediction of this sample's outputs. None where the predictor is not linear."""
     gain: Array
     """K in state += K (y − predicted), with a zero row for the 1."""
-    in_open_loop: Callable[[], Array]
-    """Works out `open_loop_gain`, which only a running loop needs."""
+    upset: Array
+    """For each output: in manual, an error past this starts the estimate afresh. Infinite without `offset_free`."""
     load_gain: float
     """Of the default estimator, which takes a plain mean of the first 1 / load_gain errors. 0 for any other."""
     only_shifts: bool
@@ -45,21 +45,18 @@ class Observer:
     most_play: Array
     """One value per input. See `_actuators`."""
 
-    @cached_property
-    def open_loop_gain(self) -> Array:
-        """The K while no input obeys the controller."""
-        return self.in_open_loop()
-
 
 def observer_of(dynamics: Dynamics, design: Design) -> Observer:
     signals = dynamics.signals
+    if design.estimator is None:  # it needs no model, and a nonlinear predictor may have none at its operating point
+        gain = default_gain(signals, dynamics.t_ini, design.load_gain)
+    else:
+        gain = design.correction(dynamics.model)
 
-    def gain_under(estimator: Estimator | None) -> Array:
-        if estimator is None:  # it needs no model, and a nonlinear predictor may have none at its operating point
-            gain = default_gain(signals, dynamics.t_ini, design.load_gain)
-        else:
-            gain = replace(design, estimator=estimator).correction(dynamics.model)
-        return np.vstack([gain, np.zeros(signals.n_y)])
+    upset = np.full(signals.n_y, np.inf)
+    if design.offset_free:
+        with suppress(ArgumentError):
+            upset = upset_size(dynamics.model)
 
     one_step = first_input = None
     if dynamics.is_linear:
@@ -75,8 +72,8 @@ def observer_of(dynamics: Dynamics, design: Design) -> Observer:
         max_jump[dynamics.outputs] = design.max_jump
     return Observer(
         one_step=one_step,
-        gain=gain_under(design.estimator),
-        in_open_loop=lambda: gain_under(design.estimator and design.estimator.in_open_loop()),
+        gain=np.vstack([gain, np.zeros(signals.n_y)]),
+        upset=upset,
         load_gain=design.load_gain if design.estimator is None else 0.0,
         only_shifts=dynamics.is_linear and design.estimator is None and not design.offset_free and not signals.n_d,
         direct=direct_term(dynamics.model.coefficients, dynamics)

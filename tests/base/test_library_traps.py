@@ -127,10 +127,13 @@ def test_a_misspelt_solver_option_is_named():
         solve(np.zeros(1), np.ones(1))
 
 
-def test_without_proxsuite_a_saved_controller_opens_with_daqp(monkeypatch, request):
+def test_without_proxsuite_a_saved_controller_opens_but_no_other_solver_slips_in(monkeypatch, request):
     monkeypatch.setitem(sys.modules, "proxsuite", None)
     with pytest.raises(fc.PluginError, match="needs the package proxsuite"):
         fc.ProxQP()
-    with pytest.warns(fc.FedctrlWarning, match="opens with daqp"):
-        ctrl = fc.load(request.path.parent.parent / "saved" / "format-1" / "ridge-controller.fedctrl")
-    assert ctrl.backend == "daqp"
+    ctrl = fc.load(request.path.parent.parent / "saved" / "format-1" / "ridge-controller.fedctrl")
+    with pytest.raises(fc.PluginError, match='assign ctrl.backend = "daqp"'):
+        ctrl.step([0.0, 0.0])
+    ctrl.backend = "daqp"
+    ctrl.step([0.0, 0.0])
+    assert ctrl.status == "optimal"

@@ -32,6 +32,14 @@ def test_the_kalman_gain_is_that_of_the_plant_with_a_wandering_load():
     assert not fc.Kalman(0.2).gain(model, False)[-1].any()
 
 
+def test_the_filter_trusts_the_quieter_of_two_sensors():
+    twins = exact(plant(0.9 * np.eye(2), 0.1 * np.eye(2), np.eye(2))).model
+    noise = np.diag((np.array([0.02, 0.5]) * twins.scale[-2:]) ** 2)
+    model = fc.Model(twins.signals, twins.coefficients, twins.operating_point, twins.scale, noise)
+    on_quiet, on_noisy = fc.Kalman(0.2).gain(model, True)[-4:-2].diagonal()
+    assert on_quiet > 3 * on_noisy
+
+
 def test_the_filter_quietens_the_input_and_leaves_the_response_to_a_set_point_alone():
     options = {"R_delta": 0.1, "offset_free": True}
     raw, filtered = (fc.DeePCController(exact(LAG), estimator=each, **options) for each in (None, fc.Kalman(0.03)))
