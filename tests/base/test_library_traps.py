@@ -132,7 +132,7 @@ def test_without_proxsuite_a_saved_controller_opens_but_no_other_solver_slips_in
     with pytest.raises(fc.PluginError, match="needs the package proxsuite"):
         fc.ProxQP()
     ctrl = fc.load(request.path.parent.parent / "saved" / "format-1" / "ridge-controller.fedctrl")
-    with pytest.raises(fc.PluginError, match='assign ctrl.backend = "daqp"'):
+    with pytest.raises(fc.PluginError, match="saved back end is not here"):
         ctrl.step([0.0, 0.0])
     ctrl.backend = "daqp"
     ctrl.step([0.0, 0.0])
