@@ -7,6 +7,7 @@ examples:
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 import fedctrl as fc
 from fedctrl.cli._console import Outcome
@@ -68,11 +69,10 @@ def run(args: Namespace) -> Outcome:
     return Outcome(f"{experiment}\n\nTable: {table_file}", facts)
 
 
-def _what_is_known(files: list[Path], args: Namespace) -> tuple[fc.Predictor | fc.Dataset, list[Unit]]:
+def _what_is_known(files: list[Path], args: Namespace) -> tuple[Any, list[Unit]]:
     saved = fc.load(files[0]) if is_saved(files[0]) else None
-    predictor = saved.predictor if isinstance(saved, fc.DeePCController) else saved
-    if not isinstance(predictor, fc.Predictor):
+    if not isinstance(saved, fc.Predictor | fc.DeePCController):
         return read_target_and_peers(files, reading_of(args), work_of(args))
     if len(files) > 1:
         raise fc.ArgumentError(f"{files[0]} has learnt from its peers already. Leave them out, or name the unit's log.")
-    return predictor, []
+    return saved, []

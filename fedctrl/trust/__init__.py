@@ -6,8 +6,7 @@ predictor ─► plants that its data allow ─┬─► review: one law on all 
 """
 
 from fedctrl.trust._assessment import Range
-from fedctrl.trust._experiment import Experiment
-from fedctrl.trust._next_experiment import next_experiment
+from fedctrl.trust._experiment import Experiment, next_experiment
 from fedctrl.trust._review import Review, review
 from fedctrl.trust._tune import tune
 

@@ -14,9 +14,8 @@ from fedctrl.base.checks import Array
 from fedctrl.control import scaled_noise
 from fedctrl.prediction import Model, Predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._frequencies import Grid, at_frequencies
+from fedctrl.trust._frequencies import Grid, at_frequencies, inverse_and_determinant, product
 from fedctrl.trust._record import Evidence, evidence_of
-from fedctrl.trust._stacks import inverse_and_determinant, product
 
 _FOR_POLES = 40  # plants
 _AT_ONCE = 2**17  # entries of the responses that are worked on together, which bounds the memory
@@ -140,10 +139,6 @@ class Plants:
         pulses = np.zeros((samples, self.B.shape[-1], self.B.shape[-1]))
         pulses[0] = np.eye(self.B.shape[-1])
         return self.simulate(pulses)
-
-    def driven_by(self, B: Array) -> Plants:
-        """The same poles, with other inputs."""
-        return Plants(self.A, B, self.E, self.grid)
 
 
 @dataclass(frozen=True, eq=False)

@@ -64,6 +64,7 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> Evidence:
     moves = np.vstack([np.diff(run[:, : signals.n_u], axis=0) for run in runs]) / input_scale
     moved = tuple(name for name, own in zip(signals.inputs, moves.T, strict=True) if np.abs(own).sum() > _AMPLE_TRAVEL)
     if controller is not None:
+        fed_back[:] = True
         controller = controller * output_scale / input_scale[:, None]
     travel = np.where(fed_back, np.sqrt(np.pi / 2) * np.abs(moves).mean(axis=0), np.inf)
     return Evidence(storage, gains, moved, controller, travel if fed_back.any() else None)
@@ -129,13 +130,14 @@ def _unexplained(bends: Array, moves: Array, fed_back: Array) -> Array:
     return bends - causes @ np.linalg.solve(causes.T @ causes + 1e-6 * np.eye(causes.shape[1]), causes.T @ bends)
 
 
-# --- A gain that varies
+# --- A gain that varies, and a valve with play
 
 _POWERS = np.arange(3)
 _WHERE = 0.03, 0.25, 0.5, 0.75, 0.97  # δ is read at these quantiles of the level
 _CLEAR = 3.5  # standard errors
 _LEAST_VARIANCE = 0.25  # of the errors, over the one that the model states
 _LEAST_NOISE = 1e-12  # a scaled variance
+_PLAYS = np.geomspace(0.02, 1.0, 12)  # the dead bands that are tried, in the input's typical size
 
 
 def _gain_ranges(model: Model, runs: list[Array]) -> tuple[GainRange, ...]:
@@ -161,6 +163,27 @@ def _gain_ranges(model: Model, runs: list[Array]) -> tuple[GainRange, ...]:
     return tuple(ranges)
 
 
+def dead_bands(record: Dataset, model: Model) -> Array:
+    """For each scaled input, the play of its actuator that best explains the log; 0 if none clearly does."""
+    runs = runs_as(record[-_MOST_SAMPLES:], model.signals, "The predictor's record")
+    if sum(max(len(run) - model.order, 0) for run in runs) < _FEWEST_ROWS:
+        return np.zeros(model.signals.n_u)
+    log = _Log(model, runs)
+    commands = log.samples[:, : model.signals.n_u, None]
+    lags = np.zeros((*commands.shape[:2], len(_PLAYS)))  # of the position behind the command
+    for t, move in enumerate(np.diff(commands, axis=0), 1):
+        lags[t] = np.minimum(np.maximum(lags[t - 1] + move, -_PLAYS / 2), _PLAYS / 2)
+
+    found = []
+    for i, (command, lag) in enumerate(zip(commands.T[0], lags.transpose(1, 2, 0), strict=True)):
+        effects = log.filtered(i, np.vstack([command, lag]))
+        # The fit has taken up what it could of the play as a lower gain.
+        new = effects[1:] - np.outer(effects[1:] @ effects[0] / (effects[0] @ effects[0] + 1e-300), effects[0])
+        clarity = new @ log.errors / (np.linalg.norm(new, axis=1) * max(log.errors.std(), 0.5) + 1e-300)
+        found.append(_PLAYS[clarity.argmax()] if clarity.max() > _CLEAR else 0.0)
+    return np.array(found)
+
+
 class _Log:
     """The scaled samples, and the model's one-step errors on them, each divided by its standard deviation."""
 
@@ -173,15 +196,15 @@ class _Log:
         coefficients, noise = scaled_coefficients(model), np.sqrt(scaled_noise(model).diagonal() + _LEAST_NOISE)
         by_sample = np.hstack([-coefficients[:, 1:], np.eye(n_y)]).reshape(n_y, order + 1, signals.width)
         self.taps = by_sample[:, ::-1] / noise[:, None, None]  # outputs × lags × signals
-        self.errors = np.sum([self._filtered(j, values[None])[0] for j, values in enumerate(self.samples.T)], axis=0)
+        self.errors = np.sum([self.filtered(j, values[None])[0] for j, values in enumerate(self.samples.T)], axis=0)
 
         # Only the variation counts. A model that has since learnt of a new gain is not held to that of the old log.
-        effects = np.vstack([-self._filtered(i, self.samples.T[[i]]) for i in range(signals.n_u)]).T
+        effects = np.vstack([-self.filtered(i, self.samples.T[[i]]) for i in range(signals.n_u)]).T
         mean_change = np.linalg.solve(effects.T @ effects + np.eye(signals.n_u), effects.T @ self.errors)
         self.errors = self.errors - effects @ mean_change
         self.taps[..., : signals.n_u] *= 1 + mean_change
 
-    def _filtered(self, signal: int, values: Array) -> Array:
+    def filtered(self, signal: int, values: Array) -> Array:
         """What each row of values, in the place of that signal, adds to the errors of all outputs, less the mean."""
         lags = self.taps.shape[1]
         windows = sliding_window_view(values, lags, axis=1)[:, self.has_history[lags - 1 :]]
@@ -198,10 +221,10 @@ class _Log:
         slopes, offsets = [], []
         for i, u in enumerate(self.samples.T[: len(self.inputs)]):
             if self.inputs[i] == name:  # δ is the slope of a valve's curve
-                slopes.append(self._filtered(i, -integrals))
+                slopes.append(self.filtered(i, -integrals))
             else:
-                slopes.append(self._filtered(i, -u * powers))
-                offsets.append(self._filtered(i, integrals))
+                slopes.append(self.filtered(i, -u * powers))
+                offsets.append(self.filtered(i, integrals))
 
         # A prior of size 1 on each coefficient leaves what the log cannot judge at the model's gain.
         effects = np.vstack([*slopes, *offsets])
@@ -224,34 +247,50 @@ class _Log:
 
 _TAPS = 3  # the velocity form of a PID controller uses three samples of the error
 _REWEIGHTINGS = 25
-_UNEXPLAINED = 0.25
+_EXACT, _ROUGH = 0.25, 0.7  # the share of the inputs' moves that the law may leave unexplained
+_WIDE = 12  # samples
 
 
 def present_controller(record: Dataset) -> Array | None:
     """The c with Δu_t = Σ_k c[k] (y_ref − y)_(t−k), as taps × inputs × outputs; None if the inputs follow no such law.
 
-    The set points are not in the log, but they stay constant for most of it. One more difference therefore removes
-    them from all but a few samples, which a fit of least absolute errors ignores.
+    Compression and resampling blur the law from one sample to the next. Its PI part still shows over wider spans.
     """
-    runs = [run for run in record[-_MOST_SAMPLES:].runs if len(run) > _TAPS + 1]
+    record = record[-_MOST_SAMPLES:]
+    exact = _law(record, _TAPS, 1, _EXACT)
+    return _law(record, 2, _WIDE, _ROUGH) if exact is None and inputs_under_feedback(record).any() else exact
+
+
+def _law(record: Dataset, taps: int, span: int, allowed: float) -> Array | None:
+    """The set points are not in the log, but they stay constant for most of it.
+
+    A second difference therefore removes them from all but a few samples, which a fit of least absolute errors ignores.
+    """
+
+    def bends(values: Array) -> Array:
+        return values[2 * span :] - 2 * values[span:-span] + values[: -2 * span]
+
+    runs = [run for run in record.runs if len(run) > 2 * span + taps]
     if not runs:
         return None
-    effects = np.vstack([np.diff(run.u, 2, axis=0)[_TAPS - 2 :] for run in runs])
-    causes = np.vstack([_lagged(-np.diff(run.y, axis=0)) for run in runs])
+    effects = np.vstack([bends(run.u)[taps - 1 :] for run in runs])
+    causes = np.vstack([_lagged(bends(np.cumsum(run.y[0] - run.y, axis=0)), taps) for run in runs])
     typical = np.median(np.abs(effects), axis=0)
-    if len(causes) < 4 * causes.shape[1] or not typical.all():
+    if len(causes) < 4 * span * causes.shape[1] or not typical.all():
         return None
 
     coefficients = np.array([_least_absolute_fit(causes, effect) for effect in effects.T])
-    unexplained = np.median(np.abs(effects - causes @ coefficients.T), axis=0)
-    if (unexplained > _UNEXPLAINED * typical).any():
+    fitted = causes @ coefficients.T
+    if (np.median(np.abs(effects - fitted), axis=0) > allowed * typical).any():
         return None
-    return coefficients.reshape(len(coefficients), _TAPS, -1).transpose(1, 0, 2)
+    if span > 1:  # the blur of the outputs would shrink the gains
+        coefficients *= (typical / np.median(np.abs(fitted), axis=0))[:, None]
+    return coefficients.reshape(len(coefficients), taps, -1).transpose(1, 0, 2)
 
 
-def _lagged(values: Array) -> Array:
+def _lagged(values: Array, taps: int = _TAPS) -> Array:
     """Rows of [this sample, the one before, …]."""
-    return np.hstack([values[_TAPS - 1 - lag : len(values) - lag] for lag in range(_TAPS)])
+    return np.hstack([values[taps - 1 - lag : len(values) - lag] for lag in range(taps)])
 
 
 def _least_absolute_fit(causes: Array, effect: Array) -> Array:

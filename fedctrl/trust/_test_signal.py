@@ -30,8 +30,13 @@ _WEAKEST = 0.01  # of the strongest direction's gain: a weaker one is not contro
 class Rig:
     """A test, tried on the plants that the data allow."""
 
-    def __init__(self, point: OperatingPoint, tested: Plants, in_manual: bool, allowed: Array, samples: int) -> None:
-        """`tested` are the point's plants, or else the loops around them. `allowed` is for (inputs, outputs)."""
+    def __init__(
+        self, point: OperatingPoint, tested: Plants, in_manual: bool, allowed: Array, least: Array, samples: int
+    ) -> None:
+        """`tested` are the point's plants, or else the loops around them.
+
+        `allowed` is the most that (inputs, outputs) may move, and `least` the least move that an input follows.
+        """
         self.point, self.allowed, self.samples = point, allowed, samples
         self.channels = tested.B.shape[-1]
         self._watched = samples + samples // _STAGES  # an output may peak after the test has ended
@@ -41,6 +46,9 @@ class Rig:
             pulses[:, 0] = np.eye(self.channels)
             responses = np.concatenate([pulses, responses], axis=2)
         self.step_response = responses[0].cumsum(axis=0)
+        reach = np.abs(self.step_response[:, : len(least)]).max(axis=0)
+        self.least_move = (least[:, None] / np.maximum(reach, 1e-12)).min(axis=0)
+        """Of each channel, for some input to follow it."""
         self._spectra = np.fft.rfft(np.clip(np.nan_to_num(responses), -1e100, 1e100), 2 * self._watched, axis=1)
 
     def effects(self, signal: Array) -> Array:
@@ -63,10 +71,10 @@ class Rig:
         return remaining_error(self.point, effects[:, :n_u], effects[:, n_u:])
 
 
-def most_telling(rig: Rig, may_end_early: bool) -> Array | None:
+def most_telling(rig: Rig, may_end_early: bool) -> Array:
     """samples × channels. Stage by stage, the steps that leave the least uncertainty, as large as is allowed.
 
-    It ends with a hold at 0. None if the plants allow no step at all.
+    It ends with a hold at 0.
     """
     stages = max(_STAGES, 2 * rig.channels)
     length = max((rig.samples - _SHORTEST_HOLD) // stages, 2 * _SHORTEST_HOLD)
@@ -76,7 +84,7 @@ def most_telling(rig: Rig, may_end_early: bool) -> Array | None:
         error, signal = min(tried, key=lambda candidate: candidate[0], default=(np.inf, signal))
         if may_end_early and error <= _GOOD_ENOUGH:
             return signal[: start + length + _SHORTEST_HOLD]
-    return signal if signal.any() else None
+    return signal
 
 
 def _with_another_stage(rig: Rig, signal: Array, start: int, length: int) -> Iterator[tuple[float, Array]]:
@@ -90,7 +98,7 @@ def _with_another_stage(rig: Rig, signal: Array, start: int, length: int) -> Ite
             effects = rig.effects(stage)
             for sign in (1, -1) if start else (1,):
                 size = sign * rig.largest_size(sign * effects[:, start:], so_far[:, start:])
-                if sign * size > 0:
+                if sign * size > 0 and (np.abs(size * direction) >= rig.least_move).any():
                     yield rig.remaining_error(so_far[0, :end] + size * effects[0, :end]), signal + size * stage
 
 
