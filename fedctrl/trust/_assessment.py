@@ -63,6 +63,12 @@ class Assessment:
         return Loops(self.point.plants[:1], self.law)
 
     @property
+    def surprise(self) -> float:
+        """The factor by which the error after a step of the set point exceeds the model's own on one plant in five."""
+        errors = self.figures["set_point_error"]
+        return criteria.quantile(criteria.drawn(errors), criteria.MOST) / errors[0] if 0 < errors[0] < np.inf else 1.0
+
+    @property
     def feedforward_harm(self) -> Array:
         """Per disturbance, the error that acting on it leaves, over that of ignoring it, on one plant in five."""
         told, untold = (criteria.drawn(self.figures[name][self.stable]) for name in ("told", "untold"))
@@ -84,11 +90,6 @@ def assess(point: OperatingPoint, law: Law) -> Assessment:
 def joined(batches: list[Array]) -> Array:
     """One value per plant, from those of `Plants.batches`."""
     return np.concatenate([batches[0][:1], *(values[1:] for values in batches)])
-
-
-def surprise(errors: Array) -> float:
-    """The factor by which the error after a step of the set point exceeds the model's own on one plant in five."""
-    return criteria.quantile(criteria.drawn(errors), criteria.MOST) / errors[0] if 0 < errors[0] < np.inf else 1.0
 
 
 def _figures(loops: Loops, point: OperatingPoint) -> dict[str, Array]:

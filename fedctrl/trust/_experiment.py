@@ -36,7 +36,7 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 40, 20_000
 _NOISE_PEAK = 3.0  # standard deviations
 _LEAST_ROOM = 0.25  # of the allowed deviation
 _SIZED_TO = 0.95  # of the allowed deviation, so that a test that goes as expected is not stopped
-_LEAST_MOVE = 0.1  # of an input's typical size: a smaller move may be lost in a dead band that the log did not show
+_LEAST_MOVE = 0.1  # of a signal's typical size: a smaller move may be lost in a dead band that the log did not show
 _OPEN = 0.3  # the relative error of the steady gain in its weakest direction, past which the test must show that
 _BLIND_PEAK = 2.0  # of an output under a binary sequence, over its standard deviation
 _BLIND_SWING = 1.7  # of an unknown loop's output, over its set point's: it overshoots a full step by 35 %
@@ -298,9 +298,7 @@ def _task(
         )
     least_move = np.zeros(signals.n_u)
     if model is not None and record is not None:
-        # A limit that the user gave overrules the guess, but not a dead band that the log shows.
-        guess = np.minimum(_LEAST_MOVE * model.scale[: signals.n_u], max_input_change / 2)
-        least_move = np.maximum(2 * dead_bands(record, model) * model.scale[: signals.n_u], guess)
+        least_move = 2 * dead_bands(record, model) * model.scale[: signals.n_u]
     return _Task(signals, on, max_deviation, noise, max_input_change, least_move, max_samples)
 
 
@@ -368,8 +366,9 @@ def _most_telling(task: _Task, point: OperatingPoint, tested: Plants, may_end_ea
     moved_scale = input_scale if task.on == "input" else output_scale
 
     scaled = most_telling(rig, may_end_early)
+    least = np.maximum(rig.least_move, np.minimum(_LEAST_MOVE, np.abs(scaled).max(axis=0) / 2)) * moved_scale
     while True:
-        signal = _clear_of(rig.least_move * moved_scale, _rounded_down(scaled * moved_scale, 2 + (rig.channels > 1)))
+        signal = _clear_of(least, _rounded_down(scaled * moved_scale, 2 + (rig.channels > 1)))
         peaks = rig.peaks(signal / moved_scale)
         excess = (peaks / allowed).max()
         if not excess > 1 + 1e-9:

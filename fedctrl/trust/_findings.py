@@ -11,7 +11,7 @@ from fedctrl.base.findings import Finding
 from fedctrl.control import DeePCController, design_of, overridden
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust import _trials
-from fedctrl.trust._assessment import Assessment, Range, Rival, surprise
+from fedctrl.trust._assessment import Assessment, Range, Rival
 from fedctrl.trust._loops import BAND
 from fedctrl.trust._plants import OperatingPoint, is_uncertain
 from fedctrl.trust._record import GainRange
@@ -140,12 +140,6 @@ def about_the_loop(found: Assessment, where: str, tuning_helps: Callable[[], boo
             f"The loop is fragile{where}: its peak sensitivity may be {peak:.3g}, and above {criteria.ROBUST:g} a "
             "small change in the plant makes it ring.",
         )
-    elif (factor := surprise(found.figures["set_point_error"])) > criteria.PREDICTABLE:
-        yield learn_more.of(
-            "open response",
-            f"The data leave the response open{where}: after a step of the set point, the error may well be "
-            f"{factor:.1f} times what the model promises.",
-        )
 
     noise = found.range_of("input_noise").median
     if criteria.NOISY_INPUT < noise < np.inf:
@@ -162,8 +156,21 @@ def about_the_loop(found: Assessment, where: str, tuning_helps: Callable[[], boo
             )
 
 
-def about_the_rivals(found: Assessment, rivals: Sequence[Rival], tuning_helps: Callable[[], bool]) -> Iterator[Finding]:
+def about_the_rivals(
+    found: Assessment, rivals: Sequence[Rival], where: str, tuning_helps: Callable[[], bool]
+) -> Iterator[Finding]:
     """A loop that is safe may still be of no use."""
+    if found.surprise > criteria.PREDICTABLE:
+        errors = found.figures["set_point_error"]
+        over_the_usual = found.surprise * errors[0] / np.median(errors)
+        still_wins = bool(rivals) and all(over_the_usual * rival.set_point_error < 1 for rival in rivals)
+        seen = (
+            f"The data leave the response open{where}: after a step of the set point, the error may well be "
+            f"{found.surprise:.1f} times what the model promises"
+        )
+        seen += ", though that still beats PI control." if still_wins else "."
+        yield _to_learn_more(found.point).of("open response", seen, ok=still_wins)
+
     for rival in rivals:
         ratios = {"a step of the set point": rival.set_point_error, "a load": rival.load_error}
         ratios = {step: ratio for step, ratio in ratios.items() if ratio < np.inf}  # a steady error is told elsewhere

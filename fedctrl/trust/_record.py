@@ -247,30 +247,31 @@ class _Log:
 
 _TAPS = 3  # the velocity form of a PID controller uses three samples of the error
 _REWEIGHTINGS = 25
-_EXACT, _ROUGH = 0.25, 0.7  # the share of the inputs' moves that the law may leave unexplained
-_WIDE = 12  # samples
+_UNEXPLAINED = 0.3  # the share of the inputs' moves that the law may leave
+_WIDE = 20  # samples
 
 
 def present_controller(record: Dataset) -> Array | None:
     """The c with Δu_t = Σ_k c[k] (y_ref − y)_(t−k), as taps × inputs × outputs; None if the inputs follow no such law.
 
-    Compression and resampling blur the law from one sample to the next. Its PI part still shows over wider spans.
+    Compression and resampling blur the law from one sample to the next. Its PI part still shows in wider means.
     """
     record = record[-_MOST_SAMPLES:]
-    exact = _law(record, _TAPS, 1, _EXACT)
-    return _law(record, 2, _WIDE, _ROUGH) if exact is None and inputs_under_feedback(record).any() else exact
+    exact = _law(record, _TAPS, 1)
+    return _law(record, 2, _WIDE) if exact is None and inputs_under_feedback(record).any() else exact
 
 
-def _law(record: Dataset, taps: int, span: int, allowed: float) -> Array | None:
+def _law(record: Dataset, taps: int, span: int) -> Array | None:
     """The set points are not in the log, but they stay constant for most of it.
 
     A second difference therefore removes them from all but a few samples, which a fit of least absolute errors ignores.
     """
 
     def bends(values: Array) -> Array:
-        return values[2 * span :] - 2 * values[span:-span] + values[: -2 * span]
+        means = sliding_window_view(values, span, axis=0).mean(axis=-1)
+        return means[2 * span :] - 2 * means[span:-span] + means[: -2 * span]
 
-    runs = [run for run in record.runs if len(run) > 2 * span + taps]
+    runs = [run for run in record.runs if len(run) > 3 * span + taps]
     if not runs:
         return None
     effects = np.vstack([bends(run.u)[taps - 1 :] for run in runs])
@@ -280,11 +281,8 @@ def _law(record: Dataset, taps: int, span: int, allowed: float) -> Array | None:
         return None
 
     coefficients = np.array([_least_absolute_fit(causes, effect) for effect in effects.T])
-    fitted = causes @ coefficients.T
-    if (np.median(np.abs(effects - fitted), axis=0) > allowed * typical).any():
+    if (np.median(np.abs(effects - causes @ coefficients.T), axis=0) > _UNEXPLAINED * typical).any():
         return None
-    if span > 1:  # the blur of the outputs would shrink the gains
-        coefficients *= (typical / np.median(np.abs(fitted), axis=0))[:, None]
     return coefficients.reshape(len(coefficients), taps, -1).transpose(1, 0, 2)
 
 

@@ -219,7 +219,7 @@ def review(ctrl: DeePCController) -> Review:
     findings += _findings.about_the_log(worst.point)
     findings += _findings.about_the_rest(ctrl, assessments, worst)
     if all(finding.ok for finding in findings):
-        findings += _findings.about_the_rivals(worst, others, tuning_helps)
+        findings += _findings.about_the_rivals(worst, others, worst.point.in_words(points), tuning_helps)
     if all(finding.ok for finding in findings):
         findings.insert(0, _findings.all_is_well(worst, worst.point.in_words(points)))
 

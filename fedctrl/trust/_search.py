@@ -19,7 +19,7 @@ from fedctrl.base.errors import ArgumentError
 from fedctrl.control import Design, Estimator, Kalman, default_gain, scaled_gain
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._assessment import joined, surprise
+from fedctrl.trust._assessment import joined
 from fedctrl.trust._laws import Filter, PredictiveLaw, linear_law
 from fedctrl.trust._loops import Loops, Steps
 from fedctrl.trust._plants import OperatingPoint, operating_points
@@ -65,14 +65,13 @@ class Tuning:
     weights: Weights
     estimation: Estimation
     laws: list[PredictiveLaw]
+    """Each list has an entry for each operating point."""
     peaks: list[Array]
     """The peak sensitivity on each plant: infinite if the loop is unstable, and NaN if it was not tried."""
     cost: float
     """What the search minimises: see `Search._cost`."""
     noise: float
     """In the noisiest input, over what is allowed."""
-    surprise: float
-    """As the review has it, on the typical plants. All lists have an entry for each operating point."""
 
 
 class Search:
@@ -161,7 +160,7 @@ class Search:
     def tuning(self, weights: Weights, estimation: Estimation) -> Tuning:
         """Tried on the typical plants."""
         if (weights, estimation) not in self._tried:
-            laws, peaks, errors, noises, surprises = self._laws_of(weights, estimation), [], [], [], []
+            laws, peaks, costs, noises = self._laws_of(weights, estimation), [], [], []
             for i, (point, law) in enumerate(zip(self.points, laws, strict=True)):
                 loops = Loops(self.typical[i], law)
                 # With one point, the regulator and the filter were made for this very model, and mostly are stable.
@@ -169,14 +168,11 @@ class Search:
                 peaks.append(np.full(len(point.plants), np.nan))
                 peaks[i][: len(is_stable)] = np.where(is_stable, loops.peak_sensitivity, np.inf)
                 noise = loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1)
-                error, after_set_points = self._cost(point, loops)
                 held = is_stable if is_stable.any() else slice(None)
-                errors.append(np.log(error[held]).mean())
+                costs.append(np.log(self._cost(point, loops)[held]).mean())
                 noises.append(np.median(noise[held]) / criteria.QUIET_INPUT)
-                surprises.append(surprise(after_set_points[held]))
-            self._tried[weights, estimation] = Tuning(
-                weights, estimation, laws, peaks, float(np.exp(np.mean(errors))), float(max(noises)), max(surprises)
-            )
+            cost, noise = float(np.exp(np.mean(costs))), float(max(noises))
+            self._tried[weights, estimation] = Tuning(weights, estimation, laws, peaks, cost, noise)
         return self._tried[weights, estimation]
 
     @property
@@ -186,8 +182,8 @@ class Search:
         is_regulator = isinstance(given.terminal_cost, str) and not (given.terms or given.blocks or given.regularizer)
         return is_regulator and len(self.points) == 1 and len(self._ladders[0]) > 1
 
-    def _cost(self, point: OperatingPoint, loops: Loops) -> tuple[Array, Array]:
-        """For each plant, the errors after set points and loads, raised for the inputs' travel; and the first alone.
+    def _cost(self, point: OperatingPoint, loops: Loops) -> Array:
+        """For each plant, the errors after set points and loads, raised for the inputs' travel.
 
         It is a product, so that a quick loop's error counts as much as a slow one's.
         """
@@ -201,7 +197,7 @@ class Search:
         price = _TRAVEL_PRICE * travel
         if point.evidence.travel is not None:
             price += _DEARER_TRAVEL * np.maximum(travel - np.log(point.evidence.travel), 0.0)
-        return error * (1 + _HOLD * jitter) * np.exp(price.mean(axis=1)), set_points.error
+        return error * (1 + _HOLD * jitter) * np.exp(price.mean(axis=1))
 
     def _try_on(self, tuning: Tuning, marked: list[Array]) -> None:
         """Find the peak sensitivity on these plants too."""

@@ -49,6 +49,8 @@ class Rig:
         reach = np.abs(self.step_response[:, : len(least)]).max(axis=0)
         self.least_move = (least[:, None] / np.maximum(reach, 1e-12)).min(axis=0)
         """Of each channel, for some input to follow it."""
+        self.largest_move = allowed[: len(least)] if in_manual else allowed[len(least) :]
+        """Of each channel: no set point lies where the test would have to be stopped."""
         self._spectra = np.fft.rfft(np.clip(np.nan_to_num(responses), -1e100, 1e100), 2 * self._watched, axis=1)
 
     def effects(self, signal: Array) -> Array:
@@ -97,9 +99,11 @@ def _with_another_stage(rig: Rig, signal: Array, start: int, length: int) -> Ite
             stage[start:end] = _steps(length, hold)[:, None] * direction
             effects = rig.effects(stage)
             for sign in (1, -1) if start else (1,):
-                size = sign * rig.largest_size(sign * effects[:, start:], so_far[:, start:])
-                if sign * size > 0 and (np.abs(size * direction) >= rig.least_move).any():
-                    yield rig.remaining_error(so_far[0, :end] + size * effects[0, :end]), signal + size * stage
+                size = rig.largest_size(sign * effects[:, start:], so_far[:, start:])
+                size = min(size, 1 / np.max(np.abs(direction) / rig.largest_move))
+                if (size * np.abs(direction) > rig.least_move).any():
+                    logged = so_far[0, :end] + sign * size * effects[0, :end]
+                    yield rig.remaining_error(logged), signal + sign * size * stage
 
 
 def _directions(rig: Rig, hold: int) -> Array:

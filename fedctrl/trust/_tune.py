@@ -17,7 +17,7 @@ from fedctrl.base.parallel import one_blas_thread
 from fedctrl.control import DeePCController, Design, design_of
 from fedctrl.prediction import ModelPredictor, Predictor, checked_predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._assessment import Range, joined, surprise
+from fedctrl.trust._assessment import Range, joined
 from fedctrl.trust._loops import Loops, Steps
 from fedctrl.trust._plants import OperatingPoint, Plants
 from fedctrl.trust._search import Search, Tuning, Weights, descend
@@ -27,8 +27,6 @@ _DEFAULTS = {"offset_free": True, "terminal_cost": "infinite", "regularizer": Fa
 _NOT_TUNED = "Q", "u_bounds", "du_bounds", "u_polytope", "terms", "blocks"
 _DAMPINGS = 0.6, 1.2
 _FIRST_MOVES = 2  # a place among the weights
-_NEARLY_AS_GOOD = 1.25
-_PLAINLY_PREDICTABLE = 1.3  # the surprise on a few plants, below which the others need not be tried
 _LEAST_OVERSHOOT = 0.5  # per cent: less than this counts as none
 
 _best: WeakKeyDictionary[DeePCController, tuple[Design, Predictor]] = WeakKeyDictionary()
@@ -113,7 +111,7 @@ def _chosen(search: Search, asked: Specification) -> tuple[Tuning, str | None]:
     if search.excess(quickest) > 1 or search.share_lost > 1 - criteria.SURELY_STABLE or not search.stays_calm(quickest):
         return quickest, _no_robust_tuning(search)
     if asked == (math.inf, math.inf):
-        return _predictable(search, quickest), None
+        return quickest, None
     tuning, achieved = _to_specification(search, asked, quickest)
     return tuning, None if achieved.meets(asked) else _cannot_be_met(search, asked, achieved)
 
@@ -145,31 +143,11 @@ def _quickest(search: Search) -> Tuning:
         allowed, start = gentler[min(first_calm, len(gentler) - 1) :], 0
 
 
-def _predictable(search: Search, quickest: Tuning) -> Tuning:
-    """The quickest tuning; or, if the data leave its response open, one nearly as good whose response they do not."""
-
-    def is_predictable(tuning: Tuning) -> bool:
-        return all(surprise(each.error) <= criteria.PREDICTABLE for each in _outcomes(tuning, everywhere))
-
-    everywhere = [point.plants for point in search.points]
-    if quickest.surprise < _PLAINLY_PREDICTABLE or is_predictable(quickest):
-        return quickest
-    nearly_as_good: list[Tuning] = []
-    for moves in search.move_weights[search.move_weights.index(quickest.weights.moves) :]:
-        robust = filter(None, map(search.robust, search.damped(moves, (0.0, *_DAMPINGS))))
-        found = [tuning for tuning in robust if tuning.cost <= _NEARLY_AS_GOOD * quickest.cost]
-        if not found:
-            break
-        nearly_as_good += found
-    return next(filter(is_predictable, sorted(nearly_as_good, key=lambda tuning: tuning.cost)), quickest)
-
-
 class _Outcome(NamedTuple):
     """Of steps of the set points, for each plant. An unstable loop's figures are infinite."""
 
     settling_time: Array
     overshoot: Array
-    error: Array
 
 
 def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_Outcome]:
@@ -180,7 +158,7 @@ def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_Outcome]:
         for some in there.batches():
             loops = Loops(some, law)
             steps = loops.after_set_points(law.tracked)
-            figures = np.column_stack([steps.settling_time, steps.overshoot, steps.error])
+            figures = np.column_stack([steps.settling_time, steps.overshoot])
             batches.append(np.where(loops.seems_stable[:, None], figures, np.inf))
         outcomes.append(_Outcome(*joined(batches).T))
     return outcomes

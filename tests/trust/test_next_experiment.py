@@ -4,7 +4,7 @@ import csv
 
 import numpy as np
 import pytest
-from loops import INTEGRATOR, LAG, RESONANT, logged, sampled, under_pi
+from loops import INTEGRATOR, LAG, RESONANT, logged, sampled, true_peak_sensitivity, under_pi
 from plants import MIXER, plant
 from scipy.signal import lfilter
 
@@ -141,7 +141,54 @@ def test_room_is_left_for_a_drifting_load():
 def test_a_drift_that_leaves_no_room_is_told():
     with pytest.warns(fc.FedctrlWarning, match="drifting loads alone"):
         experiment = fc.next_experiment(drifting(fc.prbs(1000, hold=5, rng=0)), max_deviation=0.2)
-    assert experiment.expected_deviation["y[0]"] > 0.2
+    assert 0.2 < experiment.expected_deviation["y[0]"] < experiment.max_deviation["y[0]"]
+
+
+def test_by_default_the_stop_limit_lies_outside_a_drift_that_outgrows_the_logs_spread():
+    walk = 0.03 * np.random.default_rng(2).standard_normal((300, 1)).cumsum(axis=0)
+    steps = 0.3 * fc.prbs(300, hold=5, rng=0)
+    experiment = fc.next_experiment(fc.Dataset(steps, LAG.respond(steps)[0] + walk))
+    assert experiment.expected_deviation["y[0]"] < experiment.max_deviation["y[0]"]
+
+
+def test_the_test_is_in_manual_if_the_log_was_and_on_the_set_point_if_a_loop_ran():
+    assert fc.next_experiment(logged(INTEGRATOR, 200), max_deviation=2.0).on == "input"
+
+    load = lfilter([0.05], [1, -0.99], np.random.default_rng(0).standard_normal(3000))
+    record = under_pi(LAG, -load, kp=2.0, ki=0.15, noise=0.04)
+    blurred = fc.Dataset(record.u, 0.1 * np.round((record.y + load[:, None]) / 0.1))
+    taps = present_controller(blurred).ravel()
+    assert (-taps[1], taps.sum()) == pytest.approx((2.0, 0.15), rel=0.15)
+    experiment = fc.next_experiment(blurred)
+    assert experiment.on == "set point" and experiment.amplitude[0] < experiment.max_deviation["y[0]"]
+
+
+def test_the_moves_are_larger_than_a_dead_band_that_the_log_shows():
+    commands = np.repeat(np.random.default_rng(0).uniform(-1, 1, (60, 1)), 10, axis=0)
+    positions = np.zeros_like(commands)
+    for t in range(1, len(commands)):
+        positions[t] = np.clip(positions[t - 1], commands[t] - 0.15, commands[t] + 0.15)
+    noise = 0.005 * np.random.default_rng(1).standard_normal(commands.shape)
+    predictor = fc.HankelPredictor(fc.Dataset(commands, LAG.respond(positions)[0] + noise), 10, 10)
+    moves = np.abs(np.diff(fc.next_experiment(predictor, max_deviation=0.6).signal[:, 0], prepend=0))
+    assert moves[moves > 0].min() > 0.3
+    with pytest.raises(fc.ArgumentError, match="clear of the dead bands"):
+        fc.next_experiment(predictor, max_input_change=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
+def test_one_default_test_cures_an_ill_conditioned_plant_within_the_bounds_of_its_controller():
+    column = plant(0.95 * np.eye(2), 0.05 * np.array([[1.0, -0.98], [1.0, -1.02]]), np.eye(2))
+    log = logged(column, 300, noise=0.05)
+    ctrl = fc.tune(fc.HankelPredictor(log, 8, 15), u_bounds=(-20, 20))
+    assert fc.review(ctrl).verdict != "go"
+
+    experiment = fc.next_experiment(ctrl)
+    assert 3 < experiment.amplitude.min() <= experiment.amplitude.max() <= 20 and "nearly cancel" in str(experiment)
+    new = column.record(len(experiment), np.random.default_rng(1), 0.05, u=experiment.signal)
+    assert np.abs(new.y).max() < max(experiment.max_deviation.values())
+    cured = fc.tune(fc.HankelPredictor([log, new], 8, 15))
+    assert fc.review(cured).verdict == "go" and true_peak_sensitivity(column, cured) < 2.5
 
 
 @pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
