@@ -6,7 +6,7 @@ _terms   _problem     _formulation   _law   _linear_planner                     
 """
 
 from fedctrl.control import _saved  # noqa: F401  (it registers the controller's kind)
-from fedctrl.control._actuators import ANSWERS, EXACT, FOLLOWS, LEAST_PLAY, PATIENCE
+from fedctrl.control._actuators import ANSWERS, EXACT, FOLLOWS, LEAST_PLAY, PATIENCE, InputLimits
 from fedctrl.control._arguments import Limit, References, continued
 from fedctrl.control._backend import QP, TOLERANCE, Backend
 from fedctrl.control._backends import DAQP, ProxQP, QPSolvers, installed_solvers
@@ -15,27 +15,40 @@ from fedctrl.control._controller import DeePCController, OracleController, desig
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import scaled_gain, scaled_noise, state_scale, state_space, steady_input, steady_state
 from fedctrl.control._estimator import Estimator, Kalman, default_gain
-from fedctrl.control._frozen_step import Feedback, FrozenStep, feedback_of, frozen_step
+from fedctrl.control._frozen_step import (
+    Feedback,
+    FrozenStep,
+    design_after_losing,
+    feedback_at,
+    feedback_of,
+    frozen_step,
+    steady_optimum,
+)
 from fedctrl.control._law import Law
-from fedctrl.control._limits import Limits, Section
+from fedctrl.control._limits import Limits, Section, Situation
 from fedctrl.control._observer import Observer
-from fedctrl.control._plan import Plan
+from fedctrl.control._plan import MoveExplanation, Plan, Target
 from fedctrl.control._problem import Constraint, Expression, Problem, Term, coefficients_of, statement_of
 from fedctrl.control._readings import ABSURD, CONFIRMING, FAR, LARGEST
 from fedctrl.control._regularizers import Lasso, Projected, Ridge, Subspace
+from fedctrl.control._risk import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
 from fedctrl.control._setup import softened
+from fedctrl.control._target import SteadyLaw
 from fedctrl.control._terms import OutputLimit
 
 __all__ = [
     "ABSURD",
     "ANSWERS",
+    "CAUTION_PER_DEBT",
     "CONFIRMING",
     "DAQP",
     "EXACT",
     "FAR",
     "FOLLOWS",
+    "FREE_DEBT",
     "LARGEST",
     "LEAST_PLAY",
+    "MOST_DEBT",
     "PATIENCE",
     "QP",
     "TOLERANCE",
@@ -47,11 +60,13 @@ __all__ = [
     "Expression",
     "Feedback",
     "FrozenStep",
+    "InputLimits",
     "Kalman",
     "Lasso",
     "Law",
     "Limit",
     "Limits",
+    "MoveExplanation",
     "Observer",
     "OracleController",
     "OutputLimit",
@@ -63,12 +78,17 @@ __all__ = [
     "References",
     "Ridge",
     "Section",
+    "Situation",
+    "SteadyLaw",
     "Subspace",
+    "Target",
     "Term",
     "coefficients_of",
     "continued",
     "default_gain",
+    "design_after_losing",
     "design_of",
+    "feedback_at",
     "feedback_of",
     "frozen_step",
     "installed_solvers",
@@ -83,5 +103,6 @@ __all__ = [
     "state_space",
     "statement_of",
     "steady_input",
+    "steady_optimum",
     "steady_state",
 ]

@@ -22,6 +22,7 @@ from fedctrl.control._backends import DAQP
 from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._problem import Expression, coefficients_of, constant_of, joined
+from fedctrl.control._readings import USUAL_JUMP
 from fedctrl.control._terms import ArgumentLimit
 
 PATIENCE = 50
@@ -53,6 +54,7 @@ class InputLimits:
                 first_step += [[-side for side in wide], wide]
         self.sides = list(zip(*first_step, strict=True))
         """For each input: (lowest, highest, least move, greatest move)."""
+        self._has_open_side = any(highest - lowest == math.inf for lowest, highest, *_ in self.sides)
 
     def within_bounds(self, u: list[float]) -> list[float]:
         return [min(max(value, sides[0]), sides[1]) for value, sides in zip(u, self.sides, strict=True)]
@@ -68,8 +70,18 @@ class InputLimits:
             allowed.append(lowest if value < lowest else highest if value > highest else value)
         return allowed
 
-    def enforce(self, u: Array, last: Array) -> None:
-        """Bring a plan's inputs within the input and rate bounds, in place."""
+    def enforce(self, u: Array, last: Array, status: str) -> None:
+        """Bring a plan's inputs within the input and rate bounds, in place.
+
+        A plan that cannot keep a soft limit would give any input for the least gain. Without a bound, it is kept from
+        going further from the records than a reading would be believed.
+        """
+        if status == "relaxed" and self._dynamics.knows_scale and self._has_open_side:
+            centre, scale = self._dynamics.centre[: len(last)], self._dynamics.scale[: len(last)]
+            lowest, highest = np.array(self.sides).T[:2]
+            lowest = np.where(lowest == -np.inf, np.minimum(centre - USUAL_JUMP * scale, last), -np.inf)
+            highest = np.where(highest == np.inf, np.maximum(centre + USUAL_JUMP * scale, last), np.inf)
+            np.clip(u, lowest, highest, out=u)
         if self.box:
             np.maximum(u, self.box.lower, out=u)
             np.minimum(u, self.box.upper, out=u)

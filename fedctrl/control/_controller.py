@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, SolverError, warn
+from fedctrl.base.results import html_card
 from fedctrl.control import _backends, _frozen_step
 from fedctrl.control._arguments import FLOAT, continued
 from fedctrl.control._backend import Backend
@@ -25,7 +26,7 @@ from fedctrl.control._estimator import Estimator
 from fedctrl.control._law import Law
 from fedctrl.control._loop import Loop, Memory, State, as_record
 from fedctrl.control._plan import Plan
-from fedctrl.control._planner import LinearPlanner
+from fedctrl.control._planner import LinearPlanner, Planner, Supervisor
 from fedctrl.control._problem import Term
 from fedctrl.control._readings import LARGEST, is_finite
 from fedctrl.control._regularizers import Regularizer
@@ -73,6 +74,9 @@ class DeePCController(Saveable):
     A weight is a scalar, a vector or a matrix. A bound, a price or a reference is a scalar, one value per signal,
     or horizon × signals; None or ±inf leaves a side open. All are in your own units.
 
+    By default it predicts with the predictor's ARX model, and no Hankel matrix enters the problem. With a `regularizer`
+    it plans with the Hankel matrix itself, as textbook DeePC does; the estimator still uses the model.
+
     Every argument is also an attribute. Assign to it between steps, and the loop goes on from the same window.
 
     Parameters
@@ -110,10 +114,17 @@ class DeePCController(Saveable):
     estimator : Kalman
         Filters the measurements and estimates the load. By default they enter the window as they are.
     max_missing : int
-        For how many steps in a row :meth:`step` bridges a missing measurement with its prediction.
+        For how many steps in a row :meth:`step` bridges a missing measurement with its prediction. After that the
+        output is :attr:`lost`.
     max_jump : float, or one per output
         A measurement that jumps by more than this, plus the output's distance from its operating point, counts as
         missing until the next two bear it out. By default it is 50 standard deviations of the records.
+    Q_range : weight
+        Turns range control on. Each step then finds the cheapest steady state within the limits, ``plan.target``, and
+        the plan tracks that, with this weight on the outputs beside `Q`. An output whose `Q` is 0 has no set point.
+        Prices and `risk` act on the target alone.
+    out_of_service : list of names
+        An input in it follows `u_applied`. An output has no cost, no limit and no reading. The other loops go on.
     """
 
     def __init__(
@@ -142,6 +153,8 @@ class DeePCController(Saveable):
         price: ArrayLike | None = None,
         estimator: Estimator | None = None,
         max_jump: ArrayLike | None = None,
+        Q_range: ArrayLike | None = None,
+        out_of_service: Sequence[str] = (),
     ) -> None:
         predictor = checked_predictor(predictor, "A controller")
         design = Design(predictor.signals, predictor.horizon).changed(
@@ -166,6 +179,8 @@ class DeePCController(Saveable):
             estimator=estimator,
             max_missing=max_missing,
             max_jump=max_jump,
+            Q_range=Q_range,
+            out_of_service=out_of_service,
         )
         self._open(predictor, design, backend, _backends.resolve(backend))
         for doubt in predictor.doubts:
@@ -319,21 +334,36 @@ class DeePCController(Saveable):
             planner = self._setup.for_step
             references = planner.aim(y_ref, u_ref, forecast, prices)
 
-            loop.is_open = False
+            loop.is_open, loop.in_manual = False, manual
             if u_applied is not None or manual:
                 loop.take_applied(u_applied, manual)
             try:
                 if not loop.observe(y, references):
                     u = without_a_measurement(loop)
                 elif self._is_extended:
+                    self._planner_now(loop, learns=True)
                     u = self._follow_own_solve(loop)
                 else:
+                    if loop.lost or loop.design.risk:
+                        planner = self._planner_now(loop, learns=True)
                     return loop.follow(planner.plan(loop.vector, loop.guess))
             except SolverError as error:
-                u = without_a_solution(self._loop or loop, self._setup, error)
+                loop = self._loop or loop
+                u = without_a_solution(loop, self._setup.after_losing(loop.lost), error)
             if self._is_extended:
                 self.on_step(y.copy(), u.copy())
             return u
+
+    def _planner_now(self, loop: Loop, learns: bool = False) -> Planner:
+        """That for the outputs which still have readings, with the margins that the loop has learnt."""
+        planner = self._setup.after_losing(loop.lost).for_step
+        if loop.lost and loop.references is not None:
+            planner.take(loop.references)
+        if loop.design.risk and isinstance(planner, Supervisor):
+            if learns:
+                loop.count_violations(planner.past_a_limit, loop.design.risk)
+            planner.caution = loop.caution
+        return planner
 
     def reset(
         self, u_ini: ArrayLike | None = None, y_ini: ArrayLike | None = None, *, d_ini: ArrayLike | None = None
@@ -376,6 +406,18 @@ class DeePCController(Saveable):
         return self._loop.plan if self._loop else None
 
     @property
+    def lost(self) -> list[str]:
+        """The outputs that have had no reading for more than `max_missing` steps, and are out of service until then."""
+        return [self.predictor.outputs[i] for i in (self._loop.lost if self._loop else ())]
+
+    @property
+    def held(self) -> list[str]:
+        """The inputs that :meth:`step` does not move: those out of service, and those that served only lost outputs."""
+        with self._lock:
+            design = self._setup.after_losing(self._loop.lost if self._loop else ()).design
+        return [design.signals.inputs[j] for j in design.held_inputs]
+
+    @property
     def health(self) -> Health:
         """Whether the loop is still well, judged from its last few hundred steps: ``health.ok``, ``health.findings``.
 
@@ -390,7 +432,7 @@ class DeePCController(Saveable):
     def adjust_plan(self, plan: Plan) -> Plan:
         """Override this to change each plan of :meth:`solve` and :meth:`step`: alter ``plan.u``, and return the plan.
 
-        The step keeps the input and rate bounds whatever you return. ``plan.y`` stays that of the optimal inputs.
+        The step keeps the input and rate bounds whatever you return. ``plan.y`` and ``plan.cost`` follow ``plan.u``.
         """
         return plan
 
@@ -435,7 +477,7 @@ class DeePCController(Saveable):
             y_ref, u_ref, d_future = (refitted(a, before.horizon, now.horizon, 1) for a in (y_ref, u_ref, d_future))
         self._window.vector[:] = loop.vector
         d = self._take_past(u_ini, y_ini, d_ini, d_future)
-        planner = self._setup.for_step
+        planner = self._planner_now(loop)
         planner.aim(y_ref, u_ref, d, loop.references.price if prices is None else prices)
         try:
             return planner.plan(self._window.vector, loop.guess)
@@ -467,6 +509,8 @@ class DeePCController(Saveable):
     estimator = _Argument()
     max_missing = _Argument()
     max_jump = _Argument()
+    Q_range = _Argument()
+    out_of_service = _Argument()
 
     def _argument(self, name: str) -> Any:
         design = self._setup.design
@@ -474,6 +518,8 @@ class DeePCController(Saveable):
             return self._setup.dynamics.predictor
         if name == "backend":
             return self._backend
+        if name == "out_of_service":
+            return list(design.changed(out_of_service=[*design.out_of_service, *self.lost]).out_of_service)
         if name in LIMITS:
             limit = design.limits.get(name)
             return limit and (limit.matrix if name.endswith("polytope") else limit.lower, limit.upper)
@@ -487,6 +533,8 @@ class DeePCController(Saveable):
             self._backend = value
         else:
             design = self._setup.design.changed(**{name: value})
+            if name == "out_of_service" and design.out_of_service == self._setup.design.out_of_service:
+                return
             if not (name in LIMITS and self._setup.take_limits(design)):
                 self._change(design=design)
             elif self._loop:
@@ -533,7 +581,8 @@ class DeePCController(Saveable):
 
         Signals are deviations from a steady state. It includes the minus sign of the feedback:
         the loop's transfer function is ``-K[:, :n_y] * plant``. Under a nonlinear predictor, it is the law near the
-        sample `at` (inputs, disturbances, outputs), by default the predictor's operating point.
+        sample `at` (inputs, disturbances, outputs), by default the predictor's operating point. Under `Q_range`, its
+        references are the target's outputs.
         """
         if changes := overridden(self, "step", "solve", "adjust_plan"):
             warn(f"The linear law leaves out {type(self).__name__}.{changes[0]}. to_iosystem includes it.")
@@ -544,6 +593,22 @@ class DeePCController(Saveable):
     def __repr__(self) -> str:
         regularizer = self._setup.design.regularizer or "no regularizer"
         return f"<{type(self).__name__}: {regularizer}, backend={self._backend!r}, on {self.predictor!r}>"
+
+    def _repr_html_(self) -> str:
+        design = self._setup.design
+        facts: dict[str, object] = {"status": self.status, "backend": self._backend}
+        for name, value in vars(design).items():
+            is_default = np.isscalar(value) and value == getattr(Design, name, None)
+            if (
+                name not in ("signals", "limits", "price_size")
+                and value is not None
+                and np.size(value)
+                and not is_default
+            ):
+                facts[name] = value[0] if name == "price" else value
+        for name, limit in design.limits.items():
+            facts |= {f"{name}, lower": limit.lower[0], f"{name}, upper": limit.upper[0]}
+        return html_card(type(self).__name__, f"On {self.predictor!r}", {"Q": self.Q, "R": self.R} | facts)
 
     def __getstate__(self) -> dict[str, Any]:
         """Workspaces cannot be copied. The solver goes as an object, since a worker may not know its name."""
@@ -569,6 +634,7 @@ def design_of(ctrl: DeePCController) -> Design:
 def solve_law(ctrl: DeePCController) -> Law:
     """The law of `solve`, under a linear predictor."""
     planner = ctrl._setup.for_solve
+    planner = planner.planner if isinstance(planner, Supervisor) else planner
     assert isinstance(planner, LinearPlanner)
     return planner.law
 

@@ -36,6 +36,7 @@ class Design:
     horizon: int
     Q: float | Array = 1.0
     R: float | Array = 0.01
+    Q_range: float | Array | None = None
     Q_delta: float | Array | None = None
     R_delta: float | Array | None = None
     terminal_cost: float | Array | Literal["infinite"] | None = None
@@ -55,6 +56,7 @@ class Design:
     estimator: Estimator | None = None
     max_missing: int = 10
     max_jump: Array | None = None
+    out_of_service: tuple[str, ...] = ()
 
     def changed(self, **arguments: Any) -> Design:
         """This design with other values of the user's for some arguments."""
@@ -80,7 +82,7 @@ class Design:
                 if value != "infinite":
                     raise ArgumentError(f'terminal_cost must be a weight or "infinite", not {value!r}.')
                 return value
-            case "Q" | "R" | "Q_delta" | "R_delta" | "terminal_cost":
+            case "Q" | "R" | "Q_range" | "Q_delta" | "R_delta" | "terminal_cost":
                 _arguments.weight(value, name, self._weighed_signals(name))
                 return float(value) if np.ndim(value) == 0 else check.frozen(np.array(value, float))
             case "terminal_equality":
@@ -99,6 +101,8 @@ class Design:
                 return _arguments.blocks(value, horizon)
             case "price":
                 return check.frozen(check.finite(check.schedule(value, name, horizon, signals.n_u), name))
+            case "out_of_service":
+                return _checked_service(value, signals)
             case "terms":
                 return _checked_terms(value)
             case "regularizer":
@@ -111,9 +115,29 @@ class Design:
         return self.signals.n_u if name.startswith("R") else self.signals.n_y
 
     def weight(self, name: str) -> Array:
-        """The matrix of Q, R, Q_delta, R_delta or terminal_cost; zero if it was not given."""
+        """The matrix of a weight: zero if it was not given, and for an output that is out of service."""
         value = getattr(self, name)
-        return _arguments.weight(0.0 if value is None else value, name, self._weighed_signals(name))
+        matrix = _arguments.weight(0.0 if value is None else value, name, self._weighed_signals(name))
+        if name.startswith("R") or not self.out_of_service:
+            return matrix
+        return matrix * np.outer(self.outputs_in_service, self.outputs_in_service)
+
+    @property
+    def outputs_in_service(self) -> Array:
+        """Marks them."""
+        return np.array([name not in self.out_of_service for name in self.signals.outputs])
+
+    @property
+    def held_inputs(self) -> tuple[int, ...]:
+        """The inputs that are out of service."""
+        return tuple(j for j, name in enumerate(self.signals.inputs) if name in self.out_of_service)
+
+    def tracking(self) -> Design:
+        """The design of the horizon's own problem. Under `Q_range`, prices and margins belong to its target."""
+        if self.Q_range is None:
+            return self
+        Q = check.frozen(self.weight("Q") + self.weight("Q_range"))
+        return replace(self, Q=Q, Q_range=None, price=None, price_size=0.0, risk=None)
 
     @property
     def load_gain(self) -> float:
@@ -142,9 +166,11 @@ class Design:
             blocks = tuple(np.diff(starts[starts < horizon], append=horizon).tolist())
         elif blocks is not None:
             blocks = min(blocks, horizon)
+        names = dict(zip(self.signals.names, signals.names, strict=True))
         return replace(
             self,
             signals=signals,
+            out_of_service=tuple(names[name] for name in self.out_of_service),
             horizon=horizon,
             limits=limits,
             blocks=blocks,
@@ -164,9 +190,13 @@ class Design:
         elif self.terminal_cost is not None:
             terms.append(_terms.TerminalCost(self.weight("terminal_cost")))
         if self.terminal_equality:
-            terms.append(_terms.TerminalEquality(int(self.terminal_equality)))
-        terms += [_terms.ArgumentLimit(name, limit, self.soft_outputs) for name, limit in self.limits.items()]
-        return [*terms, *self.terms]
+            terms.append(_terms.TerminalEquality(int(self.terminal_equality), self.outputs_in_service))
+        return [*terms, *self.limit_terms()]
+
+    def limit_terms(self) -> list[Term]:
+        """Those that may limit a steady state."""
+        limits = [_terms.ArgumentLimit(name, limit, self.soft_outputs) for name, limit in self.limits.items()]
+        return [*limits, *self.terms]
 
 
 def stated(terms: Iterable[Term], dynamics: Dynamics) -> Statement:
@@ -187,6 +217,17 @@ def _checked_jump(value: Any, signals: Signals) -> Array:
     if not (jumps > 0).all():
         raise ArgumentError(f"max_jump must be above 0 for every output, or inf for no check; not {value!r}.")
     return check.frozen(jumps)
+
+
+def _checked_service(value: Any, signals: Signals) -> tuple[str, ...]:
+    names = [] if value is None else list(value) if isinstance(value, Iterable) and type(value) is not str else [value]
+    known = signals.inputs + signals.outputs
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise ArgumentError(
+                f"out_of_service names {name!r}, which is no input or output. Choose from {list(known)}."
+            )
+    return tuple(name for name in known if name in names)
 
 
 def _checked_risk(value: Any) -> float:

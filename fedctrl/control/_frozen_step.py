@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +14,18 @@ from fedctrl.base.errors import ArgumentError, collected_warnings, warn
 from fedctrl.base.linalg import RANK_TOLERANCE
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import Signals
+from fedctrl.control._actuators import InputLimits
+from fedctrl.control._arguments import References
 from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._formulation import formulate
 from fedctrl.control._law import Law, condense
-from fedctrl.control._loop import Loop, Memory
-from fedctrl.control._observer import Observer, observer_of
+from fedctrl.control._limits import Situation, steady_rows
+from fedctrl.control._loop import Loop, Memory, State
+from fedctrl.control._observer import Observer, next_outputs, observer_of
+from fedctrl.control._plan import Target
+from fedctrl.control._planner import target_design
+from fedctrl.control._target import Optimizer, SteadyLaw, after_losing, steady_law
 from fedctrl.control._trajectories import required_hankel
 from fedctrl.prediction import Model, ModelPredictor, Predictor, extent_of
 
@@ -29,6 +35,21 @@ class FrozenStep:
     model: Model
     observer: Observer
     law: Law
+    input_limits: InputLimits
+    dynamics: Dynamics
+    """Of the predictor, or of its local model."""
+    design: Design
+
+    @cached_property
+    def steady(self) -> SteadyLaw | None:
+        """The target that `law` tracks, if it tracks one."""
+        design = target_design(self.design)
+        return design and _steady_law(self.dynamics, design)
+
+
+def _steady_law(dynamics: Dynamics, design: Design) -> SteadyLaw:
+    rows = steady_rows(stated(design.limit_terms(), dynamics), dynamics, design)
+    return steady_law(dynamics.model, rows, dynamics, design)
 
 
 class Feedback(NamedTuple):
@@ -43,12 +64,12 @@ class Feedback(NamedTuple):
 
 
 @one_blas_thread()
-def frozen_step(predictor: Predictor, design: Design, at: Array | None = None) -> FrozenStep:
+def frozen_step(predictor: Predictor, design: Design, at: Array | None = None, running: bool = True) -> FrozenStep:
     """What `step` does. Under a nonlinear predictor, it is what `step` does near a plant at rest at the sample `at`."""
     dynamics = Dynamics(predictor)
     if design.regularizer:
         required_hankel(dynamics)
-    statement, observer = stated(design.all_terms(), dynamics), observer_of(dynamics, design)
+    statement, observer = stated(design.tracking().all_terms(), dynamics), observer_of(dynamics, design)
     if not dynamics.is_linear:
         # The running loop has one statement and one estimator for its whole range, and no cost for uncertainty.
         knows_scale = extent_of(predictor).is_known
@@ -64,25 +85,86 @@ def frozen_step(predictor: Predictor, design: Design, at: Array | None = None) -
             centre=plain.centre,
             max_jump=plain.max_jump,
         )
-    problem = formulate(statement, dynamics, design, running=True)
-    return FrozenStep(dynamics.model, observer, condense(problem, dynamics, design)[0])
+    tracking = design.tracking()
+    law = condense(formulate(statement, dynamics, tracking, running=running), dynamics, tracking)[0]
+    return FrozenStep(dynamics.model, observer, law, InputLimits(dynamics, design), dynamics, design)
 
 
-def feedback_of(law: Law) -> Feedback:
+def design_after_losing(predictor: Predictor, design: Design, outputs: Iterable[str]) -> Design:
+    """The design that `step` goes on with if these outputs' readings are lost: their inputs are out of service too."""
+    return after_losing(Dynamics(predictor), design, tuple(map(predictor.signals.outputs.index, outputs)))
+
+
+def steady_optimum(
+    predictor: Predictor, design: Design, sample: Array, y_ref: Array | None = None, at_rest: bool = True
+) -> Target:
+    """Where `step` ends up from this sample (inputs, disturbances, outputs). By default its outputs are the set points.
+
+    If the plant is `at_rest` there, the load is whatever holds it. Otherwise there is none.
+    """
+    dynamics, state = Dynamics(predictor), State(predictor.signals, predictor.t_ini)
+    state.samples[:] = sample
+    if at_rest:
+        state.load[:] = state.y - next_outputs(dynamics, state.samples)
+    situation = Situation(tuple((j, sample[j]) for j in design.held_inputs))
+    references = References((state.y if y_ref is None else np.asarray(y_ref, float))[None])
+    optimizer = Optimizer(stated(design.limit_terms(), dynamics), dynamics, design)
+    return optimizer.optimum(state.vector, references, situation, settled=True)
+
+
+def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Feedback:
+    """The law while just these limits bind at the target. An input that is at a bound, or held, does not move."""
+    law, steady, signals, dynamics = step.law, step.steady, step.model.signals, step.dynamics
+    binding = {name for name, _ in active}
+    still = [j for j, name in enumerate(signals.inputs) if name in binding or name in step.design.out_of_service]
+    if steady is None:
+        return feedback_of(law, still)
+
+    # The target, as a map of its parameters. Its pull towards the present inputs is left out: where that decides,
+    # the loop is open, and the inputs stay wherever they are.
+    is_binding = np.array([label in binding or row in still for row, label in enumerate(steady.labels)])
+    set_points = slice(len(steady.labels), None)
+    root = np.sqrt(np.append(_BINDING * is_binding, steady.curvature[set_points]))[:, None]
+    rows = np.vstack([root * steady.A, np.eye(signals.n_u)])
+    values = np.vstack([root * (steady.gain - steady.A @ steady.pull), 0 * steady.pull])
+    target = steady.sample_gain - steady.effect @ (steady.pull + np.linalg.lstsq(rows, values, rcond=None)[0])
+
+    # Those parameters, as a map of [state, d, y_ref].
+    state_size = law.columns.state_size - 1
+    x, d, y_ref = np.split(np.eye(state_size + signals.n_d + signals.n_y), [state_size, state_size + signals.n_d])
+    last, load = x[law.columns.samples[-2]], x[law.columns.load]
+    unused = 0 * last[: signals.n_u]
+    target = target[:, :-1] @ np.vstack([last, unused, d, load, y_ref, unused])
+
+    gain = law.state_gain[:, :-1] @ x + law.gain_on(law.columns.d) @ d
+    gain += law.gain_on(law.columns.y_ref) @ target[dynamics.outputs]
+    gain += law.gain_on(law.columns.u_ref) @ target[dynamics.inputs]
+    return _first_input(law, gain, still)
+
+
+_BINDING = 1e14  # the weight that makes a row of the target an equality
+
+
+def feedback_of(law: Law, still: Iterable[int] = ()) -> Feedback:
+    """The law that tracks the references, while the inputs `still` do not move."""
+    return _first_input(law, np.hstack([law.state_gain[:, :-1], law.held_reference_gain()[:, 1:]]), list(still))
+
+
+def _first_input(law: Law, gain: Array, still: list[int]) -> Feedback:
     """Limits are taken to be inactive, but equalities other than those of the controller's bounds are kept."""
     if law.nonnegative:
         raise ArgumentError("Under Lasso the law is not linear, even without bounds. Use to_iosystem instead.")
     variables, n_u = len(law.P), len(law.input_scale)
-    gain = np.hstack([law.state_gain[:, :-1], law.held_reference_gain()[:, 1:]])
     optimum = gain[:variables]
 
-    is_equality = np.zeros(len(law.A), bool)
+    is_equality = np.zeros(len(gain), bool)
+    is_equality[law.planned_variables[:, still]] = True
     for section in law.limits.sections:
         if section.name is None and not section.soft and not section.on_variables:
-            is_equality[section.rows] = section.lower == section.upper
+            is_equality[variables + section.rows] = section.lower == section.upper
     if is_equality.any():
         # The cheapest δ with A δ = −values.
-        A, values = law.A[is_equality], gain[variables:][is_equality]
+        A, values = np.vstack([np.eye(variables), law.A])[is_equality], gain[is_equality]
         directions = np.linalg.solve(law.P, A.T)
         delta = -directions @ np.linalg.pinv(A @ directions, RANK_TOLERANCE**1.5) @ values
         if (np.abs(A @ delta + values).max(axis=0) > 1e-5 * np.abs(gain).max(axis=0)).any():
@@ -108,6 +190,8 @@ _FIXED_FIELDS = (
     "input_check",
     "command",
     "actuators",
+    "debt",
+    "was_within",
 )
 
 
@@ -170,7 +254,7 @@ def linear_system(predictor: Predictor, design: Design, name: str | None, at: Ar
     import control
 
     step, signals = frozen_step(predictor, replace(design, limits={}), at), predictor.signals
-    observer, feedback = step.observer, feedback_of(step.law)
+    observer, feedback = step.observer, feedback_of(step.law) if design.Q_range is not None else feedback_at(step)
     assert observer.one_step is not None
     n_u, n_y, width = signals.n_u, signals.n_y, signals.width
     window, loads = predictor.t_ini * width, n_y if design.offset_free else 0
@@ -183,7 +267,7 @@ def linear_system(predictor: Predictor, design: Design, name: str | None, at: Ar
     this_input, this_output = slice(window, window + n_u), slice(window + width - n_y, window + width)
 
     x[this_output] = observer.one_step[:, :-1] @ x
-    x += observer.gain[:-1] @ (y - x[this_output])
+    x += observer.gain[:-1] * design.outputs_in_service @ (y - x[this_output])
     u = feedback.on_state @ x + feedback.on_disturbances @ d + feedback.on_references @ y_ref
     if observer.direct is not None:
         x[this_output] += observer.direct @ (u - x[this_input])

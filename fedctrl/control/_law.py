@@ -80,16 +80,22 @@ class Law:
         price = self.default_price if references.price is None or not self.default_price.size else references.price
         return np.concatenate([y_ref, u_ref, d, price], axis=None)
 
+    def first_input(self, state: Array, references: References) -> Array:
+        """That of x*, in the user's units."""
+        n_u = len(self.input_scale)
+        scaled = self.state_gain[:n_u] @ state + self.reference_gain[:n_u] @ self.reference_vector(references)
+        return self.input_centre + self.input_scale * scaled
+
     def held_reference_gain(self) -> Array:
         """`reference_gain` for references that are the same throughout the horizon: its columns are [1, d, y_ref]."""
         columns = self.columns
-
-        def summed(places: Array) -> Array:
-            return self.reference_gain[:, places - columns.state_size].sum(axis=1)
-
         prices = self.reference_gain[:, columns.price.ravel() - columns.state_size] @ self.default_price.ravel()
-        direct = np.column_stack([prices, summed(columns.d), summed(columns.y_ref)])
-        return direct + summed(columns.u_ref) @ self.default_u_ref
+        direct = np.column_stack([prices, self.gain_on(columns.d), self.gain_on(columns.y_ref)])
+        return direct + self.gain_on(columns.u_ref) @ self.default_u_ref
+
+    def gain_on(self, places: Array) -> Array:
+        """`reference_gain` for one of the `columns`, if it is the same throughout the horizon."""
+        return self.reference_gain[:, places - self.columns.state_size].sum(axis=1)
 
 
 # --- From a formulation to its law: solve the problem without limits once, for all values of the parameters.

@@ -3,20 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.control import _risk
-from fedctrl.control._arguments import Limit
+from fedctrl.control._arguments import HIGHEST_PRIORITY, Limit
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._problem import Constraint, Expression, Statement, coefficients_of, constant_of, joined
 
 _PRICE = 1e4  # of a violation of one standard deviation, in units of the dearest signal's cost
-_CURVATURE = 5e-3  # a violation s costs price · (s + this · s²)
 _PRIORITY_FACTOR = 1e3
+CURVATURE = 5e-3
+"""A violation s costs price · (s + this · s²)."""
+
+
+class Situation(NamedTuple):
+    """What a running loop changes of the limits, from step to step."""
+
+    held: tuple[tuple[int, float], ...] = ()
+    """Each input that is out of service, with its value."""
+    caution: tuple[float, ...] = ()
+    """For each output, a factor on its margins."""
+    given_up: tuple[float, ...] = ()
+    """The target's outputs, if it breaks a soft limit. The plan does not fight for such a limit either."""
+    is_unlimited: bool = False
+    """For an explanation: only the held inputs count."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,11 +55,21 @@ class Section:
     """A row's value is (the limited quantity − offset) / size."""
     soft: bool | float
     priority: int
+    in_force: Array
+    """Marks all entries but those on an output, or on an input's moves, that is out of service."""
+    on_outputs: Array | None = None
+    """entries × outputs, if it is a limit on the outputs: what each entry limits."""
 
-    def scaled_bounds(self) -> tuple[Array, Array]:
+    def scaled_bounds(self, situation: Situation) -> tuple[Array, Array]:
         """With the margins taken off. Sides that would cross meet in the middle."""
-        margin = np.minimum(self.margin, (self.upper - self.lower) / 2)
-        return (self.lower + margin - self.offset) / self.size, (self.upper - margin - self.offset) / self.size
+        lower, upper, margin = self.lower, self.upper, self.margin
+        if self.on_outputs is not None and situation.caution:
+            margin = margin * np.max((self.on_outputs != 0) * situation.caution, axis=1)
+        if self.on_outputs is not None and situation.given_up and self.soft:
+            at_target = self.on_outputs @ situation.given_up
+            lower, upper = np.where(at_target < lower, -np.inf, lower), np.where(at_target > upper, np.inf, upper)
+        margin = np.where(self.in_force, np.minimum(margin, (upper - lower) / 2), -np.inf)
+        return (lower + margin - self.offset) / self.size, (upper - margin - self.offset) / self.size
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,15 +77,22 @@ class Limits:
     sections: tuple[Section, ...]
     count: int
     """Of the rows that are not bounds on the variables."""
+    input_centre: Array
+    input_scale: Array
+    """blocks × inputs: the first variables are (input − centre) / scale."""
+    situation: Situation = field(default_factory=Situation)
 
     def bounds(self, variables: int) -> tuple[Array, Array]:
         """(lower, upper) for that many variables, and then for the rows."""
         lower, upper = np.full(variables + self.count, -np.inf), np.full(variables + self.count, np.inf)
-        for section in self.sections:
+        for section in () if self.situation.is_unlimited else self.sections:
             rows = section.rows if section.on_variables else variables + section.rows
-            low, high = section.scaled_bounds()
+            low, high = section.scaled_bounds(self.situation)
             np.maximum.at(lower, rows, low)
             np.minimum.at(upper, rows, high)
+        for j, value in self.situation.held:
+            pinned = slice(j, self.input_scale.size, self.input_scale.shape[1])
+            lower[pinned] = upper[pinned] = (value - self.input_centre[:, j]) / self.input_scale[:, j]
         return lower, upper
 
     def with_values(self, limits: Mapping[str, Limit]) -> Limits:
@@ -86,7 +118,7 @@ class Limits:
         for section in soft:
             user_price = _PRICE * max(unit, dearest_output) if section.soft is True else section.soft * section.size
             price[section.rows] = user_price / (2 * unit) * _PRIORITY_FACTOR ** priorities.index(section.priority)
-        return price, 2 * _CURVATURE * price
+        return price, 2 * CURVATURE * price
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,34 +133,102 @@ class LimitRows:
 def limit_rows(statement: Statement, dynamics: Dynamics, design: Design, running: bool) -> LimitRows:
     """The rows of the problem of `step`, if `running`, or else of `solve`."""
     sections, expressions, held = [], [Expression({}, np.empty(0))], [np.empty(0, bool)]
-    count = 0
+    count, n_u = 0, dynamics.signals.n_u
     for constraint in statement.constraints:
         if _bounds_the_inputs(constraint):
-            sections.append(_input_section(constraint, dynamics, design))
+            variables = block_of_step(design)[:, None] * n_u + np.arange(n_u)
+            sections.append(_input_section(constraint, np.arange(variables.size), variables.ravel(), dynamics))
             continue
-        enforced, is_held, margin = _output_allowances(constraint, dynamics, design, running)
+        enforced, is_held = _coincidence(constraint, dynamics, design, running)
+        margin = _margins(constraint, dynamics, design)
         enforced &= _can_change(constraint, dynamics, design, running)
         entries = np.flatnonzero(enforced)
         size = _typical_size(constraint.expression, dynamics)[entries]
-        sections.append(
-            Section(
-                name=constraint.name,
-                entries=entries,
-                on_variables=False,
-                rows=count + np.arange(len(entries)),
-                lower=constraint.lower[entries],
-                upper=constraint.upper[entries],
-                margin=margin[entries],
-                offset=np.zeros(len(entries)),
-                size=size,
-                soft=constraint.soft,
-                priority=constraint.priority,
-            )
-        )
+        sections.append(_row_section(constraint, entries, count, margin[entries], size, design))
         expressions.append(constraint.expression[entries] / size)
         held.append(is_held[entries])
         count += len(entries)
-    return LimitRows(Limits(tuple(sections), count), joined(expressions), np.concatenate(held))
+    limits = _limits(sections, count, dynamics, len(design.block_lengths))
+    return LimitRows(limits, joined(expressions), np.concatenate(held))
+
+
+class SteadyRows(NamedTuple):
+    """The limits on a plant at rest at a sample w, with the rows matrix · w + constant. The inputs' come first."""
+
+    limits: Limits
+    matrix: Array
+    constant: Array
+    labels: tuple[str, ...]
+
+
+def steady_rows(statement: Statement, dynamics: Dynamics, design: Design) -> SteadyRows:
+    """Of a limit that changes along the horizon, the last step counts. One on an output can always give way."""
+    signals, roles = dynamics.signals, {"u": dynamics.inputs, "d": dynamics.disturbances, "y": dynamics.outputs}
+    centre, scale = dynamics.centre[dynamics.inputs], dynamics.scale[dynamics.inputs]
+    matrices, constants = [np.eye(signals.n_u, signals.width) / scale[:, None]], [-centre / scale]
+    sections, labels = [], list(signals.inputs)
+    for constraint in statement.constraints:
+        coefficients, constant = coefficients_of(constraint.expression), constant_of(constraint.expression)
+        if _bounds_the_inputs(constraint):
+            last_step = np.arange(len(constant) - signals.n_u, len(constant))
+            sections.append(_input_section(constraint, last_step, np.arange(signals.n_u), dynamics))
+            continue
+        if not coefficients.keys() <= {*roles, "past"}:
+            continue
+
+        at_rest = np.zeros((len(constant), signals.width))
+        for signal, array in coefficients.items():
+            part = at_rest[:, roles.get(signal, slice(None))]
+            part += array.reshape(len(part), -1, part.shape[1]).sum(axis=1)
+        is_moved = at_rest[:, dynamics.inputs].any(axis=1) | at_rest[:, dynamics.outputs].any(axis=1)
+        last_of_its_kind = {at_rest[entry].tobytes(): entry for entry in np.flatnonzero(is_moved)}
+        entries = np.array(sorted(last_of_its_kind.values()), int)
+        if not len(entries):
+            continue
+
+        if not constraint.soft and at_rest[:, dynamics.outputs].any():
+            constraint = replace(constraint, soft=True, priority=HIGHEST_PRIORITY + 1)
+        size = np.linalg.norm(at_rest[entries] * dynamics.scale, axis=1)
+        margin = _margins(constraint, dynamics, design)[entries]
+        sections.append(_row_section(constraint, entries, len(labels) - signals.n_u, margin, size, design))
+        matrices.append(at_rest[entries] / size[:, None])
+        constants.append(constant[entries] / size)
+        for number, row in enumerate(at_rest[entries]):
+            is_one_signal = np.count_nonzero(row) == 1 and row.max() > 0
+            labels.append(signals.names[row.argmax()] if is_one_signal else f"{constraint.name or 'limit'}[{number}]")
+    limits = _limits(sections, len(labels) - signals.n_u, dynamics, 1)
+    return SteadyRows(limits, np.vstack(matrices), np.concatenate(constants), tuple(labels))
+
+
+def _limits(sections: list[Section], count: int, dynamics: Dynamics, blocks: int) -> Limits:
+    centre, scale = (np.tile(values[dynamics.inputs], (blocks, 1)) for values in (dynamics.centre, dynamics.scale))
+    return Limits(tuple(sections), count, centre, scale)
+
+
+def _row_section(
+    constraint: Constraint, entries: Array, first_row: int, margin: Array, size: Array, design: Design
+) -> Section:
+    matrix, in_force = constraint.output_matrix, np.ones(len(entries), bool)
+    on_outputs = None if matrix is None else matrix[entries % len(matrix)]
+    if on_outputs is not None:
+        in_force = ~on_outputs[:, ~design.outputs_in_service].any(axis=1)
+    elif constraint.name == "du_bounds":
+        in_force = ~np.isin(entries % design.signals.n_u, design.held_inputs)
+    return Section(
+        name=constraint.name,
+        entries=entries,
+        on_variables=False,
+        rows=first_row + np.arange(len(entries)),
+        lower=constraint.lower[entries],
+        upper=constraint.upper[entries],
+        margin=margin,
+        offset=np.zeros(len(entries)),
+        size=size,
+        soft=constraint.soft,
+        priority=constraint.priority,
+        in_force=in_force,
+        on_outputs=on_outputs,
+    )
 
 
 def block_of_step(design: Design) -> Array:
@@ -159,42 +259,40 @@ def _bounds_the_inputs(constraint: Constraint) -> bool:
     return np.array_equal(coefficients["u"], np.eye(coefficients["u"].shape[1]))
 
 
-def _input_section(constraint: Constraint, dynamics: Dynamics, design: Design) -> Section:
-    n_u = dynamics.signals.n_u
-    entries = np.arange(dynamics.horizon * n_u)
-    step, signal = np.divmod(entries, n_u)
+def _input_section(constraint: Constraint, entries: Array, variables: Array, dynamics: Dynamics) -> Section:
+    signal = entries % dynamics.signals.n_u
     return Section(
         name=constraint.name,
         entries=entries,
         on_variables=True,
-        rows=block_of_step(design)[step] * n_u + signal,
-        lower=constraint.lower,
-        upper=constraint.upper,
+        rows=variables,
+        lower=constraint.lower[entries],
+        upper=constraint.upper[entries],
         margin=np.zeros(len(entries)),
         offset=dynamics.centre[signal],
         size=dynamics.scale[signal],
         soft=False,
         priority=0,
+        in_force=np.ones(len(entries), bool),
     )
 
 
-def _output_allowances(
-    constraint: Constraint, dynamics: Dynamics, design: Design, running: bool
-) -> tuple[Array, Array, Array]:
-    """For each entry: whether it is enforced, whether with the first input held, and its margin. See `_risk`."""
+def _coincidence(constraint: Constraint, dynamics: Dynamics, design: Design, running: bool) -> tuple[Array, Array]:
+    """For each entry: whether it is enforced, and whether with the first input held. See `_risk`."""
     entries, matrix = len(constraint.lower), constraint.output_matrix
-    enforced, held, margin = np.ones(entries, bool), np.zeros(entries, bool), np.zeros(entries)
-    has_coincidence = running and constraint.soft is True
-    if matrix is None or not (has_coincidence or design.risk):
-        return enforced, held, margin
+    if matrix is None or not running or constraint.soft is not True:
+        return np.ones(entries, bool), np.zeros(entries, bool)
+    first = _risk.coincidence_steps(dynamics.model, design.correction(dynamics.model), matrix, dynamics.horizon)
+    step = np.arange(dynamics.horizon)[:, None]
+    return (step >= first).ravel(), ((step == first) & (first > 0)).ravel()
 
-    model, horizon = dynamics.model, dynamics.horizon
-    gain = design.correction(model)
-    first = _risk.coincidence_steps(model, gain, matrix, horizon) if has_coincidence else np.zeros(len(matrix), int)
-    step = np.arange(horizon)[:, None]
-    if design.risk:
-        margin = _risk.margins(model, gain, matrix, horizon, design.risk).ravel()
-    return (step >= first).ravel(), ((step == first) & (first > 0)).ravel(), margin
+
+def _margins(constraint: Constraint, dynamics: Dynamics, design: Design) -> Array:
+    """What `risk` takes off each entry's sides."""
+    if constraint.output_matrix is None or not design.risk:
+        return np.zeros(len(constraint.lower))
+    gain = design.correction(dynamics.model)
+    return _risk.margins(dynamics.model, gain, constraint.output_matrix, dynamics.horizon, design.risk).ravel()
 
 
 def _can_change(constraint: Constraint, dynamics: Dynamics, design: Design, running: bool) -> Array:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError
+from fedctrl.base.errors import ArgumentError, warn
 from fedctrl.base.signals import Signals
 from fedctrl.control._actuators import EXACT, LEAST_PLAY, Actuator, InputLimits, as_rows
 from fedctrl.control._arguments import References, continued
@@ -21,6 +21,7 @@ from fedctrl.control._estimator import unexplained_state
 from fedctrl.control._observer import input_at_rest, next_outputs, observer_of
 from fedctrl.control._plan import Plan
 from fedctrl.control._readings import LARGEST, ReadingCheck
+from fedctrl.control._risk import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
 from fedctrl.health import MEMORY, LoopRecord
 
 _EXACT_ACTUATOR = Actuator(LEAST_PLAY)
@@ -55,6 +56,8 @@ class Memory:
     input_check: Array
     command: Array
     actuators: Array
+    debt: Array
+    was_within: Array
     rest: Array
     guess: Array | None
     y_ref: Array | None
@@ -71,10 +74,14 @@ class Loop(State):
         self.dynamics, self.observer = dynamics, observer_of(dynamics, design)
         self.y_shape = self.y.shape
         self._most_play = self.observer.most_play.tolist()
-        self.take_limits(design)
+        self._held, self._in_service = design.held_inputs, design.outputs_in_service.tolist()
+        self.design, self.input_limits = design, InputLimits(dynamics, design)
         self.restart()
 
     def take_limits(self, design: Design) -> None:
+        for name, limit in design.limits.items():
+            if name.startswith("y") and not all(map(np.array_equal, limit, self.design.limits[name])):
+                self.was_within = [False] * len(self.y)
         self.design, self.input_limits = design, InputLimits(self.dynamics, design)
 
     def restart(self) -> None:
@@ -90,7 +97,13 @@ class Loop(State):
         """Whether the input that the plant now has is known."""
         self.errors_seen = 0
         self.missing = [0] * len(self.y)
-        """Steps since each output was last measured."""
+        """Steps since each output was last measured. One that is out of service has been missing for too long."""
+        self.lost: tuple[int, ...] = ()
+        """The outputs that have gone out of service by themselves."""
+        self.debt = [0.0] * len(self.y)
+        """See `_risk`."""
+        self.was_within = [False] * len(self.y)
+        """Whether each output has been within its present limits under control. The way there is no debt."""
         self.output_check = ReadingCheck.fresh(centre[outputs], max_jump[outputs])
         self.input_check = ReadingCheck.fresh(centre[inputs], max_jump[inputs])
 
@@ -100,6 +113,8 @@ class Loop(State):
         self._take_actuators()
         self.is_open = False
         """Whether the last command had no say over the plant."""
+        self.in_manual = False
+        """Whether this step's will have none."""
 
         self.plan: Plan | None = None
         self.rest = np.empty((0, len(self.u)))
@@ -180,7 +195,9 @@ class Loop(State):
         some_ignore = some_obey = False
         before = self.u_past[-1].tolist()
         for i, actuator in enumerate(self.actuators):
-            if not believed[i]:
+            if i in self._held:
+                actuator.release()
+            if i in self._held or not believed[i]:
                 continue
             moved = applied[i] - before[i]
             if abs(moved) <= EXACT * self._most_play[i]:
@@ -209,16 +226,21 @@ class Loop(State):
 
         if references.d is not None:
             self.d[:] = references.d[0]
-        predicted = self._predicted() if self.filled else y
+        if self.design.out_of_service:
+            self._reading = readings = np.where(self._in_service, y, np.nan).tolist()
+        predicted = self._predicted() if self.filled else references.y[0]
         seen = self.output_check.believed(readings, predicted.tolist() if self.filled else self.output_check.last)
-        self.missing = [0 if is_seen else steps + 1 for is_seen, steps in zip(seen, self.missing, strict=True)]
         self._quick_within = 0.0
-        if max(self.missing) > (self.observer.max_missing if self.filled else 0):
-            # Once the measurements are back, a window of stale guesses would only cause a kick.
-            self._start(np.where(seen, y, references.y[0]), only_input=True)
-            self.filled = False
-            return False
-        y = y if all(seen) else np.where(seen, y, predicted)
+        if not all(seen) or any(self.missing):
+            y = np.where(seen, y, predicted)
+            if self.filled:
+                predicted = self._take_back(y, predicted, seen)
+            if not self._count_missing(seen):
+                # Once the measurements are back, a window of stale guesses would only cause a kick.
+                self._start(np.where(seen, y, references.y[0]), only_input=True)
+                self.filled = False
+                return False
+
         # What a stopped or starting plant does is no load that will last, and a filter would be slow to forget it.
         if not self.filled or (self.is_open and (np.abs(y - predicted) > self.observer.upset).any()):
             knows_input = self.has_input
@@ -228,6 +250,55 @@ class Loop(State):
             predicted = self._predicted()
         self.filled = self.has_input = True
         return self._correct(y, predicted)
+
+    def _count_missing(self, seen: list[bool]) -> bool:
+        """False if no output that matters is left, or if the first plan is still waiting for a reading."""
+        most, was_lost = self.observer.max_missing, self.lost
+        for i, is_in_service in enumerate(self._in_service):
+            self.missing[i] = 0 if seen[i] else min(self.missing[i], most) + 1 if is_in_service else most + 1
+        self._find_lost()
+        left = [
+            steps for steps, in_use in zip(self.missing, self.observer.in_use, strict=True) if in_use and steps <= most
+        ]
+        if not left or (any(left) and not self.filled):
+            return False
+        for i in self.lost:
+            if i not in was_lost:
+                warn(f"{self.dynamics.signals.outputs[i]!r} has no reading, and is out of service until it has one.")
+        return True
+
+    def _find_lost(self) -> None:
+        most = self.observer.max_missing
+        self.lost = tuple(i for i, steps in enumerate(self.missing) if steps > most and self._in_service[i])
+
+    def _take_back(self, y: Array, predicted: Array, seen: list[bool]) -> Array:
+        """Shift each output that returns to service to where it is, as if it had been there all along.
+
+        Its estimate has drifted, and to take that for a sudden load would give a kick. Returns the new prediction.
+        """
+        returns = np.array(seen) & (np.array(self.missing) > self.observer.max_missing)
+        if not returns.any():
+            return predicted
+        shift = np.where(returns, y - predicted, 0.0)
+        self.samples[:, self.dynamics.outputs] += shift
+        if self.design.offset_free:
+            self.load += np.nan_to_num(predicted + shift - self._predicted(), posinf=0.0, neginf=0.0)
+        return self._predicted()
+
+    def count_violations(self, past_a_limit: Callable[[Array], list[bool]], risk: float) -> None:
+        """Keep each output's debt. It stands still while the plan cannot keep a limit, so that it does not wind up."""
+        for i, is_past in enumerate(past_a_limit(np.where(self.missing, np.nan, self._reading))):
+            if self.is_open or self.missing[i]:
+                self.was_within[i] = False
+            elif self.was_within[i] and self.status == "optimal":
+                self.debt[i] = min(max(self.debt[i] + is_past - risk, 0.0), MOST_DEBT)
+            else:
+                self.was_within[i] = not is_past
+
+    @property
+    def caution(self) -> tuple[float, ...]:
+        """For each output, the factor on its margins."""
+        return tuple(1 + CAUTION_PER_DEBT * max(debt - FREE_DEBT, 0.0) for debt in self.debt)
 
     def _predicted(self) -> Array:
         if self.observer.one_step is not None:
@@ -278,13 +349,15 @@ class Loop(State):
         self.rest = plan.u
         self.status = plan.status
         u = plan.u[0].copy()
-        if self._quick_within and self.observer.direct is None and not self._carried:  # the least work
+        if (
+            self._quick_within and self.observer.direct is None and not self._carried and not self.in_manual
+        ):  # the least work
             self.u[...] = u
             self.command = u.tolist()
             self.recent.append((self._reading, self.references, self.command, None))
             return u
         if self.observer.one_step is None:
-            self.guess = np.hstack([plan.u, plan.y])
+            self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._details.outputs(plan._case)])
         return self._send(u)
 
     def fall_back(self, u: Array, rest: Array, status: str) -> Array:
@@ -305,7 +378,8 @@ class Loop(State):
             u = command - carried
         self._apply(u)
         self.has_input, self.command = True, command.tolist()
-        self.recent.append((self._reading, self.references, self.command, None))
+        commanded = [math.nan] * len(u) if self.in_manual else self.command
+        self.recent.append((self._reading, self.references, commanded, None))
         return command
 
     def _apply(self, u: Any) -> None:
@@ -333,6 +407,8 @@ class Loop(State):
             input_check=self.input_check.memory(),
             command=np.array(self.command),
             actuators=as_rows(self.actuators),
+            debt=np.array(self.debt),
+            was_within=np.array(self.was_within),
             rest=self.rest.copy(),
             guess=self.guess,
             y_ref=None if references is None else references.y,
@@ -348,6 +424,8 @@ class Loop(State):
         self.filled, self.has_input = bool(memory.filled), bool(memory.has_input)
         self.errors_seen = int(memory.errors_seen) if self.design.offset_free else 0
         self.missing = memory.missing.astype(int).tolist()
+        self._find_lost()
+        self.debt, self.was_within = memory.debt.tolist(), memory.was_within.astype(bool).tolist()
         self.output_check.recall(memory.output_check)
         self.input_check.recall(memory.input_check)
         self.command, self.actuators = memory.command.tolist(), [Actuator(*row) for row in memory.actuators.tolist()]
@@ -365,7 +443,9 @@ class Loop(State):
         recent, old.recent = old.recent, no_steps()  # it passes on as it is, which is quicker than as a table
         self.recall(old.memory())
         old.recent = self.recent = recent
-        self.plan, self._reading = old.plan, old._reading
+        self.plan, self._reading, self.in_manual = old.plan, old._reading, old.in_manual
+        if old.design.out_of_service != self.design.out_of_service:  # one that returns has its next reading to come
+            self.lost = tuple(i for i in self.lost if i in old.lost)
         if self.references is not None and old.references is not None:
             d, price = (None if a is None else continued(a, self.dynamics.horizon) for a in old.references[2:])
             self.references = self.references._replace(d=d, price=price)
@@ -424,6 +504,7 @@ def as_record(steps: Iterable[Step], design: Design) -> LoopRecord:
         u_bounds=present("u_bounds", signals.n_u),
         y_bounds=present("y_bounds", signals.n_y),
         du_bounds=present("du_bounds", signals.n_u),
+        is_economic=bool(design.price_size) or design.Q_range is not None,
     )
 
 

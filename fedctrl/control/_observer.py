@@ -15,6 +15,7 @@ from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics, direct_term, steady_input
 from fedctrl.control._estimator import default_gain, upset_size
 from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
+from fedctrl.control._target import outputs_in_use
 from fedctrl.prediction import one_step_map
 
 _NEWTON_STEPS = 8
@@ -42,6 +43,8 @@ class Observer:
     max_jump: Array
     """These two have one value per signal. See `_readings`."""
     max_missing: int
+    in_use: Array
+    """Marks the outputs that the plan is about. Without a reading of any, there is none."""
     most_play: Array
     """One value per input. See `_actuators`."""
 
@@ -65,7 +68,7 @@ def observer_of(dynamics: Dynamics, design: Design) -> Observer:
         one_step = np.column_stack([slopes, this_output, load, constant])
         first_input = np.zeros((signals.n_u, 1 + signals.n_d + signals.n_y))
         if dynamics.affine:
-            first_input = steady_input(dynamics.model, design.weight("Q"))
+            first_input = steady_input(dynamics.model, design.tracking().weight("Q"))
 
     max_jump = dynamics.scale * (USUAL_JUMP if dynamics.knows_scale else JUMP_WITHOUT_RECORDS)
     if design.max_jump is not None:
@@ -83,6 +86,7 @@ def observer_of(dynamics: Dynamics, design: Design) -> Observer:
         centre=dynamics.centre,
         max_jump=max_jump,
         max_missing=design.max_missing,
+        in_use=outputs_in_use(dynamics, design),
         most_play=most_play(dynamics, design),
     )
 
@@ -107,7 +111,7 @@ def input_at_rest(dynamics: Dynamics, design: Design, sample: Array) -> Array:
         closed = np.isfinite(box.upper[0] - box.lower[0])
         sample[inputs][closed] = (box.lower[0, closed] + box.upper[0, closed]) / 2
     for _ in range(_NEWTON_STEPS):
-        local = steady_input(dynamics.predictor.model_at(sample), design.weight("Q"))
+        local = steady_input(dynamics.predictor.model_at(sample), design.tracking().weight("Q"))
         u = local @ np.append(1.0, sample[inputs.stop :])
         sample[inputs] = np.clip(u, box.lower[0], box.upper[0]) if box else u
     return sample[inputs]

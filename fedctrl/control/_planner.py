@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -16,21 +16,28 @@ from fedctrl.control._actuators import InputLimits
 from fedctrl.control._arguments import FLOAT, References, checked_references, fingerprint
 from fedctrl.control._backend import QP, TOLERANCE, Backend, Solver, broken_answer, with_advice
 from fedctrl.control._backends import Absent
-from fedctrl.control._design import Design
+from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._formulation import Formulation
 from fedctrl.control._law import Law, Optimum, condense
-from fedctrl.control._plan import Plan
+from fedctrl.control._limits import Limits, Situation
+from fedctrl.control._plan import Answers, Case, Origin, Plan, Target
+from fedctrl.control._target import Optimizer
 
 
 class Planner(ABC):
-    def __init__(self, dynamics: Dynamics, design: Design, backend: Backend) -> None:
+    limits: Limits
+
+    def __init__(self, dynamics: Dynamics, design: Design, backend: Backend, answers: Answers) -> None:
         self.dynamics, self.backend = dynamics, backend
         self.input_limits = InputLimits(dynamics, design)
         start = (dynamics.t_ini - 1) * dynamics.signals.width
         self.last_input = slice(start, start + dynamics.signals.n_u)
         """Where the input last applied lies in the state."""
         self.references = References(dynamics.centre[None, dynamics.outputs])
+        self.caution: tuple[float, ...] = ()
+        """For each output, the factor on its margins that the loop has learnt."""
+        self._origin = Origin(answers, self.references)
         self._key: Any = None
 
     def aim(self, y_ref: Any, u_ref: Any, d: Array | None, price: Array | None) -> References:
@@ -46,10 +53,21 @@ class Planner(ABC):
         if key != self._key:
             if isinstance(self.backend, Absent):
                 self.backend.refuse()
-            self.references = checked_references(self.dynamics.signals, self.dynamics.horizon, y_ref, u_ref, d, price)
+            self.take(checked_references(self.dynamics.signals, self.dynamics.horizon, y_ref, u_ref, d, price))
             self._key = key
-            self._take_references()
         return self.references
+
+    def take(self, references: References) -> None:
+        """Take references that are already checked."""
+        self.references, self._key = references, None
+        self._origin = Origin(self._origin.answers, references)
+        self._take_references()
+
+    def take_limits(self, design: Design, answers: Answers) -> None:
+        """Take the values of the limits from `design`, whose kinds and matrices are the same as before."""
+        self.input_limits = InputLimits(self.dynamics, design)
+        self._origin = Origin(answers, self.references)
+        self.use_limits(self.limits.with_values(design.limits))
 
     @abstractmethod
     def plan(self, state: Array, guess: Array | None = None) -> Plan:
@@ -59,8 +77,8 @@ class Planner(ABC):
         """
 
     @abstractmethod
-    def take_limits(self, design: Design) -> None:
-        """Take the values of the limits from `design`, whose kinds and matrices are the same as before."""
+    def use_limits(self, limits: Limits) -> None:
+        """Take these `limits`, which differ from the last only in their values or their situation."""
 
     @abstractmethod
     def _take_references(self) -> None:
@@ -77,10 +95,12 @@ _OPEN = 1e200  # stands for infinite room, since BLAS may multiply an infinity b
 class LinearPlanner(Planner):
     """Its product gives the *outcome* of x*: [planned inputs, room below each upper bound, room above each lower]."""
 
-    def __init__(self, problem: Formulation, dynamics: Dynamics, design: Design, backend: Backend) -> None:
-        super().__init__(dynamics, design, backend)
+    def __init__(
+        self, problem: Formulation, dynamics: Dynamics, design: Design, backend: Backend, answers: Answers
+    ) -> None:
+        super().__init__(dynamics, design, backend, answers)
         law, optimum = condense(problem, dynamics, design)
-        self.readout = Readout(dynamics, problem, optimum, law)
+        self.readout, self.limits = Readout(dynamics, problem, optimum, law), law.limits
         self._shape, self._inputs = law.planned_variables.shape, law.planned_variables.size
 
         # The outcome's last column meets the state's 1. It holds all that changes seldom: references and bounds.
@@ -101,7 +121,7 @@ class LinearPlanner(Planner):
         self._hard_rooms = np.flatnonzero(np.tile(is_hard & in_qp, 2))
         self._unreached_hard_rooms = np.flatnonzero(np.tile(is_hard & ~in_qp, 2))
         self._signs = np.repeat([1.0, -1.0], self._qp_size)
-        if law.limits.sections or count > variables or law.nonnegative:
+        if law.limits.sections or count > variables or law.nonnegative or design.held_inputs:
             self._effect = np.asfortranarray(self._as_outcome(np.concatenate([np.eye(variables), law.A])))
             self._solver = Solver(backend, _qp(law, reached))
         self._take_bounds()
@@ -116,9 +136,8 @@ class LinearPlanner(Planner):
         inputs = values[law.planned_variables].T * law.input_scale[:, None]
         return np.concatenate([inputs.T.reshape(self._inputs, *values.shape[1:]), -values, values])
 
-    def take_limits(self, design: Design) -> None:
-        self.input_limits = InputLimits(self.dynamics, design)
-        self.readout = replace(self.readout, law=replace(self.law, limits=self.law.limits.with_values(design.limits)))
+    def use_limits(self, limits: Limits) -> None:
+        self.readout, self.limits = replace(self.readout, law=replace(self.law, limits=limits)), limits
         self._take_bounds()
         self._key = None  # the next aim brings the gain up to date
         if self.references.d is not None or not self.dynamics.signals.n_d:
@@ -144,7 +163,7 @@ class LinearPlanner(Planner):
         self._gain.dot(state, self._outcome)
         room = self._room
         if room.item(room.argmin()) > _CLEAR:
-            return Plan(self._u.copy(), "optimal", self.readout, (state.tobytes(), self.references, None))
+            return Plan(self._u.copy(), "optimal", self.readout, (state.tobytes(), self.references, None), self._origin)
 
         if len(self._unreached_hard_rooms) and room[self._unreached_hard_rooms].min() < -TOLERANCE:
             raise with_advice(InfeasibleError("an output breaks a bound before any input acts"))
@@ -163,8 +182,8 @@ class LinearPlanner(Planner):
             room.put(self._hard_rooms, 0.0)
             status = "relaxed" if room.item(room.argmin()) < -TOLERANCE else "optimal"
         u = self._u.copy()
-        self.input_limits.enforce(u, state[self.last_input])
-        return Plan(u, status, self.readout, (state.tobytes(), self.references, delta))
+        self.input_limits.enforce(u, state[self.last_input], status)
+        return Plan(u, status, self.readout, (state.tobytes(), self.references, delta), self._origin)
 
 
 def _qp(law: Law, reached: Array) -> QP:
@@ -173,19 +192,115 @@ def _qp(law: Law, reached: Array) -> QP:
     return QP(law.P, law.q, A, price, curvature) if np.isfinite(price).any() else QP(law.P, law.q, A)
 
 
+# --- The layer above the horizon's planner.
+
+
+class Supervisor(Planner):
+    """Gives a planner its references and its limits at each step: for a target, for held inputs, and for `risk`."""
+
+    def __init__(self, planner: Planner, design: Design, answers: Answers) -> None:
+        super().__init__(planner.dynamics, design, planner.backend, answers)
+        self.planner, self._design, self._held = planner, design, design.held_inputs
+        self._optimizer = target_layer(self.dynamics, design)
+        self.use_limits(planner.limits)
+
+    def take_limits(self, design: Design, answers: Answers) -> None:
+        super().take_limits(design, answers)
+        self.planner.take_limits(design, answers)
+        if self._optimizer:
+            self._optimizer.take_limits(design)
+
+    def use_limits(self, limits: Limits) -> None:
+        self.limits = limits
+        vars(self).pop("_ranges", None)
+
+    def _take_references(self) -> None:
+        if not self._optimizer:
+            self.planner.take(self.references)
+
+    def plan(self, state: Array, guess: Array | None = None) -> Plan:
+        planner, last, is_range = self.planner, state[self.last_input], self._design.Q_range is not None
+        situation = Situation(tuple((j, last.item(j)) for j in self._held), self.caution)
+        target = self._optimizer and self._optimizer.optimum(state, self.references, situation)
+        if target:
+            planner.take(tracked(self.references, target, self._design))
+        if target and is_range:
+            situation = Situation(situation.held, given_up=tuple(target.y.tolist()) if target.relaxed else ())
+        if situation != planner.limits.situation:
+            planner.use_limits(replace(planner.limits, situation=situation))
+
+        plan = planner.plan(state, guess)
+        for j, value in situation.held:  # exactly, so that it does not creep
+            plan.u[:, j] = min(max(value, self.input_limits.sides[j][0]), self.input_limits.sides[j][1])
+        if target and target.relaxed and is_range:
+            plan.status = "relaxed"
+        plan._origin = Origin(self._origin.answers, self.references, self.caution, target if is_range else None)
+        return plan
+
+    def past_a_limit(self, y: Array) -> list[bool]:
+        """For each output, whether this measurement breaks a limit that it has a part in."""
+        matrix, lower, upper = self._ranges
+        is_missing = ~np.isfinite(y)
+        values = matrix.dot(np.where(is_missing, 0.0, y))
+        is_broken = ((values < lower) | (values > upper)) & ~matrix[:, is_missing].any(axis=1)
+        return matrix[is_broken].any(axis=0).tolist()
+
+    @cached_property
+    def _ranges(self) -> tuple[Array, Array, Array]:
+        """(F, lower, upper) of the limits on the outputs, each at the first step at which it is enforced."""
+        matrices, sides = [np.empty((0, self.dynamics.signals.n_y))], [np.empty((2, 0))]
+        for section in self.limits.sections:
+            if section.on_outputs is not None:
+                matrix, first = np.unique(section.on_outputs, axis=0, return_index=True)
+                matrices.append(matrix)
+                sides.append(np.array([section.lower[first], section.upper[first]]))
+        lower, upper = np.hstack(sides)
+        return np.vstack(matrices), lower, upper
+
+
+def target_design(design: Design) -> Design | None:
+    """The design of the steady state that the plan tracks, if it tracks one.
+
+    Without `Q_range` one is needed only while a signal is out of service. It then does no more than to make the
+    references ones that the other inputs can reach, with the least move.
+    """
+    if design.Q_range is not None:
+        return design
+    if not (design.out_of_service and design.offset_free):
+        return None
+    limits = {name: limit for name, limit in design.limits.items() if name.startswith("u")}
+    return replace(design, limits=limits, terms=(), price=None, price_size=0.0)
+
+
+def target_layer(dynamics: Dynamics, design: Design) -> Optimizer | None:
+    steady = target_design(design)
+    return steady and Optimizer(stated(steady.limit_terms(), dynamics), dynamics, steady)
+
+
+def tracked(references: References, target: Target, design: Design) -> References:
+    """The references that lead to the target. A preview of a set point stands until it has reached its last value."""
+    y_ref = target.y[None]
+    if len(references.y) > 1:
+        is_on_its_way = (references.y != references.y[-1]) & design.weight("Q").any(axis=0)
+        y_ref = np.where(is_on_its_way, references.y, y_ref)
+    price = references.price if design.Q_range is None else None
+    return References(y_ref, target.u[None].repeat(design.horizon, axis=0), references.d, price)
+
+
 # --- The parts of a linear plan that a step does not need: its outputs, its cost and its Hankel weights.
-
-
-Case: TypeAlias = tuple[bytes, References, Array | None]
-"""The loop's state, as bytes since those are the quickest copy; the references; and δ, if a QP was solved."""
 
 
 @dataclass(frozen=True, eq=False)
 class Readout:
+    """The last part of a case is δ, if a QP was solved."""
+
     dynamics: Dynamics
     problem: Formulation
     optimum: Optimum
     law: Law
+
+    def inputs(self, case: Case) -> Array:
+        return (self.problem.u @ self._point(case)).reshape(self.dynamics.horizon, -1)
 
     def outputs(self, case: Case) -> Array:
         return (self.problem.y @ self._point(case)).reshape(self.dynamics.horizon, -1)

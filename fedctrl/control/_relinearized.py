@@ -17,15 +17,14 @@ from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array, frozen
 from fedctrl.base.errors import InfeasibleError, IterationLimitError, SolverError
-from fedctrl.control._actuators import InputLimits
 from fedctrl.control._arguments import continued
 from fedctrl.control._backend import QP, TOLERANCE, Backend, Solver, broken_answer, with_advice
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics, steady_state
 from fedctrl.control._law import UNREACHED
-from fedctrl.control._limits import block_of_step, dearest_output, hold_first_input, limit_rows
+from fedctrl.control._limits import Limits, block_of_step, dearest_output, hold_first_input, limit_rows
 from fedctrl.control._linearizers import linearizer_of
-from fedctrl.control._plan import Plan
+from fedctrl.control._plan import Answers, Case, Plan
 from fedctrl.control._planner import Planner, violation_cost
 from fedctrl.control._problem import Expression, Statement, coefficients_of, constant_of, joined
 
@@ -59,8 +58,16 @@ class _Optimum(NamedTuple):
 
 
 class RelinearizedPlanner(Planner):
-    def __init__(self, statement: Statement, dynamics: Dynamics, design: Design, backend: Backend, running: bool):
-        super().__init__(dynamics, design, backend)
+    def __init__(
+        self,
+        statement: Statement,
+        dynamics: Dynamics,
+        design: Design,
+        backend: Backend,
+        answers: Answers,
+        running: bool,
+    ) -> None:
+        super().__init__(dynamics, design, backend, answers)
         self._design, self._running = design, running
         n_u, horizon = dynamics.signals.n_u, dynamics.horizon
         blocks = len(design.block_lengths)
@@ -74,7 +81,7 @@ class RelinearizedPlanner(Planner):
 
         # All that the terms stated, as one stack of rows: the squares, the linear cost, and the limits.
         limited = limit_rows(statement, dynamics, design, running)
-        self._limits, self._dearest_output = limited.limits, dearest_output(statement, dynamics)
+        self._dearest_output = dearest_output(statement, dynamics)
         nothing = Expression({}, np.zeros(0))
         squares = joined([nothing, *statement.squares])
         stack = joined([squares, joined([nothing, *statement.linear]).sum()[None], limited.expression])
@@ -84,13 +91,12 @@ class RelinearizedPlanner(Planner):
         self._fixed = self._on["u"] @ self._u if "u" in self._on else np.zeros((len(stack), 1 + self._variables))
         self._fixed[:, 0] += constant_of(stack)
 
-        self.take_limits(design)
+        self.use_limits(limited.limits)
         self._take_references()
 
-    def take_limits(self, design: Design) -> None:
-        self.input_limits = InputLimits(self.dynamics, design)
-        self._limits = self._limits.with_values(design.limits)
-        self._lower, self._upper = self._limits.bounds(self._variables)
+    def use_limits(self, limits: Limits) -> None:
+        self.limits = limits
+        self._lower, self._upper = limits.bounds(self._variables)
 
     def _take_references(self) -> None:
         """Add to the stack what the references and the prices contribute."""
@@ -122,8 +128,9 @@ class RelinearizedPlanner(Planner):
                 f"The plan did not settle in {len(_SETTLED_IN_SOLVE)} linearisations. "
                 "Raise R_delta, or smooth the predictor."
             )
-        self.input_limits.enforce(optimum.u, state[self.last_input])
-        return Plan(optimum.u, "relaxed" if optimum.violation else "optimal", _DETAILS, optimum)
+        u, status = optimum.u.copy(), "relaxed" if optimum.violation else "optimal"
+        self.input_limits.enforce(u, state[self.last_input], status)
+        return Plan(u, status, _DETAILS, (state.tobytes(), self.references, optimum), self._origin)
 
     def _iterated(self, load: Array | None, present: Array | None) -> tuple[_Optimum, bool]:
         """The local optimum that the plan in the window leads to, and whether the iterations settled on it."""
@@ -159,7 +166,7 @@ class RelinearizedPlanner(Planner):
         squares, linear, rows = stack[: self._squares], stack[self._squares], stack[self._squares + 1 :]
 
         values, lower, upper = rows @ guessed.point, self._lower[self._variables :], self._upper[self._variables :]
-        price, curvature = self._limits.soft_costs(guessed.unit, self._dearest_output)
+        price, curvature = self.limits.soft_costs(guessed.unit, self._dearest_output)
         if (np.maximum(lower - values, values - upper)[np.isinf(price)] > TOLERANCE).any():
             return None
         violation = 2 * guessed.unit * violation_cost(values, lower, upper, price, curvature)
@@ -198,7 +205,7 @@ class RelinearizedPlanner(Planner):
 
         point, violation = self._unconstrained(P, q, rows), 0.0
         if point is None:
-            price, curvature = self._limits.soft_costs(unit, self._dearest_output)
+            price, curvature = self.limits.soft_costs(unit, self._dearest_output)
             point = np.append(1.0, self._constrained(P, q, rows, price, curvature))
             lower, upper = self._lower[self._variables :], self._upper[self._variables :]
             violation = 2 * unit * violation_cost(rows @ point, lower, upper, price, curvature)
@@ -283,13 +290,16 @@ def _next_damping(damping: float, unit: float, progress: float) -> float:
 class _Details:
     """The rest of a plan, from the optimum of its last linearisation."""
 
-    def outputs(self, case: _Optimum) -> Array:
-        return case.y
+    def inputs(self, case: Case) -> Array:
+        return case[2].u
 
-    def cost(self, case: _Optimum) -> float:
-        return case.cost
+    def outputs(self, case: Case) -> Array:
+        return case[2].y
 
-    def hankel_weights(self, case: _Optimum) -> Array:
+    def cost(self, case: Case) -> float:
+        return case[2].cost
+
+    def hankel_weights(self, case: Case) -> Array:
         return np.empty(0)
 
 

@@ -4,6 +4,10 @@ Within a dead time the inputs have no say over an output, and in an inverse resp
 that must undo noise there throws the inputs from end to end. So a soft limit is enforced only from a *coincidence
 point* on, where the inputs have taken hold. There it is put on the output that follows if the first input is held,
 which keeps the plan from putting its move off for ever.
+
+The margin for `risk` starts from what the model says of its noise and its error. A plant's loads may be worse than
+those of its log, so the loop also keeps a *debt* for each output: the samples that it has spent past a limit, less
+the share `risk` of all. The margin grows with the debt. While the debt stays bounded, the share is kept.
 """
 
 from statistics import NormalDist
@@ -21,6 +25,9 @@ _LEAD = 2.0  # the response so far, over the most that one later step adds to it
 _CLEAR = 3.0  # the response so far, over the noise of its prediction and over its own standard error
 _RINGING = 0.98  # the magnitude of a zero
 _STAY = 300  # samples near a limit, over which the error of the approach to it is spread
+
+FREE_DEBT, MOST_DEBT, CAUTION_PER_DEBT = 3.0, 100.0, 0.1
+"""Samples past a limit that widen no margin yet, and that widen it most; and by what share each one between does."""
 
 
 def coincidence_steps(model: Model, gain: Array, matrix: Array, horizon: int) -> Array:

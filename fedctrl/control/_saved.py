@@ -29,11 +29,11 @@ _ESTIMATORS: dict[str, type[Estimator]] = {"Kalman": Kalman}
 
 _PLAIN_ARGUMENTS = (
     *("Q", "R", "Q_delta", "R_delta", "terminal_cost", "terminal_equality", "soft_outputs", "risk", "blocks"),
-    *("price", "offset_free", "max_missing", "max_jump"),
+    *("price", "offset_free", "max_missing", "max_jump", "Q_range", "out_of_service"),
 )
 _MEMORY_FIELDS = (
     *("samples", "load", "filled", "has_input", "errors_seen", "missing", "output_check", "input_check"),
-    *("command", "actuators", "rest", "guess", "y_ref", "u_ref", "status", "recent"),
+    *("command", "actuators", "debt", "was_within", "rest", "guess", "y_ref", "u_ref", "status", "recent"),
 )
 
 

@@ -13,13 +13,13 @@ import numpy as np
 
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.parallel import one_blas_thread
+from fedctrl.control._answers import Inquiry, planner_of
 from fedctrl.control._backend import Backend
 from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._formulation import Formulation, formulate
-from fedctrl.control._planner import LinearPlanner, Planner
-from fedctrl.control._problem import Statement
-from fedctrl.control._relinearized import RelinearizedPlanner
+from fedctrl.control._formulation import Formulation
+from fedctrl.control._planner import LinearPlanner, Planner, Supervisor
+from fedctrl.control._target import after_losing
 from fedctrl.control._trajectories import required_hankel
 
 _PLANNERS = "for_solve", "for_step", "for_way_back"
@@ -30,6 +30,16 @@ class Setup:
         self.dynamics, self.design, self.backend = dynamics, design, backend
         if design.regularizer:
             required_hankel(dynamics)
+        self._after_losses: dict[tuple[int, ...], Setup] = {}
+
+    def after_losing(self, outputs: tuple[int, ...]) -> Setup:
+        """The set-up that goes on without these outputs' readings."""
+        if not outputs:
+            return self
+        if outputs not in self._after_losses:
+            design = after_losing(self.dynamics, self.design, outputs)
+            self._after_losses[outputs] = Setup(self.dynamics, design, self.backend)
+        return self._after_losses[outputs]
 
     @cached_property
     def for_solve(self) -> Planner:
@@ -57,8 +67,9 @@ class Setup:
         is_same = is_same and list(map(id, design.limits.values())) == list(map(id, self.design.limits.values()))
         if is_same and (factor := old_regularizer._factor_to(design.regularizer)):
             problem: Formulation = replace(planner.readout.problem, limits=planner.law.limits).reweighted(factor)
+            answers = Inquiry(dynamics, design, backend, running=False)
             with one_blas_thread():
-                vars(new)["for_solve"] = LinearPlanner(problem, dynamics, design, backend)
+                vars(new)["for_solve"] = LinearPlanner(problem, dynamics, design, backend, answers)
         return new
 
     def take_limits(self, design: Design) -> bool:
@@ -71,17 +82,21 @@ class Setup:
         self.design = design
         for name in _PLANNERS:
             if name in vars(self):
-                getattr(self, name).take_limits(design)
+                getattr(self, name).take_limits(
+                    design, Inquiry(self.dynamics, design, self.backend, name != "for_solve")
+                )
+        for setup in self._after_losses.values():
+            setup.take_limits(replace(setup.design, limits=design.limits))
         return True
 
     @one_blas_thread()
     def _planner(self, design: Design, running: bool) -> Planner:
         with enough_memory(self.dynamics, design):
-            statement: Statement = stated(design.all_terms(), self.dynamics)
-            if not self.dynamics.is_linear:
-                return RelinearizedPlanner(statement, self.dynamics, design, self.backend, running)
-            problem = formulate(statement, self.dynamics, design, running=running)
-            return LinearPlanner(problem, self.dynamics, design, self.backend)
+            answers, tracking = Inquiry(self.dynamics, design, self.backend, running), design.tracking()
+            planner = planner_of(stated(tracking.all_terms(), self.dynamics), answers, tracking)
+            if design.Q_range is not None or design.out_of_service or (design.risk and running):
+                return Supervisor(planner, design, answers)
+            return planner
 
 
 def softened(design: Design) -> Design:

@@ -74,14 +74,15 @@ def without_a_measurement(loop: Loop) -> Array:
 
 
 def without_a_solution(loop: Loop, setup: Setup, error: SolverError) -> Array:
-    rest = loop.rest[1:]
+    rest, held = loop.rest[1:].copy(), list(setup.design.held_inputs)
+    rest[:, held] = loop.u[held]
     if len(rest):
         return _fall_back(loop, rest[0], rest, error.status, "follows the rest of the last plan")
     if isinstance(error, InfeasibleError) and loop.references is not None:
         # A held input could keep the plant outside its hard limits for ever.
         with suppress(SolverError):
             planner = setup.for_way_back
-            planner.aim(*loop.references)
+            planner.take(loop.references)
             u = planner.plan(loop.vector).u[0]
             return _fall_back(loop, u, rest, error.status, "steers the outputs towards their limits")
     return _fall_back(loop, loop.u, rest, error.status, "holds the last input")

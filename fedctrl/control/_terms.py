@@ -66,13 +66,15 @@ class TerminalCost(Term):
 
 @dataclass(frozen=True, eq=False)
 class TerminalEquality(Term):
-    """The last `steps` outputs equal the reference."""
+    """In the last `steps`, the marked `outputs` equal the reference."""
 
     steps: int
+    outputs: Array
 
     def add_to(self, problem: Problem) -> None:
         error = problem.y - problem.y_ref
-        problem.limit(error[-self.steps :], 0.0, 0.0)
+        slack = np.where(self.outputs, 0.0, np.inf)
+        problem.limit(error[-self.steps :], -slack, slack)
 
 
 @dataclass(frozen=True, eq=False)

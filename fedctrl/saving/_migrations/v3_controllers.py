@@ -8,13 +8,19 @@ from fedctrl.saving._kinds import Document
 
 
 def _controller(old: Document) -> Document:
-    return old | {"memory": old["memory"] and _memory(old["memory"])}
+    arguments = old["arguments"] | {"Q_range": None, "out_of_service": []}
+    return old | {"arguments": arguments, "memory": old["memory"] and _memory(old["memory"])}
 
 
 def _memory(old: Document) -> Document:
-    """Version 2 took each actuator to be at its command."""
-    n_u = old["input_check"].shape[1]
-    return old | {"command": old["samples"][-1, :n_u], "actuators": np.tile([1.0, 0.0, 0.0, 0.0], (n_u, 1))}
+    """Version 2 took each actuator to be at its command, and did not learn its margins."""
+    n_u, n_y = old["input_check"].shape[1], len(old["load"])
+    return old | {
+        "command": old["samples"][-1, :n_u],
+        "actuators": np.tile([1.0, 0.0, 0.0, 0.0], (n_u, 1)),
+        "debt": np.zeros(n_y),
+        "was_within": np.zeros(n_y, bool),
+    }
 
 
 FROM_V2: dict[str, Callable[[Document], Document]] = {"DeePCController": _controller}
