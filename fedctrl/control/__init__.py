@@ -13,7 +13,15 @@ from fedctrl.control._backends import DAQP, ProxQP, QPSolvers, installed_solvers
 from fedctrl.control._backends import resolve as resolve_backend
 from fedctrl.control._controller import DeePCController, OracleController, design_of, overridden, rehearsal, solve_law
 from fedctrl.control._design import Design
-from fedctrl.control._dynamics import scaled_gain, scaled_noise, state_scale, state_space, steady_input, steady_state
+from fedctrl.control._dynamics import (
+    feedforward_shares,
+    scaled_gain,
+    scaled_noise,
+    state_scale,
+    state_space,
+    steady_input,
+    steady_state,
+)
 from fedctrl.control._estimator import Estimator, Kalman, default_gain
 from fedctrl.control._frozen_step import (
     Feedback,
@@ -90,6 +98,7 @@ __all__ = [
     "design_of",
     "feedback_at",
     "feedback_of",
+    "feedforward_shares",
     "frozen_step",
     "installed_solvers",
     "overridden",

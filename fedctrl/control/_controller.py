@@ -125,6 +125,9 @@ class DeePCController(Saveable):
         Prices and `risk` act on the target alone.
     out_of_service : list of names
         An input in it follows `u_applied`. An output has no cost, no limit and no reading. The other loops go on.
+    feedforward : "supported", or a share for each disturbance
+        How much of a measured disturbance's modelled effect to act on; by default all. "supported" is as much as the
+        data vouch for, and what :func:`tune` gives. It needs a linear ARX model and no regularizer.
     """
 
     def __init__(
@@ -155,6 +158,7 @@ class DeePCController(Saveable):
         max_jump: ArrayLike | None = None,
         Q_range: ArrayLike | None = None,
         out_of_service: Sequence[str] = (),
+        feedforward: ArrayLike | Literal["supported"] | None = None,
     ) -> None:
         predictor = checked_predictor(predictor, "A controller")
         design = Design(predictor.signals, predictor.horizon).changed(
@@ -181,6 +185,7 @@ class DeePCController(Saveable):
             max_jump=max_jump,
             Q_range=Q_range,
             out_of_service=out_of_service,
+            feedforward=feedforward,
         )
         self._open(predictor, design, backend, _backends.resolve(backend))
         for doubt in predictor.doubts:
@@ -202,7 +207,7 @@ class DeePCController(Saveable):
         self._loop: Loop | None = None
         self._stepping: Dynamics | None = None
         self._is_extended = bool(overridden(self, "solve", "adjust_plan", "on_step"))
-        setup = Setup(Dynamics(predictor), design, solver)
+        setup = Setup(design.dynamics(predictor), design, solver)
         self._install(setup, running=memory is not None)
         if self._loop is not None and memory is not None:
             self._loop.recall(memory)
@@ -360,9 +365,9 @@ class DeePCController(Saveable):
         if loop.lost and loop.references is not None:
             planner.take(loop.references)
         if loop.design.risk and isinstance(planner, Supervisor):
-            if learns:
-                loop.count_violations(planner.past_a_limit, loop.design.risk)
             planner.caution = loop.caution
+            if learns:  # for the next step's margins
+                loop.count_violations(planner.past_a_limit, loop.design.risk)
         return planner
 
     def reset(
@@ -511,6 +516,7 @@ class DeePCController(Saveable):
     max_jump = _Argument()
     Q_range = _Argument()
     out_of_service = _Argument()
+    feedforward = _Argument()
 
     def _argument(self, name: str) -> Any:
         design = self._setup.design
@@ -535,7 +541,9 @@ class DeePCController(Saveable):
             design = self._setup.design.changed(**{name: value})
             if name == "out_of_service" and design.out_of_service == self._setup.design.out_of_service:
                 return
-            if not (name in LIMITS and self._setup.take_limits(design)):
+            if name == "feedforward" or (name == "regularizer" and design.feedforward is not None):
+                self._change(design.dynamics(self.predictor), design)
+            elif not (name in LIMITS and self._setup.take_limits(design)):
                 self._change(design=design)
             elif self._loop:
                 self._loop.take_limits(design)
@@ -544,7 +552,8 @@ class DeePCController(Saveable):
         old = self._setup.dynamics
         if old.signals.order_in(new.signals, "The new predictor") is not None:
             raise ArgumentError(f"The new predictor has its signals in another order. Use {list(old.signals.names)}.")
-        self._change(dynamics=Dynamics(new), design=self._setup.design.for_predictor(new.signals, new.horizon))
+        design = self._setup.design.for_predictor(new.signals, new.horizon)
+        self._change(design.dynamics(new), design)
         self._start = refitted(self._start, old.t_ini, new.t_ini, -1)
 
     def _change(

@@ -20,7 +20,7 @@ from fedctrl.control._estimator import Estimator, default_gain
 from fedctrl.control._problem import Problem, Statement, Term, statement_of
 from fedctrl.control._regularizers import Regularizer
 from fedctrl.control._terms import InfiniteHorizon
-from fedctrl.prediction import Model
+from fedctrl.prediction import Model, Predictor
 
 LIMITS = "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
 
@@ -57,6 +57,7 @@ class Design:
     max_missing: int = 10
     max_jump: Array | None = None
     out_of_service: tuple[str, ...] = ()
+    feedforward: Array | Literal["supported"] | None = None
 
     def changed(self, **arguments: Any) -> Design:
         """This design with other values of the user's for some arguments."""
@@ -103,6 +104,8 @@ class Design:
                 return check.frozen(check.finite(check.schedule(value, name, horizon, signals.n_u), name))
             case "out_of_service":
                 return _checked_service(value, signals)
+            case "feedforward":
+                return _checked_feedforward(value, signals)
             case "terms":
                 return _checked_terms(value)
             case "regularizer":
@@ -131,6 +134,14 @@ class Design:
     def held_inputs(self) -> tuple[int, ...]:
         """The inputs that are out of service."""
         return tuple(j for j, name in enumerate(self.signals.inputs) if name in self.out_of_service)
+
+    def dynamics(self, predictor: Predictor) -> Dynamics:
+        """The predictor as a controller of this design takes it."""
+        dynamics = Dynamics(predictor, None if self.regularizer else self.feedforward)
+        is_arx = dynamics.is_linear and dynamics.horizon_map is None and not self.regularizer
+        if isinstance(self.feedforward, np.ndarray) and (self.feedforward < 1).any() and not is_arx:
+            raise ArgumentError("Shares for feedforward need a linear ARX model and no regularizer. Leave them out.")
+        return dynamics
 
     def tracking(self) -> Design:
         """The design of the horizon's own problem. Under `Q_range`, prices and margins belong to its target."""
@@ -228,6 +239,17 @@ def _checked_service(value: Any, signals: Signals) -> tuple[str, ...]:
                 f"out_of_service names {name!r}, which is no input or output. Choose from {list(known)}."
             )
     return tuple(name for name in known if name in names)
+
+
+def _checked_feedforward(value: Any, signals: Signals) -> Array | Literal["supported"]:
+    if isinstance(value, str) and value == "supported":
+        return "supported"
+    shares = None if isinstance(value, str) else check.per_signal(value, "feedforward", signals.n_d)
+    if shares is None or not ((shares >= 0) & (shares <= 1)).all():
+        raise ArgumentError(
+            f'feedforward must be "supported", or shares from 0 to 1, one per disturbance; not {value!r}.'
+        )
+    return check.frozen(np.array(shares))
 
 
 def _checked_risk(value: Any) -> float:

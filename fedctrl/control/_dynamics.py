@@ -5,12 +5,13 @@ It asks once, and only through the predictor's public contract.
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Literal
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from fedctrl.base.checks import Array
+from fedctrl.base.checks import Array, frozen
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.linalg import invert, square_root
 from fedctrl.prediction import (
@@ -28,8 +29,8 @@ from fedctrl.prediction import (
 class Dynamics:
     """A linear predictor's problem is written in *scaled* signals: (w − centre) / scale."""
 
-    def __init__(self, predictor: Predictor) -> None:
-        self.predictor = predictor
+    def __init__(self, predictor: Predictor, feedforward: Array | Literal["supported"] | None = None) -> None:
+        self.predictor, self._feedforward = predictor, feedforward
         self.signals, self.t_ini, self.horizon = predictor.signals, predictor.t_ini, predictor.horizon
         self.is_linear = predictor.is_linear
         self.centre, self.scale, self.knows_scale = extent_of(predictor)
@@ -39,10 +40,11 @@ class Dynamics:
         self.horizon_map: Linearization | None = None
         """Where the predictions are not the roll-out of the model."""
         if self.is_linear:
-            self.centre, self.scale = self.model.operating_point, self.model.scale
+            whole = predictor.model_at()
+            self.centre, self.scale = whole.operating_point, whole.scale
             self.hankel = hankel_matrix(predictor)
             if self.hankel is None:
-                self.horizon_map = horizon_map(predictor, self.model)
+                self.horizon_map = horizon_map(predictor, whole)
 
         signals = self.signals
         self.inputs = slice(signals.n_u)
@@ -52,7 +54,12 @@ class Dynamics:
 
     @cached_property
     def model(self) -> Model:
-        return self.predictor.model_at()
+        """The predictor's, with the share of each disturbance's effect that the controller acts on."""
+        model = self.predictor.model_at()
+        if self._feedforward is None or not self.is_linear or self.horizon_map is not None:
+            return model
+        shares = feedforward_shares(model, self._feedforward)
+        return model if (shares == 1).all() else _with_shares(model, tuple(shares))
 
     @cached_property
     def coefficients(self) -> Array:
@@ -71,6 +78,51 @@ class Dynamics:
 def direct_term(coefficients: Array, dynamics: Dynamics) -> Array:
     """outputs × inputs: the coefficients of the same sample's inputs."""
     return coefficients[:, -dynamics.signals.n_drivers :][:, dynamics.inputs]
+
+
+# --- Feedforward
+
+
+_DRAWS = 60
+_CLEAR = 2.5  # standard errors, below which a disturbance's effect is not acted on
+
+
+def feedforward_shares(model: Model, feedforward: Array | Literal["supported"] | None) -> Array:
+    """For each measured disturbance, the share of its modelled effect that the controller acts on."""
+    if feedforward is None or not model.signals.n_d:
+        return np.ones(model.signals.n_d)
+    return _supported_shares(model) if isinstance(feedforward, str) else feedforward
+
+
+@lru_cache(maxsize=4)
+def _supported_shares(model: Model) -> Array:
+    """An effect that was fitted to noise is many times the true one, if the disturbance hardly moved in the log.
+
+    So each step response is held against its spread over the drawn plants. A clear one is left nearly whole.
+    """
+    signals, order = model.signals, model.order
+    if not model.uncertainty.size:
+        return frozen(np.ones(signals.n_d))
+    slopes = np.concatenate([model.coefficients[None], model.draw_coefficients(_DRAWS, rng=0)])[..., 1:]
+    samples = np.zeros((len(slopes), 3 * order + 10, signals.width, signals.n_d))
+    samples[:, order:, signals.n_u : signals.n_drivers] = np.eye(signals.n_d)
+    for t in range(order, samples.shape[1]):
+        regressors = samples[:, t - order : t + 1].reshape(len(slopes), -1, signals.n_d)[:, : -signals.n_y]
+        samples[:, t, signals.n_drivers :] = slopes @ regressors
+    steps = samples[:, :, signals.n_drivers :] / model.scale[-signals.n_y :, None]
+
+    effect = np.sum(steps[0] ** 2, axis=(0, 1))
+    doubt = np.sum((steps[1:] - steps[0]) ** 2, axis=(1, 2)).mean(axis=0)
+    return frozen(1 - np.minimum(_CLEAR**2 * doubt / (effect + 1e-300), 1.0) ** 2)
+
+
+@lru_cache(maxsize=4)
+def _with_shares(model: Model, shares: tuple[float, ...]) -> Model:
+    signals = model.signals
+    per_signal = np.concatenate([np.ones(signals.n_u), shares, np.ones(signals.n_y)])
+    factors = np.append(1.0, np.tile(per_signal, model.order + 1)[: -signals.n_y])
+    coefficients, uncertainty = model.coefficients * factors, model.uncertainty * factors[:, None]
+    return Model(signals, coefficients, model.operating_point, model.scale, model.noise, uncertainty, model.name)
 
 
 # --- The loop's state x = [t_ini past samples, this sample, load] as a state-space system, in scaled deviations.

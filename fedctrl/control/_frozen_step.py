@@ -66,7 +66,7 @@ class Feedback(NamedTuple):
 @one_blas_thread()
 def frozen_step(predictor: Predictor, design: Design, at: Array | None = None, running: bool = True) -> FrozenStep:
     """What `step` does. Under a nonlinear predictor, it is what `step` does near a plant at rest at the sample `at`."""
-    dynamics = Dynamics(predictor)
+    dynamics = design.dynamics(predictor)
     if design.regularizer:
         required_hankel(dynamics)
     statement, observer = stated(design.tracking().all_terms(), dynamics), observer_of(dynamics, design)
@@ -92,7 +92,7 @@ def frozen_step(predictor: Predictor, design: Design, at: Array | None = None, r
 
 def design_after_losing(predictor: Predictor, design: Design, outputs: Iterable[str]) -> Design:
     """The design that `step` goes on with if these outputs' readings are lost: their inputs are out of service too."""
-    return after_losing(Dynamics(predictor), design, tuple(map(predictor.signals.outputs.index, outputs)))
+    return after_losing(design.dynamics(predictor), design, tuple(map(predictor.signals.outputs.index, outputs)))
 
 
 def steady_optimum(
@@ -102,7 +102,7 @@ def steady_optimum(
 
     If the plant is `at_rest` there, the load is whatever holds it. Otherwise there is none.
     """
-    dynamics, state = Dynamics(predictor), State(predictor.signals, predictor.t_ini)
+    dynamics, state = design.dynamics(predictor), State(predictor.signals, predictor.t_ini)
     state.samples[:] = sample
     if at_rest:
         state.load[:] = state.y - next_outputs(dynamics, state.samples)

@@ -49,7 +49,9 @@ class Section:
     lower: Array
     upper: Array
     margin: Array
-    """What `risk` takes off each side. These three are in the user's units."""
+    """What `risk` takes off each side."""
+    blur: Array
+    """What it would take off for the sensors' noise alone. These four are in the user's units."""
     offset: Array
     size: Array
     """A row's value is (the limited quantity − offset) / size."""
@@ -140,11 +142,10 @@ def limit_rows(statement: Statement, dynamics: Dynamics, design: Design, running
             sections.append(_input_section(constraint, np.arange(variables.size), variables.ravel(), dynamics))
             continue
         enforced, is_held = _coincidence(constraint, dynamics, design, running)
-        margin = _margins(constraint, dynamics, design)
         enforced &= _can_change(constraint, dynamics, design, running)
         entries = np.flatnonzero(enforced)
         size = _typical_size(constraint.expression, dynamics)[entries]
-        sections.append(_row_section(constraint, entries, count, margin[entries], size, design))
+        sections.append(_row_section(constraint, entries, count, size, dynamics, design))
         expressions.append(constraint.expression[entries] / size)
         held.append(is_held[entries])
         count += len(entries)
@@ -189,8 +190,7 @@ def steady_rows(statement: Statement, dynamics: Dynamics, design: Design) -> Ste
         if not constraint.soft and at_rest[:, dynamics.outputs].any():
             constraint = replace(constraint, soft=True, priority=HIGHEST_PRIORITY + 1)
         size = np.linalg.norm(at_rest[entries] * dynamics.scale, axis=1)
-        margin = _margins(constraint, dynamics, design)[entries]
-        sections.append(_row_section(constraint, entries, len(labels) - signals.n_u, margin, size, design))
+        sections.append(_row_section(constraint, entries, len(labels) - signals.n_u, size, dynamics, design))
         matrices.append(at_rest[entries] / size[:, None])
         constants.append(constant[entries] / size)
         for number, row in enumerate(at_rest[entries]):
@@ -206,10 +206,15 @@ def _limits(sections: list[Section], count: int, dynamics: Dynamics, blocks: int
 
 
 def _row_section(
-    constraint: Constraint, entries: Array, first_row: int, margin: Array, size: Array, design: Design
+    constraint: Constraint, entries: Array, first_row: int, size: Array, dynamics: Dynamics, design: Design
 ) -> Section:
     matrix, in_force = constraint.output_matrix, np.ones(len(entries), bool)
     on_outputs = None if matrix is None else matrix[entries % len(matrix)]
+    margin = blur = np.zeros(len(entries))
+    if matrix is not None and design.risk:
+        gain = design.correction(dynamics.model)
+        by_row = _risk.margins(dynamics.model, gain, matrix, dynamics.horizon, design.risk)
+        margin, blur = (values[entries % len(matrix)] for values in by_row)
     if on_outputs is not None:
         in_force = ~on_outputs[:, ~design.outputs_in_service].any(axis=1)
     elif constraint.name == "du_bounds":
@@ -222,6 +227,7 @@ def _row_section(
         lower=constraint.lower[entries],
         upper=constraint.upper[entries],
         margin=margin,
+        blur=blur,
         offset=np.zeros(len(entries)),
         size=size,
         soft=constraint.soft,
@@ -269,6 +275,7 @@ def _input_section(constraint: Constraint, entries: Array, variables: Array, dyn
         lower=constraint.lower[entries],
         upper=constraint.upper[entries],
         margin=np.zeros(len(entries)),
+        blur=np.zeros(len(entries)),
         offset=dynamics.centre[signal],
         size=dynamics.scale[signal],
         soft=False,
@@ -285,14 +292,6 @@ def _coincidence(constraint: Constraint, dynamics: Dynamics, design: Design, run
     first = _risk.coincidence_steps(dynamics.model, design.correction(dynamics.model), matrix, dynamics.horizon)
     step = np.arange(dynamics.horizon)[:, None]
     return (step >= first).ravel(), ((step == first) & (first > 0)).ravel()
-
-
-def _margins(constraint: Constraint, dynamics: Dynamics, design: Design) -> Array:
-    """What `risk` takes off each entry's sides."""
-    if constraint.output_matrix is None or not design.risk:
-        return np.zeros(len(constraint.lower))
-    gain = design.correction(dynamics.model)
-    return _risk.margins(dynamics.model, gain, constraint.output_matrix, dynamics.horizon, design.risk).ravel()
 
 
 def _can_change(constraint: Constraint, dynamics: Dynamics, design: Design, running: bool) -> Array:

@@ -238,24 +238,29 @@ class Supervisor(Planner):
         return plan
 
     def past_a_limit(self, y: Array) -> list[bool]:
-        """For each output, whether this measurement breaks a limit that it has a part in."""
-        matrix, lower, upper = self._ranges
+        """For each output, whether this measurement breaks a limit that it has a part in.
+
+        Noise spreads the measurements wider than the true output, so they get that much more room.
+        """
+        matrix, lower, upper, margin, blur = self._ranges
+        margin = margin * np.max((matrix != 0) * self.caution, axis=1)
+        room = np.hypot(margin, blur) - margin
         is_missing = ~np.isfinite(y)
         values = matrix.dot(np.where(is_missing, 0.0, y))
-        is_broken = ((values < lower) | (values > upper)) & ~matrix[:, is_missing].any(axis=1)
+        is_broken = ((values < lower - room) | (values > upper + room)) & ~matrix[:, is_missing].any(axis=1)
         return matrix[is_broken].any(axis=0).tolist()
 
     @cached_property
-    def _ranges(self) -> tuple[Array, Array, Array]:
-        """(F, lower, upper) of the limits on the outputs, each at the first step at which it is enforced."""
-        matrices, sides = [np.empty((0, self.dynamics.signals.n_y))], [np.empty((2, 0))]
-        for section in self.limits.sections:
+    def _ranges(self) -> tuple[Array, ...]:
+        """(F, lower, upper, margin, blur) of the limits on the outputs, each at the first step that has its margin."""
+        is_range = self._design.Q_range is not None
+        matrices, values = [np.empty((0, self.dynamics.signals.n_y))], [np.empty((4, 0))]
+        for section in (self._optimizer if self._optimizer and is_range else self).limits.sections:
             if section.on_outputs is not None:
                 matrix, first = np.unique(section.on_outputs, axis=0, return_index=True)
                 matrices.append(matrix)
-                sides.append(np.array([section.lower[first], section.upper[first]]))
-        lower, upper = np.hstack(sides)
-        return np.vstack(matrices), lower, upper
+                values.append(np.array([section.lower, section.upper, section.margin, section.blur])[:, first])
+        return np.vstack(matrices), *np.hstack(values)
 
 
 def target_design(design: Design) -> Design | None:

@@ -24,6 +24,7 @@ _EXACT = 1e-12  # a scaled variance of noise that is rounding error
 _LEAD = 2.0  # the response so far, over the most that one later step adds to it
 _CLEAR = 3.0  # the response so far, over the noise of its prediction and over its own standard error
 _RINGING = 0.98  # the magnitude of a zero
+_SURE_NOISE = 0.6  # of the sensors' noise by the model, which may take some of the plant's own for it
 _STAY = 300  # samples near a limit, over which the error of the approach to it is spread
 
 FREE_DEBT, MOST_DEBT, CAUTION_PER_DEBT = 3.0, 100.0, 0.1
@@ -38,12 +39,16 @@ def coincidence_steps(model: Model, gain: Array, matrix: Array, horizon: int) ->
     return np.array([0 if each.can_be_held_at_once() else each.coincidence_step() for each in limited])
 
 
-def margins(model: Model, gain: Array, matrix: Array, horizon: int, risk: float) -> Array:
-    """horizon × rows of `matrix`: by how much to keep away from each side of the limit, in the user's units."""
+def margins(model: Model, gain: Array, matrix: Array, horizon: int, risk: float) -> tuple[Array, Array]:
+    """For each row of `matrix`, in the user's units: by how much to keep away from each side of the limit; and by how
+    much the sensors' noise alone surely puts the measurement off, for that share of the time.
+    """
     if not model.noise.any() and not model.uncertainty.size:
         warn("risk keeps no margin, since the predictor states no noise. Let model_at give one, or tighten the limit.")
-    deviations = [_Limited(model, gain, row, horizon).deviation() for row in matrix]
-    return np.tile(NormalDist().inv_cdf(1 - risk) * np.array(deviations), (horizon, 1))
+    limited = [_Limited(model, gain, row, horizon) for row in matrix]
+    deviations = np.array([(each.deviation(), each.size * np.sqrt(each.sensor_variance())) for each in limited])
+    margin, blur = NormalDist().inv_cdf(1 - risk) * deviations.T
+    return margin, _SURE_NOISE * blur
 
 
 class _Limited:
@@ -113,9 +118,9 @@ class _Limited:
         of_estimate = solve_discrete_lyapunov(kept @ self.A, entry @ self.noise @ entry.T)
         coming = self.response_to_error[:step]
         measured = self.ahead[step] @ of_estimate @ self.ahead[step] + np.sum(coming @ self.noise * coming)
-        return max(float(measured) - self._sensor_variance(), 0.0)
+        return max(float(measured) - self.sensor_variance(), 0.0)
 
-    def _sensor_variance(self) -> float:
+    def sensor_variance(self) -> float:
         """The floor of the noise's spectrum. That white part is taken to be the sensor's."""
         signals, order = self.model.signals, self.model.order
         past = scaled_coefficients(self.model)[:, 1 : 1 + order * signals.width].reshape(signals.n_y, order, -1)

@@ -29,7 +29,7 @@ _ESTIMATORS: dict[str, type[Estimator]] = {"Kalman": Kalman}
 
 _PLAIN_ARGUMENTS = (
     *("Q", "R", "Q_delta", "R_delta", "terminal_cost", "terminal_equality", "soft_outputs", "risk", "blocks"),
-    *("price", "offset_free", "max_missing", "max_jump", "Q_range", "out_of_service"),
+    *("price", "offset_free", "max_missing", "max_jump", "Q_range", "out_of_service", "feedforward"),
 )
 _MEMORY_FIELDS = (
     *("samples", "load", "filled", "has_input", "errors_seen", "missing", "output_check", "input_check"),

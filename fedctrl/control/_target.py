@@ -205,6 +205,10 @@ class Optimizer:
         n_u = law.A.shape[1]
         return _Workspace(law, Solver(DAQP(), QP(np.eye(n_u), np.zeros(n_u), law.A, law.price, law.curvature)))
 
+    @property
+    def limits(self) -> Limits:
+        return self._rows.limits
+
     def take_limits(self, design: Design) -> None:
         self._rows = self._rows._replace(limits=self._rows.limits.with_values(design.limits))
         self._situation = None

@@ -145,9 +145,10 @@ def test_a_relaxed_plan_does_not_run_off_where_the_inputs_have_no_bounds():
 def test_the_linear_law_at_a_corner_is_what_the_step_does_there():
     true = lags(ROOMS)
     ctrl = oracle(true, Q=0, Q_range=1, price=[1, 2, 0.5], u_bounds=(0, [1, 1, 0]), y_bounds=([0.5, 0.3, -1], 2))
+    ctrl.y_bounds = [[-1] * 3] * 7 + [[0.5, 0.3, -1]], 2  # so that only the target feels them
     *_, (x, u) = run(true, ctrl, 150)
     step = frozen_step(ctrl.predictor, design_of(ctrl))
-    nudge = 1e-3 * np.array([1.0, 2.0, 0.0])
+    nudge = -1e-3 * np.array([1.0, 2.0, 0.0])
     expected = feedback_at(step, ctrl.plan.active).on_state @ step.observer.gain[:-1] @ nudge
     assert np.abs(expected[:2]).min() > 1e-4
     assert_allclose(ctrl.step(x + nudge, u_applied=u) - u, expected, atol=1e-6)
@@ -258,6 +259,20 @@ def test_a_move_is_put_down_to_its_cause(with_weather, cause, change, Q_range):
     assert abs(u[0]) > 0.01 and repr(cause) in why.headline()
     for name, part in why.parts.items():
         assert_allclose(part, u * (name == cause), atol=1e-6)
+
+
+def test_feedforward_acts_on_its_share_of_a_disturbance(with_weather, tmp_path):
+    def move(feedforward):
+        ctrl = fc.DeePCController(with_weather, **TRACKING)
+        ctrl.step(0.0, 0.0, d=0.0)
+        ctrl.feedforward = feedforward
+        ctrl.save(tmp_path / "file")
+        return fc.load(tmp_path / "file").step(0.0, 0.0, d=1.0)[0]
+
+    assert move(None) < -0.1
+    assert_allclose([move(share) / move(None) for share in (0, 0.4, "supported")], [0, 0.4, 1], atol=1e-6)
+    with pytest.raises(fc.ArgumentError, match="shares from 0 to 1"):
+        move(1.5)
 
 
 def test_the_limits_get_what_they_take_off_a_move():

@@ -8,7 +8,7 @@ from fedctrl.saving._kinds import Document
 
 
 def _controller(old: Document) -> Document:
-    arguments = old["arguments"] | {"Q_range": None, "out_of_service": []}
+    arguments = old["arguments"] | {"Q_range": None, "out_of_service": [], "feedforward": None}
     return old | {"arguments": arguments, "memory": old["memory"] and _memory(old["memory"])}
 
 

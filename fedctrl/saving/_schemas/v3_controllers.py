@@ -1,7 +1,7 @@
 """Format version 3: controllers."""
 
 from fedctrl.saving._schemas import v2_controllers as v2
-from fedctrl.saving._schemas.fields import Fields, ListOf, Nullable, Numbers, Text
+from fedctrl.saving._schemas.fields import Choice, Either, Fields, ListOf, Nullable, Numbers, Text
 
 MEMORY = v2.MEMORY.plus(
     command=Numbers("n_u", finite=False),  # the input that was last returned
@@ -10,7 +10,11 @@ MEMORY = v2.MEMORY.plus(
     was_within=Numbers("n_y", dtype=bool),
 )
 
-ARGUMENTS = v2.ARGUMENTS.plus(Q_range=Nullable(v2.ARGUMENTS.fields["Q"]), out_of_service=ListOf(Text()))
+ARGUMENTS = v2.ARGUMENTS.plus(
+    Q_range=Nullable(v2.ARGUMENTS.fields["Q"]),
+    out_of_service=ListOf(Text()),
+    feedforward=Either(Choice(None, "supported"), Numbers("n_d")),
+)
 
 CONTROLLER = v2.CONTROLLER.plus(arguments=ARGUMENTS, memory=Nullable(MEMORY))
 
