@@ -2,10 +2,10 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import Any, TypeAlias
+from itertools import islice, pairwise, zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -224,8 +224,28 @@ def _is_units(row: list[str]) -> bool:
 COMMENT = r"(?:#|%|//)"
 _SUMMARY = r"(?i:totals?|sum|mean|average|avg|min|max|minimum|maximum):?"
 
-Fields: TypeAlias = tuple[Array, Any]
-"""Line numbers, and a pyarrow array with a list of fields for each."""
+
+class Fields(NamedTuple):
+    """Consecutive rows, split into fields."""
+
+    lines: Array
+    counts: Array
+    """How many fields each row has."""
+    columns: list[Cells]
+    """Each is empty where a row is too short."""
+
+    @classmethod
+    def of(cls, lines: Array, rows: Sequence[list[str]], width: int) -> "Fields":
+        """From lists of fields, of which the first `width` are kept."""
+        columns = list(islice(zip_longest(*rows, fillvalue=""), width))
+        columns += [("",) * len(rows)] * (width - len(columns))
+        return cls(lines, np.array(list(map(len, rows))), [pa.array(column, pa.string()) for column in columns])
+
+    def field(self, position: int) -> Cells:
+        """One field of every row, trimmed."""
+        if position >= len(self.columns):
+            return pa.repeat("", len(self.lines))
+        return pc.utf8_trim_whitespace(self.columns[position])
 
 
 def table_of(
@@ -234,8 +254,8 @@ def table_of(
     """`rows` gives all rows from the layout's start on. Where they can be `ragged`, a stray field shifts the rest."""
 
     def read(columns: list[int]) -> Iterator[Block]:
-        for lines, fields in rows():
-            yield _block(source, layout, lines, fields, columns, ragged)
+        for fields in rows():
+            yield _block(source, layout, fields, columns, ragged)
 
     def head(column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in layout.early_rows]
@@ -245,22 +265,9 @@ def table_of(
     return Table(source, names, layout.examples, read, head, layout.units, stated=layout.stated, **facts)
 
 
-def as_fields(rows: list[list[str]]) -> Any:
-    return pa.array(rows, pa.list_(pa.string()))
-
-
-def _field(fields: Any, position: int) -> Cells:
-    """One field of every row, trimmed; empty where the row is too short."""
-    offsets = fields.offsets.to_numpy()
-    where = offsets[:-1] + position
-    if (is_absent := where >= offsets[1:]).any():
-        return pc.utf8_trim_whitespace(fields.values.take(pa.array(where, mask=is_absent)).fill_null(""))
-    return pc.utf8_trim_whitespace(fields.values.take(where))
-
-
-def _block(source: Source, layout: Arrangement, lines: Array, fields: Any, columns: list[int], ragged: bool) -> Block:
-    first = _field(fields, 0)
-    cells = [_field(fields, column) if column else first for column in columns]
+def _block(source: Source, layout: Arrangement, fields: Fields, columns: list[int], ragged: bool) -> Block:
+    lines, counts, first = fields.lines, fields.counts, fields.field(0)
+    cells = [fields.field(column) if column else first for column in columns]
     # Only rows that start with something other than a digit can be comments, prose or summaries.
     worded = np.flatnonzero(flags(pc.or_(pc.less(first, "0"), pc.greater_equal(first, ":"))))
     words = first.take(worded)
@@ -270,7 +277,6 @@ def _block(source: Source, layout: Arrangement, lines: Array, fields: Any, colum
         found[worded] = fits(words, pattern)
         return found
 
-    counts = np.diff(fields.offsets.to_numpy())
     flaws = np.where(ragged & (counts < layout.least), Flaw.INCOMPLETE, Flaw.NONE).astype(np.int8)
 
     skipped = starts_with(COMMENT + ".*")
@@ -278,16 +284,17 @@ def _block(source: Source, layout: Arrangement, lines: Array, fields: Any, colum
     if skipped.any():
         # In a first column of remarks the sign is just text. Before a number, it takes a sample out.
         if layout.numeric and layout.numeric[0] > 0:
-            skipped &= ~np.all([fits(_field(fields, j), VALUE) for j in layout.numeric], axis=0)
+            skipped &= ~np.all([fits(fields.field(j), VALUE) for j in layout.numeric], axis=0)
         flaws[skipped & (counts >= layout.least) & fits(first, rf"{COMMENT} *(?:{VALUE})")] = Flaw.EMPTY
     empty = flags(pc.equal(first, ""))
-    empty[empty] = fits(pc.binary_join(fields.filter(pa.array(empty)), ""), r"\s*")
+    if empty.any():
+        empty[empty] = np.all([fits(column.filter(pa.array(empty)), r"\s*") for column in fields.columns], axis=0)
     flaws[empty & ((counts > 1) | (not ragged))] = Flaw.EMPTY
     skipped = (skipped | empty) & (flaws != Flaw.EMPTY)
 
     # A line of prose, such as "Heater 1 on". One that fills the columns may be another header, so it is not skipped.
     if not layout.labelled and (prose := starts_with(r"\pL\D*\d*\D*")).any():
-        rest = [_field(fields, j) for j in layout.numeric if j > 0]
+        rest = [fields.field(j) for j in layout.numeric if j > 0]
         alone = np.all([fits(cell, "") for cell in rest], axis=0) & (0 in layout.numeric)
         short = (flaws == Flaw.INCOMPLETE) & ~np.any([fits(cell, VALUE) for cell in rest], axis=0)
         flaws[prose & ~fits(first, MISSING) & (alone | short)] = Flaw.REMARK
@@ -308,7 +315,7 @@ def _block(source: Source, layout: Arrangement, lines: Array, fields: Any, colum
         word = first[summary.argmax()].as_py()
         raise source.error(f"{word!r} starts a summary, not a sample. Delete that row.", lines[summary.argmax()])
     if ragged and layout.numeric:
-        _check_surplus(source, layout, lines[sound], fields.filter(pa.array(sound)) if not sound.all() else fields)
+        _check_surplus(source, layout, fields, sound)
 
     if flaws.any():
         cells = [pc.if_else(flaws == Flaw.NONE, cell, "") for cell in cells]
@@ -317,18 +324,18 @@ def _block(source: Source, layout: Arrangement, lines: Array, fields: Any, colum
     return Block(lines[~skipped], flaws[~skipped], cells)
 
 
-def _check_surplus(source: Source, layout: Arrangement, lines: Array, fields: Any) -> None:
+def _check_surplus(source: Source, layout: Arrangement, fields: Fields, sound: Array) -> None:
     """Refuse a number past the last column, since nobody can tell which of the fields before it have moved."""
     width = layout.numeric[-1] + 1
     names = layout.names or []
     if any(names[width:]):  # A column of remarks may hold a number, but then the row has no more fields than others.
-        suspect, width_shown = np.diff(fields.offsets.to_numpy()) > layout.most, len(names)
+        suspect, width_shown = fields.counts > layout.most, len(names)
     else:
         width = width_shown = min(width, len(names) or width)
-        suspect = np.diff(fields.offsets.to_numpy()) > width
-    if suspect.any() and (suspect := suspect & fits(_field(fields, width), NUMBER)).any():
+        suspect = fields.counts > width
+    if suspect.any() and (suspect := suspect & sound & fits(fields.field(width), NUMBER)).any():
         raise source.error(
-            f"it has {len(fields[suspect.argmax()])} fields, where the {'header has' if names else 'others have'} "
+            f"it has {fields.counts[suspect.argmax()]} fields, where the {'header has' if names else 'others have'} "
             f"{width_shown}. Name every column, and quote any field that holds the separator, such as a decimal comma.",
-            lines[suspect.argmax()],
+            fields.lines[suspect.argmax()],
         )

@@ -1,42 +1,47 @@
 """Delimited text, LabVIEW's included: its encoding, its separator and its lines."""
 
-import codecs
 import csv
 import gzip
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from itertools import chain, islice, product
+from itertools import islice, product
 from pathlib import Path
+from statistics import mode
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv
+from charset_normalizer import from_bytes
 
-from fedctrl.logs._cells import MISSING, NUMBER, fits, is_value, is_word
-from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, Fields, as_fields, find_layout, names_found, table_of
+from fedctrl.logs._cells import MISSING, NUMBER, is_value, is_word
+from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, Fields, find_layout, names_found, table_of
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import Source, Table
 
-BLOCK_CHARACTERS = 1 << 20
-_LINES_OF_HEADER = 200
+BLOCK_CHARACTERS = 1 << 21
+_LINES_OF_A_FIELD = 200
+_SURPLUS = 20
+"""Fields that are kept beyond those of the first rows."""
 _WHITESPACE = " "
 _SEPARATORS = (",", "\t", ";", "|", _WHITESPACE)
-_PARTING = "\x1f"
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+"""Among more than these, the few letters of a log cannot tell."""
+_OTHER_ENCODING = 'If it is in another script, name its encoding, as in encoding="gbk".'
 
 
 def text_table(path: Path, source: Source, request: Request) -> Table:
-    with _open(path, source, request.encoding) as file:
-        head = file.read(BLOCK_CHARACTERS).split("\n", HEAD_ROWS)[:HEAD_ROWS]
+    encoding = request.encoding or _encoding(path, source)
+
+    def opened() -> IO[str]:
+        # A byte that does not decode is harmless in a remark, and is refused in a number.
+        return _open(path, "rt", encoding=encoding, errors="replace")
+
+    with opened() as file:
+        head = file.read(BLOCK_CHARACTERS).lstrip("\ufeff").split("\n", HEAD_ROWS)[:HEAD_ROWS]
     if not "".join(head).strip():
         raise source.error("the file is empty. Save or copy the log again.")
     separator = _separator(head)
@@ -51,38 +56,31 @@ def text_table(path: Path, source: Source, request: Request) -> Table:
         layout = _with_spaced_names(layout, rows, head, source)
 
     def read() -> Iterator[Fields]:
-        with _open(path, source, request.encoding) as file:
+        with opened() as file:
             yield from _blocks(file, layout, separator, source)
 
     decimal = _stated_decimal_mark(rows[: layout.start])
-    return table_of(source, layout, read, ragged=True, european=separator == ";", decimal=decimal)
+    is_guess = encoding == "cp1252" and not request.encoding and not "".join(layout.names or ()).isascii()
+    hint = _OTHER_ENCODING if is_guess else ""
+    return table_of(source, layout, read, ragged=True, european=separator == ";", decimal=decimal, hint=hint)
 
 
-def _open(path: Path, source: Source, encoding: str | None) -> IO[str]:
+def _open(path: Path, how: str, **options: str) -> IO[Any]:
     with open(path, "rb") as file:
         opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
-    with opener(path, "rb") as file:
-        start = file.read(1 << 16)
-    encoding = encoding or _encoding(start)
-    text = start.decode(encoding, "replace").rstrip("\0")
-    if len(re.findall(r"[\x00-\x08\x0e-\x19\x1c-\x1f\ufffd]", text)) > 0.03 * len(text) + 4:
-        raise source.error("it is damaged, or is not text, Excel, Parquet, MATLAB or NumPy. Export the log as CSV.")
-    # A byte that does not decode is harmless in a remark, and is refused in a number.
-    return opener(path, "rt", encoding=encoding, errors="replace")
+    return opener(path, how, **options)
 
 
-def _encoding(start: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if abs(even - odd) > len(start) / 4:
-        return "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+def _encoding(path: Path, source: Source) -> str:
+    with _open(path, "rb") as file:
+        start = file.read(1 << 16) + file.readline(1 << 16)
+        if file.read(1):  # In UTF-16 and UTF-32, the last line end is not complete yet.
+            start += bytes(-len(start) % 4)
+    if (text := from_bytes(start, cp_isolation=_ENCODINGS, threshold=1.0).best()) is None:
+        raise source.error(
+            f"it is damaged, or is not text, Excel, Parquet, MATLAB or NumPy. Export it as CSV. {_OTHER_ENCODING}"
+        )
+    return text.encoding
 
 
 def _separator(head: list[str]) -> str:
@@ -128,7 +126,7 @@ def _join_broken_names(rows: list[list[str]], head: list[str], separator: str) -
     for first, line in enumerate(head):
         if line.count('"') % 2 == 0 or any(map(is_value, rows[first])) or not rows[first]:
             continue
-        reader = _reader((text + "\n" for text in head[first : first + _LINES_OF_HEADER]), separator)
+        reader = _reader((text + "\n" for text in head[first : first + _LINES_OF_A_FIELD]), separator)
         with suppress(csv.Error):
             row = [" ".join(cell.split()) for cell in next(reader)]
             spanned = head[first : first + reader.line_num]
@@ -172,73 +170,77 @@ def _stated_decimal_mark(preamble: list[list[str]]) -> str | None:
     return next(marks, None)
 
 
+# --- The rows of data
+
+
 def _blocks(file: IO[str], layout: Arrangement, separator: str, source: Source) -> Iterator[Fields]:
-    """The fields of every line of data. Splitting here, not in a CSV library, keeps ragged rows and line numbers."""
+    """The fields of every line of data."""
     done = sum(1 for _ in islice(file, layout.start))
+    usual_count = mode(map(len, layout.early_rows))
     recent: list[str] = []
-    while whole := file.read(BLOCK_CHARACTERS) + file.readline():
-        text = _lines(whole)
-        recent = recent[-50:] + text[-50:].to_pylist()
-        if not whole.endswith("\n") and _is_cut_short(recent, separator):
-            text = _lines(whole.removesuffix(recent[-1]) + "?")  # One field, so that it counts as incomplete.
-        if "\ufeff" in whole:  # Files that were joined keep their byte-order marks.
-            text = pc.utf8_ltrim(text, "\ufeff")
-        taken = len(text)
-        starts = np.arange(done + 1, done + taken + 1)
-        if '"' not in whole and separator == _WHITESPACE:
-            yield starts, pc.ascii_split_whitespace(pc.ascii_trim_whitespace(text))
-        elif '"' not in whole:
-            yield starts, pc.split_pattern(text, separator)
-        elif _is_simply_quoted(text, separator):
-            yield starts, pc.split_pattern(_unquoted(text, separator), _PARTING)
-        else:
-            firsts, rows, taken = _quoted_rows(text.to_pylist(), file, done, separator, source)
-            yield np.array(firsts), as_fields(rows)
-        done += taken
+    while text := file.read(BLOCK_CHARACTERS) + file.readline():
+        for _ in range(_LINES_OF_A_FIELD * (text.count('"') % 2)):  # A quoted field may go on in the next lines.
+            text += (line := file.readline())
+            if line.count('"') % 2:
+                break
+        recent = recent[-50:] + text.rsplit("\n", 50)[-50:]
+        if recent[-1] and _is_cut_short(recent, separator):
+            text = text.removesuffix(recent[-1]) + "?"  # One field, so that it counts as incomplete.
+        text = _tidied(text, separator)
+        fields = _parsed(text, separator, usual_count, len(layout.examples) + _SURPLUS)
+        yield _with_line_numbers(fields, text, done, separator, source)
+        done += text.count("\n")
 
 
-def _lines(text: str) -> Any:
-    """The lines with their ends, as a pyarrow array. That is much quicker than a Python string for each."""
-    data = text.encode()
-    starts = np.flatnonzero(np.frombuffer(data, np.uint8)[:-1] == ord("\n")) + 1
-    offsets = np.r_[0, starts, len(data)].astype(np.int32)
-    return pa.StringArray.from_buffers(len(offsets) - 1, pa.py_buffer(offsets), pa.py_buffer(data))
+def _tidied(text: str, separator: str) -> str:
+    """Without the byte-order marks of files that were joined, or the spaces that line up columns."""
+    text = text.replace("\ufeff", "").removesuffix("\n")
+    if separator == _WHITESPACE:
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+    elif ' "' in text:
+        text = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', text)
+    return text + "\n"
 
 
-def _is_simply_quoted(lines: Any, separator: str) -> bool:
-    """Whether every quoted field ends on its own line, so that the block needs no parser."""
-    if separator not in ",;|\t":
-        return False
-    field = rf' *"(?:[^"\n{_PARTING}]|"")*" *|[^"{separator}{_PARTING}]*'
-    return bool(fits(lines, rf"(?:{field})(?:[{separator}](?:{field}))*\n?").all())
+def _parsed(text: str, separator: str, usual_count: int, width: int) -> Fields:
+    """The first `width` fields of each row. Logs are ragged: rows of another length are set aside, and put back."""
+    ragged: dict[int, list[str]] = {}
+
+    def set_aside(row: Any) -> str:
+        ragged[row.number - 1] = _split(row.text, separator)
+        return "skip"
+
+    names = list(map(str, range(usual_count)))
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(data := text.encode()),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+        pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+    )
+    rows = np.arange(len(table) + len(ragged))
+    even = Fields(np.delete(rows, list(ragged)), np.full(len(table), usual_count), [c.combine_chunks() for c in table])
+    if not ragged:
+        return even
+    odd = Fields.of(np.array(list(ragged)), list(ragged.values()), width)
+    order = np.argsort(np.r_[even.lines, odd.lines])
+    columns = [pa.concat_arrays([even.field(i), odd.field(i)]).take(order) for i in range(width)]
+    return Fields(rows, np.r_[even.counts, odd.counts][order], columns)
 
 
-def _unquoted(lines: Any, separator: str) -> Any:
-    """The lines with `_PARTING` for each separator outside quotation marks, and spaces for the marks."""
-    _, offsets, data = lines.buffers()
-    text = np.frombuffer(data, np.uint8).copy()
-    marks = text == ord('"')
-    text[(text == ord(separator)) & ~np.logical_xor.accumulate(marks)] = ord(_PARTING)
-    text[marks] = ord(" ")
-    return pa.StringArray.from_buffers(len(lines), offsets, pa.py_buffer(text))
-
-
-def _quoted_rows(
-    lines: list[str], rest: IO[str], done: int, separator: str, source: Source
-) -> tuple[list[int], list[list[str]], int]:
-    """Each row's first line and its fields, and the number of lines taken: a quoted field may go on into `rest`."""
-    reader, starts, rows, taken = _reader(chain(lines, rest), separator), [], [], 0
-    while taken < len(lines):
-        starts.append(done + taken + 1)
-        try:
-            rows.append(next(reader))
-            inner = [] if reader.line_num == taken + 1 else separator.join(rows[-1]).split("\n")[1:]
+def _with_line_numbers(fields: Fields, text: str, done: int, separator: str, source: Source) -> Fields:
+    """The rows of a `text` that follows `done` lines. A row with a quoted line break takes several."""
+    line_lengths = np.diff(np.flatnonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")), prepend=-1)
+    starts = fields.lines
+    if len(line_lengths) > len(starts):
+        breaks = np.sum([pc.count_substring(column, "\n") for column in fields.columns], axis=0)
+        starts = starts + np.cumsum(breaks) - breaks
+        for row in np.flatnonzero(breaks).tolist():
+            inner = separator.join(column[row].as_py() for column in fields.columns).split("\n")[1:]
             if any(sum(map(is_value, _split(line, separator))) > 1 for line in inner if _is_row(line, separator)):
-                raise csv.Error
-        except csv.Error:
-            raise source.error("a quotation mark is not closed, and hides later rows. Remove it.", starts[-1]) from None
-        taken = reader.line_num
-    return starts, rows, taken
+                problem = "a quotation mark is not closed, and hides later rows. Remove it."
+                raise source.error(problem, done + 1 + starts[row])
+    counts = np.where(line_lengths[starts] == 1, 1, fields.counts)  # pyarrow fills an empty line with empty fields.
+    return Fields(done + 1 + starts, counts, fields.columns)
 
 
 def _is_row(line: str, separator: str) -> bool:

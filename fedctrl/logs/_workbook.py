@@ -1,50 +1,50 @@
 """Excel workbooks, and which of their sheets holds the log."""
 
+import datetime
 import io
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+import re
+import zipfile
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cache, partial
-from itertools import islice, takewhile
+from functools import cache
+from itertools import groupby, islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from fedctrl.base.errors import FileError, warn
-from fedctrl.logs._cells import as_text, is_value
-from fedctrl.logs._layout import HEAD_ROWS, Fields, as_fields, find_layout, table_of
+from fedctrl.logs._cells import as_text, fits, is_value
+from fedctrl.logs._layout import HEAD_ROWS, Fields, find_layout, table_of
 from fedctrl.logs._pivot import has_signals
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import Block, Source, Table, listed
-from fedctrl.logs._xlsx import Formula, SheetRow, Workbook, date_text
 
 _BLOCK_CELLS = 100_000
 _WIDEST_GAP = 100
 """Cells beyond this many empty columns are no part of the table."""
-_NO_RESULT = "#N/A"
+_UNCALCULATED = "#UNCALCULATED!"
+"""Stands for a formula without a result. Like Excel's own errors, it is a lost reading."""
 _REMEDY = "Open the workbook in a spreadsheet program and save it, so that its formulas are calculated."
-
-
-class _Sheet(NamedTuple):
-    name: str
-    visible: bool
-    rows: Callable[[], Iterable[SheetRow]]
 
 
 def workbook_table(path: Path, source: Source, request: Request, is_xlsx: bool) -> Table:
     """The sheet that was asked for, or else the one visible sheet that has the signals."""
-    sheets = _xlsx_sheets(path, source) if is_xlsx else _xls_sheets(path)
+    book = CalamineWorkbook.from_filelike(_vetted(path, source) if is_xlsx else io.BytesIO(path.read_bytes()))
+    sheets = [sheet for sheet in book.sheets_metadata if sheet.typ == SheetTypeEnum.WorkSheet]
     if request.sheet is None:
-        chosen = [sheet for sheet in sheets if sheet.visible]
+        chosen = [sheet.name for sheet in sheets if sheet.visible == SheetVisibleEnum.Visible]
     else:
-        chosen = [sheet for i, sheet in enumerate(sheets) if request.sheet in (i, sheet.name)]
+        chosen = [sheet.name for i, sheet in enumerate(sheets) if request.sheet in (i, sheet.name)]
     if not chosen:
         raise source.error(f"there is no sheet {request.sheet!r}. Choose from {listed([s.name for s in sheets])}.")
     tables, errors = {}, []
-    for sheet in chosen:
+    for name in chosen:
         try:
-            tables[sheet.name] = _table(sheet, Source(f"{source.name}, sheet {sheet.name!r}", "row"), request)
+            tables[name] = _table(
+                book.get_sheet_by_name(name), Source(f"{source.name}, sheet {name!r}", "row"), request
+            )
         except FileError as error:
             errors.append(error)
     if not tables:
@@ -56,117 +56,135 @@ def workbook_table(path: Path, source: Source, request: Request, is_xlsx: bool) 
     return tables[fitting[0]] if fitting else next(iter(tables.values()))
 
 
-def _table(sheet: _Sheet, source: Source, request: Request) -> Table:
-    early = list(takewhile(lambda row: row.number <= HEAD_ROWS, sheet.rows()))
+def _table(sheet: Any, source: Source, request: Request) -> Table:
+    early = sheet.to_python(skip_empty_area=False, nrows=HEAD_ROWS)
     width = _width(early)
-    head = [[""] * width for _ in range(early[-1].number if early else 0)]
-    for row in early:
-        head[row.number - 1] = _early_texts(row, width)
-    layout = find_layout(head, request, source)
+    layout = find_layout([_early_texts(row[:width]) for row in early], request, source)
 
-    @cache  # Parsing a sheet is slow, and a table is read more than once.
-    def parsed() -> tuple[list[Fields], _Formulas]:
-        formulas = _Formulas()
-        rows = _with_gaps(row for row in sheet.rows() if row.number > layout.start)
-        blocks, size = [], 0
+    @cache  # Turning cells into text is slow, and a table is read more than once.
+    def blocks() -> list[Fields]:
+        source.check_size(sheet.height * width)
+        rows, found = _numbered_rows(sheet, layout.start, width), []
         while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
-            source.check_size(size := size + len(block) * width)
-            texts = [formulas.texts(row, width) for row in block]
-            blocks.append((np.array([row.number for row in block]), as_fields(texts)))
-        return blocks, formulas
+            numbers, cells = zip(*block, strict=True)
+            found.append(Fields.of(np.array(numbers), [list(map(_text, row)) for row in cells], width))
+        return found
 
-    table = table_of(source, layout, lambda: parsed()[0], ragged=False)
-    checked: set[int] = set()
+    table = table_of(source, layout, blocks, ragged=False)
+    check_once = cache(lambda column: _check_formulas(table, blocks(), column))
 
     def read(columns: list[int]) -> Iterator[Block]:
-        for column in sorted(set(columns) - checked):
-            parsed()[1].check(table, column)
-            checked.add(column)
+        for column in columns:
+            check_once(column)
         return table.read(columns)
 
     return replace(table, read=read)
 
 
-def _width(rows: list[SheetRow]) -> int:
+def _width(rows: list[list[Any]]) -> int:
     """The columns of the table, which end before a wide gap."""
     width = 0
-    for column in sorted({column for row in rows for column in row.cells}):
+    for column, cells in enumerate(zip(*rows, strict=True)):
         if width and column > width + _WIDEST_GAP:
             break
-        width = column + 1
+        if any(cell != "" for cell in cells):
+            width = column + 1
     return width
 
 
-def _early_texts(row: SheetRow, width: int) -> list[str]:
+def _numbered_rows(sheet: Any, start: int, width: int) -> Iterator[tuple[int, list[Any]]]:
+    """The rows below the first `start`, with only one of each stretch of empty ones."""
+    margin = [""] * sheet.start[1]  # calamine leaves out the empty columns on the left.
+    rows = enumerate(((margin + row)[:width] for row in sheet.iter_rows()), 1)
+    for is_empty, stretch in groupby(islice(rows, start, None), lambda row: row[1].count("") == width):
+        yield from islice(stretch, 1 if is_empty else None)
+
+
+def _text(cell: Any) -> str:
+    if isinstance(cell, str) and cell.startswith(_UNCALCULATED):
+        return _UNCALCULATED
+    if isinstance(cell, datetime.date) and cell.year < 1927:  # Excel counts from 1900, so this is an elapsed time.
+        day_zero = datetime.datetime(1899, 12, 31 if cell.isoformat() < "1900-03" else 30)
+        return as_text(datetime.datetime.fromisoformat(cell.isoformat()) - day_zero)
+    return as_text(cell)
+
+
+def _early_texts(row: list[Any]) -> list[str]:
     """A row for the search of the header. A formula counts as a number, but among names it is one, as "=a+b" is."""
-    texts = [cell for cell in row.cells.values() if isinstance(cell, str)]
-    is_of_names = bool(texts) and not any(map(is_value, texts))
-    cells = (row.cells.get(column, "") for column in range(width))
-    return [cell if isinstance(cell, str) else cell.typed if is_of_names else "0" for cell in cells]
+    texts = list(map(_text, row))
+    others = [text for text in texts if text not in ("", _UNCALCULATED)]
+    is_of_names = bool(others) and not any(map(is_value, others))
+    return [
+        text if text != _UNCALCULATED else cell.replace(_UNCALCULATED, "=") if is_of_names else "0"
+        for text, cell in zip(texts, row, strict=True)
+    ]
 
 
-def _with_gaps(rows: Iterable[SheetRow]) -> Iterator[SheetRow]:
-    """The rows, with one empty row for each gap between them."""
-    last = None
-    for row in rows:
-        if last is not None and row.number > last + 1:
-            yield SheetRow(last + 1, {})
-        yield row
-        last = row.number
+def _check_formulas(table: Table, blocks: list[Fields], column: int) -> None:
+    """Refuse a column that is mostly formulas without a result, and tell of any others."""
+    rows = np.concatenate([block.lines[fits(block.field(column), _UNCALCULATED)] for block in blocks])
+    if not len(rows):
+        return
+    if 2 * len(rows) >= sum(fits(block.field(column), ".+").sum() for block in blocks):
+        raise table.source.error(f"its formulas were never calculated. {_REMEDY}", rows[0], table.label(column))
+    warn(
+        f"{table.source.name}, row {rows[0]}, {table.label(column)}: {len(rows)} formula(s) were never calculated, "
+        f"and are left out. {_REMEDY}"
+    )
 
 
-class _Formulas:
-    """Keeps count of the formulas without a result in each column, while rows are turned into text."""
+# --- What calamine does not tell of an .xlsx file: that it would open huge, or that a formula has no result
 
-    def __init__(self) -> None:
-        self.first_row: dict[int, int] = {}
-        self.without_result: Counter[int] = Counter()
-        self.filled: Counter[int] = Counter()
-
-    def texts(self, row: SheetRow, width: int) -> list[str]:
-        texts = [""] * width
-        for column, cell in row.cells.items():
-            if column >= width:
-                continue
-            if isinstance(cell, Formula):
-                self.first_row.setdefault(column, row.number)
-                self.without_result[column] += 1
-                cell = _NO_RESULT
-            texts[column] = cell
-        self.filled.update(row.cells.keys())
-        return texts
-
-    def check(self, table: Table, column: int) -> None:
-        """Refuse a column that is mostly such formulas, and tell of any others."""
-        count = self.without_result[column]
-        if 2 * count >= self.filled[column] > 0:
-            problem = f"its formulas were never calculated. {_REMEDY}"
-            raise table.source.error(problem, self.first_row[column], table.label(column))
-        if count:
-            warn(
-                f"{table.source.name}, row {self.first_row[column]}, {table.label(column)}: {count} formula(s) were "
-                f"never calculated, and are left out. {_REMEDY}"
-            )
+_MOST_COMPRESSION = 100
+"""Sheets of measurements unpack to 5 to 20 times their size."""
+_SMALL = 8 << 20
+_LONGEST_CELL = 1 << 20
+"""Bytes. Excel allows a cell 32,767 characters."""
+_FILLED_CELL = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]+)(\d+)"[^>/]*>')
+_FORMULA = rb'<(\w+:|)c( r="\w+"|)(?![^>]*t="str")[^>/]*>\s*<\1f\b[^>]*?(?:/>|>([^<]*)</\1f>)\s*'
+_RESULT = re.compile(rb"(?:</(?:\w+:)?f>|<(?:\w+:)?f [^<>]*/>)\s*<(?:\w+:)?v>[-0.]*[1-9]")
+"""The end of a formula, and then a value with a digit other than 0."""
 
 
-def _xlsx_sheets(path: Path, source: Source) -> list[_Sheet]:
-    book = Workbook(path, source)
-    return [_Sheet(sheet.name, sheet.visible, partial(book.rows, sheet)) for sheet in book.sheets]
+def _vetted(path: Path, source: Source) -> io.BytesIO:
+    """The workbook unpacked, with errors and formulas that have no result turned into text. Else they are blank."""
+    unpacked = io.BytesIO()
+    with zipfile.ZipFile(path) as archive, zipfile.ZipFile(unpacked, "w") as copy:
+        parts = [part for part in archive.infolist() if part.filename.endswith((".xml", ".rels"))]
+        too_large = source.error("it has a huge cell, or unpacks to far more than a log does. Export it as CSV.")
+        if any(part.file_size > max(_SMALL, _MOST_COMPRESSION * part.compress_size) for part in parts):
+            raise too_large
+        awaits_calculation = bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml")))
+        for part in parts:
+            xml = archive.read(part)
+            if any(
+                xml.find(b"<", at, at + _LONGEST_CELL) < 0 for at in range(0, len(xml) - _LONGEST_CELL, _LONGEST_CELL)
+            ):
+                raise too_large
+            if "worksheets/" in part.filename:
+                _check_extent(xml, source)
+                xml = _with_formulas_marked(xml, awaits_calculation).replace(b' t="e"', b' t="str"')
+            copy.writestr(part.filename, xml)
+    unpacked.seek(0)
+    return unpacked
 
 
-def _xls_sheets(path: Path) -> list[_Sheet]:
-    import xlrd
+def _check_extent(xml: bytes, source: Source) -> None:
+    """A sheet is held as one rectangle, which a single stray cell can blow up to gigabytes."""
+    columns, rows, filled = set(), 0, 0
+    for cell in _FILLED_CELL.finditer(xml):
+        columns.add(cell[1].decode())
+        rows, filled = max(rows, int(cell[2])), filled + 1
+    last = max(columns, key=lambda letters: (len(letters), letters), default="A")
+    width = sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(last)))
+    if rows * width > max(2 * _SMALL, _MOST_COMPRESSION * filled):
+        raise source.error(
+            f"stray cells stretch a sheet to column {last} and row {rows}. Delete them, or export as CSV."
+        )
 
-    book = xlrd.open_workbook(file_contents=path.read_bytes(), logfile=io.StringIO(), ragged_rows=True)
 
-    def text(cell: Any) -> str:
-        if cell.ctype == xlrd.XL_CELL_DATE and cell.value >= 0:
-            return date_text(cell.value, from_1904=bool(book.datemode))
-        return _NO_RESULT if cell.ctype == xlrd.XL_CELL_ERROR else as_text(cell.value)
-
-    def rows(sheet: Any) -> Iterator[SheetRow]:
-        for number, cells in enumerate(sheet.get_rows(), 1):
-            if filled := {column: content for column, cell in enumerate(cells) if (content := text(cell))}:
-                yield SheetRow(number, dict(filled))
-
-    return [_Sheet(sheet.name, sheet.visibility == 0, partial(rows, sheet)) for sheet in book.sheets()]
+def _with_formulas_marked(xml: bytes, awaits_calculation: bool) -> bytes:
+    """Some programs store no result, and some store 0 for every formula and ask for a calculation on opening."""
+    zero = rb"(?:0(?:\.0)?)?" if awaits_calculation and not _RESULT.search(xml) else b""
+    without_result = _FORMULA + rb"(?:<\1v ?/>|<\1v>%b</\1v>)?\s*</\1c>" % zero
+    return re.sub(without_result, rb'<\1c\2 t="str"><\1v>%b\3</\1v></\1c>' % _UNCALCULATED.encode(), xml)

@@ -73,3 +73,25 @@ def test_a_huge_cell_is_refused(oven):
     path = edited(workbook(oven), lambda text: text.replace(">valve<", f">{'v' * 3_000_000}<"))
     with pytest.raises(FileError, match=r"a huge cell.*Export it as CSV"):
         oven.read(path)
+
+
+def test_a_stray_cell_is_passed_over_unless_it_would_take_gigabytes(oven):
+    def with_cell_at(row):
+        stray = f'<row r="{row}"><c r="XFD{row}"><v>1</v></c></row></sheetData>'
+        return edited(workbook(oven), lambda text: text.replace("</sheetData>", stray))
+
+    oven.check(oven.read(with_cell_at(125)))
+    with pytest.raises(FileError, match="stray cells stretch a sheet to column XFD and row 1000000"):
+        oven.read(with_cell_at(1_000_000))
+
+
+def test_a_table_away_from_the_corner_with_a_clock_that_passes_midnight(oven):
+    book = openpyxl.Workbook()
+    rows = [["time", "valve", "temp"], *([(23 + k / 60) / 24, oven.u[k], oven.y[k]] for k in range(120))]
+    rows[51][2] = "#DIV/0!"
+    for number, row in enumerate(rows, 4):
+        for column, value in enumerate(row, 3):
+            book.active.cell(number, column, value)
+        book.active.cell(number, 3).number_format = "h:mm:ss"
+    book.save(path := oven.folder / "log.xlsx")
+    oven.check(oven.read(path, "at row 55"), 60, without=[50])
