@@ -63,7 +63,19 @@ def read_fleet(
             warn(f"Skipped an unreadable log. {result}")
         else:
             raise FileError(result)
+    _warn_of_other_units(records)
     return records
+
+
+def _warn_of_other_units(records: Sequence[Dataset]) -> None:
+    """Tell of each signal whose unit of measure differs between the logs."""
+    first_in: dict[str, dict[str, str]] = {}
+    for record in records:
+        for signal, unit in record.units.items():
+            first_in.setdefault(signal, {}).setdefault(re.sub(r"[°º ]|deg", "", unit), f"{unit!r} in {record.name}")
+    for signal, units in first_in.items():
+        if len(units) > 1:
+            warn(f"{signal!r} is in {', and in '.join(units.values())}. Convert it, or the units will seem unlike.")
 
 
 def read_each(

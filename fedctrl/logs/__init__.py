@@ -13,11 +13,11 @@ once, after that, in the steps of _reading:
 """
 
 from fedctrl.logs._reading import read_file, read_frame
-from fedctrl.logs._regimes import other_regime, spells
+from fedctrl.logs._regimes import other_regime
 from fedctrl.logs._request import Request
 from fedctrl.logs._resampling import resample
 from fedctrl.logs._rough_model import Samples, suitable_dt
-from fedctrl.logs._table import Log, moment
+from fedctrl.logs._table import Log, moment, spells
 
 __all__ = [
     "Log",

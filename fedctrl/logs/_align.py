@@ -36,6 +36,38 @@ def as_rows(traces: Sequence[Trace], request: Request, source: Source) -> Rows:
     return Rows(time, values, flaws, lines, notes)
 
 
+def without_old_means(traces: Sequence[Trace], request: Request, notes: list[str]) -> Sequence[Trace]:
+    """A historian may keep only hourly means of its older readings, and export them before the raw ones."""
+    output = traces[-1]
+    if output.time is None:
+        return traces
+    times = _times_of_means(output.time, output.values)
+    if not len(times) or (request.dt or 0) >= 0.9 * (period := times[1] - times[0]):
+        return traces
+    notes.append(
+        f"The first {len(times)} readings are {period:g} s apart, as a historian's means of older data are, and were "
+        f"left out. Pass dt={period:g} to use them."
+    )
+    return [trace.take(~np.isin(trace.time, times)) if trace.time is not None else trace for trace in traces]
+
+
+def _times_of_means(time: Array, values: Array) -> Array:
+    """The times of a slow and regular start, before readings that come several times as often."""
+    is_read = np.isfinite(time) & np.isfinite(values)
+    order = np.argsort(time[is_read], kind="stable")
+    time, values = time[is_read][order], values[is_read][order]
+    steps = np.diff(time)
+    if not len(steps) or steps[0] < 300:
+        return time[:0]
+    count = int((steps != steps[0]).argmax())
+    if count < 3 or len(steps) - count < 10 or steps[0] < 3 * (raw_step := np.median(steps[count:])):
+        return time[:0]
+    moves = abs(np.diff(values))
+    if np.median(moves[:count]) < moves[count:].min() or not moves[:count].any():  # At rest, and stored on a timer.
+        return time[:0]
+    return time[: count + (steps[count] > 1.5 * raw_step)]
+
+
 def _same_times(one: Trace, other: Trace) -> bool:
     if one.time is None or other.time is None or one.time is other.time:
         return True
@@ -321,7 +353,8 @@ def skips_ticks(readings: Series, ticks: Ticks, has_blanks: bool) -> bool:
     """Whether an input is stored on change, or at a slower rate than the ticks."""
     at_tick = np.searchsorted(ticks.time, readings.time - _SAME_SCAN * ticks.step)
     steps = np.diff(at_tick, append=len(ticks.time))
-    return not (steps > 0).any() or is_stored_on_change(steps[steps > 0], readings.values, is_cautious=has_blanks)
+    is_last = steps > 0  # of the readings before its tick
+    return not is_last.any() or is_stored_on_change(steps[is_last], readings.values[is_last], is_cautious=has_blanks)
 
 
 def at_own_ticks(readings: Series, ticks: Ticks) -> Array:
@@ -381,8 +414,15 @@ def is_stored_on_change(steps: Array, values: Array, is_cautious: bool) -> bool:
     skips = steps > _SKIP
     if skips.mean() >= 0.75:
         return True
-    # Beyond here the signal often has a value in every sample, so it takes evidence: that no value is stored twice.
-    if np.count_nonzero(skips) < 3 or _repeats(values).any():
+    # Beyond here the signal often has a value in every sample, so it takes evidence: that no value is stored twice in
+    # a row. One that comes again after a skip may have been stored on a timer.
+    values = values[:-1]  # An export may close with the value at its end.
+    repeats = _repeats(values)
+    if np.count_nonzero(skips) < 3 or (repeats & ~skips[: len(repeats)]).any():
+        return False
+    if _shows_a_dead_band(values):
+        return True
+    if repeats.any():
         return False
     if is_cautious and skips.mean() < 0.2:
         return False
@@ -390,6 +430,14 @@ def is_stored_on_change(steps: Array, values: Array, is_cautious: bool) -> bool:
     shares = np.unique(values, return_counts=True)[1] / len(values)
     repeats_by_chance = len(values) * (shares**2).sum()
     return bool(is_mostly_absent or repeats_by_chance > 8)
+
+
+def _shows_a_dead_band(values: Array) -> bool:
+    """Whether the signal often moves, up and down, by about its smallest step. It would then move by less as well."""
+    moves = np.diff(values[np.isfinite(values)])
+    moves = moves[moves != 0]
+    smallest = moves[abs(moves) < 1.5 * abs(moves).min(initial=np.inf)]
+    return len(smallest) >= 12 and smallest.min() < 0 < smallest.max()
 
 
 def _repeats(values: Array) -> Array:

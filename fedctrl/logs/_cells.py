@@ -3,7 +3,7 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
@@ -16,6 +16,9 @@ from fedctrl.base.checks import Array
 from fedctrl.logs._table import LOST, Cells, Table, quoted
 
 NUMBER = r"[-+−]?(?:\d+(?:[.,'\xa0 ]\d{3})*(?:[.,]\d+)?\.?|[.,]\d+)(?:[eE][-+]?\d+)?"
+UNIT = r"[A-Za-wyz%‰°ºµμΩ℃℉][A-Za-z0-9%°µμΩ²³/·^]{0,9}"
+QUANTITY = f"(?P<number>{NUMBER})[ \xa0]?(?P<unit>{UNIT})"
+"""A number with its unit of measure, as dashboards export it: "20%", "1.5 kW"."""
 BLANK = r"(?i:|-+|[-+]?nan|nat|n/?a|<na>|null|none|\\N)"
 """Ways to write an empty cell."""
 FAILED = (
@@ -38,6 +41,7 @@ STAMP = (
 VALUE = "|".join([NUMBER, DATE, CLOCK, STAMP])
 
 _VALUE = re.compile(VALUE)
+_COMMON_UNIT = re.compile(r"%|[°º].*|deg.*|[kMmµu]?(?:[CFKVAWNJgml]|Wh|Pa|Hz|bar|rpm|rad|psi)(?:/\w+)?|Volts?|Amperes?")
 _UNIT_SUFFIX = re.compile(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:/|,| in )\s*(\S+))", re.DOTALL)
 _SECONDS = {
     "ns|nanos|nanoseconds?": 1e-9,
@@ -53,6 +57,16 @@ _SECONDS = {
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, a date or a time."""
     return bool(_VALUE.fullmatch(cell))
+
+
+def is_quantity(cell: str) -> bool:
+    """Whether the cell is a number with its unit of measure."""
+    return bool(re.fullmatch(QUANTITY, cell)) and not is_value(cell)
+
+
+def is_unit_of_measure(cell: str) -> bool:
+    """Whether the cell is one of the commonest units, and no letter that might name a machine."""
+    return bool(_COMMON_UNIT.fullmatch(cell)) and cell not in "ACFmg"
 
 
 def is_word(cell: str) -> bool:
@@ -135,14 +149,22 @@ def fits(cells: Cells, pattern: str) -> Array:
     return flags(pc.match_substring_regex(cells, f"^(?s:{pattern})$"))
 
 
-def find_notation(table: Table, columns: list[int], decimal: str | None) -> Notation:
+def units_apart(cells: Cells) -> tuple[Cells, Cells]:
+    """The cells without their units of measure, and those."""
+    has_unit = fits(cells, QUANTITY) & ~fits(cells, NUMBER)
+    parts = pc.extract_regex(cells, f"^{QUANTITY}$")
+    return pc.if_else(has_unit, parts.field("number"), cells), pc.if_else(has_unit, parts.field("unit"), "")
+
+
+def find_notation(table: Table, columns: list[int], decimal: str | None, with_units: Container[int]) -> Notation:
     """The notation that the first telling numbers show: 0,5 and 1,234.5 tell, and 1,234 does not."""
-    if stated := decimal or table.decimal:
+    if stated := decimal or table.decimal or ("" if columns else "."):
         return Notation(stated, grouped=True)
     doubt = None
     for block in table.read(columns):
         texts = {i: cells for i, cells in zip(columns, block.columns, strict=True) if isinstance(cells, pa.Array)}
         votes = dict.fromkeys(".,", 0)
+        texts |= {column: units_apart(cells)[0] for column, cells in texts.items() if column in with_units}
         for column, cells in texts.items():
             either = fits(cells, _EITHER)
             for mark in votes:
@@ -213,8 +235,8 @@ def _complaint(cell: str, notation: Notation) -> str:
         return f"{cell!r} may be a fraction or a thousand. {_REMEDY}"
     if re.fullmatch(NUMBER, cell):
         return f"{quoted(cell)} does not fit the decimal mark {notation.decimal!r}. Write all numbers in one way."
-    if re.fullmatch(rf"{NUMBER} ?[%°\w/]+", cell):
-        return f"{quoted(cell)} is not a number. Export the values without their units, or correct it."
+    if is_quantity(cell):
+        return f"{quoted(cell)} is not a number, as the first cells are. Export the values in one way, or correct it."
     return (
         f"{quoted(cell)} is not a number. Correct it, name it in missing= if it means that there is no data, "
         f"or say what it stands for, as in states={{{quoted(cell)}: 1}}."

@@ -16,6 +16,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, warn
 from fedctrl.logs._cells import CLOCK, COMPACT, DATE, MISSING, fits, flags
 from fedctrl.logs._columns import unit_of_measure
+from fedctrl.logs._request import Request
 from fedctrl.logs._table import Cells, Table, quoted
 from fedctrl.logs._time_columns import steady_step, time_unit, unit_from_settings
 
@@ -206,23 +207,23 @@ def _unwrapped(seconds: Array, period: float) -> Array:
 
 # --- Plain numbers
 
-_USUAL_STEPS = np.r_[
-    0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1:61, 60 * np.array([2, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60])
-]
+_USUAL_MINUTES = np.r_[1.5, 2, 2.5, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60 * np.r_[1, 2, 3, 4, 6, 8, 12]]
+_USUAL_STEPS = np.r_[0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1:61, 60 * _USUAL_MINUTES]
 _EPOCHS = {np.datetime64("1970-01-01", "us"): (9e8, 2.8e9), np.datetime64("1899-12-30", "us"): (3e9, 5e9)}
 """Where Unix and Excel start to count, and the seconds from there to our time."""
-_REMEDY = 'To name the unit, pass time_format="s", "ms", "min", "h" or "days".'
+_REMEDY = 'To name the unit, pass time_format="s", "ms", "us", "min", "h" or "days".'
 
 
-def counter_seconds(values: Array, unit: float | None, table: Table, column: int, from_first: bool) -> Times:
+def counter_seconds(values: Array, request: Request, table: Table, column: int, from_first: bool) -> Times:
     """In the `unit` given, or that the table states, or that their size shows; otherwise they are seconds.
 
     Counting `from_first` keeps all their digits, but then they cannot be compared with those of another clock.
     """
-    known = values[np.isfinite(values)]
+    known, unit = values[np.isfinite(values)], request.time_unit
     if not unit and _counts_microdays(known, table, column):
         unit = DAY / 1e6
-    unit = unit or time_unit(table, column) or unit_from_settings(table, column) or _apparent_unit(known, table, column)
+    unit = unit or time_unit(table, column) or unit_from_settings(table, column)
+    unit = unit or _apparent_unit(known, table, column, request.dt)
     first = known[:1].sum()
     origin = next((epoch for epoch, (low, high) in _EPOCHS.items() if low < first * unit < high), None)
     if unit == 1:
@@ -241,10 +242,11 @@ def _counts_microdays(known: Array, table: Table, column: int) -> bool:
     return table.name(column) == "Time_ms" and is_date and bool((known % 1).any())
 
 
-def _apparent_unit(known: Array, table: Table, column: int) -> float:
+def _apparent_unit(known: Array, table: Table, column: int, dt: float | None) -> float:
+    known = np.unique(known)  # Several tags or units may share each time.
     if len(known) < 2:
         return 1.0
-    low, high = known.min(), known.max()
+    low, high, step = known[0], known[-1], float(np.median(np.diff(known)))
     for scale in (1.0, 1e-3, 1e-6, 1e-9):  # Unix time in this century.
         if low * scale > 9e8 and high * scale < 4e9:
             return scale
@@ -259,8 +261,15 @@ def _apparent_unit(known: Array, table: Table, column: int) -> float:
     if is_named or ((is_date or (low > 0.01 and high < 2)) and _has_steps_of_days(known)):
         warn(f"{place} is read as days, as Excel and MATLAB count dates. {_REMEDY}")
         return DAY
-    if low > 4e4 and high < 5e4 and np.median(np.diff(known)) == 1:
+    if (dt or 0) < 0.9 * step and column != table.index and _may_count_fractions(known, step):
+        if low > 0 or np.ptp(np.diff(known)) > 0:  # An exact clock from 0 is likelier to be a simulation's.
+            problem = f"it rises by {step:g} a row, in a unit that is not stated. {_REMEDY}"
+            raise table.source.error(problem, None, table.label(column))
+        warn(f"{place} is read as seconds, but its step of {step:g} may be in a smaller unit. {_REMEDY}")
+    elif low > 4e4 and high < 5e4 and (step == 1 or (step < 0.3 and not _is_round(step, 1e-3))):
         warn(f"{place} is read as seconds, but {low:.0f} may be a date as Excel counts it. {_REMEDY}")
+    elif low > 1e6 and step > 1.5 and not dt and not (known % 1).any():
+        warn(f"{place} is read as seconds, but it starts at {low:.0f}, as a count of ms or µs may. {_REMEDY}")
     elif not re.fullmatch(r"-*|1", stated := unit_of_measure(table, column)):
         warn(f"{place} is read as seconds, since {stated!r} is not a known unit of time. {_REMEDY}")
     elif table.stated.steps and steady_step(table, column) == 1:
@@ -270,10 +279,26 @@ def _apparent_unit(known: Array, table: Table, column: int) -> float:
     return 1.0
 
 
-def _has_steps_of_days(known: Array) -> bool:
-    steps = abs(np.diff(known))
+def _may_count_fractions(times: Array, step: float) -> bool:
+    """Whether a steady clock has a step such as 500 or 4000, which as seconds no one would choose."""
+    is_steady = np.mean(abs(np.diff(times) / step - 1) < 0.25) > 0.75
+    is_usual = (
+        np.isclose(step, _USUAL_STEPS, rtol=0.03).any() or abs(step / DAY - round(step / DAY)) < 0.01 < step / DAY
+    )
+    return bool(step > 95 and is_steady and not is_usual)
+
+
+def _has_steps_of_days(times: Array) -> bool:
+    steps = np.diff(times)
     step = steps[steps <= 2.5 * np.median(steps)].mean()  # The mean, since the numbers may be rounded.
-    is_round = np.isclose(step, float(f"{step:.2g}"), rtol=1e-4, atol=0)
-    if step < 5e-5 and known[0] > 3e4:  # A few seconds in days is likelier than 20 kHz on a clock that far along.
-        return bool(step > 0)
-    return bool(np.isclose(step * DAY, _USUAL_STEPS, rtol=2e-3).any() and not is_round)
+    if step < 5e-5 and times[0] > 3e4:  # A few seconds in days is likelier than 20 kHz on a clock that far along.
+        return True
+    if (abs(times * 1e4 - (times * 1e4).round()) > 1e-3).any() and len(times) > 8:
+        seconds = (times - times[0]) * DAY
+        if np.quantile(abs(seconds - seconds.round()), 0.9) < 0.02:  # They fall on whole seconds, however unevenly.
+            return True
+    return bool(np.isclose(step * DAY, _USUAL_STEPS, rtol=2e-3).any() and not _is_round(step, 1e-4))
+
+
+def _is_round(step: float, tolerance: float) -> bool:
+    return math.isclose(step, float(f"{step:.2g}"), rel_tol=tolerance)

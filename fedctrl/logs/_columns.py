@@ -9,7 +9,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.signals import Signals, default_names
-from fedctrl.logs._cells import compact, folded, is_word, split_unit
+from fedctrl.logs._cells import compact, folded, is_unit_of_measure, is_word, split_unit, words_of
 from fedctrl.logs._request import Column, Request
 from fedctrl.logs._table import Labels, Source, Table, listed
 
@@ -74,6 +74,22 @@ def unit_of_measure(table: Table, column: int) -> str:
     bracketed = split_unit(name)[1] if name.endswith((")", "]")) else ""
     # A number in brackets is a matrix's column.
     return bracketed if bracketed and not bracketed.isdigit() else table.unit(column).strip("()[] ")
+
+
+_OF_UNITS = {"unit", "units", "uom", "eu", "egu", "engunits", "einheit"}
+_ON_UNITS = {"eng", "engineering", "of", "measure", "measurement"}
+
+
+def column_of_units(table: Table, column: int) -> int | None:
+    """The one that gives another's unit of measure in each row: "power_unit" for "power", or "UoM" for "Value"."""
+    subject = set(words_of(table.name(column))) - {"value", "val", "state"}
+    for other in range(table.width):
+        words = set(words_of(table.name(other)))
+        is_about_it = other != column and words & _OF_UNITS and words - _OF_UNITS - _ON_UNITS - {"value"} == subject
+        # A bare "Unit" may as well name the machine.
+        if is_about_it and (words != {"unit"} or any(map(is_unit_of_measure, table.head(other)))):
+            return other
+    return None
 
 
 def lookup(table: Table, request: Request, asked: Column) -> list[int]:

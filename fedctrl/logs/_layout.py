@@ -12,7 +12,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._cells import MISSING, NUMBER, VALUE, fits, flags, is_value, is_word, seconds_in
+from fedctrl.logs._cells import (
+    MISSING,
+    NUMBER,
+    VALUE,
+    fits,
+    flags,
+    is_quantity,
+    is_unit_of_measure,
+    is_value,
+    is_word,
+    seconds_in,
+)
 from fedctrl.logs._columns import matches
 from fedctrl.logs._request import Request
 from fedctrl.logs._settings import stated_in_settings
@@ -22,9 +33,7 @@ HEAD_ROWS = 500
 """Rows that are looked at."""
 _SETTINGS_BESIDE = 30
 
-_UNIT = re.compile(
-    r"|-+|1|%|[\[(].*[\])]|[°º].*|deg.*|[kmµu]?(?:[CFKVAWNJgml]|Pa|Hz|bar|rpm|rad|psi)(?:/\w+)?|Volts?|Amperes?|Value"
-)
+_IN_A_UNITS_ROW = re.compile(r"|-+|1|[\[(].*[\])]|[CFAmg]|Value")
 _REMARKS = re.compile(r"(?:comment|note|remark)s?", re.IGNORECASE)
 
 
@@ -52,9 +61,10 @@ class Arrangement:
 def find_layout(rows: list[list[str]], request: Request, source: Source, comments: Collection[int] = ()) -> Arrangement:
     """`rows` hold trimmed cells. Those at `comments` cannot be data, but numpy.savetxt makes one the header."""
     header = _labview_header(rows)
-    if not any(len(_values(row)) > 1 for i, row in enumerate(rows) if i not in comments):
+    plain = _with_plain_numbers(rows, comments)
+    if not any(len(_values(row)) > 1 for i, row in enumerate(plain) if i not in comments):
         comments = ()  # Every sample starts with a label such as "#1".
-    survey = _Survey(rows, comments, is_labview=header is not None)
+    survey = _Survey(plain, comments, is_labview=header is not None)
     first = survey.first_clean_row()
     if header is None:
         header = _header(rows[:first], request, survey.numeric, comments)
@@ -96,6 +106,14 @@ def find_layout(rows: list[list[str]], request: Request, source: Source, comment
         preamble=frozenset(row[0] for row in rows[:start] if row and row != names and is_word(row[0])),
         stated=stated_in_settings(settings, request),
     )
+
+
+def _with_plain_numbers(rows: list[list[str]], comments: Collection[int]) -> list[list[str]]:
+    """The rows with a number for each cell such as "22.5 °C", in the columns that are made of those."""
+    late = [row for i, row in enumerate(rows) if any(row) and i not in comments][-20:]
+    counts = Counter(j for row in late for j, cell in enumerate(row) if is_quantity(cell))
+    columns = {j for j, count in counts.items() if 2 * count > len(late)}
+    return [["0" if j in columns and is_quantity(cell) else cell for j, cell in enumerate(row)] for row in rows]
 
 
 class _Survey:
@@ -215,7 +233,7 @@ def _counts_columns(rows: list[list[str]]) -> bool:
 
 def _is_units(row: list[str]) -> bool:
     cells = [cell for cell in row if cell]
-    known = sum(bool(_UNIT.fullmatch(cell) or seconds_in(cell)) for cell in cells)
+    known = sum(bool(_IN_A_UNITS_ROW.fullmatch(cell) or is_unit_of_measure(cell) or seconds_in(cell)) for cell in cells)
     return 2 * known > len(cells) and not any(is_value(cell) and cell != "1" for cell in cells) and not is_value(row[0])
 
 
@@ -308,6 +326,8 @@ def _block(source: Source, layout: Arrangement, fields: Fields, columns: list[in
             for cell, column in zip(cells, columns, strict=True)
         ]
         again |= np.all(same, axis=0)
+    if layout.units and layout.units[0] and not layout.labelled:
+        _check_units(source, layout, fields, flags(pc.equal(first, layout.units[0])), columns)
     flaws[again] = Flaw.HEADER
 
     sound = ~skipped & (flaws == Flaw.NONE)
@@ -322,6 +342,17 @@ def _block(source: Source, layout: Arrangement, fields: Fields, columns: list[in
     if skipped.any():
         cells = [cell.filter(pa.array(~skipped)) for cell in cells]
     return Block(lines[~skipped], flaws[~skipped], cells)
+
+
+def _check_units(source: Source, layout: Arrangement, fields: Fields, rows: Array, columns: list[int]) -> None:
+    """Refuse a units row that comes again in these `rows` with other units, as where two logs were joined."""
+    for column in columns if rows.any() else ():
+        unit, cells = "".join(layout.units[column : column + 1]), fields.field(column)
+        if (changed := rows & flags(pc.not_equal(cells, unit))).any():
+            raise source.error(
+                f"a unit of measure changes from {unit!r} to {cells[changed.argmax()].as_py()!r}. Export in one unit.",
+                fields.lines[changed.argmax()],
+            )
 
 
 def _check_surplus(source: Source, layout: Arrangement, fields: Fields, sound: Array) -> None:

@@ -147,9 +147,13 @@ def _plain(cell: str) -> str:
 
 def _bad_labels(labels: Labels, quality: Quality, table: Table, values: Array) -> Array:
     """For each label, whether it marks a bad reading."""
+    words = [_plain(label) for label in labels.names]
+    by_code = _bad_status_codes(words)
+    # A column that is not named as a quality may be a drive's status word, whose top bit is set all the time.
+    if by_code is not None and (quality.proof != Proof.STAND_IN or by_code[labels.codes].mean() < 0.5):
+        return by_code
     if quality.proof == Proof.STAND_IN:
         return _labels_of_stand_ins(labels, values)
-    words = [_plain(label) for label in labels.names]
     is_called_bad = np.array([bool(_BAD.fullmatch(word)) for word in words])
     if quality.proof == Proof.CALLED_BAD:
         return is_called_bad
@@ -166,6 +170,19 @@ def _bad_labels(labels: Labels, quality: Quality, table: Table, values: Array) -
     if not re.fullmatch(r"|-?\d+|true|false", words[usual]):  # A mode such as "Auto".
         return is_called_bad
     return is_called_bad | ~(is_good | np.isin(words, words[usual]))
+
+
+def _bad_status_codes(words: list[str]) -> Array | None:
+    """The same for the 32-bit codes of OPC UA or of OPC HDA; None if the labels are no such codes."""
+    if "192" in words or not all(re.fullmatch(r"|-?\d{1,10}", word) for word in words):
+        return None
+    codes, is_given = np.array([int(word or 0) % 2**32 for word in words]), np.array(words) != ""
+    if codes.max() <= 0xFFFF or (codes & 0x3000_0000).any():
+        return None
+    is_good_in_hda = codes & 0xC0 == 0xC0  # Its low byte is the quality, and the high word says raw or interpolated.
+    if is_good_in_hda.any():
+        return is_given & ~is_good_in_hda
+    return codes >= 0x4000_0000  # In UA, the top two bits are the severity.
 
 
 def _labels_of_stand_ins(labels: Labels, values: Array) -> Array:

@@ -16,6 +16,7 @@ from fedctrl.logs._cells import NUMBER, SWITCHES, compact, is_word, words_of
 from fedctrl.logs._columns import (
     ONLY_UNIT,
     alternates,
+    column_of_units,
     complete_units,
     find,
     looks_like_labels,
@@ -34,7 +35,7 @@ from fedctrl.logs._missing import Quality, bad_rows, qualities_of_rows, qualitie
 from fedctrl.logs._request import Column, Request
 from fedctrl.logs._table import LOST, Block, Flaw, Labels, Table, listed
 from fedctrl.logs._time_columns import Clock, early_numbers, find_clocks, find_tag_clock, fraction_column
-from fedctrl.logs._traces import Contents, LabelCoder, Mode, Trace, as_texts, is_counter, read_columns
+from fedctrl.logs._traces import Contents, LabelCoder, Mode, Trace, agreed_clock, as_texts, is_counter, read_columns
 
 _MOST_MODES = 12
 
@@ -87,7 +88,7 @@ def _columns_by_unit(table: Table, request: Request) -> dict[str, list[int]]:
 def _wide_units(table: Table, request: Request, units: dict[str, list[int]], fleet: bool) -> dict[str, Unit]:
     """The traces of the `units`' columns. Where a column names the units, its labels divide the rows among them."""
     signals = list(dict.fromkeys(column for columns in units.values() for column in columns))
-    clocks = dict(zip(signals, find_clocks(table, request, signals), strict=True))
+    clocks = dict(zip(signals, find_clocks(table, request, signals, agreed_clock), strict=True))
     labelled = []
     if ONLY_UNIT in units and request.labels_units:
         labelled = unit_columns(table, request, signals) or _interleaving_columns(table, clocks)
@@ -165,7 +166,10 @@ def _read(
     for quality, judged in qualities.items():
         bad = bad_rows(quality, contents, values[judged[-1]], table)
         values = values | {signal: np.where(bad, LOST, values[signal]) for signal in judged}
-    traces = {signal: contents.trace(table.label(signal), clock, values[signal]) for signal, clock in clocks.items()}
+    traces = {
+        signal: contents.trace(table.label(signal), clock, values[signal], contents.units.get(signal))
+        for signal, clock in clocks.items()
+    }
     read_modes = {column: contents.mode(table, column, clocks[signals[-1]], bool(request.where)) for column in modes}
     return traces, [contents.labels[column] for column in labelled], read_modes
 
@@ -308,7 +312,8 @@ def _long_units(table: Table, request: Request, tags: Tags, fleet: bool) -> dict
             f"{table.source.name}: rows that are incomplete or have no time were left out, at {table.source.row} "
             f"{listed(unusable, 5)}. If one held a change of an input, its old value stands until the next."
         )
-    readings = contents.trace("", roles.clock, _good_values(table, contents, roles.qualities))
+    values = _good_values(table, contents, roles.qualities)
+    readings = contents.trace("", roles.clock, values, contents.units.get(roles.values[0]))
     modes = {column: contents.mode(rows_wanted, column, roles.clock, True) for column in set(tested_columns)}
     tag_of_row, all_rows = contents.labels[tags.column], np.arange(len(contents.lines))
 
@@ -354,12 +359,14 @@ def _subject(table: Table, request: Request, tags: Tags, asked: Column, unit: st
 
 def _roles(table: Table, request: Request, tags: Tags) -> _Roles:
     needs_unit_column = ONLY_UNIT in tags.units and request.labels_units
-    named = unit_columns(table, request, [tags.column]) if needs_unit_column else []
     values = _value_columns(table, request)
-    qualities = qualities_of_rows(table, request, [tags.column, *named, *values])
-    taken = [tags.column, *named, *values, *(quality.column for quality in qualities)]
+    of_measure = [found for column in values if (found := column_of_units(table, column)) is not None]
+    named = unit_columns(table, request, [tags.column, *of_measure]) if needs_unit_column else []
+    taken = [tags.column, *named, *values, *of_measure]
+    qualities = qualities_of_rows(table, request, taken)
+    taken += [quality.column for quality in qualities]
 
-    clock = find_tag_clock(table, request, taken)
+    clock = find_tag_clock(table, request, taken, agreed_clock)
     taken += clock
     if fraction := fraction_column(table, clock):
         taken.append(fraction[0])

@@ -11,7 +11,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, FedctrlError, FileError, warn
 from fedctrl.base.files import PathLike
-from fedctrl.logs._align import as_rows
+from fedctrl.logs._align import as_rows, without_old_means
 from fedctrl.logs._columns import chosen_unit, lookup, signals_of, unit_of_measure, with_matrices_spread
 from fedctrl.logs._missing import stated_marks, usual_marks
 from fedctrl.logs._pivot import Unit, units_in
@@ -20,7 +20,7 @@ from fedctrl.logs._runs import as_scans, even_runs
 from fedctrl.logs._service import in_service
 from fedctrl.logs._table import LOST, Log, Source, Table, listed
 from fedctrl.logs._time_columns import step_without_clock, with_names_over_values
-from fedctrl.logs._traces import Trace
+from fedctrl.logs._traces import Trace, in_one_unit
 from fedctrl.saving import is_saved
 
 
@@ -122,16 +122,19 @@ def extract(table: Table, request: Request, fleet: bool = False, skip_unreadable
 def _log(name: str, unit: Unit, table: Table, request: Request) -> Log:
     source = replace(table.source, name=f"{table.source.name}, unit {name!r}") if name else table.source
     notes: list[str] = []
-    rows = as_rows([_without_marks(trace, table, request, source, notes) for trace in unit.traces], request, source)
-    rows = rows._replace(notes=notes + rows.notes, origin=unit.traces[0].origin)
-    unit.traces.clear()  # The rows are a copy.
+    traces = [in_one_unit(_without_marks(trace, table, request, source, notes), source, notes) for trace in unit.traces]
+    rows = as_rows(without_old_means(traces, request, notes), request, source)
+    rows = rows._replace(notes=notes + rows.notes, origin=traces[0].origin)
+    units = [trace.unit for trace in traces]
+    del traces[:], unit.traces[:]  # The rows are a copy.
     step = step_without_clock(table, request, unit.columns) if rows.time is None else None
     skips = _index_skips(table) if rows.time is None and request.timed and len(rows.lines) == table.length else None
     rows = in_service(as_scans(rows), unit.modes, request, source)
     log = even_runs(rows, signals_of(table, request, unit.columns), source, request.dt, step, skips)
-    stated = (unit_of_measure(table, column).strip("-") for column in unit.columns)
-    units = {signal: own for signal, own in zip(log.signals.names, stated, strict=False) if own}
-    return log._replace(unit=name or None, units_of_measure=units)
+    for i, column in enumerate(unit.columns):
+        units[i] = units[i] or unit_of_measure(table, column).strip("-")
+    stated = {signal: own for signal, own in zip(log.signals.names, units, strict=True) if own}
+    return log._replace(unit=name or None, units_of_measure=stated)
 
 
 def _without_marks(trace: Trace, table: Table, request: Request, source: Source, notes: list[str]) -> Trace:

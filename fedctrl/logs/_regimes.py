@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._rough_model import LAGS, Fit, Regression, Samples, Windows, is_under_feedback, rise_times
-from fedctrl.logs._table import Labels
+from fedctrl.logs._rough_model import LAGS, RoughFit, Lagged, Samples, Windows, is_under_feedback, rise_times
+from fedctrl.logs._table import Labels, spells
 
 _UNEXPLAINED = 5.0
 """The mean surprise at which a model fails: errors of over twice the usual size."""
@@ -84,7 +84,7 @@ def _effect_in(rows: Array, windows: Windows, is_idle: bool = False) -> float | 
         return None
     was_switched_off = is_idle and is_under_feedback(windows.samples.within(~rows))
     for regression in windows.regressions():
-        running, spell = Fit(regression.take(outside)), regression.take(inside)
+        running, spell = RoughFit(regression.take(outside)), regression.take(inside)
         if np.ptp(spell.output) < 1e-6:  # A frozen output is a sensor's fault, or a logger's.
             continue
         if was_switched_off:
@@ -96,7 +96,7 @@ def _effect_in(rows: Array, windows: Windows, is_idle: bool = False) -> float | 
         if push[inside].std() < 0.05 * push[outside].std():
             return 0.0
         rest = spell.without_inputs()
-        scaled = Fit(rest._replace(regressors=np.column_stack([rest.regressors, push[inside]])))
+        scaled = RoughFit(rest._replace(regressors=np.column_stack([rest.regressors, push[inside]])))
         most = scaled.coefficients[-1] + 2 * np.sqrt(scaled.variance * abs(scaled.covariance[-1, -1]))
         # An output that a controller holds against its loads also seems to ignore the inputs.
         is_held = _overlap(spell.output, regression.output[outside]) and is_under_feedback(windows.samples.within(rows))
@@ -119,12 +119,6 @@ def _windows(samples: Samples, running: Samples) -> Windows:
     longest = np.count_nonzero(running.usable) / (4 * samples.least_windows)
     typical_spell = np.median([stop - start for start, stop in spells(running.usable)] or [0])
     return Windows(samples, max(int(min(quickest / 4, longest, typical_spell / (4 * LAGS))), 1))
-
-
-def spells(rows: Array) -> list[tuple[int, int]]:
-    """Where each unbroken stretch of these rows starts and stops."""
-    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 # --- Without a column of modes
@@ -175,10 +169,10 @@ def _unanswered(windows: Windows) -> Iterator[Array]:
             yield rows
 
 
-def _deaf_windows(regression: Regression, least: int) -> Array:
+def _deaf_windows(regression: Lagged, least: int) -> Array:
     """Those that a model without inputs explains better. The two models and the split are refined in turn."""
     regressors, _, of_inputs = regression
-    pooled, blind = Fit(regression), regression.without_inputs()
+    pooled, blind = RoughFit(regression), regression.without_inputs()
     # In a mixed log, the errors go with the inputs' push while the plant runs, and against it while it is stopped.
     push = regressors[:, of_inputs] @ pooled.coefficients[of_inputs]
     agreement = (push - np.quantile(push, 0.5)) * pooled.errors(regression)
@@ -186,7 +180,7 @@ def _deaf_windows(regression: Regression, least: int) -> Array:
     for _ in range(4):
         if deaf.sum() < _LEAST_WINDOWS + LAGS or (~deaf).sum() < least:
             return np.zeros(len(deaf), bool)
-        hearing, ignoring = Fit(regression.take(~deaf)), Fit(blind.take(deaf))
+        hearing, ignoring = RoughFit(regression.take(~deaf)), RoughFit(blind.take(deaf))
         noise = min(hearing.variance, ignoring.variance)
         gain = (hearing.errors(regression) ** 2 - ignoring.errors(blind) ** 2) / noise
         deaf = _likeliest_spells(gain.clip(-_SWITCH / 2, _SWITCH / 2))
@@ -220,7 +214,7 @@ def transients(samples: Samples, stopped: Array, *, before_stops: bool = False) 
     windows = _windows(samples.within(~stopped), settled)
     if (fitted := windows.within(middles)).sum() < samples.least_windows:
         return unsettled
-    surprises = np.max([Fit(own.take(fitted)).surprises(own) for own in windows.regressions()], axis=0)
+    surprises = np.max([RoughFit(own.take(fitted)).surprises(own) for own in windows.regressions()], axis=0)
     excess = np.minimum(surprises, _WILD) - _UNEXPLAINED
     first_rows, last_rows = (windows.ends - LAGS) * windows.stride, (windows.ends + 1) * windows.stride
     for start, stop in runs:

@@ -60,15 +60,9 @@ def check_sample_time(dt: float, step: float, size: int, name: str) -> None:
 
 def resampled(pieces: list[Piece], signals: Signals, dt: float) -> list[Array]:
     """Each piece, whose step is that of the `signals`, at the sample time `dt`. An incomplete interval is dropped."""
-    under_feedback = dt > 1.5 * signals.dt and _is_under_feedback(pieces, signals)
+    runs = [piece.values for piece in pieces]
+    under_feedback = dt > 1.5 * signals.dt and is_under_feedback(Samples.of_runs(runs, signals.n_u, signals.n_drivers))
     return [_resampled(piece, signals, dt, under_feedback) for piece in pieces]
-
-
-def _is_under_feedback(pieces: list[Piece], signals: Signals) -> bool:
-    """Whether a controller moved an input from row to row. One that acts only now and then holds it, as a test does."""
-    samples = Samples.of_runs([piece.values for piece in pieces], signals.n_u, signals.n_drivers)
-    moves = np.diff(samples.values[:, : signals.n_u], axis=0).any(axis=1)
-    return bool(np.any(moves[1:] & moves[:-1])) and is_under_feedback(samples)
 
 
 def _resampled(piece: Piece, signals: Signals, dt: float, under_feedback: bool) -> Array:
@@ -86,6 +80,8 @@ def _resampled(piece: Piece, signals: Signals, dt: float, under_feedback: bool) 
         count = len(values) // round(ratio)
         intervals = clean[: count * round(ratio)].reshape(count, round(ratio), values.shape[1])
         samples, instants = intervals.mean(axis=1), intervals[:, 0, n_drivers:]
+        # A controller that ran at this very pace has answered no reading between the instants.
+        under_feedback = under_feedback and bool(np.ptp(intervals[:, :, : signals.n_u], axis=1).any())
     else:
         grid = np.minimum(np.arange(count + 1) * dt, edges[-1])
         samples = _interval_means(edges, clean, grid)

@@ -8,6 +8,7 @@ It is fitted by least squares to means over `stride` rows, so that its few lags 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from statistics import median_high, median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -21,9 +22,9 @@ from fedctrl.base.signals import Signals
 LAGS = 6
 BY_CHANCE = 1e-6
 """How often a test may find an effect where there is none."""
-_MOST_WINDOWS = 4_000
-_RESOLVED = 12
-"""A rise of at most so many strides is one that the lags span."""
+_MOST_WINDOWS = 8_000
+_RESOLVED = 1.5, 24
+"""A rise of so many strides is one that the lags show."""
 _SLOWEST_RISE, _QUICKEST_RISE = 10, 5
 """The least samples that the rise of the slowest loop, and that of the quickest, should take."""
 _FACTORS = np.outer(10 ** np.arange(6), [1, 1.2, 1.5, 2, 3, 4, 5, 6]).ravel().round(6)
@@ -67,7 +68,7 @@ class Samples:
         return 3 * LAGS * (self.n_drivers + 1)
 
 
-class Regression(NamedTuple):
+class Lagged(NamedTuple):
     """One output on a constant, its own past, and the past of each driver in turn. The oldest lag comes first."""
 
     regressors: Array
@@ -75,19 +76,25 @@ class Regression(NamedTuple):
     of_inputs: slice
     """The regressors that are past inputs."""
 
-    def take(self, windows: Array | slice) -> "Regression":
-        return Regression(self.regressors[windows], self.output[windows], self.of_inputs)
+    def take(self, windows: Array | slice) -> "Lagged":
+        return Lagged(self.regressors[windows], self.output[windows], self.of_inputs)
 
-    def without_inputs(self) -> "Regression":
-        return Regression(np.delete(self.regressors, self.of_inputs, axis=1), self.output, slice(0))
+    def without_inputs(self) -> "Lagged":
+        return Lagged(np.delete(self.regressors, self.of_inputs, axis=1), self.output, slice(0))
 
 
 class Windows:
-    """Every stretch of LAGS + 1 means over `stride` rows, all of them usable."""
+    """Every stretch of LAGS + 1 means over `stride` rows, all of them usable.
 
-    def __init__(self, samples: Samples, stride: int) -> None:
+    With `at_instants`, the outputs are those of each stride's first row, which its inputs have not moved yet.
+    """
+
+    def __init__(self, samples: Samples, stride: int, at_instants: bool = False) -> None:
         self.samples, self.stride = samples, stride
         self.means = np.diff(samples.sums[:, ::stride]).T / stride
+        if at_instants:
+            sums, first = samples.sums[samples.n_drivers :], stride * np.arange(len(self.means))
+            self.means[:, samples.n_drivers :] = (sums[:, first + 1] - sums[:, first]).T
         self.ends = np.flatnonzero(self._covered(samples.usable)) + LAGS
         """The position among the means at which each window ends."""
 
@@ -99,7 +106,7 @@ class Windows:
         """Which windows lie wholly in these rows."""
         return self._covered(rows)[self.ends - LAGS]
 
-    def regressions(self, most: int | None = None) -> Iterator[Regression]:
+    def regressions(self, most: int | None = None) -> Iterator[Lagged]:
         """That of each output, on all windows or on `most` that are spread over the log."""
         ends = self.ends if most is None else self.ends[:: 1 + len(self.ends) // most]
         past = sliding_window_view(self.means, LAGS, axis=0)[ends - LAGS]
@@ -107,13 +114,13 @@ class Windows:
         of_inputs = slice(1 + LAGS, 1 + LAGS + self.samples.n_u * LAGS)
         for output in self.samples.outputs:
             regressors = np.column_stack([np.ones(len(ends)), past[:, output], drivers])
-            yield Regression(regressors, self.means[ends, output], of_inputs)
+            yield Lagged(regressors, self.means[ends, output], of_inputs)
 
 
-class Fit:
+class RoughFit:
     """A regression, solved."""
 
-    def __init__(self, regression: Regression) -> None:
+    def __init__(self, regression: Lagged) -> None:
         self.regression = regression
         regressors, output, _ = regression
         information = gram(regressors) + 1e-9 * np.eye(regressors.shape[1])
@@ -125,15 +132,15 @@ class Fit:
         # Without noise, a hundredth of the output's spread is still no error worth the name.
         self.variance = self.squares / max(self.freedom, 1) + 1e-4 * output.var() + 1e-12
 
-    def errors(self, regression: Regression) -> Array:
+    def errors(self, regression: Lagged) -> Array:
         return regression.output - regression.regressors @ self.coefficients
 
-    def surprises(self, regression: Regression) -> Array:
+    def surprises(self, regression: Lagged) -> Array:
         """Squared errors, as multiples of what is expected of them. More is expected far from the fitted windows."""
         leverage = np.sum((regression.regressors @ self.covariance) * regression.regressors, axis=1)
         return self.errors(regression) ** 2 / (self.variance * (1 + np.maximum(leverage, 0)))
 
-    def is_biased(self, regression: Regression) -> bool:
+    def is_biased(self, regression: Lagged) -> bool:
         """Whether the mean error of these windows is too large to be chance."""
         middle = regression.regressors.mean(axis=0)
         variance = self.variance * (1 / len(regression.output) + middle @ self.covariance @ middle)
@@ -142,7 +149,7 @@ class Fit:
     @cached_property
     def inputs_act(self) -> bool:
         """Whether the inputs help to predict the output."""
-        rival = Fit(self.regression.without_inputs())
+        rival = RoughFit(self.regression.without_inputs())
         explained, terms = np.array(rival.squares - self.squares), rival.freedom - self.freedom
         return bool(significant(explained, terms, np.array(self.squares + 1e-9), self.freedom, BY_CHANCE))
 
@@ -188,17 +195,27 @@ def rise_times(samples: Samples) -> Array:
     """In rows, until each output has made 63 % of its response to the input that moves it most.
 
     It is infinite for an output that does not settle, and NaN for one that no input is seen to move.
+    A single fit may mistake a controller's answer to noise for the plant, so it is the median of several strides.
     """
-    rises = np.full(len(samples.outputs), np.nan)
-    is_resolved = np.zeros(len(rises), bool)
-    stride = 1
-    while not is_resolved.all() and len((windows := Windows(samples, stride)).ends) >= samples.least_windows:
-        for i, regression in enumerate(windows.regressions(_MOST_WINDOWS)):
-            if not is_resolved[i] and (fit := Fit(regression)).inputs_act:
-                rise = _rise(fit.step_responses(min(max(len(windows.ends), 4 * LAGS), 400)))
-                rises[i], is_resolved[i] = rise * stride, rise <= _RESOLVED
+    by_stride: list[dict[int, float]] = [{} for _ in samples.outputs]
+    stride, is_open_loop = 1, not is_under_feedback(samples)
+    while len((windows := Windows(samples, stride, at_instants=is_open_loop)).ends) >= samples.least_windows:
+        for rises, regression in zip(by_stride, windows.regressions(_MOST_WINDOWS), strict=True):
+            so_far = median_high([finer * rise for finer, rise in rises.items()] or [np.inf])
+            if stride * _RESOLVED[0] <= so_far and (fit := RoughFit(regression)).inputs_act:
+                rises[stride] = _rise(fit.step_responses(min(max(len(windows.ends), 4 * LAGS), 400)))
         stride *= 2
-    return rises
+    return np.array([_agreed_rise(rises) for rises in by_stride])
+
+
+def _agreed_rise(rises: dict[int, float]) -> float:
+    """In rows, from the rises in strides. Without any that the lags resolve, the finest or the coarsest fit tells."""
+    in_rows = [stride * rise for stride, rise in rises.items()]
+    if resolved := [stride * rise for stride, rise in rises.items() if _RESOLVED[0] <= rise <= _RESOLVED[1]]:
+        return median_low(resolved)
+    if not rises:
+        return np.nan
+    return in_rows[0] if next(iter(rises.values())) < _RESOLVED[0] else in_rows[-1]
 
 
 def _rise(responses: Array) -> float:
@@ -212,17 +229,21 @@ def _rise(responses: Array) -> float:
 
 
 def is_under_feedback(samples: Samples) -> bool:
-    """Whether an input answers the outputs from row to row, as a controller's does."""
+    """Whether the outputs help to tell where an input goes when it moves, as they do if a controller moves it.
+
+    Rows in which it stands still do not count: outputs can foretell when a test's next step is due.
+    """
     windows = Windows(samples, 1)
-    ends = windows.ends[:: 1 + len(windows.ends) // _MOST_WINDOWS]
-    if len(ends) < 2 * LAGS * samples.values.shape[1]:
-        return False
-    recent = sliding_window_view(windows.means, LAGS + 1, axis=0)[ends - LAGS]
-    drivers = np.column_stack([np.ones(len(ends)), recent[:, : samples.n_drivers, :-1].reshape(len(ends), -1)])
-    outputs = recent[:, samples.n_drivers :].reshape(len(ends), -1)
-    for u in windows.means[ends, : samples.n_u].T:
-        blind = Fit(Regression(drivers, u, slice(0)))
-        seeing = Fit(Regression(np.hstack([drivers, outputs]), u, slice(0)))
+    for u in windows.means.T[: samples.n_u]:
+        moves = windows.ends[abs(u[windows.ends] - u[windows.ends - 1]) > 1e-7]
+        if len(moves) < 2 * LAGS * samples.values.shape[1]:
+            continue
+        moves = moves[:: 1 + len(moves) // _MOST_WINDOWS]
+        recent = sliding_window_view(windows.means, LAGS + 1, axis=0)[moves - LAGS]
+        drivers = np.column_stack([np.ones(len(moves)), recent[:, : samples.n_drivers, :-1].reshape(len(moves), -1)])
+        outputs = recent[:, samples.n_drivers :].reshape(len(moves), -1)
+        blind = RoughFit(Lagged(drivers, u[moves], slice(0)))
+        seeing = RoughFit(Lagged(np.hstack([drivers, outputs]), u[moves], slice(0)))
         explained, residual = np.array(blind.squares - seeing.squares), np.array(seeing.squares + 1e-6)
         if significant(explained, outputs.shape[1], residual, seeing.freedom, BY_CHANCE):
             return True

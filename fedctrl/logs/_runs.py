@@ -10,7 +10,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE, Signals
 from fedctrl.logs._resampling import Piece, check_sample_time, resampled
-from fedctrl.logs._table import Flaw, Log, Rows, Source, listed
+from fedctrl.logs._table import Flaw, Log, Rows, Source, listed, spells
 
 _FLAWS = {
     Flaw.BLANK: "blank or non-finite cells",
@@ -18,6 +18,7 @@ _FLAWS = {
     Flaw.HEADER: "a repeated header",
     Flaw.REMARK: "a line of text",
     Flaw.EMPTY: "a row without values",
+    Flaw.TWICE: "times that were logged twice, as at the end of summer time,",
 }
 _INTERRUPTIONS = [Flaw.HEADER, Flaw.REMARK, Flaw.EMPTY]
 """Rows that may or may not stand for lost samples."""
@@ -25,7 +26,7 @@ _INTERRUPTIONS = [Flaw.HEADER, Flaw.REMARK, Flaw.EMPTY]
 
 def as_scans(rows: Rows) -> Rows:
     """The rows from the oldest to the newest, one for each scan of the logger."""
-    return _one_row_per_scan(_newest_last(rows))
+    return _one_row_per_scan(_without_doubled_times(_newest_last(rows)))
 
 
 def even_runs(
@@ -91,6 +92,38 @@ def _newest_last(rows: Rows) -> Rows:
         return rows
     notes = [*rows.notes, "The newest row comes first, so the rows were reversed."]
     return Rows(rows.time[::-1], rows.values[::-1], rows.flaws[::-1], rows.lines[::-1], notes, rows.origin)
+
+
+def _without_doubled_times(rows: Rows) -> Rows:
+    """Sorting by local time shuffles the two hours at the end of summer time together, and exports may overlap.
+
+    Either gives a stretch with twice the rows of a steady log. Of copies one is kept; rows that differ are flaws.
+    """
+    if rows.time is None or len(timed := np.flatnonzero(np.isfinite(rows.time))) < 12:
+        return rows
+    time = rows.time[timed]
+    two_steps = time[2:] - time[:-2]
+    step = np.quantile(two_steps, 0.8, method="lower") / 2
+    is_doubled, is_copy = np.zeros(len(time), bool), np.zeros(len(rows.time), bool)
+    stretches = spells((two_steps > 0.75 * step) & (two_steps < 1.25 * step))
+    for start, stop in stretches if len(stretches) < 20 else ():
+        inner = slice(start + 1, stop + 1)
+        steps = np.diff(time[inner])
+        is_an_hour = abs(steps.sum() + step - 3600) < 1.5 * step and steps.min(initial=0) >= 0
+        is_doubled[inner] = len(steps) > 0 and (is_an_hour or (len(steps) > 4 and np.mean(steps == 0) > 0.4))
+    elsewhere = np.diff(time)[~is_doubled[1:] & ~is_doubled[:-1]]
+    if not is_doubled.any() or np.count_nonzero(abs(elsewhere - step) < _IRREGULAR * step) < max(
+        0.9 * len(elsewhere), 8
+    ):
+        return rows
+    doubled = timed[is_doubled]
+    repeats = (np.diff(rows.time[doubled]) == 0) & (rows.values[doubled[1:]] == rows.values[doubled[:-1]]).all(axis=1)
+    if np.mean(repeats) < 0.45:
+        flaws = rows.flaws.copy()
+        flaws[doubled] = Flaw.TWICE
+        return rows._replace(flaws=flaws)
+    is_copy[doubled[1:][repeats]] = True
+    return Rows(*(column[~is_copy] for column in rows[:4]), rows.notes, rows.origin)
 
 
 def _one_row_per_scan(rows: Rows) -> Rows:

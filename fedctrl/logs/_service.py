@@ -7,11 +7,11 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.logs._cells import MISSING, folded
-from fedctrl.logs._regimes import Regime, other_regime, spells, transients
+from fedctrl.logs._regimes import Regime, other_regime, transients
 from fedctrl.logs._request import Condition, Request
 from fedctrl.logs._rough_model import Samples
 from fedctrl.logs._runs import runs_backwards, usual_step
-from fedctrl.logs._table import Flaw, Labels, Rows, Source, listed, moment, quoted
+from fedctrl.logs._table import Flaw, Labels, Rows, Source, listed, moment, quoted, spells
 from fedctrl.logs._traces import Mode
 
 

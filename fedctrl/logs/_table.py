@@ -33,6 +33,8 @@ class Flaw(IntEnum):
     EMPTY = 5
     STOPPED = 6
     """The plant was not in service."""
+    TWICE = 7
+    """Its time is in a stretch that two sets of rows share."""
 
 
 class Block(NamedTuple):
@@ -174,3 +176,9 @@ def moment(time: float, origin: np.datetime64 | None) -> str:
         return f"t = {time:.10g}"
     stamp = np.datetime_as_string(origin + np.timedelta64(round(1e6 * time), "us"), "ms")
     return stamp.replace("T", " ").removesuffix(".000")
+
+
+def spells(rows: Array) -> list[tuple[int, int]]:
+    """Where each unbroken stretch of these rows starts and stops."""
+    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))

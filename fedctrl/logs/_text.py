@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import math
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -17,7 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from charset_normalizer import from_bytes
 
-from fedctrl.logs._cells import MISSING, NUMBER, is_value, is_word
+from fedctrl.logs._cells import MISSING, NUMBER, is_quantity, is_value, is_word
 from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, Fields, find_layout, names_found, table_of
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import Source, Table
@@ -28,8 +29,9 @@ _SURPLUS = 20
 """Fields that are kept beyond those of the first rows."""
 _WHITESPACE = " "
 _SEPARATORS = (",", "\t", ";", "|", _WHITESPACE)
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_ENCODINGS = ["utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 """Among more than these, the few letters of a log cannot tell."""
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 _OTHER_ENCODING = 'If it is in another script, name its encoding, as in encoding="gbk".'
 
 
@@ -60,7 +62,7 @@ def text_table(path: Path, source: Source, request: Request) -> Table:
             yield from _blocks(file, layout, separator, source)
 
     decimal = _stated_decimal_mark(rows[: layout.start])
-    is_guess = encoding == "cp1252" and not request.encoding and not "".join(layout.names or ()).isascii()
+    is_guess = encoding in ("cp1252", "latin_1") and not request.encoding and not "".join(layout.names or ()).isascii()
     hint = _OTHER_ENCODING if is_guess else ""
     return table_of(source, layout, read, ragged=True, european=separator == ";", decimal=decimal, hint=hint)
 
@@ -76,10 +78,9 @@ def _encoding(path: Path, source: Source) -> str:
         start = file.read(1 << 16) + file.readline(1 << 16)
         if file.read(1):  # In UTF-16 and UTF-32, the last line end is not complete yet.
             start += bytes(-len(start) % 4)
-    if (text := from_bytes(start, cp_isolation=_ENCODINGS, threshold=1.0).best()) is None:
-        raise source.error(
-            f"it is damaged, or is not text, Excel, Parquet, MATLAB or NumPy. Export it as CSV. {_OTHER_ENCODING}"
-        )
+    text = from_bytes(start, cp_isolation=_ENCODINGS, threshold=math.inf).best()
+    if text is None or len(_CONTROL_CHARACTER.findall(str(text).rstrip("\0"))) > 0.03 * len(str(text)) + 4:
+        raise source.error("it is damaged, or is not text, Excel, Parquet, MATLAB or NumPy. Export the log as CSV.")
     return text.encoding
 
 
@@ -91,7 +92,7 @@ def _separator(head: list[str]) -> str:
 
     def merit(separator: str) -> tuple[bool, int, int]:
         rows = [_split(line, separator) for line in lines]
-        values = [count for row in rows if (count := sum(map(is_value, row))) > 1]
+        values = [count for row in rows if (count := sum(is_value(cell) or is_quantity(cell) for cell in row)) > 1]
         sure = separator in "\t;|" and 2 * len(values) > len(rows)
         words = [cell for row in rows for cell in row if is_word(cell)]
         unsplit = sum(cell.count(",") > 1 for cell in words) if separator == _WHITESPACE else 0

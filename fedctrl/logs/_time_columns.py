@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import TypeAlias
@@ -20,13 +20,16 @@ from fedctrl.logs._table import Table, listed, quoted
 Clock: TypeAlias = tuple[int, ...]
 """No position, that of the time, or those of its parts: a date and a clock time, or year, month, day and so on."""
 
+Settle: TypeAlias = Callable[[Table, Request, list[int]], int | None]
+"""Chooses among several time columns by their values; None if they disagree."""
+
 _LOOSE_NAME = re.compile(
     r".*(?:time|zeit|stamp|clock|epoch|elapsed|horodat|czas|время|时间|時間|時刻|시간).*|date|ts|ms|minutes|hours|tid"
 )
 """Also fits "Dead time" and "Run hours", so the values must bear it out."""
 
 
-def find_clocks(table: Table, request: Request, signals: list[int]) -> list[Clock]:
+def find_clocks(table: Table, request: Request, signals: list[int], settle: Settle) -> list[Clock]:
     """The clock of each signal, in a table with a column for each."""
     free = [i for i in range(table.width) if i not in signals]
     parts = _date_and_clock(table, free) or calendar_columns(table, free, request.dt)
@@ -41,12 +44,10 @@ def find_clocks(table: Table, request: Request, signals: list[int]) -> list[Cloc
     if len(found) <= 1:
         return [tuple(found)] * len(signals)
     own = _named_after(table, found, signals) or _beside(table, found, signals)
-    if not own:
-        raise _rivals(table, found)
-    return [(column,) for column in own]
+    return [(column,) for column in own or [_one_of(found, table, request, settle)] * len(signals)]
 
 
-def find_tag_clock(table: Table, request: Request, taken: list[int]) -> Clock:
+def find_tag_clock(table: Table, request: Request, taken: list[int], settle: Settle) -> Clock:
     """The clock of a table with a row for each tag and time."""
     free = [i for i in range(table.width) if i not in taken]
     parts = _date_and_clock(table, free) or calendar_columns(table, free, request.dt)
@@ -63,14 +64,14 @@ def find_tag_clock(table: Table, request: Request, taken: list[int]) -> Clock:
     # A timestamp needs no unit, so it is surer than a count beside it.
     found = [i for i in found if re.fullmatch(STAMP, table.examples[i])] or found
     found = [i for i in found if is_named_as_time(table, i)] or found
-    if len(found) > 1:
-        raise _rivals(table, found)
-    return (found[0],)
+    return (found[0] if len(found) == 1 else _one_of(found, table, request, settle),)
 
 
-def _rivals(table: Table, columns: list[int]) -> Exception:
-    names = listed([table.name(i) or i for i in columns])
-    return table.source.error(f"any of the columns {names} could be the time. Choose one with time=.")
+def _one_of(rivals: list[int], table: Table, request: Request, settle: Settle) -> int:
+    if (chosen := settle(table, request, rivals)) is None:
+        names = listed([table.name(i) or i for i in rivals])
+        raise table.source.error(f"any of the columns {names} could be the time, and they differ. Choose with time=.")
+    return chosen
 
 
 def _date_and_clock(table: Table, free: list[int]) -> Clock:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,11 +11,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._cells import COMPACT, NUMBER, Notation, as_text, find_notation, fits, floats
+from fedctrl.base.errors import FedctrlError, collected_warnings
+from fedctrl.logs._cells import (
+    COMPACT,
+    NUMBER,
+    Notation,
+    as_text,
+    find_notation,
+    fits,
+    floats,
+    is_quantity,
+    units_apart,
+)
 from fedctrl.logs._clock import Times, counter_seconds, stamp_seconds, text_seconds
-from fedctrl.logs._columns import unit_of_measure
+from fedctrl.logs._columns import column_of_units, unit_of_measure
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Cells, Labels, Table
+from fedctrl.logs._table import Cells, Labels, Source, Table, listed
 from fedctrl.logs._time_columns import Clock, calendar_stamps, fraction_column, is_calendar
 
 _STATED_FORMATS = {"hh:mm": "%H:%M", "mm:ss": "%M:%S"}
@@ -29,10 +41,19 @@ class Trace(NamedTuple):
     lines: Array
     flaws: Array
     origin: np.datetime64 | None = None
+    units: Labels | None = None
+    """The unit of measure of each row, where rows state it."""
+    unit: str = ""
+    """The one that `in_one_unit` has made of them."""
 
     def take(self, rows: Array | slice) -> "Trace":
-        time = None if self.time is None else self.time[rows]
-        return self._replace(time=time, values=self.values[rows], lines=self.lines[rows], flaws=self.flaws[rows])
+        return self._replace(
+            time=None if self.time is None else self.time[rows],
+            values=self.values[rows],
+            lines=self.lines[rows],
+            flaws=self.flaws[rows],
+            units=self.units and self.units._replace(codes=self.units.codes[rows]),
+        )
 
 
 class Mode(NamedTuple):
@@ -59,10 +80,12 @@ class Contents(NamedTuple):
     """All clocks count from the same moment."""
     origin: np.datetime64 | None
     labels: dict[int, Labels]
+    units: dict[int, Labels]
+    """Those of measure, for the columns of numbers that have them in their cells or in a column beside."""
     notation: Notation
 
-    def trace(self, name: str, clock: Clock, values: Array) -> Trace:
-        return Trace(name, self.seconds.get(clock), values, self.lines, self.flaws, self.origin)
+    def trace(self, name: str, clock: Clock, values: Array, units: Labels | None = None) -> Trace:
+        return Trace(name, self.seconds.get(clock), values, self.lines, self.flaws, self.origin, units)
 
     def mode(self, table: Table, column: int, clock: Clock, with_numbers: bool) -> Mode:
         """One of the columns of labels."""
@@ -95,20 +118,26 @@ def read_columns(
     as_numbers = [*numeric, *(column for clock in counters + calendars for column in clock)]
     as_numbers += [column for column, _ in fractions.values()]
     as_cells = [column for clock in stamped for column in clock]
+    unit_coders = {column: LabelCoder() for column in numeric if any(map(is_quantity, table.head(column)))}
+    beside = {column: found for column in numeric if (found := column_of_units(table, column)) is not None}
+    labelled = [*labelled, *beside.values()]
     columns = list(dict.fromkeys([*as_numbers, *as_cells, *labelled, *tested]))
 
-    notation = find_notation(table, [*as_numbers, *tested], request.decimal)
+    notation = find_notation(table, [*as_numbers, *tested], request.decimal, unit_coders)
     notation = replace(notation, missing_words=request.missing_words, states=request.states)
     line_blocks, flaw_blocks, size = [], [], 0
     number_blocks: dict[int, list[Array]] = {column: [] for column in as_numbers}
     cell_blocks: dict[int, list[Cells]] = {column: [] for column in as_cells}
     coders = {column: LabelCoder() for column in [*labelled, *tested]}
     for block in table.read(columns):
-        size += len(block.lines) * len(numeric)
+        size += len(block.lines) * max(len(numeric), 1)
         table.source.check_size(size)
         line_blocks.append(block.lines)
         flaw_blocks.append(block.flaws)
         for column, cells in zip(columns, block.columns, strict=True):
+            if column in unit_coders:
+                cells, own_units = units_apart(cells)
+                unit_coders[column].add(own_units)
             if column in number_blocks:
                 number_blocks[column].append(floats(cells, notation, table, column, block.lines))
             if column in cell_blocks:
@@ -122,7 +151,7 @@ def read_columns(
     numbers = {column: _joined(blocks) for column, blocks in number_blocks.items()}
     is_only_clock = len(clocks) == 1 and not table.of_variables
     times = {
-        clock: counter_seconds(numbers[clock[0]], request.time_unit, table, clock[0], from_first=is_only_clock)
+        clock: counter_seconds(numbers[clock[0]], request, table, clock[0], from_first=is_only_clock)
         for clock in counters
     }
     times |= _stamp_seconds(table, request, stamped, cell_blocks, lines)
@@ -138,7 +167,30 @@ def read_columns(
             raise table.source.error("it has no values. Choose another column.", None, table.label(clock[-1]))
     labels = {column: coder.labels() for column, coder in coders.items()}
     signals = {column: numbers[column] for column in numeric}
-    return Contents(lines, _joined(flaw_blocks), signals, seconds, origin, labels, notation)
+    units = {column: labels[other] for column, other in beside.items()}
+    units |= {column: coder.labels() for column, coder in unit_coders.items()}
+    return Contents(lines, _joined(flaw_blocks), signals, seconds, origin, labels, units, notation)
+
+
+def agreed_clock(table: Table, request: Request, rivals: list[int]) -> int | None:
+    """The best of several time columns, if they tell the same time: the steadiest, and then one with dates."""
+    readings = []
+    for column in rivals:
+        with suppress(FedctrlError), collected_warnings():
+            contents = read_columns(table, request, [], [(column,)])
+            readings.append((np.diff(contents.seconds[column,]), contents.origin))
+    if len(readings) < len(rivals):
+        return None
+    steps = np.array([own for own, _ in readings])
+    steps = steps[:, np.isfinite(steps).all(axis=0)]
+    if not steps.any():
+        return None
+    usual = np.median(abs(steps[steps != 0]))
+    agree = np.ptp(steps, axis=0) < usual / 4  # Local time differs from the others at a change of clocks.
+    if agree.mean() < 0.95 or np.ptp(steps[:, agree].sum(axis=1)) > usual:
+        return None
+    irregular = np.count_nonzero(abs(abs(steps) - usual) > usual / 4, axis=1)
+    return rivals[min(range(len(rivals)), key=lambda i: (irregular[i], readings[i][1] is None))]
 
 
 class LabelCoder:
@@ -213,3 +265,38 @@ def as_texts(blocks: list[Cells]) -> Cells:
         return pa.array(map(as_text, plain.tolist()), pa.string())
 
     return pa.chunked_array(map(of_block, blocks), pa.string())
+
+
+# --- Units of measure that change from row to row
+
+_PREFIXES = {"n": 1e-9, "µ": 1e-6, "μ": 1e-6, "u": 1e-6, "m": 1e-3, "c": 1e-2, "h": 1e2, "k": 1e3, "M": 1e6, "G": 1e9}
+_PREFIXED = re.compile(rf"([{''.join(_PREFIXES)}]?)(W|Wh|J|V|VA|[Vv]ar|A|Ah|Ω|N|Nm|Pa|bar|Hz|(?:g|[lL]|m)(?:/\w+)?|s)")
+
+
+def in_one_unit(trace: Trace, source: Source, notes: list[str]) -> Trace:
+    """The trace with one unit of measure. "950 W" and "1.2 kW" are converted, and any other change is refused."""
+    if trace.units is None:
+        return trace
+    names, codes = trace.units
+    is_telling = np.isfinite(trace.values) & (trace.values != 0)
+    used, first_rows = np.unique(codes[is_telling], return_index=True)
+    used, first_rows = used[first_rows.argsort()], np.sort(first_rows)
+    if len(used) < 2:
+        return trace._replace(units=None, unit=names[used[0]] if len(used) else "")
+    scaled = [_without_prefix(names[code]) for code in used]
+    base = scaled[0][1]
+    for code, row, (_, own_base) in zip(used, first_rows, scaled, strict=True):
+        if own_base != base:
+            before, after = (repr(names[i]) if names[i] else "none" for i in (used[0], code))
+            problem = f"its unit of measure changes from {before} to {after}. Export it in one unit."
+            raise source.error(problem, trace.lines[is_telling][row], trace.name)
+    factors = np.ones(len(names))
+    factors[used] = [factor for factor, _ in scaled]
+    notes.append(f"In {trace.name}, {listed([names[code] for code in used])} were all converted to {base!r}.")
+    return trace._replace(values=trace.values * factors[codes], units=None, unit=base)
+
+
+def _without_prefix(unit: str) -> tuple[float, str]:
+    """(1000, "W") from "kW"."""
+    found = _PREFIXED.fullmatch(unit)
+    return (_PREFIXES.get(found[1], 1.0), found[2]) if found else (1.0, unit)

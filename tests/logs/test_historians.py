@@ -164,7 +164,12 @@ def test_a_bad_input_is_not_held(oven):
     [
         ("a,b,c", "{s},{tag},{v}", "needs a time column", {"time": "a"}),
         ("Time,Tag,raw,scaled", "{t},{tag},1,{v}", "could hold the values", {"aliases": {"value": "scaled"}}),
-        ("Tag,SourceTime,ServerTime,Value", "{tag},{t},{t},{v}", "could be the time", {"time": "SourceTime"}),
+        (
+            "Tag,SourceTime,ServerTime,Value",
+            "{tag},{t},{t:%Y-%m-%d %H:%M:00},{v}",
+            "could be the time",
+            {"time": "SourceTime"},
+        ),
     ],
 )
 def test_an_unclear_table_of_tags_is_refused_with_its_remedy(oven, head, row, problem, remedy):
