@@ -4,6 +4,7 @@ A spell is a shutdown if the rough model of the other rows fails on it, and the 
 The spells that are put to this test come from a column of modes, from the inputs, or from the outputs' response.
 """
 
+import re
 from collections.abc import Iterator, Mapping
 from itertools import accumulate
 from typing import NamedTuple
@@ -11,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._rough_model import LAGS, RoughFit, Lagged, Samples, Windows, is_under_feedback, rise_times
+from fedctrl.logs._rough_model import LAGS, Lagged, RoughFit, Samples, Windows, is_under_feedback, rise_times
 from fedctrl.logs._table import Labels, spells
 
 _UNEXPLAINED = 5.0
@@ -24,6 +25,7 @@ _SWITCH = 20.0
 """The evidence, as twice a log likelihood, that a change of regime needs."""
 _LEAST_WINDOWS = 10
 """Of a spell."""
+_STOPPED = re.compile(r"off|stop(?:ped)?|shut ?down|down|standby|disabled|inactive|trip(?:ped)?|aus|arr[eê]t", re.I)
 
 
 class Regime(NamedTuple):
@@ -35,7 +37,7 @@ class Regime(NamedTuple):
     label: str = ""
     """What it holds there."""
     is_idle: bool = False
-    """Whether the inputs rest there, at 0 or at their lowest."""
+    """Whether the inputs rest there: at 0, at their lowest, or while an output runs away."""
     is_reversed: bool = False
     """Whether the inputs work the other way there. Otherwise the plant is stopped."""
 
@@ -46,12 +48,12 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
         return None
     parked = _parked(samples)
     windows = _windows(samples, samples.within(~parked))
-    idle = parked & _is_at_rest(samples, parked)
+    idle = parked & (_is_at_rest(samples, parked) or _lets_an_output_go(samples, parked))
     for column, code in _labels_by_stillness(samples, modes):
         rows = modes[column].codes == code
-        is_idle = np.mean(idle[rows & samples.usable]) > 0.9
-        if (effect := _effect_in(rows, windows, is_idle)) is not None:
-            return Regime(rows, column, modes[column].names[code], bool(is_idle), is_reversed=effect < -_DEAD)
+        label, is_idle = modes[column].names[code], bool(np.mean(idle[rows & samples.usable]) > 0.7)
+        if (effect := _effect_in(rows, windows, is_idle, bool(_STOPPED.fullmatch(label)))) is not None:
+            return Regime(rows, column, label, is_idle, is_reversed=effect < -_DEAD)
     # One rest may well be the start or the end of a test.
     if parked.any() and _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is not None:
         return Regime(parked, is_idle=bool(idle.any()))
@@ -73,11 +75,12 @@ def _labels_by_stillness(samples: Samples, modes: Mapping[str, Labels]) -> list[
     return sorted(activity, key=activity.__getitem__)
 
 
-def _effect_in(rows: Array, windows: Windows, is_idle: bool = False) -> float | None:
+def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, is_called_off: bool = False) -> float | None:
     """The inputs' effect in these rows, as a share of that in the others; None unless it makes them another regime.
 
     Where the plant `is_idle`, the rows tell little. It is then enough that the model has a steady bias there, or that
-    a controller ran in the other rows, and so was switched off in these.
+    a controller ran in the other rows, and so was switched off in these. Where a column says that it is off,
+    it is enough that the inputs are not seen to work.
     """
     inside, outside = windows.within(rows), windows.within(~rows)
     if inside.sum() < _LEAST_WINDOWS or outside.sum() < max(windows.samples.least_windows, len(outside) / 10):
@@ -90,18 +93,22 @@ def _effect_in(rows: Array, windows: Windows, is_idle: bool = False) -> float | 
         if was_switched_off:
             return 0.0
         fails = np.minimum(running.surprises(spell), _WILD).mean() > _UNEXPLAINED
-        if not (fails or (is_idle and running.is_biased(spell))) or not running.inputs_act:
-            continue
         push = regression.regressors[:, spell.of_inputs] @ running.coefficients[spell.of_inputs]
-        if push[inside].std() < 0.05 * push[outside].std():
+        stand_still = push[inside].std() < 0.05 * push[outside].std()
+        is_odd = fails or (is_idle and running.is_biased(spell)) or (is_called_off and stand_still)
+        if not is_odd or not running.inputs_act:
+            continue
+        if stand_still:
             return 0.0
         rest = spell.without_inputs()
         scaled = RoughFit(rest._replace(regressors=np.column_stack([rest.regressors, push[inside]])))
-        most = scaled.coefficients[-1] + 2 * np.sqrt(scaled.variance * abs(scaled.covariance[-1, -1]))
+        effect, error = scaled.coefficients[-1], 2 * np.sqrt(scaled.variance * abs(scaled.covariance[-1, -1]))
+        if is_called_off and effect - error < _DEAD and effect + error >= -_DEAD:
+            return 0.0
         # An output that a controller holds against its loads also seems to ignore the inputs.
         is_held = _overlap(spell.output, regression.output[outside]) and is_under_feedback(windows.samples.within(rows))
-        if most < _DEAD and not is_held:
-            return float(most)
+        if effect + error < _DEAD and not is_held:
+            return float(effect + error)
     return None
 
 
@@ -118,7 +125,8 @@ def _windows(samples: Samples, running: Samples) -> Windows:
     quickest = np.fmin.reduce(rise_times(running), initial=np.inf)
     longest = np.count_nonzero(running.usable) / (4 * samples.least_windows)
     typical_spell = np.median([stop - start for start, stop in spells(running.usable)] or [0])
-    return Windows(samples, max(int(min(quickest / 4, longest, typical_spell / (4 * LAGS))), 1))
+    stride = max(int(min(quickest / 4, longest, typical_spell / (4 * LAGS))), 1)
+    return Windows(samples, stride, at_instants=stride > 1 and not is_under_feedback(running))
 
 
 # --- Without a column of modes
@@ -145,6 +153,17 @@ def _is_at_rest(samples: Samples, parked: Array) -> bool:
     inputs = samples.values[:, : samples.n_u]
     setting = inputs[parked.argmax()]
     return bool(parked.any() and (not setting.any() or (setting == inputs[samples.usable].min(axis=0)).all()))
+
+
+def _lets_an_output_go(samples: Samples, parked: Array) -> bool:
+    """Whether an output leaves its usual range once the inputs are parked, as with a valve wide open on a cold pipe."""
+    if not parked.any() or not (samples.usable & ~parked).any():
+        return False
+    outputs = samples.values[:, samples.n_drivers :]
+    low, high = np.quantile(outputs[samples.usable & ~parked], [0.01, 0.99], axis=0)
+    distance = np.maximum(low - outputs, outputs - high) / np.where(high > low, high - low, np.inf)
+    at_starts = np.median(distance[[start for start, _ in spells(parked)]], axis=0)
+    return bool(np.any(np.median(distance[parked], axis=0) > np.maximum(at_starts, 0) + 0.25))
 
 
 def _unanswered(windows: Windows) -> Iterator[Array]:
