@@ -29,12 +29,11 @@ from fedctrl.prediction import (
     predicts_like,
 )
 from fedctrl.saving import Document, register
-from fedctrl.scheduling._basis import moved
+from fedctrl.scheduling._model import moved
 from fedctrl.scheduling._report import ScheduleReport, report
-from fedctrl.scheduling._saved import schedule_document, schedule_from_document
-from fedctrl.scheduling._schedule import Schedule, fit_schedule
-from fedctrl.scheduling._search import SUSPECT
-from fedctrl.scheduling._sources import coverage_of, sources_of
+from fedctrl.scheduling._schedule import FittedSchedule, schedule_of
+from fedctrl.scheduling._search import SUSPECT, search
+from fedctrl.scheduling._units import logs_of
 
 _GRACE = 0.1  # of the range that was seen: this far beyond it, a prediction is not yet called an extrapolation
 
@@ -75,17 +74,18 @@ class ScheduledPredictor(Predictor):
             with collected_warnings() as linear_warnings:
                 linear = FederatedPredictor(target, others, t_ini, horizon, feedthrough=feedthrough)
             with collected_warnings() as own_warnings:
-                sources = sources_of([target, *others], linear)
-            coverage = coverage_of(sources)
+                logs = logs_of([target, *others], np.ones(1 + len(others)), linear)
+            coverage = np.array([log.extent for log in logs])
             _require_movement(columns or (), coverage, signals)
-            schedule = fit_schedule(sources, linear, columns)
+            found = search(logs, linear, columns)
+            schedule = None if found is None else schedule_of(found, logs[0].runs or [])
         self._set(linear, schedule, coverage)
         if schedule is not None:
             own_warnings += [doubt.message for doubt in self.doubts]
         for message in linear_warnings if schedule is None else own_warnings:
             warn(message)
 
-    def _set(self, linear: FederatedPredictor, schedule: Schedule | None, coverage: Array) -> None:
+    def _set(self, linear: FederatedPredictor, schedule: FittedSchedule | None, coverage: Array) -> None:
         centre, scale = extent_of(linear)[:2] if schedule is None else (schedule.centre, schedule.scale)
         super().__init__(
             t_ini=linear.t_ini, horizon=linear.horizon, data=linear.record, operating_point=centre, scale=scale
@@ -102,7 +102,7 @@ class ScheduledPredictor(Predictor):
     @property
     def on(self) -> tuple[str, ...]:
         """The names of the scheduling signals, the one that matters most first. Empty if the plant is linear."""
-        columns = () if self._schedule is None else self._schedule.estimate.basis.on
+        columns = () if self._schedule is None else self._schedule.basis.on
         return tuple(self.signals.names[column] for column in columns)
 
     @property
@@ -111,7 +111,7 @@ class ScheduledPredictor(Predictor):
         if self._schedule is None:
             return {}
         low, high = self._schedule.seen.tolist()
-        return {self.signals.names[i]: (low[i], high[i]) for i in self._schedule.estimate.basis.on}
+        return {self.signals.names[i]: (low[i], high[i]) for i in self._schedule.basis.on}
 
     @property
     def linear(self) -> FederatedPredictor:
@@ -187,7 +187,7 @@ class ScheduledPredictor(Predictor):
 
     @property
     def operating_points(self) -> Array:
-        return self._linear.operating_points if self._schedule is None else self._schedule.points.copy()
+        return self._linear.operating_points if self._schedule is None else self._schedule.operating_points.copy()
 
     @property
     def affine(self) -> bool:
@@ -242,9 +242,9 @@ class ScheduledPredictor(Predictor):
 
         runs = runs_as(data, self.signals, "The new record")
         schedule = self._schedule.with_runs(runs, self.signals, forgetting, continues)
-        new._set(linear, schedule, schedule.coverage)
-        for column in schedule.estimate.basis.on:
-            least, greatest = schedule.coverage[0, :, column]
+        new._set(linear, schedule, np.concatenate([schedule.own_reach[None], self._coverage[1:]]))
+        for column in schedule.basis.on:
+            least, greatest = schedule.own_reach[:, column]
             if least < schedule.seen[0, column] or greatest > schedule.seen[1, column]:
                 warn(
                     f"The new samples take {self.signals.names[column]} further from the first fit's range than an "
@@ -321,14 +321,16 @@ def _require_movement(columns: tuple[int, ...], coverage: Array, signals: Signal
 def _document(predictor: ScheduledPredictor) -> Document:
     if not predictor._predicts_by_fit():
         return behaviour_document(predictor)
-    schedule = None if predictor._schedule is None else schedule_document(predictor._schedule)
+    schedule = None if predictor._schedule is None else predictor._schedule.document()
     return {"linear": predictor.linear, "coverage": predictor._coverage, "schedule": schedule}
 
 
 def _from_document(document: Document) -> ScheduledPredictor:
     linear, coverage, saved = document["linear"], document["coverage"], document["schedule"]
+    if len(coverage) != len(linear.units):
+        raise ValueError("its ranges do not fit its units")
     predictor = ScheduledPredictor.__new__(ScheduledPredictor)
-    predictor._set(linear, None if saved is None else schedule_from_document(saved, linear, coverage), coverage)
+    predictor._set(linear, None if saved is None else FittedSchedule.from_document(saved, linear), coverage)
     return predictor
 
 

@@ -1,38 +1,70 @@
-"""A fitted schedule, in the user's units: the model, the range in which it holds, and the units behind it."""
+"""A fitted schedule, in the user's units: the model and its uncertainty, its range, its updates and its saved form."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.base.linalg import gram, triangular
 from fedctrl.base.signals import Signals
 from fedctrl.data import windows
 from fedctrl.prediction import Linearization, Model, Predictor
-from fedctrl.scheduling._estimate import Estimate, estimate_of
-from fedctrl.scheduling._lessons import CONTEXT, instructive_histories
-from fedctrl.scheduling._records import Source
-from fedctrl.scheduling._search import search
-from fedctrl.scheduling._sources import coverage_of
-from fedctrl.scheduling._steady import at_rest, nearest_steady_states, spanning_points
+from fedctrl.saving import Document
+from fedctrl.scheduling._likelihood import LEAST_NOISE, NARROWEST_SPREAD, SampleRows, UnitLikelihood
+from fedctrl.scheduling._model import Basis, ScheduledArx, nearest_steady_states, spanning_points
+from fedctrl.scheduling._posterior import coefficients_given
+from fedctrl.scheduling._search import FoundSchedule
+from fedctrl.scheduling._units import CONTEXT, instructive_pieces, range_of, some_of
 
 _SHOWN = 25.0  # how far the χ² of a driver's slopes must pass their number
+_STRANGERS = 0.25  # before the target's log: the chance that a path's gain is not its peers', but ±100 % off
+_BLOCK = 5_000  # histories of an update whose regressors are held at once
+_NOISE_MEMORY = 20.0  # the noise known from the fleet, or left by forgetting, has the weight of this many samples
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
-    """The target's scheduled model. `weights` and `coverage` have a row per unit, the target first."""
+class FittedSchedule:
+    """The target's scheduled model, with a Gaussian distribution of each output's coefficients.
 
-    estimate: Estimate
+    The prior is centred on the first fit. So what forgetting takes away falls back to that fit, and a long stay at one
+    operating point does not erase the others. Coefficients and variances are in scaled signals.
+    """
+
+    basis: Basis
+    coefficients: Array
+    """outputs × regressors."""
+    first_coefficients: Array
+    """Before any update."""
+    beyond: Array
+    """See :class:`ScheduledArx`."""
+    prior_ratios: Array
+    """outputs × regressors: the prior variances, as multiples of `pool_noise`."""
+    grams: Array
+    """For each output, the Gram matrix of [regressors, error of the first coefficients], whitened."""
+    pool_noise: Array
+    """The variance of each output's innovations in the rows behind `grams`."""
+    noise: Array
+    """The variance of the target's errors one step ahead."""
+    noise_samples: float
+    """How many samples `noise` rests on."""
+    noise_ratios: Array
+    """outputs × 2: the target's, for its whitening filter."""
+    innovation_share: Array
+    """What that filter leaves of `noise`."""
+    gain_evidence: Array
+    """See :meth:`UnitLikelihood.gain_evidence`: that of all the target's samples."""
     weights: Array
+    """A weight per unit, the target first."""
     target_distance: float
     """From the fleet's model, in standard deviations of the like units."""
-    coverage: Array
-    """units × (least, greatest) × signals."""
-    points: Array
+    own_reach: Array
+    """(least, greatest) × signals: the range that the target saw."""
+    reach: Array
+    """The same, together with its like peers."""
+    operating_points: Array
     """Steady states that span the range."""
     centre: Array
     """The steady state nearest to the mean of the target's record."""
@@ -42,28 +74,33 @@ class Schedule:
     """The target's newest samples."""
 
     @cached_property
+    def model(self) -> ScheduledArx:
+        return ScheduledArx(self.basis, self.coefficients, self.beyond)
+
+    @property
     def seen(self) -> Array:
-        """(least, greatest) × signals: the range that like units saw, as far as the model can follow it."""
-        basis, like = self.estimate.basis, self.coverage[self.weights > 0]
-        return np.array([like[:, 0].min(axis=0), like[:, 1].max(axis=0)]).clip(basis.low, basis.low + basis.span)
+        """`reach`, as far as the model can follow it."""
+        return self.reach.clip(self.basis.low, self.basis.low + self.basis.span)
+
+    # --- Predictions
 
     def roll_out(self, windows: Array, load: Array | None = None) -> Array:
         """The windows, cases × (t_ini + steps) × signals, with their future outputs filled in."""
-        basis = self.estimate.basis
+        basis = self.basis
         scaled_load = 0.0 if load is None else load / basis.span[basis.n_drivers :]
-        return basis.low + basis.span * self.estimate.model.roll_out(basis.scaled(windows), scaled_load)
+        return basis.low + basis.span * self.model.roll_out(basis.scaled(windows), scaled_load)
 
     def step(self, histories: Array) -> Linearization:
         """The next outputs and their slopes, for rows of [t_ini past samples, this sample's drivers]."""
         low, span, output_low, output_span, slope_scale = self._scaling
-        outputs, slopes = self.estimate.model.step((histories[:, : len(low)] - low) / span)
+        outputs, slopes = self.model.step((histories[:, : len(low)] - low) / span)
         jacobian = np.zeros((*outputs.shape, histories.shape[1]))
         np.multiply(slopes, slope_scale, out=jacobian[..., : len(low)])
         return Linearization(output_low + output_span * outputs, jacobian)
 
     def linearize(self, window: Array, load: Array | None) -> Linearization:
         """The outputs predicted for a window, and their slopes: those of each step, chained along the roll-out."""
-        basis = self.estimate.basis
+        basis = self.basis
         filled = self.roll_out(window[None], load)[0]
         step_slopes = self.step(windows(filled, basis.order + 1)[:, : -basis.n_y]).jacobian
 
@@ -76,87 +113,181 @@ class Schedule:
         future_outputs = np.s_[basis.order :, basis.n_drivers :]
         return Linearization(filled[future_outputs], sensitivity.reshape(*window.shape, -1)[future_outputs])
 
+    @cached_property
+    def _scaling(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The box's corner and size for the lagged values, the same for the outputs, and the factor on the slopes."""
+        basis = self.basis
+        low, span = basis.at_rest(basis.low), basis.at_rest(basis.span)
+        output_low, output_span = basis.low[basis.n_drivers :], basis.span[basis.n_drivers :]
+        return low, span, output_low, output_span, output_span[:, None] / span
+
+    # --- Local models, and how sure they are
+
     def model_at(self, sample: Array, signals: Signals, name: str | None) -> Model:
         """The tangent to the model at a plant that has stayed at `sample`."""
-        estimate, basis = self.estimate, self.estimate.basis
-        history = np.tile(sample, basis.order + 1)[: -basis.n_y]
-        outputs, slopes = self.step(history[None])
+        basis = self.basis
+        outputs, slopes = self.step(np.tile(sample, basis.order + 1)[None, : -basis.n_y])
         coefficients = np.column_stack([outputs[0] - sample[basis.n_drivers :], slopes[0]])
 
         _, _, _, output_span, slope_scale = self._scaling
-        scaled = estimate.local_uncertainty(at_rest(estimate.model, basis.scaled(sample)))
-        uncertainty = np.zeros((*coefficients.shape, scaled.shape[-1]))
-        uncertainty[:, : 1 + basis.lagged] = scaled * np.column_stack([output_span, slope_scale])[..., None]
-        noise = np.diag(estimate.noise * output_span**2)
-        return Model(signals, coefficients, sample, self.scale, noise, uncertainty, name)
+        to_user = np.column_stack([output_span, slope_scale])[..., None]
+        of_the_fit = self._local_uncertainty(basis.at_rest(basis.scaled(sample))) * to_user
+        of_driver = np.eye(basis.width)[basis.signal_at, : basis.n_drivers]
+        as_a_stranger = slopes[0, :, : basis.lagged, None] * of_driver * self.stranger_deviations[:, None]
+
+        uncertainty = np.zeros((*coefficients.shape, 1 + basis.lagged + basis.n_drivers))
+        uncertainty[:, : 1 + basis.lagged, : -basis.n_drivers] = of_the_fit
+        uncertainty[:, 1 : 1 + basis.lagged, -basis.n_drivers :] = as_a_stranger
+        return Model(signals, coefficients, sample, self.scale, np.diag(self.noise * output_span**2), uncertainty, name)
+
+    @cached_property
+    def stranger_deviations(self) -> Array:
+        """outputs × drivers: by what share each path's gain may be off because the target is not like its peers.
+
+        It is next to nothing where the target's own log bears the path out.
+        """
+        information, pull = self.gain_evidence
+        variance = 1 / (1 + information)
+        log_odds = np.log(_STRANGERS / (1 - _STRANGERS)) + 0.5 * (pull**2 * variance + np.log(variance))
+        return np.sqrt((variance + (pull * variance) ** 2) / (1 + np.exp(-log_odds)))
 
     @cached_property
     def responds(self) -> Array:
         """For each driver, whether its effect on some output, at some operating point, is beyond doubt."""
-        estimate, basis = self.estimate, self.estimate.basis
+        basis = self.basis
         found = np.zeros(basis.n_drivers, bool)
-        for lagged in at_rest(estimate.model, basis.scaled(self.points)):
-            slopes, uncertainty = estimate.model.step(lagged[None])[1][0], estimate.local_uncertainty(lagged)
+        for lagged in basis.at_rest(basis.scaled(self.operating_points)):
+            slopes, uncertainty = self.model.step(lagged[None])[1][0], self._local_uncertainty(lagged)
             for driver, output in np.ndindex(basis.n_drivers, basis.n_y):
                 places = basis.places(driver)
                 deviations = np.linalg.lstsq(uncertainty[output, 1 + places], slopes[output, places], rcond=1e-9)[0]
                 found[driver] |= deviations @ deviations > len(places) + _SHOWN
         return found
 
-    def with_runs(self, runs: list[Array], signals: Signals, forgetting: float, continues: bool) -> Schedule:
-        """The schedule after further runs of the target."""
-        basis = self.estimate.basis
-        before = self.tail if continues else self.tail[:0]
-        tail = _tail_of(runs[-1] if len(runs) > 1 else np.vstack([before, runs[0]]), basis.order)
-        histories = instructive_histories(before, runs, signals, basis.order, basis.feedthrough)
-        if not len(histories):
-            return replace(self, tail=tail)
-        estimate = self.estimate.with_histories(basis.scaled(histories), forgetting)
-
-        samples, coverage = histories.reshape(-1, basis.width), self.coverage.copy()
-        coverage[0, 0] = np.minimum(coverage[0, 0], samples.min(axis=0))
-        coverage[0, 1] = np.maximum(coverage[0, 1], samples.max(axis=0))
-        old_points = np.vstack([self.centre, self.points])
-        moved, found = nearest_steady_states(estimate.model, basis.scaled(old_points))
-        points = np.where(found[:, None], basis.low + basis.span * moved, old_points)
-        return replace(self, estimate=estimate, coverage=coverage, centre=points[0], points=points[1:], tail=tail)
+    def _local_uncertainty(self, lagged: Array) -> Array:
+        """outputs × (1 + lagged values) × the same: U, where U Uᵀ is the covariance of [prediction, its slopes]."""
+        sensitivity = np.vstack([self.basis.regressors(lagged[None].clip(0.0, 1.0)), self.basis.slopes(lagged)])
+        return np.array([triangular((sensitivity @ root).T).T for root in self._covariance_roots])
 
     @cached_property
-    def _scaling(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The box's corner and size for the lagged values, the same for the outputs, and the factor on the slopes."""
-        basis = self.estimate.basis
-        low, span = np.resize(basis.low, basis.lagged), np.resize(basis.span, basis.lagged)
-        output_low, output_span = basis.low[basis.n_drivers :], basis.span[basis.n_drivers :]
-        return low, span, output_low, output_span, output_span[:, None] / span
+    def _covariance_roots(self) -> list[Array]:
+        roots = []
+        for moments, ratios, noise in zip(self.grams, self.prior_ratios, self.pool_noise, strict=True):
+            used = np.flatnonzero(ratios)
+            root = np.zeros((len(ratios), len(used)))
+            root[used] = np.sqrt(noise * ratios[used])[:, None] * coefficients_given(moments, ratios)[1]
+            roots.append(root)
+        return roots
+
+    # --- Updates
+
+    def with_runs(self, runs: list[Array], signals: Signals, forgetting: float, continues: bool) -> FittedSchedule:
+        """The schedule after further runs of the target, each sample of which fades all that is older."""
+        basis, before = self.basis, self.tail if continues else self.tail[:0]
+        schedule = replace(self, tail=_tail_of(runs[-1] if len(runs) > 1 else np.vstack([before, runs[0]]), basis))
+        pieces = instructive_pieces(before, runs, signals, basis)
+        for piece, new in pieces:
+            for start in range(len(piece) - new, len(piece), _BLOCK):
+                block = piece[max(start - CONTEXT - basis.order, 0) : start + _BLOCK]
+                schedule = schedule._with_block(block, min(_BLOCK, len(piece) - start), forgetting)
+        if not pieces:
+            return schedule
+
+        old_points = np.vstack([self.centre, self.operating_points])
+        moved, found = nearest_steady_states(schedule.model, basis.scaled(old_points))
+        points = np.where(found[:, None], basis.low + basis.span * moved, old_points)
+        return replace(schedule, centre=points[0], operating_points=points[1:])
+
+    def _with_block(self, samples: Array, new: int, forgetting: float) -> FittedSchedule:
+        """Fade the moments, and add those of the last `new` histories of these samples."""
+        basis = self.basis
+        rows = SampleRows([basis.scaled(samples)], basis)
+        age = np.arange(int(rows.count))[::-1]
+        weights, kept = np.where(age < new, forgetting**age, 0.0), forgetting**new
+        likelihood = UnitLikelihood(rows, self.model, self.noise_ratios, spread=NARROWEST_SPREAD)
+        equations = likelihood.equations(basis, np.ones_like(self.prior_ratios, bool), weights)
+
+        # A target that is noisier than its fleet counts for less, as it did in the first fit.
+        trust = np.minimum(self.pool_noise / (self.noise * self.innovation_share), 1.0)
+        grams = kept * self.grams
+        for output, (of_output, _) in enumerate(equations):
+            of_output[:, -1] -= of_output[:, :-1] @ self.first_coefficients[output]
+            grams[output] += trust[output] * gram(of_output)
+        changes = [coefficients_given(*pair)[0] for pair in zip(grams, self.prior_ratios, strict=True)]
+        learnt = replace(self, coefficients=self.first_coefficients + changes, grams=grams)
+
+        errors = rows.response + rows.points[:, basis.last_outputs] - learnt.model.step(rows.points)[0]
+        old_count = max(kept * self.noise_samples, _NOISE_MEMORY)
+        count = old_count + weights.sum()
+        shown = UnitLikelihood(rows, learnt.model, self.noise_ratios).gain_evidence(1.0 * (age < new))
+        return replace(
+            learnt,
+            noise=np.maximum((old_count * self.noise + weights @ errors**2) / count, LEAST_NOISE),
+            noise_samples=float(count),
+            gain_evidence=self.gain_evidence + shown,
+            own_reach=range_of(np.vstack([self.own_reach, samples])),
+            reach=range_of(np.vstack([self.reach, samples])),
+        )
+
+    # --- The saved form. The meaning of the coefficients is fixed by the regressors of `Basis`.
+
+    def document(self) -> Document:
+        box = {"on": list(self.basis.on), "box_low": self.basis.low, "box_span": self.basis.span}
+        return box | {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+
+    @classmethod
+    def from_document(cls, document: Document, linear: Predictor) -> FittedSchedule:
+        signals, on = linear.signals, tuple(document["on"])
+        if not on or not set(on) <= set(range(signals.width)):
+            raise ValueError("its scheduling signals are not among its signals")
+        basis = Basis(linear.t_ini, signals.n_y, linear.feedthrough, document["box_low"], document["box_span"], on)
+        sizes = document["coefficients"].shape[1], document["beyond"].shape[1]
+        if sizes != (basis.size, basis.lagged) or not np.all(basis.span > 0):
+            raise ValueError("its schedule does not fit its signals")
+        return cls(basis, *(document[field.name] for field in fields(cls)[1:]))
 
 
-def _tail_of(run: Array, t_ini: int) -> Array:
-    return run[-max(t_ini, CONTEXT) :].copy()
+def schedule_of(found: FoundSchedule, own_runs: list[Array]) -> FittedSchedule:
+    """The schedule that a search has found for the target with these runs."""
+    fit, (target, *peers) = found.fit, found.units
+    model, basis = fit.model, fit.model.basis
 
-
-def fit_schedule(sources: Sequence[Source], linear: Predictor, on: tuple[int, ...] | None) -> Schedule | None:
-    """The schedule of the first unit, which must have samples; None if `linear` does as well."""
-    found = search(sources, linear, on)
-    if found is None:
-        return None
-    model, basis, runs = found.pooled.model, found.pooled.model.basis, sources[0].runs
-    t_ini = basis.order
-    assert runs is not None
-
-    past = found.points[:, : t_ini * basis.width].reshape(-1, t_ini, basis.width)
+    visited = np.vstack([target.rows.points, *(some_of(peer.rows.points, peer.weight)[1:] for peer in peers)])
+    past = visited[:, : basis.order * basis.width].reshape(-1, basis.order, basis.width)
     points = spanning_points(model, past.mean(axis=1))
-    mean = basis.scaled(np.vstack(runs).mean(axis=0))
+    mean = basis.scaled(np.vstack(own_runs).mean(axis=0))
     steady, is_steady = nearest_steady_states(model, mean[None])
     centre = steady[0] if is_steady[0] and np.abs(steady - mean).max() < 0.25 else mean
-    beyond = model.slowest_recursion(basis.clipped(at_rest(model, points)))
     deviations = past[:, -1].std(axis=0)
-    return Schedule(
-        estimate=estimate_of(found.pooled, beyond, found.noise, sources[0].count),
+
+    own = target.rows.count
+    innovation_share = target.variance / np.maximum(np.mean(target.residuals**2, axis=0), target.variance)
+    innovations = (own * target.variance + _NOISE_MEMORY * fit.variance) / (own + _NOISE_MEMORY)
+    grams = found.sums.for_target.copy()
+    grams[:, -1] = grams[:, :, -1] = 0.0  # about the first fit, its own rows and its prior pull nowhere
+    return FittedSchedule(
+        basis=basis,
+        coefficients=model.theta,
+        first_coefficients=model.theta,
+        beyond=model.slowest_recursion(basis.clipped(basis.at_rest(points))),
+        prior_ratios=fit.ratios,
+        grams=grams,
+        pool_noise=fit.variance,
+        noise=innovations / innovation_share,
+        noise_samples=own,
+        noise_ratios=target.ratios,
+        innovation_share=innovation_share,
+        gain_evidence=UnitLikelihood(target.rows, model, target.ratios).gain_evidence(),
         weights=found.weights,
         target_distance=found.target_distance,
-        coverage=coverage_of(sources),
-        points=basis.low + basis.span * points,
+        own_reach=range_of(np.vstack(own_runs)),
+        reach=found.reach,
+        operating_points=basis.low + basis.span * points,
         centre=basis.low + basis.span * centre,
         scale=basis.span * np.where(deviations > 1e-9, deviations, 1.0),
-        tail=_tail_of(runs[-1], t_ini),
+        tail=_tail_of(own_runs[-1], basis),
     )
+
+
+def _tail_of(run: Array, basis: Basis) -> Array:
+    return run[-max(basis.order, CONTEXT) :].copy()

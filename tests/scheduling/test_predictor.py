@@ -7,8 +7,7 @@ import pytest
 from nonlinear_plants import fleet, lag, record, rest, scheduled, tank, tank_pole, valve, valve_gain
 
 import fedctrl as fc
-from fedctrl.scheduling._arx import ScheduledArx
-from fedctrl.scheduling._basis import Basis
+from fedctrl.scheduling._model import Basis, ScheduledArx
 
 
 def error(predictor, data):

@@ -4,11 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from fedctrl.saving._kinds import Document
-from fedctrl.saving._migrations import v2, v3_controllers, v3_fits
+from fedctrl.saving._migrations import v2, v3_controllers, v3_fits, v3_scheduled
 
 _CHAIN: dict[int, dict[str, Callable[[Document], Document]]] = {
     2: v2.FROM_V1,
-    3: v3_controllers.FROM_V2 | v3_fits.FROM_V2,
+    3: v3_controllers.FROM_V2 | v3_fits.FROM_V2 | v3_scheduled.FROM_V2,
 }
 """For each version, how to reach it from the one before: by kind. A kind that is not listed did not change."""
 
