@@ -16,6 +16,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import TypeAlias
 
@@ -194,7 +195,8 @@ class UnitLikelihood:
         self.noises = []
         for output in range(basis.n_y):
             own_past = usual_slopes[output, basis.places(basis.n_drivers + output)[::-1]]
-            self.noises.append(noise_with(np.append(1.0, -own_past), ratios[output]))
+            denominator = np.append(1.0, -own_past)
+            self.noises.append(replace(noise_with(denominator[:20], ratios[output]), denominator=denominator))
         by_output = [rows.whiten(columns[:, output], noise) for output, noise in enumerate(self.noises)]
         whitened, self._sensor_shares = map(np.array, zip(*by_output, strict=True))
         self.gram = gram(whitened)
