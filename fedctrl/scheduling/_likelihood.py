@@ -195,8 +195,7 @@ class UnitLikelihood:
         self.noises = []
         for output in range(basis.n_y):
             own_past = usual_slopes[output, basis.places(basis.n_drivers + output)[::-1]]
-            denominator = np.append(1.0, -own_past)
-            self.noises.append(replace(noise_with(denominator[:20], ratios[output]), denominator=denominator))
+            self.noises.append(_noise(np.append(1.0, -own_past), ratios[output]))
         by_output = [rows.whiten(columns[:, output], noise) for output, noise in enumerate(self.noises)]
         whitened, self._sensor_shares = map(np.array, zip(*by_output, strict=True))
         self.gram = gram(whitened)
@@ -291,12 +290,16 @@ class UnitLikelihood:
         """One Gauss–Newton step. The likelihood is far from quadratic in the ratios, so the step is kept short."""
         ratios, denominator = self.ratios[output], self.noises[output].denominator
         innovations, residuals = self._innovations[output], self.residuals[:, [output]]
-        nudged = [noise_with(denominator, ratios + nudge) for nudge in _RATIO_NUDGE * np.eye(2)]
+        nudged = [_noise(denominator, ratios + nudge) for nudge in _RATIO_NUDGE * np.eye(2)]
         slopes = np.array([self.rows.whiten(residuals, noise)[0][:, 0] - innovations for noise in nudged])
         slopes /= _RATIO_NUDGE
         information = slopes @ slopes.T / self.variance[output] + np.diag(_RATIO_DEVIATIONS**-2)
         gradient = slopes @ innovations / self.variance[output] + (ratios - USUAL_RATIOS) / _RATIO_DEVIATIONS**2
         return ratios - np.linalg.solve(information, gradient).clip(-_RATIO_STEP, _RATIO_STEP)
+
+
+def _noise(denominator: Array, ratios: Array) -> Noise:
+    return replace(noise_with(denominator[:20], ratios), denominator=denominator)
 
 
 def changes_given(grams: Array, deviations: Array) -> tuple[Array, Array]:
