@@ -7,7 +7,7 @@ predictor ─► plants that its data allow ─┬─► review: one law on all 
 
 from fedctrl.trust._assessment import Range
 from fedctrl.trust._experiment import Experiment, next_experiment
-from fedctrl.trust._review import Review, review
+from fedctrl.trust._review import Review, review, survives
 from fedctrl.trust._tune import tune
 
-__all__ = ["Experiment", "Range", "Review", "next_experiment", "review", "tune"]
+__all__ = ["Experiment", "Range", "Review", "next_experiment", "review", "survives", "tune"]

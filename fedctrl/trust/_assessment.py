@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.base.errors import FedctrlError, collected_warnings
+from fedctrl.control import Design, design_after_losing
+from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._laws import PID, Law
+from fedctrl.trust._corners import judged_points
+from fedctrl.trust._laws import PID, PredictiveLaw, linear_laws
 from fedctrl.trust._loops import BAND, Loops, margins
 from fedctrl.trust._plants import OperatingPoint, Plants
 
@@ -17,6 +22,7 @@ _UNSTABLE = {"gain_margin": 1.0, "phase_margin": 0.0, "delay_margin": 0.0}
 """The figures of an unstable loop. All others are infinite."""
 
 _SLIGHT = 0.25  # of a disturbance's usual effect: on a plant that it hardly moves, a slight harm is none
+_LOSS_PLANTS = 20
 _RIVAL_PLANTS = 8
 _DETUNINGS = 2.0 ** np.arange(1, -7, -0.5)
 
@@ -40,7 +46,7 @@ class Assessment:
     """Each array has one entry per plant. The model itself comes first."""
 
     point: OperatingPoint
-    law: Law
+    law: PredictiveLaw
     stable: Array
     figures: dict[str, Array]
     """By the name of the review's field, in the user's units; and what only the findings need."""
@@ -77,7 +83,7 @@ class Assessment:
         return np.array([criteria.quantile(each, criteria.MOST) for each in harm.T])
 
 
-def assess(point: OperatingPoint, law: Law) -> Assessment:
+def assess(point: OperatingPoint, law: PredictiveLaw) -> Assessment:
     factors = law.at(point.plants.grid.frequencies)
     found = [_figures(Loops(some, law, factors), point) for some in point.plants.batches()]
     figures = {name: joined([batch[name] for batch in found]) for name in found[0]}
@@ -120,6 +126,30 @@ def _figures(loops: Loops, point: OperatingPoint) -> dict[str, Array]:
     }
 
 
+# --- With signals out of service
+
+
+def is_survived(predictor: Predictor, design: Design, names: Iterable[str]) -> bool:
+    """Whether some loop is left without these inputs and outputs, and is stable on nearly all plants."""
+    names = list(names)
+    design = design.changed(out_of_service=[*design.out_of_service, *(name for name in names if name in predictor.inputs)])
+    design = design_after_losing(predictor, design, [name for name in names if name not in predictor.inputs])
+    if len(design.held_inputs) == len(predictor.inputs) or not design.tracking().weight("Q").any():
+        return False
+    try:
+        with collected_warnings():
+            points = judged_points(predictor, design)
+            laws = linear_laws(predictor, design, points)
+    except FedctrlError:
+        return False
+    for point, law in zip(points, laws, strict=True):
+        loops = Loops(point.plants[: 1 + _LOSS_PLANTS], law)
+        peaks = Range.of(np.where(loops.seems_stable, loops.peak_sensitivity, np.inf))
+        if not (law.stabilises(point.plants[:1]) and peaks.high < np.inf and peaks.median <= criteria.BEARABLE):
+            return False
+    return True
+
+
 # --- Rivals
 
 
@@ -137,8 +167,8 @@ def rivals(found: Assessment) -> list[Rival]:
     """The controller under which the log was taken, if it is known; and plain PI loops, if any are robust."""
     point, tracked = found.point, found.law.tracked
     plants, n_d = point.plants[: 1 + _RIVAL_PLANTS], point.model.signals.n_d
-    laws = {"plain PI": _plain_pi(point, plants, tracked)}
-    if point.evidence.controller is not None:
+    laws = {"plain PI": _plain_pi(point, plants, tracked, np.flatnonzero(found.law.regulator.moves))}
+    if point.evidence.controller is not None and found.law.regulator.moves.all() and not point.corner:
         present = PID(point.evidence.controller, n_d)
         laws = {"present": present if present.stabilises(plants[:1]) else None} | laws
 
@@ -158,9 +188,9 @@ def _errors(loops: Loops, tracked: Array) -> Array:
     return np.where(loops.seems_stable, errors, np.inf)
 
 
-def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array) -> PID | None:
+def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array, free: Array) -> PID | None:
     """One loop per output by a rule of thumb, all detuned alike to the least error within `tune`'s criteria."""
-    taps = _by_rule_of_thumb(plants, tracked)
+    taps = _by_rule_of_thumb(plants, tracked, free)
     if taps is None:
         return None
 
@@ -178,19 +208,19 @@ def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array) -> PID | No
     return next((law for law in laws if robust(law, plants) and law.stabilises(plants[:1])), None)
 
 
-def _by_rule_of_thumb(plants: Plants, tracked: Array) -> Array | None:
+def _by_rule_of_thumb(plants: Plants, tracked: Array, free: Array) -> Array | None:
     """The taps of PI loops, paired by their relative gains and set from each pair's ultimate gain and period."""
     from scipy.optimize import linear_sum_assignment
 
     response, frequencies = plants[:1].response.to_inputs[0], plants.grid.frequencies
-    steady = response[0, tracked].real
+    steady = response[0, tracked][:, free].real
     if len(tracked) > steady.shape[1]:
         return None
     relative_gains = steady * np.linalg.pinv(steady).T
     rows, inputs = linear_sum_assignment(np.abs(np.log(np.maximum(relative_gains, 1e-6))))
 
     taps = np.zeros((2, *response.shape[:0:-1]))
-    for output, paired in zip(tracked[rows], inputs, strict=True):
+    for output, paired in zip(tracked[rows], free[inputs], strict=True):
         path = response[:, output, paired]
         # The sign is read well above the steady state, where an integrator's fitted pole may lie on either side of 1.
         slow = path[np.searchsorted(frequencies, 1e-3) :]

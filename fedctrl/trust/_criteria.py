@@ -7,7 +7,9 @@ import numpy as np
 from fedctrl.base.checks import Array
 
 PLANTS = 200
-"""How many plants are drawn."""
+"""How many plants are drawn: half as many at each of several operating points, and for more than `FEW_LOOPS`."""
+
+FEW_LOOPS = 4
 
 LOW, HIGH = 0.05, 0.95
 """The ends of a range, as shares of the plants."""
@@ -23,6 +25,9 @@ PROBABLY_STABLE = 0.9
 
 ROBUST = 2.5
 """The most that the high end of the peak sensitivity may be for "go"."""
+
+BEARABLE = 5.0
+"""The most that the peak sensitivity may be for the other loops to go on while a signal is out of service."""
 
 USUAL_PEAK = 2.0
 """The peak sensitivity that `tune` keeps unless told otherwise, and that a plain PI controller is held to."""

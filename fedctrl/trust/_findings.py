@@ -12,6 +12,7 @@ from fedctrl.control import DeePCController, design_of, overridden
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust import _trials
 from fedctrl.trust._assessment import Assessment, Range, Rival
+from fedctrl.trust._corners import Outlook
 from fedctrl.trust._loops import BAND
 from fedctrl.trust._plants import OperatingPoint, is_uncertain
 from fedctrl.trust._record import GainRange
@@ -32,7 +33,7 @@ _EXPERIMENT = Remedy(
 _TUNE = Remedy("tune", "fc.tune finds a better tuning for these data, if its settings are left at their defaults.")
 _SIMULATE = Remedy("simulate", "Try your largest upset in fc.simulate.")
 
-NO_SET_POINT = "The inputs follow no set point, so the controller acts only at its limits. fc.tune gives it a target."
+NO_SET_POINT = "The inputs follow no set point, so the controller acts only at its limits. Give Q_range, as fc.tune does."
 
 
 def not_judged(cause: str) -> Finding:
@@ -186,6 +187,35 @@ def about_the_rivals(
             yield Finding("slower", seen, ok=True)
 
 
+# --- Range control, and signals out of service
+
+
+def about_the_outlook(found: Outlook, corners: int) -> Iterator[Finding]:
+    limits = [f"{name!r} at its {side} limit ({per_cent(share)})" for (name, side), share in found.binding.items()]
+    seen = f"these limits will bind, for that share of the time: {', '.join(limits)}" if limits else "no limit will bind"
+    judged = f" The loop was judged in {corners} corners of the limits." if corners > 1 else ""
+    yield Finding("binding", f"Under the loads of the log, {seen}.{judged}", ok=True)
+
+    if found.out_of_reach:
+        seen = f"Under the loads of {per_cent(found.out_of_reach)} of the log, the limits cannot all be kept."
+        remedy = Remedy("limits", "Widen them, or say by their priorities which is to give way.")
+        yield remedy.of("out of reach", seen, ok=found.out_of_reach < 0.5)
+
+    if found.savings is not None:
+        low, median, high = saving = Range.of(found.savings)
+        message = f"Against the logged operation it saves {median:.3g} per sample ({low:.3g} to {high:.3g})"
+        if found.logged_cost > 0:
+            low, median, high = (f"{100 * value / found.logged_cost:.0f}" for value in saving)
+            message += f", which is {median} % ({low} to {high} %) of the logged price × input"
+        yield Finding("saving", f"{message}.", ok=True)
+
+
+def about_losses(critical: Sequence[str]) -> Iterator[Finding]:
+    for name in critical:
+        message = f"The other loops would not survive the loss of {name!r}, so fc.run would then hand back all of them."
+        yield Finding("critical", message, ok=True, signal=name)
+
+
 # --- What the margins do not show
 
 
@@ -199,7 +229,8 @@ def about_the_rest(ctrl: DeePCController, assessments: list[Assessment], worst: 
             "probability of a stable loop cannot be judged.",
         )
 
-    if len(assessments) == 1 and not ctrl.predictor.is_linear:
+    points = len(ctrl.predictor.operating_points)
+    if points == 1 and not ctrl.predictor.is_linear:
         span = Remedy("operating points", "Give it a property operating_points that spans its range.")
         yield span.of("one point", "The predictor is not linear, and was judged at one operating point only.")
 
@@ -223,9 +254,9 @@ def about_the_rest(ctrl: DeePCController, assessments: list[Assessment], worst: 
         seen = f"A constant load will leave a steady error{share}."
         yield Remedy("offset_free", "Use offset_free=True.").of("steady error", seen, ok=True)
 
-    if len(assessments) > 1:
+    if points > 1:
         message = (
-            f"The loop was judged at {len(assessments)} operating points, at each as if the plant stayed there, "
+            f"The loop was judged at {points} operating points, at each as if the plant stayed there, "
             "and in a simulated move across the range."
         )
         yield Finding("range", message, ok=True)
@@ -249,8 +280,9 @@ def _about_the_input_limits(
         )
 
     is_stable = all(found.stable[0] for found in assessments)
-    if is_stable and (len(points) > 1 or _trials.limits_may_upset(ctrl.predictor, points, design)):
-        overshoot = _trials.extra_overshoot(ctrl.predictor, _trials.arguments_of(ctrl), worst.own_loop)
+    spans_a_range = len(ctrl.predictor.operating_points) > 1
+    if is_stable and (spans_a_range or _trials.limits_may_upset(ctrl.predictor, points, design)):
+        overshoot = _trials.extra_overshoot(ctrl.predictor, _trials.arguments_of(ctrl), worst.point)
         trial = "In a simulated step of a set point across the range of the log"
         remedy = Remedy("slow down", "Lengthen the horizon, raise R_delta or widen the limits on the inputs.")
         if overshoot > criteria.RUNAWAY_STEP:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -12,7 +13,9 @@ from fedctrl.base.checks import Array
 from fedctrl.control import (
     Design,
     default_gain,
-    feedback_of,
+    FrozenStep,
+    feedback_at,
+    output_shifts,
     frozen_step,
     scaled_gain,
     state_scale,
@@ -20,7 +23,7 @@ from fedctrl.control import (
 )
 from fedctrl.prediction import Model, Predictor, scaled_coefficients
 from fedctrl.trust._frequencies import at_frequencies
-from fedctrl.trust._plants import Plants
+from fedctrl.trust._plants import Corner, OperatingPoint, Plants
 
 _DOUBLINGS = 24  # what has not come to rest after 2^24 samples counts as unstable
 _AT_REST, _RUN_AWAY = 1e-3, 1e30
@@ -96,9 +99,16 @@ class Filter:
     window: Window
     K: Array
 
+    @classmethod
+    def of(cls, window: Window, gain: Array, design: Design) -> Filter:
+        """From a gain in the user's units. An output that is out of service corrects nothing."""
+        return cls(window, scaled_gain(window.model, gain) * design.outputs_in_service)
+
     @cached_property
     def is_stable(self) -> bool:
-        return comes_to_rest(self.window.corrected(self.window.A, self.K))
+        """The load of an output that is not read stays as it is, which does no harm."""
+        fading = 1.0 if self.K.any(axis=0).all() else 1 - 1e-6
+        return comes_to_rest(fading * self.window.corrected(self.window.A, self.K))
 
     def innovation(self, frequencies: Array) -> Array:
         """frequencies × outputs × (u, y, d)."""
@@ -122,6 +132,8 @@ class Regulator:
     F: Array
     D: Array
     G: Array
+    moves: Array
+    """Marks the inputs that are neither at a bound nor out of service."""
 
     @cached_property
     def is_stable(self) -> bool:
@@ -155,22 +167,37 @@ class PredictiveLaw(NamedTuple):
         return self.regulator.is_stable and self.filter.is_stable  # the separation principle
 
 
-def linear_law(predictor: Predictor, design: Design, at: Array, window: Window | None = None) -> PredictiveLaw:
-    """The law near the sample `at`. It raises an ArgumentError if the law is not linear even there.
+def linear_laws(
+    predictor: Predictor, design: Design, points: list[OperatingPoint], like: Sequence[PredictiveLaw] = ()
+) -> list[PredictiveLaw]:
+    """The law near each point. It raises an ArgumentError if the law is not linear even there.
 
-    A price only shifts the inputs, and so has no part in it. `window` is that of another law there, if one is at hand.
+    `like` are other laws at the same points, if any are at hand, whose windows serve again.
     """
-    step = frozen_step(predictor, replace(design, limits={}, risk=None, price=None, price_size=0.0), at)
-    model, feedback = step.model, feedback_of(step.law)
-    input_scale, disturbance_scale, output_scale = np.split(model.scale, [model.signals.n_u, model.signals.n_drivers])
-    window = window or Window(model, bool(design.offset_free))
-    regulator = Regulator(
-        window,
-        F=feedback.on_state * state_scale(model) / input_scale[:, None],
-        D=feedback.on_disturbances * disturbance_scale / input_scale[:, None],
-        G=feedback.on_references * output_scale / input_scale[:, None],
-    )
-    return PredictiveLaw(regulator, Filter(window, scaled_gain(model, step.observer.gain[:-1])))
+    if design.Q_range is None:  # a price only shifts the inputs, and no limit is active
+        design = replace(design, limits={}, price=None, price_size=0.0)
+    design, laws = replace(design, risk=None), []
+    for i, point in enumerate(points):
+        if not i or point.sample is not points[i - 1].sample:
+            step = frozen_step(predictor, design, point.sample)
+            window = like[i].filter.window if like else Window(step.model, bool(design.offset_free))
+            estimate = Filter.of(window, step.observer.gain[:-1], design)
+        laws.append(PredictiveLaw(_regulator(step, window, point.corner), estimate))
+    return laws
+
+
+def _regulator(step: FrozenStep, window: Window, corner: Corner) -> Regulator:
+    model, feedback, signals = step.model, feedback_at(step, corner), step.model.signals
+    input_scale, disturbance_scale, output_scale = np.split(model.scale, [signals.n_u, signals.n_drivers])
+    F = feedback.on_state * state_scale(model) / input_scale[:, None]
+    D = feedback.on_disturbances * disturbance_scale / input_scale[:, None]
+    G = feedback.on_references * output_scale / input_scale[:, None]
+
+    # A binding limit takes the place of a set point. To raise it is to lower the output's level.
+    binding = [name for name, _ in corner]
+    at_a_limit = np.isin(signals.outputs, binding)
+    G[:, at_a_limit] = -F @ output_shifts(model)[:, at_a_limit]
+    return Regulator(window, F, D, G, moves=~np.isin(signals.inputs, [*binding, *step.design.out_of_service]))
 
 
 class PID(NamedTuple):
@@ -217,7 +244,7 @@ class PID(NamedTuple):
 
 def _heeded(gain: Array) -> Array:
     reach = np.abs(gain).max(axis=0)
-    return np.flatnonzero(reach > 1e-6 * reach.max())
+    return np.flatnonzero(reach > 1e-5 * reach.max())
 
 
 def comes_to_rest(transition: Array) -> bool:

@@ -85,7 +85,11 @@ class Loops:
     @cached_property
     def sensitivity(self) -> Array:
         """The largest gain from a disturbance on the outputs to the outputs, plants × frequencies."""
-        return largest_gain(np.eye(self.G.shape[-2]) + self.noise_to_outputs)
+        identity = np.eye(self.G.shape[-2])
+        is_tracked = identity[self.law.tracked].any(axis=0)
+        # An output that is left free may be moved as far as the others need. Only a loop through it counts.
+        counts = np.maximum(np.outer(is_tracked, is_tracked), identity)
+        return largest_gain((identity + self.noise_to_outputs) * counts)
 
     @property
     def peak_sensitivity(self) -> Array:

@@ -21,6 +21,10 @@ _FOR_POLES = 40  # plants
 _AT_ONCE = 2**17  # entries of the responses that are worked on together, which bounds the memory
 
 
+Corner = tuple[tuple[str, str], ...]
+"""The limits that bind together, each as (signal, "lower" or "upper")."""
+
+
 class Response(NamedTuple):
     """plants × frequencies × …"""
 
@@ -150,6 +154,8 @@ class OperatingPoint:
     """The model itself comes first."""
     evidence: Evidence = field(default_factory=Evidence)
     """What the log shows beside the model. The drawn plants span it."""
+    corner: Corner = ()
+    """In range control."""
 
     @cached_property
     def growth(self) -> float:
@@ -174,11 +180,12 @@ class OperatingPoint:
         return dict(zip(self.model.signals.names, self.sample.tolist(), strict=True))
 
     def in_words(self, among: list[OperatingPoint]) -> str:
-        """As " at level = 3, valve = 40", by the signals that differ among the points; empty if there is only one."""
+        """As " at level = 3", by the signals that differ among the points, and by the limits that bind."""
         differs = np.ptp([other.sample for other in among], axis=0) > 0
         values = [f"{name} = {value:.4g}" for name, value in self.values.items()]
         named = [value for value, is_named in zip(values, differs, strict=True) if is_named]
-        return f" at {', '.join(named)}" if named else ""
+        limits = ", ".join(f"{name!r} at its {side} limit" for name, side in self.corner)
+        return (f" at {', '.join(named)}" if named else "") + (f" with {limits}" if limits else "")
 
 
 _latest: WeakKeyDictionary[Predictor, list[OperatingPoint]] = WeakKeyDictionary()
@@ -194,7 +201,8 @@ def operating_points(predictor: Predictor) -> list[OperatingPoint]:
         return kept
     record = predictor.record if all(map(is_uncertain, models)) else None
     evidence = Evidence() if record is None else evidence_of(record, predictor.model_at(), len(samples) == 1)
-    count = criteria.PLANTS if len(samples) == 1 else criteria.PLANTS // 2
+    is_small = len(samples) == 1 and predictor.signals.n_y <= criteria.FEW_LOOPS
+    count = criteria.PLANTS if is_small else criteria.PLANTS // 2
     points = [
         OperatingPoint(sample, model, _spanning(model, count, evidence), evidence)
         for sample, model in zip(samples, models, strict=True)

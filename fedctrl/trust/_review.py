@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache, cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,8 +16,11 @@ from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import Result, html_card
 from fedctrl.control import DeePCController, Design, design_of, overridden
 from fedctrl.trust import _drawings, _findings
-from fedctrl.trust._assessment import Assessment, Range, Rival, assess, rivals
-from fedctrl.trust._laws import linear_law
+from fedctrl.trust._assessment import Assessment, Range, Rival, assess, is_survived, rivals
+from fedctrl.trust._laws import linear_laws
+from fedctrl.trust._corners import judged_points, outlook
+from fedctrl.prediction import Predictor
+from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._plants import is_uncertain, operating_points
 from fedctrl.trust._tune import finds_better
 
@@ -81,10 +84,21 @@ class Review(Result):
     """The largest error after such a load, in the output's typical size."""
     findings: tuple[Finding, ...] = ()
     """The reasons as data. A grave one means "stop", and any other but a remark means "caution"."""
-    critical: tuple[str, ...] = ()
-    """The inputs and outputs whose single loss the other loops would not survive. All, if that cannot be judged."""
-    _worst: Assessment | None = field(default=None)
+    binding: dict[tuple[str, str], float] = field(default_factory=dict)
+    """In range control, the share of the log under whose loads each limit would bind, by (signal, side)."""
+    saving: Range = _UNKNOWN
+    """In range control, price × input in the log, less that at the optimum under the same loads; per sample."""
+    _critical: Callable[[], tuple[str, ...]] = tuple
+    _shown: Assessment | None = field(default=None)
     _rivals: tuple[Rival, ...] = ()
+
+    @cached_property
+    def critical(self) -> tuple[str, ...]:
+        """The inputs and outputs whose single loss the other loops would not survive; all, if that cannot be judged.
+
+        For more than four loops it takes a while, so it is worked out only when it is asked for.
+        """
+        return self._critical()
 
     @property
     def beside(self) -> dict[str, dict[str, float]]:
@@ -106,15 +120,15 @@ class Review(Result):
         facts = {
             f"{finding.level}: {finding.topic} ({i})": finding.message for i, finding in enumerate(self.findings, 1)
         }
-        return html_card(f"Review: {self.verdict}", facts=facts, table=None if self._worst is None else self.to_frame())
+        return html_card(f"Review: {self.verdict}", facts=facts, table=None if self._shown is None else self.to_frame())
 
     def __str__(self) -> str:
         text = "\n".join([f"{self.verdict.capitalize()}.", *(f"- {reason}" for reason in self.reasons)])
-        return text if self._worst is None else f"{text}\n\n{self.table()}"
+        return text if self._shown is None else f"{text}\n\n{self.table()}"
 
     def rows(self) -> list[tuple[str, str, str, str]]:
         """The figures as text: (label, low, median, high)."""
-        several = self._worst is not None and self._worst.point.model.signals.n_u > 1
+        several = self._shown is not None and self._shown.point.model.signals.n_u > 1
         rows = []
         for name, label in _LABELS.items():
             low, median, high = map(_as_text, getattr(self, name))
@@ -143,7 +157,7 @@ class Review(Result):
             "reasons": list(self.reasons),
             "p_stable": _finite_or_none(self.p_stable),
         }
-        for name in _LABELS:
+        for name in *_LABELS, "saving":
             plain[name] = dict(zip(Range._fields, map(_finite_or_none, getattr(self, name)), strict=True))
         fields = "topic", "level", "signal", "remedy", "message"
         plain["findings"] = [{name: getattr(finding, name) for name in fields} for finding in self.findings]
@@ -151,6 +165,9 @@ class Review(Result):
             rival: {name: _finite_or_none(ratio) for name, ratio in ratios.items()}
             for rival, ratios in self.beside.items()
         }
+        plain["binding"] = [
+            {"signal": name, "side": side, "share": share} for (name, side), share in self.binding.items()
+        ]
         return plain | {"worst_point": self.worst_point}
 
     def draw(self, figure: Figure) -> None:
@@ -170,10 +187,10 @@ class Review(Result):
         self._draw(partial(_drawings.closed_loop, rivals=self._rivals), figure)
 
     def _draw(self, drawing: Callable[[Figure, Assessment], None], figure: Figure) -> None:
-        if self._worst is None:
+        if self._shown is None:
             _drawings.note(figure, "This loop cannot be judged.")
         else:
-            drawing(figure, self._worst)
+            drawing(figure, self._shown)
 
 
 @one_blas_thread()
@@ -193,21 +210,20 @@ def review(ctrl: DeePCController) -> Review:
             "Make one with fc.tune(predictor) or fc.DeePCController(predictor)."
         )
     findings = [each if isinstance(each, Finding) else Finding(*each) for each in ctrl.predictor.doubts]
-    if changed := [name for name in _MAKE_THE_LAW if overridden(ctrl, name) or name in vars(ctrl)]:
-        return _not_judged(ctrl, findings, f"{type(ctrl).__name__} has its own {changed[0]}, which may do anything.")
-    if _acts_only_at_limits(design_of(ctrl)):
-        return _not_judged(ctrl, findings, _findings.NO_SET_POINT)
+    if cause := _beyond_judging(ctrl):
+        return _not_judged(ctrl, findings, cause)
+    predictor, design = ctrl.predictor, design_of(ctrl)
     try:
         with collected_warnings():
-            points = operating_points(ctrl.predictor)
-            laws = [linear_law(ctrl.predictor, design_of(ctrl), point.sample) for point in points]
+            points = judged_points(predictor, design)
+            laws = linear_laws(predictor, design, points)
     except FedctrlError as error:
         return _not_judged(ctrl, findings, str(error))
 
     assessments = [assess(point, law) for point, law in zip(points, laws, strict=True)]
     worst = max(assessments, key=lambda found: found.danger)
-    tuning_helps = cache(partial(finds_better, ctrl))
     findings += _findings.about_dead_inputs(worst.point, len(worst.law.tracked))
+    tuning_helps = cache(partial(finds_better, ctrl))
 
     # Faults of the loop are told once, at the worst point that has any. No remedy for them helps a broken plant.
     if not any(finding.grave and finding.remedy == "repair" for finding in findings):
@@ -215,38 +231,68 @@ def review(ctrl: DeePCController) -> Review:
             if about_this := list(_findings.about_the_loop(found, found.point.in_words(points), tuning_helps)):
                 findings += about_this
                 break
-    others = rivals(worst) if worst.stable[0] and len(worst.law.tracked) else []
-    findings += _findings.about_the_log(worst.point)
-    findings += _findings.about_the_rest(ctrl, assessments, worst)
-    if all(finding.ok for finding in findings):
-        findings += _findings.about_the_rivals(worst, others, worst.point.in_words(points), tuning_helps)
-    if all(finding.ok for finding in findings):
-        findings.insert(0, _findings.all_is_well(worst, worst.point.in_words(points)))
 
-    ranges: dict[str, Any] = {
-        name: _over_all_points(name, assessments, worst) for name in _LABELS.keys() & worst.figures
+    # In range control, speed counts in the corner in which the plant will mostly be.
+    shown = worst if design.Q_range is None else assessments[0]
+    figures: dict[str, Any] = {
+        name: _over_all_points(name, assessments, shown) for name in _LABELS.keys() & shown.figures
     }
+    if design.Q_range is not None:
+        with collected_warnings():
+            expected = outlook(predictor, design, shown.point)
+        findings += _findings.about_the_outlook(expected, len({point.corner for point in points}))
+        figures |= {"binding": expected.binding, "saving": _UNKNOWN if expected.savings is None else Range.of(expected.savings)}
+
+    findings += _findings.about_the_log(shown.point)
+    findings += _findings.about_the_rest(ctrl, assessments, shown)
+    others = rivals(shown) if shown.stable[0] and len(shown.law.tracked) else []
+    if all(finding.ok for finding in findings):
+        findings += _findings.about_the_rivals(shown, others, shown.point.in_words(points), tuning_helps)
+
+    critical = partial(_critical, predictor, design)
+    if 1 < len(predictor.inputs) <= criteria.FEW_LOOPS and not any(finding.grave for finding in findings):
+        critical = partial(tuple, critical())
+        findings += _findings.about_losses(critical())
+    if all(finding.ok for finding in findings):
+        findings.insert(0, _findings.all_is_well(worst, worst.point.in_words(points) if len(points) > 1 else ""))
+
     is_judged = all(is_uncertain(point.model) for point in points)
     return _review(
         findings,
         p_stable=min(found.p_stable for found in assessments) if is_judged else math.nan,
-        worst_point=worst.point.values if len(points) > 1 else None,
-        critical=ctrl.predictor.inputs + ctrl.predictor.outputs,
-        _worst=worst,
+        worst_point=worst.point.values if len(predictor.operating_points) > 1 else None,
+        _critical=critical,
+        _shown=shown,
         _rivals=tuple(others),
-        **ranges,
+        **figures,
     )
 
 
-def _acts_only_at_limits(design: Design) -> bool:
-    """Whether nothing draws the outputs to a set point. A term may, unless a price drives the inputs instead."""
-    if design.weight("Q").any() or design.terminal_equality:
-        return False
-    return design.price is not None or not design.terms
+@one_blas_thread()
+def survives(ctrl: DeePCController, lost: Iterable[str]) -> bool:
+    """Whether the other loops can go on while all these inputs and outputs are out of service."""
+    design = design_of(ctrl).changed(out_of_service=[])
+    return not _beyond_judging(ctrl) and is_survived(ctrl.predictor, design, lost)
+
+
+@one_blas_thread()
+def _critical(predictor: Predictor, design: Design) -> tuple[str, ...]:
+    return tuple(name for name in predictor.inputs + predictor.outputs if not is_survived(predictor, design, [name]))
+
+
+def _beyond_judging(ctrl: DeePCController) -> str | None:
+    """Why the loop has no linear law, if that is plain beforehand."""
+    if changed := [name for name in _MAKE_THE_LAW if overridden(ctrl, name) or name in vars(ctrl)]:
+        return f"{type(ctrl).__name__} has its own {changed[0]}, which may do anything."
+    # A term may draw the outputs to a set point, unless a price drives the inputs instead.
+    design = design_of(ctrl).tracking()
+    is_drawn = design.weight("Q").any() or design.terminal_equality or (design.terms and design.price is None)
+    return None if is_drawn else _findings.NO_SET_POINT
 
 
 def _not_judged(ctrl: DeePCController, findings: list[Finding], cause: str) -> Review:
-    return _review([*findings, _findings.not_judged(cause)], critical=ctrl.predictor.inputs + ctrl.predictor.outputs)
+    signals = ctrl.predictor.inputs + ctrl.predictor.outputs
+    return _review([*findings, _findings.not_judged(cause)], _critical=partial(tuple, signals))
 
 
 def _review(findings: list[Finding], **figures: Any) -> Review:
@@ -254,10 +300,10 @@ def _review(findings: list[Finding], **figures: Any) -> Review:
     return Review(_VERDICTS[ordered[0].level], tuple(each.message for each in ordered), findings=ordered, **figures)
 
 
-def _over_all_points(figure: str, assessments: list[Assessment], worst: Assessment) -> Range:
-    """The extremes of all operating points, about the median at the worst."""
+def _over_all_points(figure: str, assessments: list[Assessment], shown: Assessment) -> Range:
+    """The extremes of all points, about the median at one."""
     ranges = np.array([found.range_of(figure) for found in assessments if figure in found.figures])
-    return Range(float(ranges.min()), worst.range_of(figure).median, float(ranges.max()))
+    return Range(float(ranges.min()), shown.range_of(figure).median, float(ranges.max()))
 
 
 def _as_text(value: float) -> str:

@@ -9,7 +9,7 @@ Tunings are compared on a few plants. Only the best is tried on all; the plants 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ from fedctrl.control import Design, Estimator, Kalman, default_gain, scaled_gain
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._assessment import joined
-from fedctrl.trust._laws import Filter, PredictiveLaw, linear_law
+from fedctrl.trust._corners import judged_points
+from fedctrl.trust._laws import Filter, PredictiveLaw, linear_laws
 from fedctrl.trust._loops import Loops, Steps
 from fedctrl.trust._plants import OperatingPoint, operating_points
 from fedctrl.trust._trials import extra_overshoot, limits_may_upset
@@ -39,7 +40,7 @@ _LOAD_SHARE = 0.6  # of the error after a load, beside that after a set point
 _HOLD = 3.0  # for how many response times a set point is taken to stay
 _TRAVEL_PRICE = 0.05  # 1 % more travel of the inputs must buy so many per cent of error
 _DEARER_TRAVEL = 0.25  # and so many more, past the travel under the controller in the log
-_MOST_ROOM = 16.0  # the factor by which one input's load may outgrow another's at a time
+_LEAST_ROOM, _MOST_ROOM = 1.5, 16.0  # the factors by which one input's load outgrows another's at a time
 _UNSTABLE = 1e3  # the excess, for each unstable loop
 
 
@@ -83,13 +84,20 @@ class Search:
         self.input_scale, output_scale = scale[: signals.n_u], scale[-signals.n_y :]
         given = {name: value for name, value in arguments.items() if name != "backend"}
         self.given = Design(signals, predictor.horizon).changed(**({"Q": output_scale**-2.0} | given))
-        scaled_Q = self.given.weight("Q").diagonal() * output_scale**2
+        if "Q_range" not in arguments and _is_range_control(self.given):
+            self.given = self.given.changed(Q_range=(self.given.weight("Q").diagonal() == 0) / output_scale**2)
+        self.tracking = self.given.tracking().weight("Q")
+        scaled_Q = self.tracking.diagonal() * output_scale**2
         self.unit = float(scaled_Q.max())
         if not self.unit:
-            raise ArgumentError("tune needs an output to control, and Q is zero. Give one of them a weight.")
+            raise ArgumentError(
+                "tune needs an output to control, and Q is zero. Give one of them a weight; or, for range control, "
+                "give y_bounds, and no price that changes within the horizon."
+            )
         self.importance = np.sqrt(scaled_Q / self.unit)
 
-        self.points = operating_points(predictor)
+        self.points = judged_points(predictor, self.given)
+        self._spans_a_range = len(predictor.operating_points) > 1
         self.typical = [point.plants[: 1 + _TYPICAL // min(len(self.points), 2)] for point in self.points]
         self.move_weights = MOVE_WEIGHTS[:1] if "R_delta" in arguments else MOVE_WEIGHTS
         self._suspects = [np.zeros(len(point.plants), bool) for point in self.points]
@@ -109,7 +117,7 @@ class Search:
         if "estimator" in self.arguments or not isinstance(offset_free, bool):
             return [[Estimation(self.given.estimator, offset_free)]]
         ladders = [self._filters_like(1.0)]
-        if len(self.points) > 1:
+        if self._spans_a_range:
             # A filter that was made for one point may ring at another. Raw measurements need no model.
             ladders.append([Estimation(None, share) for share in (_LOAD_GAINS if offset_free else [False])])
         return ladders
@@ -122,11 +130,13 @@ class Search:
     def settings(self, weights: Weights) -> dict[str, Any]:
         """The controller's weights in the user's units, but for those that the user gave."""
         per_input = self.unit / self.input_scale**2
+        Q = self.given.Q if self.given.Q_range is None else self.tracking
         chosen = {
             "Q": self.given.Q,
+            "Q_range": self.given.Q_range,
             "R": _INPUT_WEIGHT * per_input,
             "R_delta": weights.moves * per_input,
-            "Q_delta": weights.output_moves * self.given.Q if weights.output_moves else None,
+            "Q_delta": weights.output_moves * Q if weights.output_moves else None,
         }
         return {name: value for name, value in chosen.items() if name not in self.arguments}
 
@@ -137,23 +147,13 @@ class Search:
         """The law at each operating point. Its two halves are each worked out once."""
         if weights not in self._laws:
             design = self.given.changed(**self.settings(weights))
-            windows = [law.filter.window for law in next(iter(self._laws.values()), [])] or [None] * len(self.points)
-            self._laws[weights] = [
-                linear_law(self.predictor, design, point.sample, window)
-                for point, window in zip(self.points, windows, strict=True)
-            ]
+            like = next(iter(self._laws.values()), ())
+            self._laws[weights] = linear_laws(self.predictor, design, self.points, like)
         laws = self._laws[weights]
         if estimation not in self._filters:
-            gain, windows = self._gain(estimation), [law.filter.window for law in laws]
-            self._filters[estimation] = [Filter(window, scaled_gain(window.model, gain)) for window in windows]
+            gain = replace(self.given, **estimation._asdict()).correction(self.model)  # one for the whole range
+            self._filters[estimation] = [Filter.of(law.filter.window, gain, self.given) for law in laws]
         return [law._replace(filter=each) for law, each in zip(laws, self._filters[estimation], strict=True)]
-
-    def _gain(self, estimation: Estimation) -> Array:
-        """A controller keeps one gain over its whole range."""
-        if estimation.estimator is not None:
-            return estimation.estimator.gain(self.model, bool(estimation.offset_free))
-        load_gain = self.given.changed(offset_free=estimation.offset_free).load_gain
-        return default_gain(self.model.signals, self.model.order, load_gain)
 
     # --- One tuning
 
@@ -180,20 +180,23 @@ class Search:
         """Whether the law is a linear-quadratic regulator with a Kalman filter, both made for the model."""
         given = self.given
         is_regulator = isinstance(given.terminal_cost, str) and not (given.terms or given.blocks or given.regularizer)
-        return is_regulator and len(self.points) == 1 and len(self._ladders[0]) > 1
+        has_every_loop = given.Q_range is None and not given.out_of_service
+        return is_regulator and has_every_loop and len(self.points) == 1 and len(self._ladders[0]) > 1
 
     def _cost(self, point: OperatingPoint, loops: Loops) -> Array:
         """For each plant, the errors after set points and loads, raised for the inputs' travel.
 
         It is a product, so that a quick loop's error counts as much as a slow one's.
         """
-        tracked = np.flatnonzero(self.importance)
-        shares = self.importance[tracked] / self.importance.sum()
+        if not len(tracked := loops.law.tracked):
+            return np.ones(len(loops.plants))
+        importance = self.importance[tracked] + 1e-9
+        shares = importance / importance.sum()
         set_points, loads = loops.after_set_points(tracked), loops.after_loads(tracked)
         error = _mean_error(set_points, shares) ** (1 - _LOAD_SHARE) * _mean_error(loads, shares) ** _LOAD_SHARE
-        jitter = (loops.noise_in(loops.noise_to_outputs, point.noise) * self.importance).max(axis=1)
+        jitter = (loops.noise_in(loops.noise_to_outputs, point.noise)[:, tracked] * importance).max(axis=1)
 
-        travel = np.log(loops.travel(point.noise) + 1e-12)
+        travel = np.log(loops.travel(point.noise) + 1e-6)
         price = _TRAVEL_PRICE * travel
         if point.evidence.travel is not None:
             price += _DEARER_TRAVEL * np.maximum(travel - np.log(point.evidence.travel), 0.0)
@@ -250,8 +253,7 @@ class Search:
         if not self._limits_may_upset or tuning.peaks[0][0] == np.inf:
             return True
         if tuning.weights not in self._stays_calm:
-            linear_loop = Loops(self.typical[0][:1], tuning.laws[0])
-            overshoot = extra_overshoot(self.predictor, self.controller_arguments(tuning), linear_loop)
+            overshoot = extra_overshoot(self.predictor, self.controller_arguments(tuning), self.points[0])
             self._stays_calm[tuning.weights] = overshoot <= criteria.CALM_STEP
         return self._stays_calm[tuning.weights]
 
@@ -278,7 +280,10 @@ class Search:
         estimator = tuning.estimation.estimator
         if len(self.input_scale) == 1 or len(self._ladders[0]) < len(_LOADS) or not isinstance(estimator, Kalman):
             return tuning
-        loads = np.array(estimator.load) * np.min([self._room(i, law) for i, law in enumerate(tuning.laws)], axis=0)
+        room = np.min([self._room(i, law) for i, law in enumerate(tuning.laws)], axis=0)
+        if room.max() < _LEAST_ROOM * room.min():
+            return tuning
+        loads = room * estimator.load
         before = self._ladders[0], self._rungs[0]
         self._ladders[0] = self._filters_like(loads / loads.min())
         self._rungs[0] = int(np.abs(np.log(_LOADS / loads.min())).argmin())
@@ -319,10 +324,21 @@ class Search:
         """This weight on the inputs' moves, with weights on the outputs' for these shares of its response time."""
         if "Q_delta" in self.arguments:
             return [Weights(moves)]
-        tracked = np.flatnonzero(self.importance)
         loop = Loops(self.typical[0][:1], self.promising(Weights(moves)).laws[0])
-        response_time = float((self.importance[tracked] @ loop.after_set_points(tracked).areas[0]).mean())
+        tracked = loop.law.tracked
+        response_time = float(np.sum(self.importance[tracked] @ loop.after_set_points(tracked).areas[0]))
+        response_time /= max(len(tracked), 1)
         return [Weights(moves, _two_digits((damping * response_time) ** 2)) for damping in dampings]
+
+
+def _is_range_control(design: Design) -> bool:
+    """Whether there is a price or a range to find a steady state for. A tariff is planned for over the horizon."""
+    if design.price is not None and (design.price != design.price[0]).any():
+        return False
+    has_no_set_point = design.weight("Q").diagonal() == 0
+    ranges = [limit.matrix for name, limit in design.limits.items() if name.startswith("y")]
+    has_a_range = any(matrix[:, has_no_set_point].any() for matrix in ranges) or (design.terms and has_no_set_point.all())
+    return bool(has_a_range or (design.price is not None and not has_no_set_point.all()))
 
 
 def _mean_error(steps: Steps, shares: Array) -> Array:
@@ -337,14 +353,23 @@ def _two_digits(value: float) -> float:
 
 def descend(rank: Callable[[int], tuple[float, float]], rungs: int, rung: int, strides: list[int]) -> int:
     """The rung of locally lowest rank, on a ladder from bold to gentle. A rank is (excess, error)."""
+
+    def is_better(other: int) -> bool:
+        if not 0 <= other < rungs:
+            return False
+        return rank(other) < rank(rung) or (rank(rung)[0] >= _UNSTABLE and other > rung)
+
     for stride in strides:
-        # What breaks a criterion mostly gains by being gentler, and all else by being bolder.
-        for step in (stride, -stride) if rank(rung)[0] > 1 else (-stride, stride):
-            start = rung
-            while 0 <= rung + step < rungs and (
-                rank(rung + step) < rank(rung) or (rank(rung)[0] >= _UNSTABLE and step > 0)
-            ):
-                rung += step
-            if rung != start:
-                break
+        while rank(rung)[0] == 1 and is_better(rung - stride):
+            rung -= stride
+        # Where only a criterion holds back a bolder rung, a gentler one need not be tried.
+        start = rung
+        while not _is_held_back(rank, rung, stride) and is_better(rung + stride):
+            rung += stride
+        while rung <= start and rank(rung)[0] > 1 and is_better(rung - stride):
+            rung -= stride
     return rung
+
+
+def _is_held_back(rank: Callable[[int], tuple[float, float]], rung: int, stride: int) -> bool:
+    return rank(rung)[0] == 1 and rung >= stride and rank(rung - stride)[1] < rank(rung)[1]

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from fedctrl.control import (
 from fedctrl.evaluation import simulate
 from fedctrl.prediction import Model, Predictor
 from fedctrl.trust import _criteria as criteria
+from fedctrl.trust._laws import linear_laws
 from fedctrl.trust._loops import BAND, Loops, Steps
 from fedctrl.trust._plants import OperatingPoint, is_uncertain
 
@@ -74,18 +77,22 @@ def _has_other_limits(predictor: Predictor, design: Design) -> bool:
     return "du_bounds" in design.limits or any("y" not in coefficients_of(each.expression) for each in of_terms)
 
 
-def extra_overshoot(predictor: Predictor, arguments: dict[str, Any], linear_loop: Loops) -> float:
-    """By what share of the step a large step overshoots more than in the `linear_loop`. Infinite if it runs away.
+def extra_overshoot(predictor: Predictor, arguments: dict[str, Any], point: OperatingPoint) -> float:
+    """By what share of the step a large step overshoots more than in the linear loop. Infinite if it runs away.
 
-    The predictor is the plant. Each tracked set point goes to the top of its range and then to the bottom.
+    The predictor is the plant. Each set point goes to the top of its range and then to the bottom. In range control,
+    the set points stand for a target that moves.
     """
-    tracked = linear_loop.law.tracked
-    if not len(tracked):
-        return 0.0
-    small = linear_loop.after_set_points(tracked)
     arguments = {name: value for name, value in arguments.items() if name not in ("y_bounds", "y_polytope", "price")}
+    if arguments.get("Q_range") is not None:
+        weights = Design(predictor.signals, predictor.horizon).changed(Q=arguments["Q"], Q_range=arguments["Q_range"])
+        arguments |= {"Q": weights.tracking().Q, "Q_range": None}
     with collected_warnings():
         ctrl = DeePCController(predictor, **arguments)
+        (law,) = linear_laws(predictor, design_of(ctrl), [replace(point, corner=())])
+        if not len(tracked := law.tracked):
+            return 0.0
+        small = Loops(point.plants[:1], law).after_set_points(tracked)
         overshoots = []
         response_times = small.areas[0].diagonal()
         for i in np.argsort(-response_times)[:_MOST_STEPS]:
@@ -174,26 +181,29 @@ def trials_at_the_limits(ctrl: DeePCController, linear_loop: Loops) -> Iterator[
     steady_gain = linear_loop.set_points_to_outputs[0, 0].real[:, tracked]  # from the tracked set points to all outputs
     wait = int(min(2 * linear_loop.after_set_points(tracked).settling_time[0] + 40, _LONGEST_WAIT))
     stand_in = DeePCController(ctrl.predictor, **arguments_of(ctrl))
+    plant = model.draw(1, rng=0)[0] if ctrl.predictor.is_linear and is_uncertain(model) else ctrl.predictor
 
-    for name, row, bound in _sides(ctrl):
-        size = np.linalg.norm(row * scale)
-        slope = (row * scale / size) @ steady_gain
-        if np.linalg.norm(slope) < 0.01:
-            continue  # no set point leads there
-        y_ref = centre.copy()
-        y_ref[tracked] += scale[tracked] * slope / (slope @ slope) * ((bound - row @ centre) / size + _PUSH)
-
-        is_drawn = ctrl.predictor.is_linear and is_uncertain(model)
-        plant = model.draw(1, rng=0)[0] if is_drawn else ctrl.predictor
+    @cache
+    def run(*y_ref: float) -> tuple[Array, Array] | None:
         try:
             with collected_warnings():
-                noise = np.sqrt(model.noise.diagonal())
-                run = simulate(plant, stand_in, y_ref, wait + _WATCHED, noise_std=noise, rng=0)
+                found = simulate(plant, stand_in, y_ref, wait + _WATCHED, noise_std=model.noise.diagonal() ** 0.5, rng=0)
         except DataError:
+            return None
+        return found.u[wait:], found.y[wait:]
+
+    for name, row, bound in _sides(ctrl):
+        size, y_ref = np.linalg.norm(row * scale), centre.copy()
+        slope = (row * scale / size) @ steady_gain
+        if ctrl.Q_range is None:  # in range control it is the price that pushes, so one run serves for all limits
+            if np.linalg.norm(slope) < 0.01:
+                continue  # no set point leads there
+            y_ref[tracked] += scale[tracked] * slope / (slope @ slope) * ((bound - row @ centre) / size + _PUSH)
+        if (found := run(*y_ref)) is None:
             yield Trial(name, np.inf, np.inf)
-            continue
-        swing = (run.u[wait:].std(axis=0) / model.scale[:n_u]).max()
-        yield Trial(name, float(swing), float(np.mean(run.y[wait:] @ row - bound) / size))
+        else:
+            swing = (found[0].std(axis=0) / model.scale[:n_u]).max()
+            yield Trial(name, float(swing), float(np.mean(found[1] @ row - bound) / size))
 
 
 def _sides(ctrl: DeePCController) -> Iterator[tuple[str, Array, float]]:

@@ -14,7 +14,7 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, FedctrlError, collected_warnings, warn
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.control import DeePCController, Design, design_of
+from fedctrl.control import LIMITS, DeePCController, Design, design_of
 from fedctrl.prediction import ModelPredictor, Predictor, checked_predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._assessment import Range, joined
@@ -24,7 +24,7 @@ from fedctrl.trust._search import Search, Tuning, Weights, descend
 from fedctrl.trust._trials import arguments_of, has_input_limits, rehearsed
 
 _DEFAULTS = {"offset_free": True, "terminal_cost": "infinite", "regularizer": False}
-_NOT_TUNED = "Q", "u_bounds", "du_bounds", "u_polytope", "terms", "blocks"
+_NOT_TUNED = *LIMITS, "Q", "Q_range", "price", "terms", "blocks", "out_of_service"
 _DAMPINGS = 0.6, 1.2
 _FIRST_MOVES = 2  # a place among the weights
 _LEAST_OVERSHOOT = 0.5  # per cent: less than this counts as none
@@ -82,7 +82,7 @@ def finds_better(ctrl: DeePCController) -> bool:
     """Whether `tune` has a robust tuning for this controller's data, outputs and limits that is not its own."""
     if ctrl in _best and _best[ctrl][0] is design_of(ctrl) and _best[ctrl][1] is ctrl.predictor:
         return False
-    kept = {name: value for name, value in arguments_of(ctrl).items() if name in _NOT_TUNED}
+    kept = {name: value for name, value in arguments_of(ctrl).items() if name in _NOT_TUNED and value is not None}
     try:
         with collected_warnings():
             search = Search(ctrl.predictor, criteria.USUAL_PEAK, _DEFAULTS | kept)
@@ -251,7 +251,7 @@ def _glimpse(search: Search, tuning: Tuning) -> Specification:
 def _vouched_for(search: Search, tuning: Tuning) -> Specification:
     """What nearly all plants keep, and the model itself under the limits on the inputs."""
     small, large = _outcomes(tuning, [point.plants for point in search.points]), []
-    if has_input_limits(search.predictor, search.given):
+    if has_input_limits(search.predictor, search.given) and search.given.Q_range is None:
         for point, outcome in zip(search.points, small, strict=True):
             large.append(_large_steps(search, tuning, point, outcome.settling_time[0]))
     return _worst(small, large, search.model.dt)
@@ -259,7 +259,7 @@ def _vouched_for(search: Search, tuning: Tuning) -> Specification:
 
 def _large_steps(search: Search, tuning: Tuning, point: OperatingPoint, expected: float) -> Steps:
     predictor = search.predictor
-    local = predictor if len(search.points) == 1 else ModelPredictor(point.model, predictor.horizon, affine=True)
+    local = predictor if len(predictor.operating_points) == 1 else ModelPredictor(point.model, predictor.horizon, affine=True)
     arguments = search.controller_arguments(tuning)
     arguments.update(y_bounds=None, y_polytope=None)
     return rehearsed(DeePCController(local, **arguments), point.model, tuning.laws[0].tracked, expected)
