@@ -12,9 +12,10 @@ from fedctrl.control._backend import QP, TOLERANCE, Backend
 from fedctrl.control._backends import DAQP, ProxQP, QPSolvers, installed_solvers
 from fedctrl.control._backends import resolve as resolve_backend
 from fedctrl.control._controller import DeePCController, OracleController, design_of, overridden, rehearsal, solve_law
-from fedctrl.control._design import Design
+from fedctrl.control._design import LIMITS, Design
 from fedctrl.control._dynamics import (
     feedforward_shares,
+    output_shifts,
     scaled_gain,
     scaled_noise,
     state_scale,
@@ -56,6 +57,7 @@ __all__ = [
     "FREE_DEBT",
     "LARGEST",
     "LEAST_PLAY",
+    "LIMITS",
     "MOST_DEBT",
     "PATIENCE",
     "QP",
@@ -101,6 +103,7 @@ __all__ = [
     "feedforward_shares",
     "frozen_step",
     "installed_solvers",
+    "output_shifts",
     "overridden",
     "rehearsal",
     "resolve_backend",

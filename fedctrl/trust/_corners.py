@@ -103,7 +103,9 @@ def _moves(point: OperatingPoint, design: Design, sample: Array, target: Target)
     signals, scale = point.model.signals, point.model.scale
     input_scale, output_scale = scale[: signals.n_u], scale[-signals.n_y :]
     binding = {name for name, _ in target.active} | set(design.out_of_service)
-    is_held = (np.isin(signals.outputs, list(binding)) | (design.weight("Q").diagonal() > 0)) & design.outputs_in_service
+    is_held = (
+        np.isin(signals.outputs, list(binding)) | (design.weight("Q").diagonal() > 0)
+    ) & design.outputs_in_service
     is_free = ~np.isin(signals.inputs, list(binding))
 
     gains = point.plants.response.to_inputs[:, 0, is_held].real

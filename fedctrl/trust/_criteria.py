@@ -38,6 +38,9 @@ SLOWER, MUCH_SLOWER = 1.1, 1.5
 HARMFUL = 1.2
 """For "go", the most that acting on a measured disturbance may multiply its error on `MOST` plants."""
 
+UNSUPPORTED = 0.25
+"""For "go", the most of a disturbance's fitted effect that may be acted on beyond what the data support."""
+
 PREDICTABLE = 2.0
 """For "go", the factor within which `MOST` plants must keep the model's error after a step of the set point."""
 

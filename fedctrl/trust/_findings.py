@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.findings import Finding
-from fedctrl.control import DeePCController, design_of, overridden
+from fedctrl.control import DeePCController, Design, design_of, feedforward_shares, overridden
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust import _trials
 from fedctrl.trust._assessment import Assessment, Range, Rival
@@ -33,7 +33,9 @@ _EXPERIMENT = Remedy(
 _TUNE = Remedy("tune", "fc.tune finds a better tuning for these data, if its settings are left at their defaults.")
 _SIMULATE = Remedy("simulate", "Try your largest upset in fc.simulate.")
 
-NO_SET_POINT = "The inputs follow no set point, so the controller acts only at its limits. Give Q_range, as fc.tune does."
+NO_SET_POINT = (
+    "The inputs follow no set point, so the controller acts only at its limits. Give Q_range, as fc.tune does."
+)
 
 
 def not_judged(cause: str) -> Finding:
@@ -147,14 +149,25 @@ def about_the_loop(found: Assessment, where: str, tuning_helps: Callable[[], boo
         seen = f"Measurement noise alone moves an input by {per_cent(noise)} of its typical size{where}"
         yield retune().of("noisy", f"{seen}, which wears the actuator.")
 
-    for name, harm in zip(found.point.model.disturbances, found.feedforward_harm, strict=True):
-        if harm > criteria.HARMFUL:
-            yield Remedy("log the disturbance", "Log while it moves more, or leave it out of the fit.").of(
-                "feedforward",
-                f"The log leaves the effect of {name!r} open{where}: acting on it may well give {harm:.2g} times the "
-                "error of ignoring it.",
-                signal=name,
-            )
+
+def about_feedforward(found: Assessment, design: Design, is_linear: bool) -> Iterator[Finding]:
+    model = found.point.model
+    can_be_limited = is_linear and not design.regularizer
+    supported = feedforward_shares(model, "supported")
+    used = feedforward_shares(model, design.feedforward if can_be_limited else None)
+    log_it = Remedy("log the disturbance", "Log while it moves more, or leave it out of the fit.")
+    limit_it = Remedy("feedforward", 'Give feedforward="supported", as fc.tune does.') if can_be_limited else log_it
+
+    for name, harm, share, allowed in zip(model.disturbances, found.feedforward_harm, used, supported, strict=True):
+        seen = f"The log leaves the effect of {name!r} open"
+        if share > allowed + criteria.UNSUPPORTED:
+            yield limit_it.of("feedforward", f"{seen}, and acting on it may be worse than ignoring it.", signal=name)
+        elif harm > criteria.HARMFUL:
+            seen += f": acting on it may well give {harm:.2g} times the error of ignoring it."
+            yield log_it.of("feedforward", seen, signal=name)
+        elif allowed < 1 - criteria.UNSUPPORTED:
+            seen += f", so the controller acts on {per_cent(share)} of it, and leaves the rest to feedback."
+            yield log_it.of("feedforward", seen, ok=True, signal=name)
 
 
 def about_the_rivals(
@@ -192,7 +205,9 @@ def about_the_rivals(
 
 def about_the_outlook(found: Outlook, corners: int) -> Iterator[Finding]:
     limits = [f"{name!r} at its {side} limit ({per_cent(share)})" for (name, side), share in found.binding.items()]
-    seen = f"these limits will bind, for that share of the time: {', '.join(limits)}" if limits else "no limit will bind"
+    seen = (
+        f"these limits will bind, for that share of the time: {', '.join(limits)}" if limits else "no limit will bind"
+    )
     judged = f" The loop was judged in {corners} corners of the limits." if corners > 1 else ""
     yield Finding("binding", f"Under the loads of the log, {seen}.{judged}", ok=True)
 

@@ -12,11 +12,11 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.control import (
     Design,
-    default_gain,
     FrozenStep,
+    default_gain,
     feedback_at,
-    output_shifts,
     frozen_step,
+    output_shifts,
     scaled_gain,
     state_scale,
     state_space,

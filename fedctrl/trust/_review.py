@@ -15,13 +15,13 @@ from fedctrl.base.findings import Finding, gravest_first
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import Result, html_card
 from fedctrl.control import DeePCController, Design, design_of, overridden
-from fedctrl.trust import _drawings, _findings
-from fedctrl.trust._assessment import Assessment, Range, Rival, assess, is_survived, rivals
-from fedctrl.trust._laws import linear_laws
-from fedctrl.trust._corners import judged_points, outlook
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._plants import is_uncertain, operating_points
+from fedctrl.trust import _drawings, _findings
+from fedctrl.trust._assessment import Assessment, Range, Rival, assess, is_survived, rivals
+from fedctrl.trust._corners import judged_points, outlook
+from fedctrl.trust._laws import linear_laws
+from fedctrl.trust._plants import is_uncertain
 from fedctrl.trust._tune import finds_better
 
 if TYPE_CHECKING:
@@ -241,11 +241,17 @@ def review(ctrl: DeePCController) -> Review:
         with collected_warnings():
             expected = outlook(predictor, design, shown.point)
         findings += _findings.about_the_outlook(expected, len({point.corner for point in points}))
-        figures |= {"binding": expected.binding, "saving": _UNKNOWN if expected.savings is None else Range.of(expected.savings)}
+        figures |= {
+            "binding": expected.binding,
+            "saving": _UNKNOWN if expected.savings is None else Range.of(expected.savings),
+        }
 
     findings += _findings.about_the_log(shown.point)
     findings += _findings.about_the_rest(ctrl, assessments, shown)
-    others = rivals(shown) if shown.stable[0] and len(shown.law.tracked) else []
+    others = []
+    if shown.stable[0] and len(shown.law.tracked):
+        findings += _findings.about_feedforward(shown, design, predictor.is_linear)
+        others = rivals(shown)
     if all(finding.ok for finding in findings):
         findings += _findings.about_the_rivals(shown, others, shown.point.in_words(points), tuning_helps)
 

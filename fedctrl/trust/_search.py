@@ -16,14 +16,14 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.control import Design, Estimator, Kalman, default_gain, scaled_gain
+from fedctrl.control import Design, Estimator, Kalman
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._assessment import joined
 from fedctrl.trust._corners import judged_points
 from fedctrl.trust._laws import Filter, PredictiveLaw, linear_laws
 from fedctrl.trust._loops import Loops, Steps
-from fedctrl.trust._plants import OperatingPoint, operating_points
+from fedctrl.trust._plants import OperatingPoint
 from fedctrl.trust._trials import extra_overshoot, limits_may_upset
 
 MOVE_WEIGHTS = [float(f"{weight:.1g}") for weight in 0.0031 * 10 ** np.arange(0, 9, 0.5)]
@@ -131,10 +131,12 @@ class Search:
         """The controller's weights in the user's units, but for those that the user gave."""
         per_input = self.unit / self.input_scale**2
         Q = self.given.Q if self.given.Q_range is None else self.tracking
+        # In range control, spare inputs must also arrive at their target, within about a horizon.
+        input_weight = _INPUT_WEIGHT + (self.given.Q_range is not None) * weights.moves / self.predictor.horizon**2
         chosen = {
             "Q": self.given.Q,
             "Q_range": self.given.Q_range,
-            "R": _INPUT_WEIGHT * per_input,
+            "R": input_weight * per_input,
             "R_delta": weights.moves * per_input,
             "Q_delta": weights.output_moves * Q if weights.output_moves else None,
         }
@@ -337,7 +339,9 @@ def _is_range_control(design: Design) -> bool:
         return False
     has_no_set_point = design.weight("Q").diagonal() == 0
     ranges = [limit.matrix for name, limit in design.limits.items() if name.startswith("y")]
-    has_a_range = any(matrix[:, has_no_set_point].any() for matrix in ranges) or (design.terms and has_no_set_point.all())
+    has_a_range = any(matrix[:, has_no_set_point].any() for matrix in ranges) or (
+        design.terms and has_no_set_point.all()
+    )
     return bool(has_a_range or (design.price is not None and not has_no_set_point.all()))
 
 

@@ -187,7 +187,9 @@ def trials_at_the_limits(ctrl: DeePCController, linear_loop: Loops) -> Iterator[
     def run(*y_ref: float) -> tuple[Array, Array] | None:
         try:
             with collected_warnings():
-                found = simulate(plant, stand_in, y_ref, wait + _WATCHED, noise_std=model.noise.diagonal() ** 0.5, rng=0)
+                found = simulate(
+                    plant, stand_in, y_ref, wait + _WATCHED, noise_std=model.noise.diagonal() ** 0.5, rng=0
+                )
         except DataError:
             return None
         return found.u[wait:], found.y[wait:]

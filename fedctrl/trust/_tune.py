@@ -23,7 +23,7 @@ from fedctrl.trust._plants import OperatingPoint, Plants
 from fedctrl.trust._search import Search, Tuning, Weights, descend
 from fedctrl.trust._trials import arguments_of, has_input_limits, rehearsed
 
-_DEFAULTS = {"offset_free": True, "terminal_cost": "infinite", "regularizer": False}
+_DEFAULTS = {"offset_free": True, "terminal_cost": "infinite", "regularizer": False, "feedforward": "supported"}
 _NOT_TUNED = *LIMITS, "Q", "Q_range", "price", "terms", "blocks", "out_of_service"
 _DAMPINGS = 0.6, 1.2
 _FIRST_MOVES = 2  # a place among the weights
@@ -259,7 +259,11 @@ def _vouched_for(search: Search, tuning: Tuning) -> Specification:
 
 def _large_steps(search: Search, tuning: Tuning, point: OperatingPoint, expected: float) -> Steps:
     predictor = search.predictor
-    local = predictor if len(predictor.operating_points) == 1 else ModelPredictor(point.model, predictor.horizon, affine=True)
+    local = (
+        predictor
+        if len(predictor.operating_points) == 1
+        else ModelPredictor(point.model, predictor.horizon, affine=True)
+    )
     arguments = search.controller_arguments(tuning)
     arguments.update(y_bounds=None, y_polytope=None)
     return rehearsed(DeePCController(local, **arguments), point.model, tuning.laws[0].tracked, expected)
