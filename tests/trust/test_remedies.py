@@ -1,0 +1,117 @@
+"""Following the remedy of a finding removes that finding."""
+
+import numpy as np
+import pytest
+from loops import DEAD_TIME, INVERSE, LAG, logged, sampled, true_peak_sensitivity, under_pi
+from plants import MIXER, plant
+
+import fedctrl as fc
+
+pytestmark = pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
+
+CALM = {"R": 0.0, "R_delta": 0.3, "offset_free": True, "terminal_cost": "infinite", "estimator": fc.Kalman(0.3)}
+
+
+def remedies(ctrl):
+    return {finding.topic: finding.remedy for finding in fc.review(ctrl).findings}
+
+
+@pytest.fixture(scope="module")
+def predictor():
+    return fc.HankelPredictor(logged(DEAD_TIME, 600), 12, 20)
+
+
+@pytest.mark.parametrize(
+    ("topic", "settings"),
+    [
+        ("fragile", {"estimator": fc.Kalman(1.0), "R_delta": 0.1}),
+        ("unstable", {"estimator": None, "offset_free": 1.0, "R_delta": 1e-5}),
+        ("noisy", {"estimator": fc.Kalman(30.0), "R_delta": 1e-4}),
+        ("no tracking", {"R": 1e4, "offset_free": False, "terminal_cost": None}),
+        ("slow", {"estimator": fc.Kalman(0.003), "R_delta": 3000.0}),
+    ],
+)
+def test_tune_mends_a_bad_tuning(predictor, topic, settings):
+    assert remedies(fc.DeePCController(predictor, **(CALM | settings)))[topic] == "tune"
+    assert fc.review(fc.tune(predictor)).verdict == "go"
+
+
+@pytest.mark.parametrize(
+    ("topic", "settings", "remedy", "followed"),
+    [
+        ("steady error", {"offset_free": False}, "offset_free", {"offset_free": True}),
+        ("no margin", {"y_bounds": (None, 0.5)}, "risk", {"risk": 0.05}),
+        ("at a limit", {"y_bounds": (None, 0.5), "soft_outputs": False}, "soft_outputs", {"soft_outputs": True}),
+    ],
+)
+def test_a_setting_that_is_named_helps(topic, settings, remedy, followed):
+    inverse = fc.HankelPredictor(logged(INVERSE), 10, 25)
+    settings = CALM | {"estimator": fc.Kalman(0.05), "R_delta": 3.0, "u_bounds": (-4, 4)} | settings
+    assert remedies(fc.DeePCController(inverse, **settings))[topic] == remedy
+    assert topic not in remedies(fc.DeePCController(inverse, **(settings | followed)))
+
+
+def test_a_tuned_controller_is_sent_to_an_experiment_and_never_back_to_tune():
+    poor = logged(LAG, 60, noise=0.5)
+    ctrl = fc.tune(fc.HankelPredictor(poor, 8, 15))
+    found = fc.review(ctrl)
+    assert found.verdict != "go" and "fc.tune" not in str(found)
+    assert "experiment" in remedies(ctrl).values()
+
+    signal = fc.next_experiment(ctrl, max_deviation=8.0, max_input_change=5.0).signal
+    new = LAG.record(len(signal), np.random.default_rng(1), 0.5, u=signal)
+    assert fc.review(fc.tune(fc.HankelPredictor([poor, new], 8, 15))).verdict == "go"
+
+
+def test_a_dead_actuator_is_to_be_repaired_and_not_logged_for_longer():
+    dead = plant(MIXER.A, MIXER.B * [1, 0], MIXER.C)
+    found = fc.review(fc.tune(fc.HankelPredictor(logged(dead, 1000, inputs=["valve", "damper"]), 6, 10)))
+    assert found.verdict == "stop" and "log longer" not in str(found).lower()
+    assert [(each.signal, each.remedy) for each in found.findings if each.grave] == [("damper", "repair")]
+    assert "dead input" not in remedies(fc.tune(fc.HankelPredictor(logged(MIXER, 1000), 6, 10)))
+
+
+@pytest.mark.parametrize("kind", ["interpolated", "smoothed"])
+def test_the_dead_time_that_a_historian_hides_is_allowed_for_and_the_raw_log_frees_the_loop(kind):
+    true, time = sampled([1], [40, 22, 1], delay=4), np.arange(900)
+    raw = true.record(900, np.random.default_rng(0), 0.01, u=fc.prbs(900, hold=37, rng=0))
+    y = raw.y[:, 0]
+    stored = np.interp(time, time[::10], y[::10]) if kind == "interpolated" else np.convolve(y, np.ones(9) / 9, "same")
+    ctrl = fc.tune(fc.HankelPredictor(fc.Dataset(raw.u[5:-5], stored[5:-5]), 20, 25))
+    assert remedies(ctrl)[kind] == "raw log" and true_peak_sensitivity(true, ctrl) < 2.5
+    assert kind not in remedies(fc.tune(fc.HankelPredictor(raw, 20, 25)))
+
+
+def test_feedforward_goes_as_far_as_the_data_support():
+    true = fc.System((MIXER.A, MIXER.B, MIXER.C[:1], np.zeros((1, 2))), disturbances=["u[1]"])
+
+    def fitted(swing):
+        d = swing * fc.prbs(400, hold=7, rng=1)
+        return fc.HankelPredictor(true.experiment(fc.prbs(400, hold=5, rng=0), d=d, noise_std=0.03, rng=0), 6, 10)
+
+    def error(ctrl):
+        return np.abs(fc.simulate(true, ctrl, 0.0, d=np.repeat([0.0, 1.0], 50)).y).sum()
+
+    ctrl = fc.tune(fitted(0.0005))
+    assert fc.review(ctrl).verdict == "go" and remedies(ctrl)["feedforward"] == "log the disturbance"
+    supported = error(ctrl)
+    ctrl.feedforward = 0.0
+    assert supported <= 1.2 * error(ctrl)
+
+    ctrl.feedforward = None
+    assert error(ctrl) > 2 * supported
+    assert fc.review(ctrl).verdict == "caution" and remedies(ctrl)["feedforward"] == "feedforward"
+    assert "feedforward" not in remedies(fc.tune(fitted(1.0)))
+
+
+def test_the_loop_is_set_beside_the_controller_in_the_log():
+    set_points = np.repeat([0.0, 1.0, -0.5, 0.7, 0.0, -1.0, 0.5, 0.0], 60)
+    predictor = fc.HankelPredictor(under_pi(LAG, set_points, kp=2.0, ki=0.15, noise=0.01), 10, 15)
+    slow = fc.DeePCController(predictor, **(CALM | {"estimator": fc.Kalman(0.02), "R_delta": 100.0}))
+    found = fc.review(slow)
+    assert found.verdict == "caution" and "the controller in the log" in found.reasons[0]
+
+    # A PI loop's error after a load integrates to 1 / ki.
+    ours = np.abs(fc.simulate(LAG.system, slow, 0.0, 900, load=np.repeat([0.0, 1.0], [100, 800])).y).sum()
+    assert found.beside["present"]["load_error"] == pytest.approx(ours * 0.15, rel=0.15)
+    assert fc.review(fc.tune(predictor)).beside["present"]["load_error"] < 1
