@@ -107,7 +107,7 @@ class Filter:
     @cached_property
     def is_stable(self) -> bool:
         """The load of an output that is not read stays as it is, which does no harm."""
-        fading = 1.0 if self.K.any(axis=0).all() else 1 - 1e-6
+        fading = 1.0 if self.K.any(axis=0).all() else 1 - 1e-5
         return comes_to_rest(fading * self.window.corrected(self.window.A, self.K))
 
     def innovation(self, frequencies: Array) -> Array:

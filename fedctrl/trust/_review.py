@@ -222,7 +222,8 @@ def review(ctrl: DeePCController) -> Review:
 
     assessments = [assess(point, law) for point, law in zip(points, laws, strict=True)]
     worst = max(assessments, key=lambda found: found.danger)
-    findings += _findings.about_dead_inputs(worst.point, len(worst.law.tracked))
+    if dead := list(_findings.about_dead_inputs(worst.point, len(worst.law.tracked))):
+        findings = [*dead, *(finding for finding in findings if finding.topic != "no response")]
     tuning_helps = cache(partial(finds_better, ctrl))
 
     # Faults of the loop are told once, at the worst point that has any. No remedy for them helps a broken plant.

@@ -167,6 +167,7 @@ class Search:
                 loops = Loops(self.typical[i], law)
                 # With one point, the regulator and the filter were made for this very model, and mostly are stable.
                 is_stable = loops.seems_stable & (self._is_stable_by_design or law.stabilises(loops.plants[:1]))
+                self._lost[i][: len(is_stable)] |= loops.reversed
                 peaks.append(np.full(len(point.plants), np.nan))
                 peaks[i][: len(is_stable)] = np.where(is_stable, loops.peak_sensitivity, np.inf)
                 noise = loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1)
@@ -359,9 +360,15 @@ def descend(rank: Callable[[int], tuple[float, float]], rungs: int, rung: int, s
     """The rung of locally lowest rank, on a ladder from bold to gentle. A rank is (excess, error)."""
 
     def is_better(other: int) -> bool:
-        if not 0 <= other < rungs:
-            return False
-        return rank(other) < rank(rung) or (rank(rung)[0] >= _UNSTABLE and other > rung)
+        return 0 <= other < rungs and rank(other) < rank(rung)
+
+    # Among unstable loops the rank may not change for many rungs, so those are passed in ever longer leaps.
+    leap = strides[0]
+    while rank(rung)[0] >= _UNSTABLE and leap < rungs:
+        if (further := min(rung + leap, rungs - 1)) > rung and rank(further)[0] < rank(rung)[0]:
+            rung = further
+        else:
+            leap *= 2
 
     for stride in strides:
         while rank(rung)[0] == 1 and is_better(rung - stride):

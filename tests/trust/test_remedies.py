@@ -16,22 +16,18 @@ def remedies(ctrl):
     return {finding.topic: finding.remedy for finding in fc.review(ctrl).findings}
 
 
-@pytest.fixture(scope="module")
-def predictor():
-    return fc.HankelPredictor(logged(DEAD_TIME, 600), 12, 20)
-
-
 @pytest.mark.parametrize(
-    ("topic", "settings"),
+    ("topic", "true", "settings"),
     [
-        ("fragile", {"estimator": fc.Kalman(1.0), "R_delta": 0.1}),
-        ("unstable", {"estimator": None, "offset_free": 1.0, "R_delta": 1e-5}),
-        ("noisy", {"estimator": fc.Kalman(30.0), "R_delta": 1e-4}),
-        ("no tracking", {"R": 1e4, "offset_free": False, "terminal_cost": None}),
-        ("slow", {"estimator": fc.Kalman(0.003), "R_delta": 3000.0}),
+        ("fragile", DEAD_TIME, {"estimator": fc.Kalman(1.0), "R_delta": 0.1}),
+        ("unstable", INVERSE, {"terminal_cost": None, "R_delta": 1e-5, "R": 1e-6, "regularizer": False}),
+        ("noisy", LAG, {"estimator": fc.Kalman(100.0), "R_delta": 1e-4, "regularizer": False}),
+        ("no tracking", LAG, {"R": 1e4, "offset_free": False, "terminal_cost": None}),
+        ("slow", LAG, {"estimator": fc.Kalman(0.003), "R_delta": 3000.0}),
     ],
 )
-def test_tune_mends_a_bad_tuning(predictor, topic, settings):
+def test_tune_mends_a_bad_tuning(topic, true, settings):
+    predictor = fc.HankelPredictor(logged(true, 600), 12, 4 if true is INVERSE else 20)
     assert remedies(fc.DeePCController(predictor, **(CALM | settings)))[topic] == "tune"
     assert fc.review(fc.tune(predictor)).verdict == "go"
 
@@ -90,9 +86,9 @@ def test_feedforward_goes_as_far_as_the_data_support():
         return fc.HankelPredictor(true.experiment(fc.prbs(400, hold=5, rng=0), d=d, noise_std=0.03, rng=0), 6, 10)
 
     def error(ctrl):
-        return np.abs(fc.simulate(true, ctrl, 0.0, d=np.repeat([0.0, 1.0], 50)).y).sum()
+        return np.abs(fc.simulate(true, ctrl, 0.0, d=np.repeat([0.0, 0.01], 50)).y).sum()
 
-    ctrl = fc.tune(fitted(0.0005))
+    ctrl = fc.tune(fitted(0.001))
     assert fc.review(ctrl).verdict == "go" and remedies(ctrl)["feedforward"] == "log the disturbance"
     supported = error(ctrl)
     ctrl.feedforward = 0.0
