@@ -131,11 +131,9 @@ def _figures(loops: Loops, point: OperatingPoint) -> dict[str, Array]:
 
 def is_survived(predictor: Predictor, design: Design, names: Iterable[str]) -> bool:
     """Whether some loop is left without these inputs and outputs, and is stable on nearly all plants."""
-    names = list(names)
-    design = design.changed(
-        out_of_service=[*design.out_of_service, *(name for name in names if name in predictor.inputs)]
-    )
-    design = design_after_losing(predictor, design, [name for name in names if name not in predictor.inputs])
+    lost = design.changed(out_of_service=names).out_of_service
+    design = design.changed(out_of_service=[*design.out_of_service, *set(lost) & set(predictor.inputs)])
+    design = design_after_losing(predictor, design, [name for name in lost if name in predictor.outputs])
     if len(design.held_inputs) == len(predictor.inputs) or not design.tracking().weight("Q").any():
         return False
     try:

@@ -33,9 +33,7 @@ _EXPERIMENT = Remedy(
 _TUNE = Remedy("tune", "fc.tune finds a better tuning for these data, if its settings are left at their defaults.")
 _SIMULATE = Remedy("simulate", "Try your largest upset in fc.simulate.")
 
-NO_SET_POINT = (
-    "The inputs follow no set point, so the controller acts only at its limits. Give Q_range, as fc.tune does."
-)
+NO_SET_POINT = "The inputs follow no set point, so they act only at the limits. Give Q_range, as fc.tune does."
 
 
 def not_judged(cause: str) -> Finding:
@@ -204,10 +202,10 @@ def about_the_rivals(
 
 
 def about_the_outlook(found: Outlook, corners: int) -> Iterator[Finding]:
-    limits = [f"{name!r} at its {side} limit ({per_cent(share)})" for (name, side), share in found.binding.items()]
-    seen = (
-        f"these limits will bind, for that share of the time: {', '.join(limits)}" if limits else "no limit will bind"
-    )
+    limits = [
+        f"{name!r} at its {side} limit {per_cent(share)} of the time" for (name, side), share in found.binding.items()
+    ]
+    seen = f"these limits will bind: {', '.join(limits)}" if limits else "no limit will bind"
     judged = f" The loop was judged in {corners} corners of the limits." if corners > 1 else ""
     yield Finding("binding", f"Under the loads of the log, {seen}.{judged}", ok=True)
 

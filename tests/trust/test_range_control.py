@@ -42,16 +42,16 @@ def predictor():
     ("price", "binding"),
     [
         ([1.0, 1.0], {("dryness", "lower"), ("draught", "lower")}),
-        ([1.0, 0.1], {("dryness", "lower"), ("draught", "upper")}),
+        ([1.0, 0.1], {("dryness", "lower"), ("steam", "lower")}),
     ],
 )
 def test_the_review_foretells_the_limits_that_bind_and_the_saving(predictor, price, binding):
-    ctrl = fc.tune(predictor, Q=0, price=price, risk=0.02, u_bounds=(3.0, 9.0), y_bounds=LIMITS["y_bounds"])
+    ctrl = fc.tune(predictor, Q=0, price=price, risk=0.02, u_bounds=(3.5, 9.0), y_bounds=LIMITS["y_bounds"])
     found = fc.review(ctrl)
     assert found.verdict == "go"
     assert {limit for limit, share in found.binding.items() if share > 0.5} == binding
 
-    best = linprog(price, np.vstack([-GAINS, GAINS]), [1.0, 1.2, 2.0, 2.0], bounds=(-2, 4))
+    best = linprog(price, np.vstack([-GAINS, GAINS]), [1.0, 1.2, 2.0, 2.0], bounds=(-1.5, 4))
     inputs, outputs = run(ctrl)
     saved = (predictor.record.u.mean(axis=0) - inputs.mean(axis=0)) @ price
     assert found.saving.low - 0.03 < saved < found.saving.high + 0.03 and saved > -0.85 * best.fun
