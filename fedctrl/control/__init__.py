@@ -34,7 +34,7 @@ from fedctrl.control._frozen_step import (
     steady_optimum,
 )
 from fedctrl.control._law import Law
-from fedctrl.control._limits import Limits, Section, Situation
+from fedctrl.control._limits import BINDS, Limits, Section, Situation
 from fedctrl.control._observer import Observer
 from fedctrl.control._plan import MoveExplanation, Plan, Target
 from fedctrl.control._problem import Constraint, Expression, Problem, Term, coefficients_of, statement_of
@@ -47,6 +47,7 @@ from fedctrl.control._terms import OutputLimit
 
 __all__ = [
     "ABSURD",
+    "BINDS",
     "ANSWERS",
     "CAUTION_PER_DEBT",
     "CONFIRMING",

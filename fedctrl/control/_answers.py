@@ -83,11 +83,11 @@ class Inquiry:
 
     @cached_property
     def _optimizer(self) -> Optimizer:
-        return Optimizer(stated(self.design.limit_terms(), self.dynamics), self.dynamics, self.design)
+        return Optimizer(stated(self.design.limit_terms(), self.dynamics), self.dynamics, self.design, settled=True)
 
     def target(self, case: Case, origin: Origin) -> Target:
         state = self._state(case)
-        return self._optimizer.optimum(state.vector, origin.references, self._situation(state, origin), settled=True)
+        return self._optimizer.optimum(state.vector, origin.references, self._situation(state, origin))
 
     def active(self, first_input: Array, case: Case, origin: Origin) -> list[tuple[str, str]]:
         if origin.target:

@@ -340,7 +340,7 @@ class DeePCController(Saveable):
             references = planner.aim(y_ref, u_ref, forecast, prices)
 
             loop.is_open, loop.in_manual = False, manual
-            if u_applied is not None or manual:
+            if u_applied is not None or manual or loop.held:
                 loop.take_applied(u_applied, manual)
             try:
                 if not loop.observe(y, references):

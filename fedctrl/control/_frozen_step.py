@@ -108,8 +108,8 @@ def steady_optimum(
         state.load[:] = state.y - next_outputs(dynamics, state.samples)
     situation = Situation(tuple((j, sample[j]) for j in design.held_inputs))
     references = References((state.y if y_ref is None else np.asarray(y_ref, float))[None])
-    optimizer = Optimizer(stated(design.limit_terms(), dynamics), dynamics, design)
-    return optimizer.optimum(state.vector, references, situation, settled=True)
+    optimizer = Optimizer(stated(design.limit_terms(), dynamics), dynamics, design, settled=True)
+    return optimizer.optimum(state.vector, references, situation)
 
 
 def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Feedback:
@@ -132,9 +132,9 @@ def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Fee
     # Those parameters, as a map of [state, d, y_ref].
     state_size = law.columns.state_size - 1
     x, d, y_ref = np.split(np.eye(state_size + signals.n_d + signals.n_y), [state_size, state_size + signals.n_d])
-    last, load = x[law.columns.samples[-2]], x[law.columns.load]
-    unused = 0 * last[: signals.n_u]
-    target = target[:, :-1] @ np.vstack([last, unused, d, load, y_ref, unused])
+    past, load = x[law.columns.samples[:-1].ravel()], x[law.columns.load]
+    unused = 0 * past[: signals.n_u]
+    target = target[:, :-1] @ np.vstack([past, unused, d, load, y_ref, unused])
 
     gain = law.state_gain[:, :-1] @ x + law.gain_on(law.columns.d) @ d
     gain += law.gain_on(law.columns.y_ref) @ target[dynamics.outputs]

@@ -19,6 +19,8 @@ _PRICE = 1e4  # of a violation of one standard deviation, in units of the deares
 _PRIORITY_FACTOR = 1e3
 CURVATURE = 5e-3
 """A violation s costs price · (s + this · s²)."""
+BINDS = 1e-4
+"""A target this near to a limit, in standard deviations, is on it."""
 
 
 class Situation(NamedTuple):
@@ -69,7 +71,8 @@ class Section:
             margin = margin * np.max((self.on_outputs != 0) * situation.caution, axis=1)
         if self.on_outputs is not None and situation.given_up and self.soft:
             at_target = self.on_outputs @ situation.given_up
-            lower, upper = np.where(at_target < lower, -np.inf, lower), np.where(at_target > upper, np.inf, upper)
+            lower = np.where(at_target < lower - BINDS * self.size, -np.inf, lower)
+            upper = np.where(at_target > upper + BINDS * self.size, np.inf, upper)
         margin = np.where(self.in_force, np.minimum(margin, (upper - lower) / 2), -np.inf)
         return (lower + margin - self.offset) / self.size, (upper - margin - self.offset) / self.size
 

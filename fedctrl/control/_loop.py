@@ -74,7 +74,7 @@ class Loop(State):
         self.dynamics, self.observer = dynamics, observer_of(dynamics, design)
         self.y_shape = self.y.shape
         self._most_play = self.observer.most_play.tolist()
-        self._held, self._in_service = design.held_inputs, design.outputs_in_service.tolist()
+        self.held, self._in_service = design.held_inputs, design.outputs_in_service.tolist()
         self.design, self.input_limits = design, InputLimits(dynamics, design)
         self.restart()
 
@@ -155,7 +155,7 @@ class Loop(State):
     def take_applied(self, u_applied: Array | None, manual: bool) -> None:
         """Correct the last input to the one that really acted, and learn from that whether the actuators follow."""
         readings = [math.nan] * len(self.u) if u_applied is None else u_applied.tolist()
-        if self._are_exact and readings == self.command and not manual:  # the usual step, with the least work
+        if self._are_exact and readings == self.command and not (manual or self.held):  # the usual step, with the least work
             self.input_check.accept(readings)
             return
 
@@ -195,9 +195,9 @@ class Loop(State):
         some_ignore = some_obey = False
         before = self.u_past[-1].tolist()
         for i, actuator in enumerate(self.actuators):
-            if i in self._held:
+            if i in self.held:
                 actuator.release()
-            if i in self._held or not believed[i]:
+            if i in self.held or not believed[i]:
                 continue
             moved = applied[i] - before[i]
             if abs(moved) <= EXACT * self._most_play[i]:

@@ -4,7 +4,11 @@ It is a small QP on the steady gains, with one variable per input. In order of r
 priorities; meets the set points; pays the least; and moves the inputs the least. The last makes it strictly convex.
 That pull is towards the *present* inputs, so it is gone once the plant has arrived, and the corner is exact.
 
-    values = gain · p,  where p = [the last sample, the inputs to stay near, disturbances, load, y_ref, prices, 1]
+A fit often has a slow mode that its log cannot place, and the very end of its response is then a guess. So the
+"steady" outputs are the mean of the future under held inputs, with weights that fade over the *outlook*: the longest
+time for which the gains are well known. For a plant at rest that is where it is, so the limits are still met exactly.
+
+    values = gain · p,  where p = [past samples, the inputs to stay near, disturbances, load, y_ref, prices, 1]
     minimise ½ ‖z‖² + the cost of broken soft rows, subject to lower − values ≤ A z ≤ upper − values
     the steady sample = sample_gain · p + effect · z
 
@@ -24,8 +28,8 @@ from fedctrl.control._arguments import References
 from fedctrl.control._backend import QP, Solver
 from fedctrl.control._backends import DAQP
 from fedctrl.control._design import Design, stated
-from fedctrl.control._dynamics import Dynamics, steady_balance
-from fedctrl.control._limits import CURVATURE, Limits, Situation, SteadyRows, steady_rows
+from fedctrl.control._dynamics import Dynamics
+from fedctrl.control._limits import BINDS, CURVATURE, Limits, Situation, SteadyRows, steady_rows
 from fedctrl.control._plan import Target
 from fedctrl.control._problem import Statement, coefficients_of
 from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
@@ -38,12 +42,14 @@ _NEXT_RANK = 100.0  # of the limits over the set points, and of each priority ov
 _EXACT_SET_POINT = 10.0  # times the prices: a linear cost, so that they leave no error
 _OUTPUT_MOVES = 1e-2  # beside the inputs' moves. They decide where an integrator rests
 _LEAK = 1e-5  # an integrator is given this much, so that every input has a steady state
-_BINDS = 1e-4
 _SETTLING = 100  # solves, each from the last one's inputs
 
 _DRAWS = 32
 _SURE = 2.0  # standard errors, from which a gain is acted on
-_SLOW = 10  # horizons: the time over which gains are compared
+_OUTLOOKS = 2.0 ** np.arange(3, 18)  # in samples. The last stands for the very end
+_ABOUT_AS_WELL, _WELL_KNOWN = 1.4, 0.05  # a factor on the least relative doubt of the gains, and one that always will do
+_UNSTABLE = 1.01  # the magnitude of a pole
+_SURPRISE = 0.1  # standard deviations: what the doubt on its gains may make of the target's lead
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,38 +83,49 @@ class SteadyLaw:
         return np.append(lower, np.zeros(self.set_points)), np.append(upper, np.zeros(self.set_points))
 
 
-def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Design) -> SteadyLaw:
-    """`model` is that of the predictor, or its local one."""
+def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Design, for_ever: bool = False) -> SteadyLaw:
+    """`model` is that of the predictor, or its local one. `for_ever` looks to the very end, whatever the doubt."""
     signals, scale = model.signals, model.scale
     n_u, n_y, inputs, outputs = signals.n_u, signals.n_y, dynamics.inputs, dynamics.outputs
-    slow_gain, doubt = _slow_gains(model, dynamics.horizon if dynamics.is_linear else 0)
+    outlook = _outlook(model, dynamics.is_linear)
+    slow_gain, doubt = outlook.gain, outlook.doubt
     is_sure = np.abs(slow_gain) >= _SURE * doubt
+    fading = 1.0 if for_ever else outlook.fading
 
     # Each array below is a linear map of p. Signals are scaled.
-    sizes = [signals.width, n_u, signals.n_d, n_y, n_y, n_u]
-    last, wanted_u, d, load, y_ref, price, one = np.split(np.eye(sum(sizes) + 1), np.cumsum(sizes))
+    sizes = [model.order * signals.width, n_u, signals.n_d, n_y, n_y, n_u]
+    past, wanted_u, d, load, y_ref, price, one = np.split(np.eye(sum(sizes) + 1), np.cumsum(sizes))
 
     def scaled(values: Array, role: slice) -> Array:
         return (values - model.operating_point[role, None] * one) / scale[role, None]
 
-    # The steady state under the last inputs, and the ways to leave it. A gain that may be zero is not relied on.
-    balance = steady_balance(model)
-    drivers = np.vstack([scaled(last[inputs], inputs), scaled(d, dynamics.disturbances)])
-    push = balance[:, : signals.n_drivers] @ drivers + scaled_coefficients(model)[:, :1] * one
+    past = scaled(past.reshape(model.order, signals.width, -1), slice(None))
+    last = past[-1]
+
+    # Where the outputs go under the last inputs, and the ways to leave that. A gain that may be zero is not relied on.
+    coefficients = scaled_coefficients(model)
+    by_lag = _by_lag(coefficients, signals.width)
+    balance = np.tensordot(fading ** np.arange(len(by_lag)), by_lag, 1) - np.eye(signals.width)[outputs]
+    drivers = np.vstack([last[inputs], scaled(d, dynamics.disturbances)])
+    push = balance[:, : signals.n_drivers] @ drivers + coefficients[:, :1] * one + load / scale[outputs, None]
+    still_to_act = np.zeros_like(balance)
+    for lag in range(model.order, 0, -1):
+        still_to_act = by_lag[lag] + fading * still_to_act
+        push += (1 - fading) * still_to_act @ past[-lag]
     settled = _settled(balance, n_u, signals.n_drivers)
-    held = np.vstack([drivers, settled @ (push + load / scale[outputs, None])])
+    held = np.vstack([drivers, settled @ push])
     moves = np.vstack([np.eye(n_u), np.zeros((signals.n_d, n_u)), settled @ balance[:, inputs] * is_sure])
 
-    # An input whose gains are in doubt is slower to chase a saving, which that doubt may take back.
+    # An input whose gains are in doubt follows a saving in short strides, so that feedback can correct each.
     dearness, money = _dearness(design, scale[inputs])
     relative_doubt = np.linalg.norm(doubt, axis=0) / (np.linalg.norm([slow_gain, doubt], axis=(0, 1)) + 1e-300)
     weight = np.full(signals.width, _OUTPUT_MOVES)
-    weight[inputs] = np.sqrt(1 + _LEAP * dearness * relative_doubt)
+    weight[inputs] = np.sqrt(1 + _LEAP * dearness * relative_doubt / _SURPRISE)
     orthonormal = np.linalg.qr(weight[:, None] * moves)[0]
     effect = orthonormal / weight[:, None]
 
     # The optimum without limits.
-    present = np.vstack([scaled(wanted_u, inputs), drivers[n_u:], scaled(last[outputs], outputs)])
+    present = np.vstack([scaled(wanted_u, inputs), drivers[n_u:], last[outputs]])
     pull = orthonormal.T @ (weight[:, None] * present) - effect[inputs].T @ (scale[inputs, None] * price) / money
     free = held + effect @ (pull - orthonormal.T @ (weight[:, None] * held))
     sample_gain = scale[:, None] * free + model.operating_point[:, None] * one
@@ -164,21 +181,44 @@ def _limit_prices(limits: Limits, n_u: int, money: float, lowest_rank: float) ->
     return price
 
 
-@lru_cache(maxsize=4)
-def _slow_gains(model: Model, horizon: int) -> tuple[Array, Array]:
-    """outputs × inputs, scaled: the gains for slow changes, and their standard errors; 0 without a `horizon`.
+def _by_lag(coefficients: Array, width: int) -> Array:
+    """lags × … × outputs × signals, from lag 0 on."""
+    n_y = coefficients.shape[-2]
+    slopes = np.concatenate([coefficients[..., 1:], np.zeros((*coefficients.shape[:-1], n_y))], axis=-1)
+    return np.moveaxis(slopes.reshape(*slopes.shape[:-1], -1, width), -2, 0)[::-1]
 
-    Unlike the steady gains, these are finite for an integrator.
-    """
+
+class _Outlook(NamedTuple):
+    """How far ahead the model can be believed, and its gains over that time: outputs × inputs, scaled."""
+
+    fading: float
+    gain: Array
+    doubt: Array
+    """Their standard errors."""
+
+
+@lru_cache(maxsize=4)
+def _outlook(model: Model, with_doubt: bool) -> _Outlook:
+    """The longest outlook over which the gains are known about as well as over any."""
     signals = model.signals
-    is_uncertain = horizon and model.uncertainty.any()
-    drawn = list(model.draw_coefficients(_DRAWS, rng=0)) if is_uncertain else []
-    slopes = np.pad(np.array([model.coefficients, *drawn])[..., 1:], [(0, 0), (0, 0), (0, signals.n_y)])
-    fading = (1 + 1 / (_SLOW * max(horizon, model.order))) ** -np.arange(model.order, -1.0, -1.0)
-    summed = fading @ slopes.reshape(*slopes.shape[:2], -1, signals.width)
+    drawn = list(model.draw_coefficients(_DRAWS, rng=0)) if with_doubt and model.uncertainty.any() else []
+    by_lag = _by_lag(np.array([model.coefficients, *drawn]), signals.width)
+    fadings = 1 - 1 / (_OUTLOOKS if drawn else _OUTLOOKS[-1:])
+    summed = np.tensordot(fadings[:, None] ** np.arange(len(by_lag)), by_lag, 1)
     gains = np.linalg.solve(np.eye(signals.n_y) - summed[..., signals.n_drivers :], summed[..., : signals.n_u])
-    gains = gains * model.scale[: signals.n_u] / model.scale[signals.n_drivers :, None]
-    return gains[0], gains.std(axis=0)
+    gains *= model.scale[: signals.n_u] / model.scale[signals.n_drivers :, None]
+    gain, doubt = gains[:, 0], gains.std(axis=1)
+
+    relative = np.linalg.norm(doubt, axis=(1, 2)) / (np.linalg.norm(gain, axis=(1, 2)) + 1e-300)
+    # An unstable plant has a steady state, but no mean future. Only outlooks longer than its growth tell of it.
+    growth = np.abs(model.poles()).max() if drawn else 0.0
+    if growth > _UNSTABLE:
+        relative[fadings * growth < 1 + (growth - 1) / 2] = np.inf
+    chosen = int(relative.argmin())
+    good_enough = max(_ABOUT_AS_WELL * relative[chosen], _WELL_KNOWN)
+    while chosen + 1 < len(relative) and relative[chosen + 1] <= good_enough:
+        chosen += 1
+    return _Outlook(1.0 if chosen + 1 == len(relative) else fadings[chosen], gain[chosen], doubt[chosen])
 
 
 # --- Solving it
@@ -190,10 +230,13 @@ class _Workspace(NamedTuple):
 
 
 class Optimizer:
-    """Finds the steady-state optimum for a loop's state. Under a nonlinear predictor it goes by the local model."""
+    """Finds the steady-state optimum for a loop's state. Under a nonlinear predictor it goes by the local model.
 
-    def __init__(self, statement: Statement, dynamics: Dynamics, design: Design) -> None:
-        self._dynamics, self._design = dynamics, design
+    It is the one that `step` heads for now; or, if `settled`, the one that it ends at.
+    """
+
+    def __init__(self, statement: Statement, dynamics: Dynamics, design: Design, settled: bool = False) -> None:
+        self._dynamics, self._design, self._is_settled = dynamics, design, settled
         self._rows = steady_rows(statement, dynamics, design)
         self._workspace = self._set_up(dynamics.model) if dynamics.is_linear else None
         self._situation: Situation | None = None
@@ -201,7 +244,7 @@ class Optimizer:
 
     def _set_up(self, model: Model) -> _Workspace:
         """The weights span many decades, which not every back end can take, so this goes to the default one."""
-        law = steady_law(model, self._rows, self._dynamics, self._design)
+        law = steady_law(model, self._rows, self._dynamics, self._design, self._is_settled)
         n_u = law.A.shape[1]
         return _Workspace(law, Solver(DAQP(), QP(np.eye(n_u), np.zeros(n_u), law.A, law.price, law.curvature)))
 
@@ -213,11 +256,11 @@ class Optimizer:
         self._rows = self._rows._replace(limits=self._rows.limits.with_values(design.limits))
         self._situation = None
 
-    def optimum(self, state: Array, references: References, situation: Situation, settled: bool = False) -> Target:
-        """The optimum that `step` heads for; or, if `settled`, the one that it ends at."""
-        dynamics, n_u = self._dynamics, len(self._wide)
+    def optimum(self, state: Array, references: References, situation: Situation) -> Target:
+        dynamics, n_u, settled = self._dynamics, len(self._wide), self._is_settled
         width = dynamics.signals.width
-        last, load = state[(dynamics.t_ini - 1) * width :][:width], state[(dynamics.t_ini + 1) * width : -1]
+        past, load = state[: dynamics.t_ini * width], state[(dynamics.t_ini + 1) * width : -1]
+        last = past[-width:]
         law, solver = self._workspace or self._set_up(dynamics.predictor.model_at(last))
         if situation != self._situation:
             self._situation = situation
@@ -227,15 +270,16 @@ class Optimizer:
         price = self._design.price if price is None else price
         d = last[dynamics.disturbances] if d is None else d[-1]
         wanted_u, price = last[:n_u] if u_ref is None else u_ref[-1], 0 * last[:n_u] if price is None else price[-1]
-        p = np.concatenate((last, wanted_u, d, load, y_ref[-1], price, (1.0,)))
+        p = np.concatenate((past, wanted_u, d, load, y_ref[-1], price, (1.0,)))
         for _ in range(_SETTLING if settled and u_ref is None else 1):
             values = law.gain.dot(p)
             lower, upper = self._lower - values, self._upper - values
             z = solver.solve(np.concatenate((-self._wide, lower)), np.concatenate((self._wide, upper)))[0]
             sample = law.sample_gain.dot(p) + law.effect.dot(z)
-            if settled and np.allclose(sample, p[:width], rtol=0, atol=1e-7 * dynamics.scale):
+            if not settled or np.allclose(sample, last, rtol=0, atol=1e-7 * dynamics.scale):
                 break
-            p[:width], p[width : width + n_u] = sample, sample[:n_u]
+            last = sample
+            p[len(past) - width : len(past) + n_u] = np.append(sample, sample[:n_u])
 
         moved = law.A.dot(z)
         active, relaxed = self._binding(law, (moved - lower).tolist(), (upper - moved).tolist(), situation)
@@ -248,9 +292,9 @@ class Optimizer:
         active, relaxed, held = [], False, dict(situation.held)
         for side, rooms, bounds in (("lower", above_lower, self._lower), ("upper", below_upper, self._upper)):
             for row, (label, room) in enumerate(zip(law.labels, rooms, strict=False)):
-                if room < _BINDS and row not in held:
+                if room < BINDS and row not in held:
                     has_run_off = row < len(self._wide) and abs(bounds[row]) == law.reach
-                    relaxed = relaxed or has_run_off or room < -_BINDS
+                    relaxed = relaxed or has_run_off or room < -BINDS
                     if not has_run_off and (label, side) not in active:
                         active.append((label, side))
         return sorted(active, key=lambda limit: law.labels.index(limit[0])), relaxed
@@ -288,7 +332,7 @@ def left_idle(dynamics: Dynamics, design: Design, lost: tuple[int, ...]) -> tupl
     outputs = np.flatnonzero(outputs_in_use(dynamics, design))
     if not len(inputs) or not len(outputs):
         return ()
-    strength = np.abs(_slow_gains(dynamics.model, dynamics.horizon)[0])[np.ix_(outputs, inputs)]
+    strength = np.abs(_outlook(dynamics.model, dynamics.is_linear).gain)[np.ix_(outputs, inputs)]
     serves = np.zeros(strength.shape, bool)
     serves[linear_sum_assignment(np.log(strength + 1e-12), maximize=True)] = True
     for j in np.flatnonzero(~serves.any(axis=0)):
