@@ -31,7 +31,7 @@ from fedctrl.control._frozen_step import (
     feedback_at,
     feedback_of,
     frozen_step,
-    steady_optimum,
+    steady_optima,
 )
 from fedctrl.control._law import Law
 from fedctrl.control._limits import BINDS, Limits, Section, Situation
@@ -47,8 +47,8 @@ from fedctrl.control._terms import OutputLimit
 
 __all__ = [
     "ABSURD",
-    "BINDS",
     "ANSWERS",
+    "BINDS",
     "CAUTION_PER_DEBT",
     "CONFIRMING",
     "DAQP",
@@ -116,6 +116,6 @@ __all__ = [
     "state_space",
     "statement_of",
     "steady_input",
-    "steady_optimum",
+    "steady_optima",
     "steady_state",
 ]

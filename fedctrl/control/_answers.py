@@ -87,13 +87,12 @@ class Inquiry:
 
     def target(self, case: Case, origin: Origin) -> Target:
         state = self._state(case)
-        return self._optimizer.optimum(state.vector, origin.references, self._situation(state, origin))
+        return self._optimizer.optimum(state.vector, origin.references, self._situation(state, origin), origin.tracked)
 
     def active(self, first_input: Array, case: Case, origin: Origin) -> list[tuple[str, str]]:
-        if origin.target:
-            return list(origin.target.active)
         active = self.target(case, origin).active
-        if box := self.design.limits.get("u_bounds"):
+        box = self.design.limits.get("u_bounds")
+        if box and self.design.Q_range is None:
             near = 100 * TOLERANCE * self.dynamics.scale[self.dynamics.inputs]
             for side, bound in (("lower", box.lower[0]), ("upper", box.upper[0])):
                 at_bound = np.setdiff1d(np.flatnonzero(np.abs(first_input - bound) <= near), self.design.held_inputs)
@@ -106,16 +105,16 @@ class Inquiry:
         """Start from a plant at rest at the window's oldest sample, and add one cause after another."""
         dynamics, signals, actual = self.dynamics, self.signals, self._state(case)
         step = frozen_step(dynamics.predictor, self.design, actual.samples[-2], running=self.running)
-        optimizer = target_layer(dynamics, self.design)
+        optimizer = target_layer(dynamics, self.design, self.running)
         state, oldest = State(signals, dynamics.t_ini), actual.samples[0]
         state.samples[:] = oldest
         if self.running and self.design.offset_free and step.observer.one_step is not None:
             state.load[:] = state.y - step.observer.one_step @ state.vector
 
-        def move(references: References, situation: Situation) -> Array:
+        def move(references: References, situation: Situation, near: Array | None = origin.last_target) -> Array:
             """That of the law without limits, towards the target if there is one."""
             if optimizer:
-                target = optimizer.optimum(state.vector, references, situation)
+                target = optimizer.optimum(state.vector, references, situation, near)
                 references = tracked(references, target, self.design)
             return step.law.first_input(state.vector, references) - state.u_past[-1]
 
@@ -124,8 +123,8 @@ class Inquiry:
         references = given._replace(d=forecast)
         free_of_charge = references._replace(price=np.zeros((dynamics.horizon, signals.n_u)))
         limited = self._situation(state, origin)
-        moves = {"set points": move(free_of_charge, limited._replace(is_unlimited=True))}
-        moves["limits"] = move(free_of_charge, limited)
+        moves = {"set points": move(free_of_charge, limited._replace(is_unlimited=True), None)}
+        moves["limits"] = move(free_of_charge, limited, None if self.design.price_size else origin.last_target)
         if self.design.price_size:
             moves["prices"] = move(references, limited)
 

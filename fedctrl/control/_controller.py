@@ -349,7 +349,7 @@ class DeePCController(Saveable):
                     self._planner_now(loop, learns=True)
                     u = self._follow_own_solve(loop)
                 else:
-                    if loop.lost or loop.design.risk:
+                    if loop.is_supervised or loop.lost:
                         planner = self._planner_now(loop, learns=True)
                     return loop.follow(planner.plan(loop.vector, loop.guess))
             except SolverError as error:
@@ -360,10 +360,11 @@ class DeePCController(Saveable):
             return u
 
     def _planner_now(self, loop: Loop, learns: bool = False) -> Planner:
-        """That for the outputs which still have readings, with the margins that the loop has learnt."""
+        """That for the outputs which still have readings, with the loop's margins and its last target."""
         planner = self._setup.after_losing(loop.lost).for_step
         if loop.lost and loop.references is not None:
             planner.take(loop.references)
+        planner.last_target = loop.last_target
         if loop.design.risk and isinstance(planner, Supervisor):
             planner.caution = loop.caution
             if learns:  # for the next step's margins

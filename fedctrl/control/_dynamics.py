@@ -5,8 +5,9 @@ It asks once, and only through the predictor's public contract.
 
 from __future__ import annotations
 
-from functools import cached_property, lru_cache
-from typing import Literal
+from collections.abc import Callable, Hashable
+from functools import cached_property, wraps
+from typing import Literal, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -59,7 +60,7 @@ class Dynamics:
         if self._feedforward is None or not self.is_linear or self.horizon_map is not None:
             return model
         shares = feedforward_shares(model, self._feedforward)
-        return model if (shares == 1).all() else _with_shares(model, tuple(shares))
+        return model if (shares == 1).all() else _with_shares(model, shares)
 
     @cached_property
     def coefficients(self) -> Array:
@@ -80,6 +81,27 @@ def direct_term(coefficients: Array, dynamics: Dynamics) -> Array:
     return coefficients[:, -dynamics.signals.n_drivers :][:, dynamics.inputs]
 
 
+_REMEMBERED = 16
+_Result = TypeVar("_Result")
+
+
+def once_per_model(function: Callable[..., _Result]) -> Callable[..., _Result]:
+    """Keeps the last few results. Each set-up gets a new model from its predictor, so they are told apart by value."""
+    results: dict[Hashable, _Result] = {}
+
+    @wraps(function)
+    def remembering(model: Model, *arguments: Hashable) -> _Result:
+        key = model.coefficients.tobytes(), model.scale.tobytes(), float(np.abs(model.uncertainty).sum()), *arguments
+        result = results.get(key)
+        if result is None:
+            if len(results) >= _REMEMBERED:
+                results.clear()
+            result = results[key] = function(model, *arguments)
+        return result
+
+    return remembering
+
+
 # --- Feedforward
 
 
@@ -94,7 +116,7 @@ def feedforward_shares(model: Model, feedforward: Array | Literal["supported"] |
     return _supported_shares(model) if isinstance(feedforward, str) else feedforward
 
 
-@lru_cache(maxsize=4)
+@once_per_model
 def _supported_shares(model: Model) -> Array:
     """An effect that was fitted to noise is many times the true one, if the disturbance hardly moved in the log.
 
@@ -116,8 +138,7 @@ def _supported_shares(model: Model) -> Array:
     return frozen(1 - np.minimum(_CLEAR**2 * doubt / (effect + 1e-300), 1.0) ** 2)
 
 
-@lru_cache(maxsize=4)
-def _with_shares(model: Model, shares: tuple[float, ...]) -> Model:
+def _with_shares(model: Model, shares: Array) -> Model:
     signals = model.signals
     per_signal = np.concatenate([np.ones(signals.n_u), shares, np.ones(signals.n_y)])
     factors = np.append(1.0, np.tile(per_signal, model.order + 1)[: -signals.n_y])

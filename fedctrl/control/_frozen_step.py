@@ -95,21 +95,20 @@ def design_after_losing(predictor: Predictor, design: Design, outputs: Iterable[
     return after_losing(design.dynamics(predictor), design, tuple(map(predictor.signals.outputs.index, outputs)))
 
 
-def steady_optimum(
-    predictor: Predictor, design: Design, sample: Array, y_ref: Array | None = None, at_rest: bool = True
-) -> Target:
-    """Where `step` ends up from this sample (inputs, disturbances, outputs). By default its outputs are the set points.
+def steady_optima(predictor: Predictor, design: Design, samples: Array, y_ref: Array | None = None) -> list[Target]:
+    """Where `step` ends up, for a plant under the load that holds it at rest at each of these samples.
 
-    If the plant is `at_rest` there, the load is whatever holds it. Otherwise there is none.
+    A sample is (inputs, disturbances, outputs). By default its outputs are the set points.
     """
-    dynamics, state = design.dynamics(predictor), State(predictor.signals, predictor.t_ini)
-    state.samples[:] = sample
-    if at_rest:
-        state.load[:] = state.y - next_outputs(dynamics, state.samples)
-    situation = Situation(tuple((j, sample[j]) for j in design.held_inputs))
-    references = References((state.y if y_ref is None else np.asarray(y_ref, float))[None])
+    dynamics, state, targets = design.dynamics(predictor), State(predictor.signals, predictor.t_ini), []
     optimizer = Optimizer(stated(design.limit_terms(), dynamics), dynamics, design, settled=True)
-    return optimizer.optimum(state.vector, references, situation)
+    for sample in samples:
+        state.samples[:] = sample
+        state.load[:] = state.y - next_outputs(dynamics, state.samples)
+        references = References((state.y if y_ref is None else np.asarray(y_ref, float))[None])
+        situation = Situation(tuple((j, sample[j]) for j in design.held_inputs))
+        targets.append(optimizer.optimum(state.vector, references, situation))
+    return targets
 
 
 def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Feedback:
@@ -120,8 +119,8 @@ def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Fee
     if steady is None:
         return feedback_of(law, still)
 
-    # The target, as a map of its parameters. Its pull towards the present inputs is left out: where that decides,
-    # the loop is open, and the inputs stay wherever they are.
+    # The target, as a map of its parameters. Its pull towards the last target is left out: where that decides,
+    # the target stays wherever it is.
     is_binding = np.array([label in binding or row in still for row, label in enumerate(steady.labels)])
     set_points = slice(len(steady.labels), None)
     root = np.sqrt(np.append(_BINDING * is_binding, steady.curvature[set_points]))[:, None]
@@ -134,7 +133,7 @@ def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Fee
     x, d, y_ref = np.split(np.eye(state_size + signals.n_d + signals.n_y), [state_size, state_size + signals.n_d])
     past, load = x[law.columns.samples[:-1].ravel()], x[law.columns.load]
     unused = 0 * past[: signals.n_u]
-    target = target[:, :-1] @ np.vstack([past, unused, d, load, y_ref, unused])
+    target = target[:, :-1] @ np.vstack([past, unused, 0 * y_ref, d, load, y_ref, unused])
 
     gain = law.state_gain[:, :-1] @ x + law.gain_on(law.columns.d) @ d
     gain += law.gain_on(law.columns.y_ref) @ target[dynamics.outputs]
@@ -192,6 +191,7 @@ _FIXED_FIELDS = (
     "actuators",
     "debt",
     "was_within",
+    "last_target",
 )
 
 

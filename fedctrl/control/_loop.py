@@ -58,6 +58,7 @@ class Memory:
     actuators: Array
     debt: Array
     was_within: Array
+    last_target: Array
     rest: Array
     guess: Array | None
     y_ref: Array | None
@@ -76,6 +77,7 @@ class Loop(State):
         self._most_play = self.observer.most_play.tolist()
         self.held, self._in_service = design.held_inputs, design.outputs_in_service.tolist()
         self.design, self.input_limits = design, InputLimits(dynamics, design)
+        self.is_supervised = bool(design.risk or design.out_of_service) or design.Q_range is not None
         self.restart()
 
     def take_limits(self, design: Design) -> None:
@@ -121,6 +123,8 @@ class Loop(State):
         """The inputs of the last plan, from the one last returned on."""
         self.guess: Array | None = None
         """Under a nonlinear predictor, that plan's inputs and outputs: where the next one starts."""
+        self.last_target: Array | None = None
+        """The inputs and outputs of the steady state that the last plan tracked, if that plan had a say."""
         self.references: References | None = None
         self.status = "not started"
         self.recent = no_steps()
@@ -155,7 +159,9 @@ class Loop(State):
     def take_applied(self, u_applied: Array | None, manual: bool) -> None:
         """Correct the last input to the one that really acted, and learn from that whether the actuators follow."""
         readings = [math.nan] * len(self.u) if u_applied is None else u_applied.tolist()
-        if self._are_exact and readings == self.command and not (manual or self.held):  # the usual step, with the least work
+        if (
+            self._are_exact and readings == self.command and not (manual or self.held)
+        ):  # the usual step, with the least work
             self.input_check.accept(readings)
             return
 
@@ -172,6 +178,8 @@ class Loop(State):
         elif self.status != "not started":
             self._read_actuators(applied, believed)
         self._take_actuators()
+        if self.is_open:
+            self.last_target = None
         if self.has_input:
             self._apply(applied)
             if self.recent:
@@ -356,13 +364,14 @@ class Loop(State):
             self.command = u.tolist()
             self.recent.append((self._reading, self.references, self.command, None))
             return u
+        self.last_target = plan._origin.tracked
         if self.observer.one_step is None:
             self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._details.outputs(plan._case)])
         return self._send(u)
 
     def fall_back(self, u: Array, rest: Array, status: str) -> Array:
         """Apply `u`, within the hard limits on the inputs, although there is no plan."""
-        self.rest, self.status, self.guess = rest, status, None
+        self.rest, self.status, self.guess, self.last_target = rest, status, None, None
         return self._send(self.allowed(u))
 
     def allowed(self, u: Array) -> Array:
@@ -409,6 +418,7 @@ class Loop(State):
             actuators=as_rows(self.actuators),
             debt=np.array(self.debt),
             was_within=np.array(self.was_within),
+            last_target=np.full(len(self.u) + len(self.y), np.nan) if self.last_target is None else self.last_target,
             rest=self.rest.copy(),
             guess=self.guess,
             y_ref=None if references is None else references.y,
@@ -426,6 +436,7 @@ class Loop(State):
         self.missing = memory.missing.astype(int).tolist()
         self._find_lost()
         self.debt, self.was_within = memory.debt.tolist(), memory.was_within.astype(bool).tolist()
+        self.last_target = None if np.isnan(memory.last_target).any() else memory.last_target
         self.output_check.recall(memory.output_check)
         self.input_check.recall(memory.input_check)
         self.command, self.actuators = memory.command.tolist(), [Actuator(*row) for row in memory.actuators.tolist()]

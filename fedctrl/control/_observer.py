@@ -70,6 +70,7 @@ def observer_of(dynamics: Dynamics, design: Design) -> Observer:
         if dynamics.affine:
             first_input = steady_input(dynamics.model, design.tracking().weight("Q"))
 
+    is_plain = design.estimator is None and not design.offset_free and design.Q_range is None
     max_jump = dynamics.scale * (USUAL_JUMP if dynamics.knows_scale else JUMP_WITHOUT_RECORDS)
     if design.max_jump is not None:
         max_jump[dynamics.outputs] = design.max_jump
@@ -78,7 +79,7 @@ def observer_of(dynamics: Dynamics, design: Design) -> Observer:
         gain=np.vstack([gain, np.zeros(signals.n_y)]),
         upset=upset,
         load_gain=design.load_gain if design.estimator is None else 0.0,
-        only_shifts=dynamics.is_linear and design.estimator is None and not design.offset_free and not signals.n_d,
+        only_shifts=dynamics.is_linear and is_plain and not signals.n_d,
         direct=direct_term(dynamics.model.coefficients, dynamics)
         if dynamics.is_linear and dynamics.feedthrough
         else None,
@@ -96,6 +97,9 @@ def next_outputs(dynamics: Dynamics, samples: Array) -> Array:
 
     One sample stands for a plant at rest there.
     """
+    if dynamics.is_linear and dynamics.horizon_map is None:
+        slopes, constant = one_step_map(dynamics.model)
+        return slopes @ continued(samples, dynamics.t_ini + 1).ravel()[: -dynamics.signals.n_y] + constant
     if dynamics.step_function is not None:
         regressor = continued(samples, dynamics.t_ini + 1).reshape(1, -1)[:, : -dynamics.signals.n_y]
         return dynamics.step_function(regressor).outputs[0]

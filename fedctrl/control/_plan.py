@@ -63,8 +63,9 @@ class Origin(NamedTuple):
     references: References
     """The user's. Those in the plan's case may be the target's."""
     caution: tuple[float, ...] = ()
-    target: Target | None = None
-    """If the plan tracks one."""
+    last_target: Array | None = None
+    tracked: Array | None = None
+    """The inputs and outputs of the last step's target and of this one's, if the plan tracks one."""
 
 
 class Plan:
@@ -118,8 +119,8 @@ class Plan:
 
     @property
     def target(self) -> Target:
-        """The steady-state optimum, ``target.u`` and ``target.y``. Under `Q_range` the plan tracks it."""
-        return self._origin.target or self._origin.answers.target(self._case, self._origin)
+        """The steady-state optimum, ``target.u`` and ``target.y``. Under `Q_range` the plan heads for it."""
+        return self._origin.answers.target(self._case, self._origin)
 
     @property
     def active(self) -> list[tuple[str, str]]:

@@ -37,6 +37,8 @@ class Planner(ABC):
         self.references = References(dynamics.centre[None, dynamics.outputs])
         self.caution: tuple[float, ...] = ()
         """For each output, the factor on its margins that the loop has learnt."""
+        self.last_target: Array | None = None
+        """The inputs and outputs of the steady state that the last plan tracked."""
         self._origin = Origin(answers, self.references)
         self._key: Any = None
 
@@ -198,10 +200,10 @@ def _qp(law: Law, reached: Array) -> QP:
 class Supervisor(Planner):
     """Gives a planner its references and its limits at each step: for a target, for held inputs, and for `risk`."""
 
-    def __init__(self, planner: Planner, design: Design, answers: Answers) -> None:
+    def __init__(self, planner: Planner, design: Design, answers: Answers, running: bool) -> None:
         super().__init__(planner.dynamics, design, planner.backend, answers)
         self.planner, self._design, self._held = planner, design, design.held_inputs
-        self._optimizer = target_layer(self.dynamics, design)
+        self._optimizer = target_layer(self.dynamics, design, running)
         self.use_limits(planner.limits)
 
     def take_limits(self, design: Design, answers: Answers) -> None:
@@ -221,7 +223,7 @@ class Supervisor(Planner):
     def plan(self, state: Array, guess: Array | None = None) -> Plan:
         planner, last, is_range = self.planner, state[self.last_input], self._design.Q_range is not None
         situation = Situation(tuple((j, last.item(j)) for j in self._held), self.caution)
-        target = self._optimizer and self._optimizer.optimum(state, self.references, situation)
+        target = self._optimizer and self._optimizer.optimum(state, self.references, situation, self.last_target)
         if target:
             planner.take(tracked(self.references, target, self._design))
         if target and is_range:
@@ -234,7 +236,8 @@ class Supervisor(Planner):
             plan.u[:, j] = min(max(value, self.input_limits.sides[j][0]), self.input_limits.sides[j][1])
         if target and target.relaxed and is_range:
             plan.status = "relaxed"
-        plan._origin = Origin(self._origin.answers, self.references, self.caution, target if is_range else None)
+        answers, steady = self._origin.answers, np.concatenate((target.u, target.y)) if target else None
+        plan._origin = Origin(answers, self.references, self.caution, self.last_target, steady)
         return plan
 
     def past_a_limit(self, y: Array) -> list[bool]:
@@ -277,9 +280,10 @@ def target_design(design: Design) -> Design | None:
     return replace(design, limits=limits, terms=(), price=None, price_size=0.0)
 
 
-def target_layer(dynamics: Dynamics, design: Design) -> Optimizer | None:
+def target_layer(dynamics: Dynamics, design: Design, running: bool) -> Optimizer | None:
+    """`solve` has no last target to go on from, so it tracks the settled one."""
     steady = target_design(design)
-    return steady and Optimizer(stated(steady.limit_terms(), dynamics), dynamics, steady)
+    return steady and Optimizer(stated(steady.limit_terms(), dynamics), dynamics, steady, settled=not running)
 
 
 def tracked(references: References, target: Target, design: Design) -> References:

@@ -13,7 +13,7 @@ the share `risk` of all. The margin grows with the debt. While the debt stays bo
 from statistics import NormalDist
 
 import numpy as np
-from scipy.linalg import solve_discrete_lyapunov
+from scipy.linalg import solve_discrete_lyapunov, toeplitz
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
@@ -133,13 +133,18 @@ class _Limited:
         """The mean square error of the prediction, while the output moves by its typical size and stays there."""
         trajectory = self._trajectory(_STAY + step)
         trajectory /= np.abs(trajectory @ self.ahead[0]).max() or 1.0
-        errors = self._equation_errors(trajectory)
 
-        of_estimate, transition, entry = np.zeros((len(self.A), errors.shape[-1])), kept @ self.A, kept @ self.C.T
-        total = 0.0
-        for t in range(_STAY):
-            of_estimate = transition @ of_estimate + entry @ errors[t]
-            total += np.sum((self.ahead[step] @ of_estimate + self._carried_on(errors[t + 1 : t + 1 + step])) ** 2)
+        # What a one-step error adds to that prediction's error, by its age: first those that are still to come when
+        # the prediction is made, and then those that the estimate has taken in.
+        by_age, of_estimate = list(self.response_to_error[:step]), self.ahead[step]
+        for _ in range(_STAY):
+            by_age.append(of_estimate @ kept @ self.C.T)
+            of_estimate = of_estimate @ kept @ self.A
+
+        uncertainty, total = scaled_uncertainty(self.model)[:, 1:], 0.0
+        for weights, directions in zip(np.transpose(by_age), uncertainty, strict=True):
+            summed = toeplitz(weights, np.zeros(len(weights)))[step:] @ trajectory[:, : len(directions)]
+            total += np.sum((summed @ directions) ** 2)
         return total / _STAY
 
     def _trajectory(self, samples: int) -> Array:

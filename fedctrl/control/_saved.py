@@ -33,7 +33,19 @@ _PLAIN_ARGUMENTS = (
 )
 _MEMORY_FIELDS = (
     *("samples", "load", "filled", "has_input", "errors_seen", "missing", "output_check", "input_check"),
-    *("command", "actuators", "debt", "was_within", "rest", "guess", "y_ref", "u_ref", "status", "recent"),
+    *(
+        "command",
+        "actuators",
+        "debt",
+        "was_within",
+        "last_target",
+        "rest",
+        "guess",
+        "y_ref",
+        "u_ref",
+        "status",
+        "recent",
+    ),
 )
 
 

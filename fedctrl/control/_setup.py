@@ -95,7 +95,7 @@ class Setup:
             answers, tracking = Inquiry(self.dynamics, design, self.backend, running), design.tracking()
             planner = planner_of(stated(tracking.all_terms(), self.dynamics), answers, tracking)
             if design.Q_range is not None or design.out_of_service or (design.risk and running):
-                return Supervisor(planner, design, answers)
+                return Supervisor(planner, design, answers, running)
             return planner
 
 

@@ -2,13 +2,13 @@
 
 It is a small QP on the steady gains, with one variable per input. In order of rank it keeps the limits, by their
 priorities; meets the set points; pays the least; and moves the inputs the least. The last makes it strictly convex.
-That pull is towards the *present* inputs, so it is gone once the plant has arrived, and the corner is exact.
+That pull is towards the *last target*, so it is gone once the target has arrived, and the corner is exact.
 
 A fit often has a slow mode that its log cannot place, and the very end of its response is then a guess. So the
 "steady" outputs are the mean of the future under held inputs, with weights that fade over the *outlook*: the longest
 time for which the gains are well known. For a plant at rest that is where it is, so the limits are still met exactly.
 
-    values = gain · p,  where p = [past samples, the inputs to stay near, disturbances, load, y_ref, prices, 1]
+    values = gain · p,  where p = [past samples, the inputs and outputs to stay near, disturbances, load, y_ref, prices, 1]
     minimise ½ ‖z‖² + the cost of broken soft rows, subject to lower − values ≤ A z ≤ upper − values
     the steady sample = sample_gain · p + effect · z
 
@@ -18,7 +18,6 @@ The rows are the inputs, then the other limits, then the set points. Only p and 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +27,7 @@ from fedctrl.control._arguments import References
 from fedctrl.control._backend import QP, Solver
 from fedctrl.control._backends import DAQP
 from fedctrl.control._design import Design, stated
-from fedctrl.control._dynamics import Dynamics
+from fedctrl.control._dynamics import Dynamics, once_per_model
 from fedctrl.control._limits import BINDS, CURVATURE, Limits, Situation, SteadyRows, steady_rows
 from fedctrl.control._plan import Target
 from fedctrl.control._problem import Statement, coefficients_of
@@ -36,20 +35,26 @@ from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
 from fedctrl.prediction import Model, scaled_coefficients
 
 # The ranks are weights, on signals in their standard deviations. Moving an input by one costs ½.
-_LEAP = 300.0  # the dearest input's price: how far the optimum may lie from the present inputs
+_LEAP = 300.0  # the dearest input's price: how far the target may move in a step
 _RANK = 1e3  # of the set points over the prices; and of the limits, where there is no set point
 _NEXT_RANK = 100.0  # of the limits over the set points, and of each priority over the one below
 _EXACT_SET_POINT = 10.0  # times the prices: a linear cost, so that they leave no error
-_OUTPUT_MOVES = 1e-2  # beside the inputs' moves. They decide where an integrator rests
+_UNWATCHED = 1e-2  # the weight on the move of an output without Q_range. It decides where an integrator rests
+_INPUT_SHARE = 0.1  # of the reluctance. Most lies with the outputs, which feedback then holds on their way
 _LEAK = 1e-5  # an integrator is given this much, so that every input has a steady state
 _SETTLING = 100  # solves, each from the last one's inputs
 
 _DRAWS = 32
-_SURE = 2.0  # standard errors, from which a gain is acted on
+_SURE = 2.0  # standard errors, from which a gain is surely not zero
+_MINOR = 0.25  # of an output's largest gain
 _OUTLOOKS = 2.0 ** np.arange(3, 18)  # in samples. The last stands for the very end
-_ABOUT_AS_WELL, _WELL_KNOWN = 1.4, 0.05  # a factor on the least relative doubt of the gains, and one that always will do
+_ABOUT_AS_WELL, _WELL_KNOWN = (
+    1.4,
+    0.05,
+)  # a factor on the least relative doubt of the gains, and one that always will do
 _UNSTABLE = 1.01  # the magnitude of a pole
-_SURPRISE = 0.1  # standard deviations: what the doubt on its gains may make of the target's lead
+_SHORTEST_STRIDE = 0.01  # standard deviations in a step
+_SURPRISE = 0.03  # standard deviations: what the doubt on the gains may make of the target's move in a response time
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +65,7 @@ class SteadyLaw:
     sample_gain: Array
     effect: Array
     pull: Array
-    """variables × p: the part of the two gains that stays near the present inputs and lowers the bill, as a z."""
+    """variables × p: the part of the two gains that stays near the last target and lowers the bill, as a z."""
     A: Array
     price: Array
     curvature: Array
@@ -83,18 +88,16 @@ class SteadyLaw:
         return np.append(lower, np.zeros(self.set_points)), np.append(upper, np.zeros(self.set_points))
 
 
-def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Design, for_ever: bool = False) -> SteadyLaw:
-    """`model` is that of the predictor, or its local one. `for_ever` looks to the very end, whatever the doubt."""
+def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Design, leaps: bool = False) -> SteadyLaw:
+    """`model` is that of the predictor, or its local one. One that `leaps` goes all the way, whatever the doubt."""
     signals, scale = model.signals, model.scale
     n_u, n_y, inputs, outputs = signals.n_u, signals.n_y, dynamics.inputs, dynamics.outputs
     outlook = _outlook(model, dynamics.is_linear)
-    slow_gain, doubt = outlook.gain, outlook.doubt
-    is_sure = np.abs(slow_gain) >= _SURE * doubt
-    fading = 1.0 if for_ever else outlook.fading
+    fading = outlook.fading
 
     # Each array below is a linear map of p. Signals are scaled.
-    sizes = [model.order * signals.width, n_u, signals.n_d, n_y, n_y, n_u]
-    past, wanted_u, d, load, y_ref, price, one = np.split(np.eye(sum(sizes) + 1), np.cumsum(sizes))
+    sizes = [model.order * signals.width, n_u, n_y, signals.n_d, n_y, n_y, n_u]
+    past, near_u, near_y, d, load, y_ref, price, one = np.split(np.eye(sum(sizes) + 1), np.cumsum(sizes))
 
     def scaled(values: Array, role: slice) -> Array:
         return (values - model.operating_point[role, None] * one) / scale[role, None]
@@ -102,7 +105,7 @@ def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Desig
     past = scaled(past.reshape(model.order, signals.width, -1), slice(None))
     last = past[-1]
 
-    # Where the outputs go under the last inputs, and the ways to leave that. A gain that may be zero is not relied on.
+    # Where the outputs go under the last inputs, and the ways to leave that.
     coefficients = scaled_coefficients(model)
     by_lag = _by_lag(coefficients, signals.width)
     balance = np.tensordot(fading ** np.arange(len(by_lag)), by_lag, 1) - np.eye(signals.width)[outputs]
@@ -114,18 +117,20 @@ def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Desig
         push += (1 - fading) * still_to_act @ past[-lag]
     settled = _settled(balance, n_u, signals.n_drivers)
     held = np.vstack([drivers, settled @ push])
-    moves = np.vstack([np.eye(n_u), np.zeros((signals.n_d, n_u)), settled @ balance[:, inputs] * is_sure])
+    moves = np.vstack([np.eye(n_u), np.zeros((signals.n_d, n_u)), settled @ balance[:, inputs] * _relied_on(outlook)])
 
-    # An input whose gains are in doubt follows a saving in short strides, so that feedback can correct each.
     dearness, money = _dearness(design, scale[inputs])
-    relative_doubt = np.linalg.norm(doubt, axis=0) / (np.linalg.norm([slow_gain, doubt], axis=(0, 1)) + 1e-300)
-    weight = np.full(signals.width, _OUTPUT_MOVES)
-    weight[inputs] = np.sqrt(1 + _LEAP * dearness * relative_doubt / _SURPRISE)
+    weight = np.ones(signals.width)
+    weight[outputs] = np.where(design.weight("Q_range").diagonal() > 0, 1.0, _UNWATCHED)
+    if not leaps:
+        of_inputs, of_outputs = _reluctance(outlook, dearness)
+        weight[inputs] *= np.sqrt(1 + of_inputs)
+        weight[outputs] *= np.sqrt(1 + of_outputs * (design.weight("Q").diagonal() == 0))
     orthonormal = np.linalg.qr(weight[:, None] * moves)[0]
     effect = orthonormal / weight[:, None]
 
     # The optimum without limits.
-    present = np.vstack([scaled(wanted_u, inputs), drivers[n_u:], last[outputs]])
+    present = np.vstack([scaled(near_u, inputs), drivers[n_u:], scaled(near_y, outputs)])
     pull = orthonormal.T @ (weight[:, None] * present) - effect[inputs].T @ (scale[inputs, None] * price) / money
     free = held + effect @ (pull - orthonormal.T @ (weight[:, None] * held))
     sample_gain = scale[:, None] * free + model.operating_point[:, None] * one
@@ -158,6 +163,31 @@ def _settled(balance: Array, n_u: int, n_drivers: int) -> Array:
     left, leaks, right = np.linalg.svd(-balance[:, n_drivers:])
     least = _LEAK * (np.abs(balance[:, :n_u]).max() or 1.0)
     return right.T / np.maximum(leaks, least) @ left.T
+
+
+def _relied_on(outlook: _Outlook) -> Array:
+    """Marks the gains to act on. A limit out of reach would otherwise throw an input to its end for a gain that is noise.
+
+    A large gain of an input that surely acts is kept even if it is in doubt, since zero would be the worse guess.
+    """
+    sizes = np.abs(outlook.gain)
+    is_sure = sizes >= _SURE * outlook.doubt
+    return is_sure | (is_sure.any(axis=0) & (sizes > _MINOR * sizes.max(axis=1, keepdims=True)))
+
+
+def _reluctance(outlook: _Outlook, dearness: Array) -> tuple[Array, Array]:
+    """The further cost of moving each input's target, and each output's.
+
+    Where the gains are in doubt, the target follows a saving in short strides, so that feedback can correct each.
+    """
+    sizes = np.hypot(outlook.gain, outlook.doubt) + 1e-300
+    per_input, per_output = (np.linalg.norm(outlook.doubt, axis=i) / np.linalg.norm(sizes, axis=i) for i in (0, 1))
+    worth_of_outputs = dearness[sizes.argmax(axis=1)] / np.maximum(sizes.max(axis=1), 1.0)
+    of_inputs, of_outputs = (
+        _LEAP * np.minimum(doubt * outlook.response_time / _SURPRISE, 1 / _SHORTEST_STRIDE)
+        for doubt in (per_input, per_output)
+    )
+    return _INPUT_SHARE * dearness * of_inputs, worth_of_outputs * of_outputs
 
 
 def _dearness(design: Design, input_scale: Array) -> tuple[Array, float]:
@@ -195,9 +225,11 @@ class _Outlook(NamedTuple):
     gain: Array
     doubt: Array
     """Their standard errors."""
+    response_time: float
+    """In samples: the outlook over which they are known best, or twice the window if that is less."""
 
 
-@lru_cache(maxsize=4)
+@once_per_model
 def _outlook(model: Model, with_doubt: bool) -> _Outlook:
     """The longest outlook over which the gains are known about as well as over any."""
     signals = model.signals
@@ -214,11 +246,12 @@ def _outlook(model: Model, with_doubt: bool) -> _Outlook:
     growth = np.abs(model.poles()).max() if drawn else 0.0
     if growth > _UNSTABLE:
         relative[fadings * growth < 1 + (growth - 1) / 2] = np.inf
-    chosen = int(relative.argmin())
+    chosen = best = int(relative.argmin())
     good_enough = max(_ABOUT_AS_WELL * relative[chosen], _WELL_KNOWN)
     while chosen + 1 < len(relative) and relative[chosen + 1] <= good_enough:
         chosen += 1
-    return _Outlook(1.0 if chosen + 1 == len(relative) else fadings[chosen], gain[chosen], doubt[chosen])
+    fading = 1.0 if chosen + 1 == len(relative) else fadings[chosen]
+    return _Outlook(fading, gain[chosen], doubt[chosen], min(_OUTLOOKS[best], 2.0 * model.order))
 
 
 # --- Solving it
@@ -256,7 +289,8 @@ class Optimizer:
         self._rows = self._rows._replace(limits=self._rows.limits.with_values(design.limits))
         self._situation = None
 
-    def optimum(self, state: Array, references: References, situation: Situation) -> Target:
+    def optimum(self, state: Array, references: References, situation: Situation, near: Array | None = None) -> Target:
+        """It stays `near` the last target's inputs and outputs, or else the last sample's; and near `u_ref`, if given."""
         dynamics, n_u, settled = self._dynamics, len(self._wide), self._is_settled
         width = dynamics.signals.width
         past, load = state[: dynamics.t_ini * width], state[(dynamics.t_ini + 1) * width : -1]
@@ -269,17 +303,21 @@ class Optimizer:
         y_ref, u_ref, d, price = references
         price = self._design.price if price is None else price
         d = last[dynamics.disturbances] if d is None else d[-1]
-        wanted_u, price = last[:n_u] if u_ref is None else u_ref[-1], 0 * last[:n_u] if price is None else price[-1]
-        p = np.concatenate((past, wanted_u, d, load, y_ref[-1], price, (1.0,)))
+        price = np.zeros(n_u) if price is None else price[-1]
+        near = np.delete(last, dynamics.disturbances) if near is None else near
+        near = near if u_ref is None else np.append(u_ref[-1], near[n_u:])
+        p = np.concatenate((past, near, d, load, y_ref[-1], price, (1.0,)))
         for _ in range(_SETTLING if settled and u_ref is None else 1):
             values = law.gain.dot(p)
             lower, upper = self._lower - values, self._upper - values
             z = solver.solve(np.concatenate((-self._wide, lower)), np.concatenate((self._wide, upper)))[0]
             sample = law.sample_gain.dot(p) + law.effect.dot(z)
-            if not settled or np.allclose(sample, last, rtol=0, atol=1e-7 * dynamics.scale):
+            if not settled:
                 break
-            last = sample
-            p[len(past) - width : len(past) + n_u] = np.append(sample, sample[:n_u])
+            before, near = near, np.delete(sample, dynamics.disturbances)
+            if (np.abs(near - before) < 1e-7 * np.delete(dynamics.scale, dynamics.disturbances)).all():
+                break
+            p[len(past) : len(past) + len(near)] = near
 
         moved = law.A.dot(z)
         active, relaxed = self._binding(law, (moved - lower).tolist(), (upper - moved).tolist(), situation)

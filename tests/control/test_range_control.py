@@ -113,16 +113,32 @@ def test_a_gain_that_the_data_leave_open_is_not_used_to_chase_a_limit():
         assert u[-1, 0] > 0.999 and abs(u[-1, 1]) < 0.2
 
 
-def test_the_target_does_not_hop_between_inputs_that_cost_about_the_same():
+def test_the_plan_does_not_hop_between_inputs_that_cost_about_the_same():
     true, rng = lags([[1.0, 1.0]]), np.random.default_rng(0)
     predictor = fc.HankelPredictor(logged(true, 200, 0.1), 3, 10)
     options = {"price": [1, 1], "u_bounds": (0, 4), "y_bounds": (3, None), "estimator": fc.Kalman(0.05)}
-    ctrl, end, targets = fc.DeePCController(predictor, 0, Q_range=1, **TRACKING, **options), None, []
+    ctrl, end, inputs = fc.DeePCController(predictor, 0, Q_range=1, **TRACKING, **options), None, []
     for t in range(120):
         ctrl.price = [1, predictor.model.dcgain()[0, 1] / predictor.model.dcgain()[0, 0] + 0.002 * (-1) ** (t // 30)]
         end = run(true, ctrl, 1, sensors=lambda t, y: y + 0.1 * rng.standard_normal(), start=end)[2]
-        targets.append(ctrl.plan.target.u)
-    assert np.abs(np.diff(targets[20:], axis=0)).max() < 0.5
+        inputs.append(end[1])
+    assert np.ptp(np.diff(inputs[20:], axis=1)) < 0.5
+
+
+@pytest.mark.parametrize("price", [None, 1.0])
+def test_an_unstable_plant_is_held_within_its_range(price):
+    """It rests at y = −u, so the cheapest point is at the upper limit."""
+    true, rng = plant([[1.05]], [[0.05]], [[1.0]]), np.random.default_rng(0)
+    x, u, y = 0.0, [], []
+    for _ in range(300):
+        y.append(x + 0.003 * rng.standard_normal())
+        u.append(-6 * y[-1] + rng.uniform(-2, 2))
+        x = 1.05 * x + 0.05 * u[-1]
+    predictor = fc.HankelPredictor(fc.Dataset(u, y), 4, 15)
+    ctrl = fc.DeePCController(predictor, 0, Q_range=30, price=price, u_bounds=(-5, 5), y_bounds=(-1, 1), **TRACKING)
+    y = run(true, ctrl, 400, load=0.3)[1]
+    assert np.ptp(y[-50:]) < 0.01 and np.abs(y[-1]) < 1.001
+    assert price is None or y[-1, 0] > 0.99
 
 
 @pytest.mark.parametrize("Q_range", [None, 1.0])
@@ -198,7 +214,7 @@ def test_an_output_that_has_drifted_returns_as_after_a_step_of_its_set_point(roo
 def test_a_lost_output_goes_out_of_service_with_its_input_and_comes_back(rooms):
     true = lags(ROOMS)
     ctrl = tracker(rooms, Q=0, Q_range=1, price=[1, 1, 1], y_bounds=(1, None), max_missing=3)
-    before, _, end = run(true, ctrl, 100)
+    before, _, end = run(true, ctrl, 150)
     with pytest.warns(fc.FedctrlWarning, match=r"'y\[2\]' has no reading") as events:
         u, y, end = run(true, ctrl, 80, load=np.array([0.4, 0, 0]), sensors=lambda t, y: [*y[:2], np.nan], start=end)
     assert len(events) == 1

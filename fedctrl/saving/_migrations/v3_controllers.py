@@ -20,6 +20,7 @@ def _memory(old: Document) -> Document:
         "actuators": np.tile([1.0, 0.0, 0.0, 0.0], (n_u, 1)),
         "debt": np.zeros(n_y),
         "was_within": np.zeros(n_y, bool),
+        "last_target": np.full(n_u + n_y, np.nan),
     }
 
 

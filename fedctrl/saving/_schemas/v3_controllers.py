@@ -8,6 +8,7 @@ MEMORY = v2.MEMORY.plus(
     actuators=Numbers("n_u", "4", finite=False),  # of each: its share of the most play, its gap, its offset, its wait
     debt=Numbers("n_y"),  # samples past a limit, beyond what `risk` allows
     was_within=Numbers("n_y", dtype=bool),
+    last_target=Numbers("n_u + n_y", finite=False),  # the steady state that the last plan tracked, or NaN
 )
 
 ARGUMENTS = v2.ARGUMENTS.plus(
