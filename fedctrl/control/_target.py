@@ -8,7 +8,7 @@ A fit often has a slow mode that its log cannot place, and the very end of its r
 "steady" outputs are the mean of the future under held inputs, with weights that fade over the *outlook*: the longest
 time for which the gains are well known. For a plant at rest that is where it is, so the limits are still met exactly.
 
-    values = gain · p,  where p = [past samples, the inputs and outputs to stay near, disturbances, load, y_ref, prices, 1]
+    values = gain · p,  where p = [past samples, the (inputs, outputs) to stay near, d, load, y_ref, prices, 1]
     minimise ½ ‖z‖² + the cost of broken soft rows, subject to lower − values ≤ A z ≤ upper − values
     the steady sample = sample_gain · p + effect · z
 
@@ -166,7 +166,7 @@ def _settled(balance: Array, n_u: int, n_drivers: int) -> Array:
 
 
 def _relied_on(outlook: _Outlook) -> Array:
-    """Marks the gains to act on. A limit out of reach would otherwise throw an input to its end for a gain that is noise.
+    """Marks the gains to act on. A limit out of reach would throw an input to its end for a gain that is noise.
 
     A large gain of an input that surely acts is kept even if it is in doubt, since zero would be the worse guess.
     """
@@ -290,7 +290,7 @@ class Optimizer:
         self._situation = None
 
     def optimum(self, state: Array, references: References, situation: Situation, near: Array | None = None) -> Target:
-        """It stays `near` the last target's inputs and outputs, or else the last sample's; and near `u_ref`, if given."""
+        """It stays `near` the last target's (inputs, outputs), or else the last sample's; or near `u_ref`."""
         dynamics, n_u, settled = self._dynamics, len(self._wide), self._is_settled
         width = dynamics.signals.width
         past, load = state[: dynamics.t_ini * width], state[(dynamics.t_ini + 1) * width : -1]
