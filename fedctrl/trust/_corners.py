@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.control import Design, Target, steady_optimum
+from fedctrl.control import Design, Target, steady_optima
 from fedctrl.data import runs_as
 from fedctrl.prediction import Predictor
 from fedctrl.trust._plants import Corner, OperatingPoint, operating_points
@@ -56,7 +56,7 @@ def _logged(predictor: Predictor, point: OperatingPoint) -> Array:
 def _corners(predictor: Predictor, design: Design, samples: list[Array]) -> list[Corner]:
     """The most frequent first. One in which no output is held closes no loop."""
     inputs, outputs = predictor.inputs, predictor.outputs
-    targets = [steady_optimum(predictor, design, sample) for sample in samples]
+    targets = steady_optima(predictor, design, np.array(samples))
     counts = Counter(tuple(target.active) for target in targets if not target.relaxed)
     has_set_points = design.weight("Q").any()
     corners = [
@@ -86,7 +86,7 @@ class Outlook(NamedTuple):
 
 def outlook(predictor: Predictor, design: Design, point: OperatingPoint) -> Outlook:
     logged = _logged(predictor, point)
-    targets = [steady_optimum(predictor, design, sample) for sample in logged]
+    targets = steady_optima(predictor, design, np.array(logged))
     counts = Counter(limit for target in targets for limit in target.active)
     binding = {limit: count / len(targets) for limit, count in counts.most_common()}
     out_of_reach = float(np.mean([target.relaxed for target in targets]))
