@@ -18,6 +18,7 @@ from fedctrl.prediction import Model, polynomials
 # --- Sensors
 
 _VISIBLE_MOVE = 0.25  # of an output's scale
+_LEAD_IN, _RUN_UP = 40, 6  # samples before a freeze: whose moves still act, and that show an output's pace
 _JUMP = 8.0  # standard deviations of the prediction errors
 _FEWEST_FOR_JUMPS = 40  # samples
 _LONGEST_LAG = 16  # samples
@@ -31,7 +32,7 @@ def frozen_readings(record: LoopRecord, model: Model, fitted_to: Dataset | None)
     output_scale = model.scale[model.signals.n_drivers :]
 
     def expected_move(output: int, start: int, stop: int) -> float:
-        return sure_move(drivers[start:stop], responses()[:, output], output_scale[output])
+        return sure_move(drivers[:stop], start, responses()[:, output], output_scale[output], record.y[: start + 1, output])
 
     frozen = np.zeros(record.y.shape, bool)
     for i, readings in enumerate(record.y.T):
@@ -47,13 +48,23 @@ def frozen_readings(record: LoopRecord, model: Model, fitted_to: Dataset | None)
     return frozen
 
 
-def sure_move(drivers: Array, step_response: Array, output_scale: float) -> float:
-    """How far these drivers have surely moved an output by their last sample: 0 if that might not show.
+def sure_move(drivers: Array, start: int, step_response: Array, output_scale: float, readings: Array) -> float:
+    """How far an output has surely moved from the sample `start` on, until which it gave these `readings`.
 
-    The last quarter of the time is left out, since the plant may be slower than its model.
+    It is 0 if that might not show. The last quarter of the time is left out, as the plant may be slower than its model.
     """
-    early = drivers[: max(3 * len(drivers) // 4, 1)]
-    move = float(np.ptp(response_to_moves(early, step_response).sum(axis=1)))
+    stop, first = start + max(3 * (len(drivers) - start) // 4, 1), max(start - _LEAD_IN, 0)
+    usual = np.nanmean(drivers[first : start + 1], axis=0) if np.isfinite(drivers[start]).all() else drivers[start]
+    since_rest = response_to_moves(np.vstack([usual, drivers[first:stop]]), step_response).sum(axis=1)
+    by_all_moves = np.ptp(since_rest[start - stop :])
+
+    # The earlier moves may have answered a load, and the later ones may only take an earlier one back. So both must
+    # show, unless the drivers stand still: an output that was on its way cannot stop dead then.
+    by_later_moves = np.ptp(response_to_moves(drivers[start:stop], step_response).sum(axis=1))
+    by_later_moves -= np.nan_to_num(drivers[first : start + 1].std(axis=0)) @ np.abs(step_response[stop - start - 1]) / 2
+    by_last_moves = np.ptp(response_to_moves(drivers[max(start - _RUN_UP, 0) : stop], step_response).sum(axis=1))
+    run_up = np.nan_to_num(readings[-1] - readings[-_RUN_UP:][0]) if by_last_moves < 0.1 * by_all_moves else 0.0
+    move = float(min(by_all_moves, max(by_later_moves, abs(run_up))))
     return move if move > _VISIBLE_MOVE * output_scale else 0.0
 
 
@@ -66,13 +77,13 @@ def stuck_sensors(frozen: Array, record: LoopRecord, model: Model) -> list[Findi
     findings = []
     for i in np.flatnonzero(frozen.any(axis=0)):
         start, stop = stretches(frozen[:, i])[-1]
-        findings.append(stuck_sensor(model.outputs[i], record.y[start, i], stop - start))
+        findings.append(stuck_sensor(model.outputs[i], record.y[start, i], f"for {stop - start} samples"))
     return findings
 
 
-def stuck_sensor(name: str, reading: float, samples: int) -> Finding:
+def stuck_sensor(name: str, reading: float, when: str) -> Finding:
     message = (
-        f"{name} stood at exactly {reading:.6g} for {samples} samples, in which it should have moved. "
+        f"{name} stood at exactly {reading:.6g} {when}, in which time it should have moved. "
         "Check its sensor: the controller cannot see what the plant does."
     )
     return Finding("stuck sensor", message, signal=name, remedy="repair")

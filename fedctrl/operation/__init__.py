@@ -1,9 +1,23 @@
 """Controllers on live plants: the connections, the runner, and the watch on a loop's log."""
 
-from fedctrl.operation import _connections  # noqa: F401  (it registers the built-in connections)
+import sys
+
+from fedctrl.base import registry
 from fedctrl.operation._conformance import check_connection
 from fedctrl.operation._connection import Connection, Site, Tag
+from fedctrl.operation._modbus import Modbus
 from fedctrl.operation._monitor import monitor
+from fedctrl.operation._opcua import OpcUa
 from fedctrl.operation._run import Operation, run_plant
+from fedctrl.operation._simulated import Simulated
 
 __all__ = ["Connection", "Operation", "Site", "Tag", "check_connection", "monitor", "run_plant"]
+
+
+@registry.hookimpl
+def fedctrl_connections() -> dict[str, type[Connection]]:
+    """The built-in connections are offered through the same hook as a plugin's."""
+    return {"simulated": Simulated, "opcua": OpcUa, "modbus": Modbus}
+
+
+registry.register(sys.modules[__name__])

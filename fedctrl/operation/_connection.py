@@ -1,13 +1,19 @@
-"""The contract between the runner and a plant's I/O."""
+"""The contract between the runner and a plant's I/O, and what the connections to PLCs have in common."""
 
 from __future__ import annotations
 
 import inspect
+import ipaddress
+import logging
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from fedctrl.base import registry
 from fedctrl.base.errors import ArgumentError, PluginError
@@ -20,8 +26,7 @@ class Tag(NamedTuple):
     """One value on the plant."""
 
     section: str
-    """The table of the plant file that names it: ``"outputs"``, ``"inputs"``, ``"applied"``, ``"disturbances"``,
-    ``"set_points"`` or ``"handshake"``."""
+    """The table of the plant file that names it, such as ``"outputs"``, ``"inputs"`` or ``"handshake"``."""
     name: str
     """Its key in that table: a signal's name, or ``"auto"``, ``"alive"``, ``"heartbeat"`` or ``"healthy"``."""
     address: Any
@@ -35,7 +40,12 @@ class Tag(NamedTuple):
     @property
     def is_written(self) -> bool:
         """Whether the runner may write it. All tags are read."""
-        return self.section == "inputs" or self.key in ("handshake.heartbeat", "handshake.healthy")
+        return self.section in ("inputs", "in_use") or self.key in ("handshake.heartbeat", "handshake.healthy")
+
+    @property
+    def is_flag(self) -> bool:
+        """Whether it is a bit or a counter, rather than a quantity."""
+        return self.section in ("handshake", "service", "in_use")
 
 
 @dataclass(frozen=True)
@@ -49,6 +59,12 @@ class Site:
     """The plant file's folder, where relative paths start."""
     timeout: float
     """The longest that one request may take, in seconds."""
+    writes: bool = False
+    """Whether the run may write to the plant."""
+
+    def is_measured(self, tag: Tag) -> bool:
+        """Whether a tag may come from an analogue card: it is a quantity, at an address that is not written."""
+        return not tag.is_flag and not any(other.is_written and other.address == tag.address for other in self.tags)
 
 
 class Connection(ABC):
@@ -64,6 +80,11 @@ class Connection(ABC):
 
     def __init__(self, site: Site) -> None:
         self.site = site
+
+    @property
+    def is_simulation(self) -> bool:
+        """Whether no real plant is moved, so that writing needs no heartbeat. By default, if `speed` is not 1."""
+        return self.speed != 1
 
     @abstractmethod
     def open(self) -> None:
@@ -91,6 +112,13 @@ class Connection(ABC):
         """
         return value, value
 
+    def identity(self, tag: Tag) -> str | None:
+        """Text that is the same in any plant file that means this tag, so that two runs cannot both write it.
+
+        With None, the default, two tags are the same if their addresses and the connections' settings are.
+        """
+        return None
+
 
 def make_connection(kind: str | Callable[..., Any], site: Site, settings: Mapping[str, Any]) -> Connection:
     """A connection of the kind that a plugin offers under this name, or of this class."""
@@ -113,3 +141,73 @@ def _offered(kind: str) -> Callable[..., Any]:
     if kind not in offers:
         raise PluginError(f"There is no connection {kind!r}. Choose from {sorted(offers)}, or install its plugin.")
     return offers[kind].make
+
+
+# --- For connections to a PLC: its number types, and the checks of their settings
+
+
+def neighbours_in(number_type: str, value: float) -> tuple[float, float]:
+    """The nearest values below and above `value` that a NumPy type can hold. Past its range, both are its end."""
+    if number_type == "float64":
+        return value, value
+
+    if number_type == "float32":
+        largest = float(np.finfo(np.float32).max)
+        value = min(max(value, -largest), largest)
+        nearest = np.float32(value)
+        below = nearest if float(nearest) <= value else np.nextafter(nearest, np.float32(-np.inf))
+        above = nearest if float(nearest) >= value else np.nextafter(nearest, np.float32(np.inf))
+        return float(below), float(above)
+
+    lowest, highest = (0, 1) if number_type == "bool" else (np.iinfo(number_type).min, np.iinfo(number_type).max)
+    value = min(max(value, lowest), highest)
+    return float(math.floor(value)), float(math.ceil(value))
+
+
+def converted(number_type: str, value: float) -> bool | int | float:
+    """`value` as the Python number that is written to a tag of this type."""
+    if number_type == "bool":
+        return round(value) % 2 == 1
+    return float(value) if number_type.startswith("float") else round(value)
+
+
+def fault_codes_of(number_type: str) -> tuple[int, ...]:
+    """The numbers by which an analogue card reports a broken wire or an overflow: its integer type's extremes."""
+    if number_type not in ("int16", "uint16", "int32", "uint32"):
+        return ()
+    lowest, highest = np.iinfo(number_type).min, np.iinfo(number_type).max
+    return (lowest, highest) if lowest else (highest,)
+
+
+def is_loopback(host: str) -> bool:
+    """Whether a host's name or address surely means this computer."""
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host.lower() == "localhost"
+
+
+def server_name(host: str, port: int) -> str:
+    """One spelling for a server, to tell whether two plant files mean the same."""
+    return f"{'localhost' if is_loopback(host) else host.lower()}:{port}"
+
+
+def require(library: str, extra: str) -> None:
+    """Refuse to go on without an optional library. Its log lines, which repeat our events, stay off the console."""
+    if find_spec(library) is None:
+        raise PluginError(f"The connection {extra!r} needs {library}. Install it: pip install {library}")
+    logger = logging.getLogger(library)
+    if not logger.handlers:
+        logger.addHandler(logging.NullHandler())
+
+
+def text(value: Any, name: str) -> str:
+    if not isinstance(value, str) or not value:
+        raise ArgumentError(f"{name} must be text in quotes, not {value!r}.")
+    return value
+
+
+def one_of(value: Any, name: str, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ArgumentError(f"{name} must be one of {list(choices)}, not {value!r}.")
+    return value

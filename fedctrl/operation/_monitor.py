@@ -17,7 +17,6 @@ from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE, Signals
 from fedctrl.control import DeePCController
 from fedctrl.data import Dataset, as_dataset, runs_as
 from fedctrl.health import FEWEST_SAMPLES, Health, LoopRecord, diagnose_throughout
-from fedctrl.operation._guard import first_step_of
 from fedctrl.operation._run_log import CONTROL, Sample, is_run_log, last_samples
 
 _BREAK = 3  # unknown samples that stand for a break in a record; the diagnosis interpolates over fewer
@@ -106,6 +105,14 @@ def _record(rows: Array, ctrl: DeePCController) -> LoopRecord:
         y_bounds=first_step_of(ctrl.y_bounds, signals.n_y),
         du_bounds=first_step_of(ctrl.du_bounds, signals.n_u),
     )
+
+
+def first_step_of(bounds: tuple[Array, Array] | None, size: int) -> tuple[Array, Array]:
+    """A controller's bounds as they hold now, one value per signal, and infinite where they are open."""
+    if bounds is None:
+        return np.full(size, -np.inf), np.full(size, np.inf)
+    lower, upper = bounds
+    return np.atleast_2d(lower)[0], np.atleast_2d(upper)[0]
 
 
 def _check_sample_time(samples: Sequence[Sample], signals: Signals, path: PathLike) -> None:

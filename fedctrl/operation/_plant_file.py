@@ -1,116 +1,126 @@
 """Reads and checks a plant file: which controller, which connection, and which tag holds each signal."""
 
-from __future__ import annotations
-
-import math
 import sys
 from collections.abc import Collection
-from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal, TypeAlias
 
-from fedctrl.base import checks as check
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, FiniteFloat, ValidationError
+
 from fedctrl.base.errors import ArgumentError, FileError
-from fedctrl.base.files import PathLike, located
 from fedctrl.base.signals import Signals
 from fedctrl.operation._connection import Tag
+from fedctrl.operation._readings import Wiring
 
 FORMAT_VERSION = 1
 
-_SETTINGS = ("format", "controller", "log")
-_TABLES = ("connection", "outputs", "inputs", "applied", "disturbances", "set_points", "handshake", "valid")
-_HANDSHAKE = ("auto", "alive", "heartbeat", "healthy")
-_DEFAULT_TIMEOUT = 2.0  # seconds
+Address: TypeAlias = str | dict[str, Any]
 
 
-@dataclass(frozen=True)
-class PlantFile:
-    """What can be known of a plant file before its controller is open."""
+def _in_order(pair: list[float]) -> list[float]:
+    if not (len(pair) == 2 and pair[0] < pair[1]):
+        raise ValueError
+    return pair
 
-    folder: Path
-    controller: Path | None
-    log: Path
+
+# A description says what a value must be. It is the error's text, since pydantic's own would show the value.
+_ADDRESS = "a tag's address, as text or as a table"
+Tags: TypeAlias = Annotated[dict[str, Address], Field(description=_ADDRESS)]
+FileName: TypeAlias = Annotated[str | None, Field(min_length=1, description="a file's name in quotes")]
+
+
+class ConnectionTable(BaseModel):
+    """Its other keys are the settings of that kind of connection."""
+
+    model_config = ConfigDict(strict=True, extra="allow")
+
     kind: str
-    timeout: float
-    settings: dict[str, Any]
-    """The rest of the [connection] table."""
-    tables: dict[str, dict[str, Any]]
+    timeout: FiniteFloat = Field(2.0, gt=0)
 
 
-@dataclass(frozen=True)
-class Wiring:
-    """A plant file's tables, matched to a controller's signals."""
+class PlantFile(BaseModel):
+    """A misspelt key must not pass: it could be the manual/auto tag."""
 
-    tags: tuple[Tag, ...]
-    fixed_set_points: dict[str, float]
-    valid: dict[str, tuple[float, float]]
-    """By signal, the range outside which a reading is bad."""
+    model_config = ConfigDict(strict=True, extra="forbid")
 
-    def has(self, key: str) -> bool:
-        return any(tag.key == key for tag in self.tags)
+    format: int = Field(FORMAT_VERSION, ge=1, description="a whole number")
+    controller: FileName = None
+    log: FileName = None
+    connection: ConnectionTable
+    outputs: Tags = {}
+    inputs: Tags = {}
+    applied: Tags = {}
+    disturbances: Tags = {}
+    set_points: dict[str, FiniteFloat | Address] = Field({}, description=f"a number, or {_ADDRESS}")
+    handshake: dict[str, Address | Literal[False]] = Field({}, description=_ADDRESS)
+    valid: dict[str, Annotated[list[float], AfterValidator(_in_order)]] = Field({}, description="[lowest, highest]")
+    service: Tags = {}
+    in_use: Tags = {}
+    lower_limits: Tags = {}
+    upper_limits: Tags = {}
+    prices: Tags = {}
 
 
-def read_plant_file(path: PathLike) -> PlantFile:
-    path = located(path)
+def read_plant_file(path: Path) -> PlantFile:
     document = _parsed(path)
     _refuse_passwords(document, path)
-    if check.count(document.get("format", FORMAT_VERSION), "format") > FORMAT_VERSION:
+    if isinstance(version := document.get("format"), int) and version > FORMAT_VERSION:
         raise FileError(f"{path} has a newer format than this release reads. Upgrade fedctrl.")
-    _refuse_unknown(document, _SETTINGS + _TABLES, str(path))
+    _refuse_unknown(document, PlantFile.model_fields, str(path))
+    try:
+        return PlantFile.model_validate(document)
+    except ValidationError as error:
+        mistake = error.errors()[0]
 
-    tables = {name: document.get(name, {}) for name in _TABLES}
-    for name, table in tables.items():
-        if not isinstance(table, dict):
-            raise ArgumentError(f"{name} must be a table. Start it with the line [{name}].")
-    settings = dict(tables.pop("connection"))
-    kind = settings.pop("kind", None)
-    if not isinstance(kind, str):
+    section, *keys = map(str, mistake["loc"])
+    if keys[:1] == ["timeout"] and section == "connection":
+        raise ArgumentError("timeout must be a number of seconds above 0.")
+    if section == "connection":
         raise ArgumentError(f'{path} needs a [connection] table with a kind, such as kind = "simulated".')
-    timeout = check.positive(settings.pop("timeout", _DEFAULT_TIMEOUT), "timeout")
-
-    folder = path.parent
-    controller = folder / _file_name(document["controller"], "controller") if "controller" in document else None
-    log = folder / _file_name(document.get("log", f"{path.stem}-log.csv"), "log")
-    return PlantFile(folder, controller, log, kind, timeout, settings, tables)
+    if mistake["type"] == "dict_type" and not keys:
+        raise ArgumentError(f"{section} must be a table. Start it with the line [{section}].")
+    raise ArgumentError(f"{'.'.join([section, *keys[:1]])} must be {PlantFile.model_fields[section].description}.")
 
 
-def wiring_of(plant: PlantFile, signals: Signals) -> Wiring:
-    """The tag of each signal. One that its table leaves out has its own name as its address."""
-    tables = plant.tables
-    allowed = {
+def wiring_of(plant: PlantFile, signals: Signals, tracked: Collection[str]) -> Wiring:
+    """The tags of a controller with these signals, of which the `tracked` outputs need set points."""
+    switched = signals.inputs + signals.outputs
+    known_keys = {
         "outputs": signals.outputs,
         "inputs": signals.inputs,
         "disturbances": signals.disturbances,
         "applied": signals.inputs,
+        "handshake": ("auto", "alive", "heartbeat", "healthy"),
         "set_points": signals.outputs,
-        "handshake": _HANDSHAKE,
-        "valid": signals.names,
+        "service": switched,
+        "in_use": signals.inputs,
+        "lower_limits": switched,
+        "upper_limits": switched,
+        "prices": signals.inputs,
     }
-    for section, names in allowed.items():
-        _refuse_unknown(tables[section], names, f"[{section}]")
-    if without := [name for name in signals.outputs if name not in tables["set_points"]]:
-        raise ArgumentError(f"[set_points] has nothing for {without}. Give each output a number or a tag.")
-
-    tags = []
-    for section in ("outputs", "inputs", "disturbances"):
-        tags += [_tag(section, name, tables[section].get(name, name)) for name in allowed[section]]
-    for section in ("applied", "handshake"):
-        tags += [_tag(section, name, address) for name, address in tables[section].items()]
-
-    fixed_set_points = {}
-    for name, set_point in tables["set_points"].items():
-        if _is_number(set_point) and math.isfinite(set_point):
-            fixed_set_points[name] = float(set_point)
-        else:
-            tags.append(_tag("set_points", name, set_point))
+    _refuse_unknown(plant.valid, signals.names, "[valid]")
+    tags, fixed_set_points = [], {}
+    for section, names in known_keys.items():
+        table = getattr(plant, section)
+        _refuse_unknown(table, names, f"[{section}]")
+        if section in ("outputs", "inputs", "disturbances"):  # one that is left out has its own name as its address
+            table = {name: table.get(name, name) for name in names}
+        for name, address in table.items():
+            if isinstance(address, str | dict):
+                tags.append(Tag(section, name, address))
+            elif section == "set_points":
+                fixed_set_points[name] = float(address)
+            elif name != "heartbeat":
+                raise ArgumentError(f"{section}.{name} must be {_ADDRESS}. If there is none, leave it out.")
     _refuse_shared_addresses(tags)
 
-    valid = {name: _range(pair, name) for name, pair in tables["valid"].items()}
+    if without := [name for name in tracked if name not in plant.set_points]:
+        raise ArgumentError(f"[set_points] has nothing for {without}. Give each a number or a tag.")
     for name, set_point in fixed_set_points.items():
-        if name in valid and not valid[name][0] <= set_point <= valid[name][1]:
-            raise ArgumentError(f"The set point of {name} lies outside its valid range, {list(valid[name])}.")
-    return Wiring(tuple(tags), fixed_set_points, valid)
+        if name in plant.valid and not plant.valid[name][0] <= set_point <= plant.valid[name][1]:
+            raise ArgumentError(f"The set point of {name} lies outside its valid range, {plant.valid[name]}.")
+    return Wiring(tuple(tags), fixed_set_points, plant.valid)
 
 
 def _parsed(path: Path) -> dict[str, Any]:
@@ -137,10 +147,10 @@ def _refuse_passwords(table: dict[str, Any], path: Path) -> None:
             _refuse_passwords(value, path)
 
 
-def _refuse_unknown(table: dict[str, Any], known: Collection[str], where: str) -> None:
-    """A misspelt key must not pass: it could be the manual/auto tag."""
+def _refuse_unknown(table: Collection[str], known: Collection[str], where: str) -> None:
     if unknown := [key for key in table if key not in known]:
-        raise ArgumentError(f"{where} has the unknown key {unknown[0]!r}. Choose from {list(known)}.")
+        hint = " It belongs in [handshake]." if unknown[0] == "heartbeat" else ""
+        raise ArgumentError(f"{where} has the unknown key {unknown[0]!r}. Choose from {list(known)}.{hint}")
 
 
 def _refuse_shared_addresses(tags: list[Tag]) -> None:
@@ -149,25 +159,3 @@ def _refuse_shared_addresses(tags: list[Tag]) -> None:
         is_read_back = {one.section, other.section} == {"inputs", "applied"} and one.name == other.name
         if one.address == other.address and (one.is_written or other.is_written) and not is_read_back:
             raise ArgumentError(f"{one.key} and {other.key} have the same address, and one is written. Correct it.")
-
-
-def _tag(section: str, name: str, address: Any) -> Tag:
-    if not isinstance(address, str | dict):
-        raise ArgumentError(f"{section}.{name} must be a tag's address, as text or as a table, not {address!r}.")
-    return Tag(section, name, address)
-
-
-def _range(pair: Any, name: str) -> tuple[float, float]:
-    if not (isinstance(pair, list) and len(pair) == 2 and all(map(_is_number, pair)) and pair[0] < pair[1]):
-        raise ArgumentError(f"valid.{name} must be [lowest, highest], not {pair!r}.")
-    return float(pair[0]), float(pair[1])
-
-
-def _file_name(value: Any, key: str) -> Path:
-    if not isinstance(value, str) or not value:
-        raise ArgumentError(f"{key} must be a file's name in quotes, not {value!r}.")
-    return located(value)
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)

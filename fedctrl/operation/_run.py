@@ -1,33 +1,42 @@
-"""Runs a controller on the plant that a plant file describes."""
+"""Runs a controller on the plant that a plant file describes: the leave to write, the locks, and the clock."""
 
 from __future__ import annotations
 
 import copy
+import hashlib
+import json
+import math
+import tempfile
 import threading
 import time
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from itertools import compress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fedctrl.base import checks as check
-from fedctrl.base.errors import ArgumentError
-from fedctrl.base.files import PathLike
-from fedctrl.base.signals import Signals
-from fedctrl.control import DeePCController
+from fedctrl.base.errors import ArgumentError, FileError
+from fedctrl.base.files import PathLike, located
+from fedctrl.base.results import html_card
+from fedctrl.control import DeePCController, design_of
 from fedctrl.health import MEMORY, Health
-from fedctrl.operation._connection import Site, make_connection
-from fedctrl.operation._events import Events
-from fedctrl.operation._guard import permit_writing
-from fedctrl.operation._link import Link
-from fedctrl.operation._plant_file import PlantFile, read_plant_file, wiring_of
-from fedctrl.operation._run_log import Sample, appending_to, columns_of, last_samples
+from fedctrl.operation._connection import Connection, Site, make_connection
+from fedctrl.operation._monitor import first_step_of
+from fedctrl.operation._readings import Link
+from fedctrl.operation._run_log import HANDED_BACK, Events, RunLog, columns_of, last_samples, reporting_errors
 from fedctrl.operation._runner import Runner
-from fedctrl.operation._schedule import Schedule
 from fedctrl.saving import load
+from fedctrl.trust import review
+
+if TYPE_CHECKING:
+    from fedctrl.operation._plant_file import PlantFile
+
+_OLDEST_READING = 2.0  # periods; a command that rests on an older reading is not sent
+_LONGEST_WAIT = 0.25  # seconds; Windows delivers Ctrl-C only between waits
 
 
 @dataclass(frozen=True)
@@ -48,13 +57,18 @@ class Operation:
     """The log's file."""
     health: Health
     """The loop's health at the end."""
+    handed_back: str | None = None
+    """Why the loop had been handed back to the plant when the run ended, if it had."""
 
     def __str__(self) -> str:
         return (
             f"Logged {self.samples} samples in {self.log}, and wrote the inputs at {self.written}.\n"
             f"Samples with a missing output: {self.missing}. Overruns: {self.overruns}. Outages: {self.outages}.\n"
-            f"{self.health.headline()}"
+            + (f"Handed back: {self.handed_back}." if self.handed_back else self.health.headline())
         )
+
+    def _repr_html_(self) -> str:
+        return html_card("Operation", str(self), table=self.health.to_frame())
 
 
 def run_plant(
@@ -89,6 +103,8 @@ def run_plant(
     stop
         Set it from another thread or a signal handler to end the run after the present sample.
     """
+    from fedctrl.operation._plant_file import read_plant_file, wiring_of  # pydantic is slow to import
+
     for name, flag in (("write", write), ("force", force)):
         if not isinstance(flag, bool):
             raise ArgumentError(f"{name} must be True or False, not {flag!r}.")
@@ -96,55 +112,154 @@ def run_plant(
     stop = threading.Event() if stop is None else stop
     events = Events(on_event)
 
-    plant = read_plant_file(plant_file)
-    ctrl = _controller_for(plant, controller)
+    path = located(plant_file)
+    plant = read_plant_file(path)
+    log_path = path.parent / located(plant.log or f"{path.stem}-log.csv")
+    ctrl = _controller_for(plant, path.parent, controller)
     signals = ctrl.predictor.signals
     columns = columns_of(signals)
-    wiring = wiring_of(plant, signals)
-    site = Site(wiring.tags, ctrl.predictor, plant.folder, plant.timeout)
-    connection = make_connection(plant.kind, site, plant.settings)
-    if write:
-        permit_writing(ctrl, force, events)
-    if write and not wiring.has("handshake.heartbeat"):
-        events.tell("There is no heartbeat tag, so the plant cannot tell when this run stops.")
+    tracked = list(compress(signals.outputs, design_of(ctrl).weight("Q").diagonal()))
+    wiring = wiring_of(plant, signals, tracked)
+    site = Site(wiring.tags, ctrl.predictor, path.parent, plant.connection.timeout, write)
+    connection = make_connection(plant.connection.kind, site, plant.connection.model_extra or {})
+    critical = _leave_to_write(ctrl, plant, connection, force, events) if write else ()
 
-    with appending_to(plant.log, signals) as log, closing(Link(connection, events)) as link:
-        events.tell(f"Taking a sample every {signals.dt:g} s, and logging to {plant.log}.")
-        runner = Runner(ctrl, wiring, link, log, events, write)
-        if earlier := _samples_to_resume_from(plant.log, signals):
-            runner.replay(earlier)
-            events.tell(f"Resuming from the last {len(earlier)} samples of the log.")
+    with (
+        _sole_user(log_path, plant, connection),
+        closing(RunLog(log_path, signals, events)) as log,
+        closing(Link(connection, events)) as link,
+    ):
+        events.tell(f"Taking a sample every {signals.dt:g} s, and logging to {log_path}.")
+        runner = Runner(ctrl, wiring, link, log, events, critical)
+        earlier, now = last_samples(log_path, signals, MEMORY), time.time()
+        if earlier and earlier[-1].status == HANDED_BACK and wiring.has("handshake", "auto"):
+            runner.stay_out()
+        # Only recent samples say something of the plant as it is now.
+        if earlier and now - MEMORY * signals.dt < earlier[-1].time <= now:
+            recent = [sample for sample in earlier if now - MEMORY * signals.dt < sample.time <= now]
+            runner.replay(recent)
+            events.tell(f"Resuming from the last {len(recent)} samples of the log.")
         link.connect()
 
-        schedule, overruns = Schedule(signals.dt, connection.speed), 0
+        clock, overruns = SampleClock(signals.dt, connection.speed), 0
         try:
             while not stop.is_set():
-                sample = runner.take_sample(schedule)
+                sample = runner.take_sample(clock.elapsed, clock.unix_time, clock.is_late)
                 if on_sample is not None:
                     on_sample(dict(zip(columns, sample.first_half(), strict=False)))
                 if runner.samples >= last:
                     break
-                if skipped := schedule.wait_for_next(stop):
+                if skipped := clock.wait_for_next(stop):
                     overruns += skipped
                     events.tell(f"Overrun: the sample time was not kept, and {skipped} were skipped.")
         finally:
             runner.finish()
-    return Operation(runner.samples, runner.written, runner.missing, overruns, link.outages, plant.log, runner.health())
+    counts = runner.samples, runner.written, runner.missing, overruns, link.outages
+    return Operation(*counts, log_path, runner.health(), runner.handed_back)
 
 
-def _controller_for(plant: PlantFile, given: DeePCController | None) -> DeePCController:
+def _controller_for(plant: PlantFile, folder: Path, given: DeePCController | None) -> DeePCController:
     if given is None and plant.controller is None:
         raise ArgumentError('The plant file names no controller. Add a first line such as controller = "oven.fedctrl".')
-    ctrl = load(plant.controller) if given is None and plant.controller else copy.copy(given)
+    ctrl = load(folder / located(plant.controller)) if given is None and plant.controller else copy.copy(given)
     if not isinstance(ctrl, DeePCController):
         raise ArgumentError(f"A plant is run by a controller, not a {type(ctrl).__name__}. Save one with ctrl.save.")
     return ctrl
 
 
-def _samples_to_resume_from(log: Path, signals: Signals) -> list[Sample]:
-    """The log's last samples, as far as they are recent enough to say something of the plant as it is now."""
-    now = time.time()
-    samples = last_samples(log, signals, MEMORY)
-    if not samples or samples[-1].time > now:
-        return []
-    return [sample for sample in samples if now - MEMORY * signals.dt < sample.time <= now]
+def _leave_to_write(
+    ctrl: DeePCController, plant: PlantFile, connection: Connection, force: bool, events: Events
+) -> tuple[str, ...]:
+    """Raise unless this controller may move this plant. Returns the signals that its other loops cannot do without."""
+    if not np.isfinite(first_step_of(ctrl.u_bounds, len(ctrl.predictor.inputs))).all():
+        raise ArgumentError(
+            "Writing needs a lower and an upper bound on every input, and force does not lift that. "
+            "Give the controller u_bounds, and save it again."
+        )
+    if "heartbeat" not in plant.handshake and not connection.is_simulation:
+        raise ArgumentError(
+            "Writing needs a heartbeat tag, by which the plant can tell that this run has stopped or handed back. "
+            "Name one in [handshake], or say there that the plant does without: heartbeat = false."
+        )
+    found = review(ctrl)
+    reasons = "" if found.verdict == "go" else " ".join(found.reasons)
+    if found.verdict == "stop" and not force:
+        raise ArgumentError(
+            f'The controller\'s review says "stop", so nothing is written. {reasons} '
+            "Remedy that, or take the risk with --force (force=True)."
+        )
+    events.tell(f'The review says "{found.verdict}". {reasons}'.strip())
+    return found.critical
+
+
+@contextmanager
+def _sole_user(log: Path, plant: PlantFile, connection: Connection) -> Iterator[None]:
+    """Lock the log, and each tag that is written to a real plant. The system frees the locks of a process that dies."""
+    from filelock import FileLock, Timeout
+
+    # The log's lock lies on a file beside it, because Windows would not let others read a locked log.
+    locks = {log.with_name(f".{log.name}.lock"): str(log)}
+    for tag in connection.site.tags if connection.site.writes and not connection.is_simulation else ():
+        if tag.section == "inputs":
+            as_given = [plant.connection.model_dump(exclude={"timeout"}), tag.address]
+            identity = connection.identity(tag) or json.dumps(as_given, sort_keys=True, default=str)
+            digest = hashlib.sha256(identity.encode()).hexdigest()[:32]
+            locks[Path(tempfile.gettempdir(), f"fedctrl-{digest}.lock")] = f"to the tag of {tag.key}"
+
+    with ExitStack() as held:
+        for file, what in locks.items():
+            with reporting_errors(file):
+                try:
+                    held.enter_context(FileLock(file, timeout=0, mode=0o666))
+                except Timeout:
+                    raise FileError(
+                        f"Another run is writing {what}. Stop it first: one loop takes one controller."
+                    ) from None
+        yield
+
+
+class SampleClock:
+    """Sample k is due k periods after the start, so that delays never add up to a drift.
+
+    `dt` is in the plant's seconds, of which `speed` pass in a real one.
+    The clock is `perf_counter`, because `monotonic` ticks only every 16 ms on Windows before Python 3.13.
+    """
+
+    def __init__(self, dt: float, speed: float, clock: Callable[[], float] = time.perf_counter) -> None:
+        self.number = 0
+        """The sample that is being taken."""
+        self._dt, self._period, self._clock = dt, dt / speed, clock
+        self._start = clock()
+        self._start_in_unix_time = round(time.time(), 3)
+
+    @property
+    def elapsed(self) -> float:
+        """The plant's seconds from the first sample to this one."""
+        return self.number * self._dt
+
+    @property
+    def unix_time(self) -> float:
+        """When this sample was due."""
+        return self._start_in_unix_time + self.elapsed
+
+    def is_late(self) -> bool:
+        """Whether so much time has passed since this sample was due that its command is out of date."""
+        return self._period > 0 and self._clock() - self._due(self.number) > _OLDEST_READING * self._period
+
+    def wait_for_next(self, stop: threading.Event) -> int:
+        """Wait until a sample is due, or `stop` is set. Returns how many samples were skipped.
+
+        A sample is skipped if it is more than half a period overdue: it is then nearer to the next one's time.
+        """
+        previous = self.number
+        self.number += 1
+        while self._period > 0 and not stop.is_set():
+            now = self._clock()
+            self.number = max(self.number, math.floor((now - self._start) / self._period + 0.5))
+            if now >= self._due(self.number):
+                break
+            stop.wait(min(self._due(self.number) - now, _LONGEST_WAIT))
+        return self.number - previous - 1
+
+    def _due(self, number: int) -> float:
+        return self._start + number * self._period

@@ -13,8 +13,7 @@ from plc import tank_controller
 from support import ROOT
 
 import fedctrl as fc
-from fedctrl.operation._connection import make_connection
-from fedctrl.operation._connections.common import neighbours_in
+from fedctrl.operation._connection import make_connection, neighbours_in
 
 PREDICTOR = tank_controller(1.0).predictor
 VALVE, LEVEL = {"holding": 4, "type": "int16", "scale": 0.1}, {"holding": 0, "type": "float32"}

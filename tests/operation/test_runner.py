@@ -10,8 +10,8 @@ from plc import GAIN, MOVES, POLE, tank_controller
 
 import fedctrl as fc
 from fedctrl.base.findings import Finding
-from fedctrl.operation._guard import admissible
-from fedctrl.operation._schedule import Schedule
+from fedctrl.operation._run import SampleClock
+from fedctrl.operation._runner import admissible
 
 HANDSHAKE = '[handshake]\nauto = "auto"\nheartbeat = "beat"\n'
 
@@ -351,7 +351,7 @@ class Clock(threading.Event):
 
 def test_work_and_oversleeping_add_up_to_no_drift():
     clock = Clock()
-    schedule = Schedule(0.5, 1.0, lambda: clock.now)
+    schedule = SampleClock(0.5, 1.0, lambda: clock.now)
     for number in range(1, 2000):
         clock.now += 0.2
         assert schedule.wait_for_next(clock) == 0
@@ -360,7 +360,7 @@ def test_work_and_oversleeping_add_up_to_no_drift():
 
 def test_after_an_overrun_samples_are_skipped_and_the_old_grid_is_kept():
     clock = Clock()
-    schedule = Schedule(10.0, 10.0, lambda: clock.now)
+    schedule = SampleClock(10.0, 10.0, lambda: clock.now)
     clock.now += 1.9
     assert not schedule.is_late()
     clock.now += 1.7

@@ -38,13 +38,17 @@ class Simulated(Connection):
         self._values: dict[str, float] = dict(zip(self._signals.names, self._rest.tolist(), strict=True))
         self._addresses = {tag.key: tag.address for tag in site.tags}
         for tag in site.tags:
-            if tag.section == "handshake" and isinstance(tag.address, str):
+            if tag.is_flag and isinstance(tag.address, str):
                 self._values.setdefault(tag.address, 1.0)
             elif tag.address not in self._signals.names:
                 raise ArgumentError(
                     f"The simulated plant has no tag {tag.address!r}, for {tag.key}. "
                     f"Its tags are {list(self._signals.names)}; give set points as numbers."
                 )
+
+    @property
+    def is_simulation(self) -> bool:
+        return True
 
     def open(self) -> None:
         """There is nothing to connect to."""

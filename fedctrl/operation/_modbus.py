@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -12,8 +13,18 @@ import numpy as np
 
 from fedctrl.base import checks as check
 from fedctrl.base.errors import ArgumentError
-from fedctrl.operation._connection import Connection, Site, Tag
-from fedctrl.operation._connections.common import converted, neighbours_in, one_of, require, text
+from fedctrl.operation._connection import (
+    Connection,
+    Site,
+    Tag,
+    converted,
+    fault_codes_of,
+    neighbours_in,
+    one_of,
+    require,
+    server_name,
+    text,
+)
 
 _READERS = {
     "holding": "read_holding_registers",
@@ -26,11 +37,20 @@ _WRITABLE_TABLES = ("holding", "coil")
 _TYPES = ("int16", "uint16", "int32", "uint32", "float32", "float64")
 _WORD_ORDERS = ("big", "little")
 _LONGEST_READ = 125  # registers; the protocol's limit
-_ILLEGAL_ADDRESS = 2  # an exception code of the protocol
+_ILLEGAL_ADDRESS = 2
+_EXCEPTIONS = {
+    1: "illegal function",
+    _ILLEGAL_ADDRESS: "illegal address",
+    3: "illegal value",
+    4: "device failure",
+    6: "device busy",
+    10: "the gateway has no path to the device",
+    11: "the device does not answer the gateway",
+}
 
 
 @dataclass(frozen=True)
-class Place:
+class Coding:
     """Where a tag lies, and how it is coded: its value is `offset` + `scale` × the raw number."""
 
     table: str
@@ -41,6 +61,8 @@ class Place:
     low_word_first: bool
     bit: int | None
     """Where the tag is one bit of a status word: which, with 0 for the lowest."""
+    fault_codes: tuple[float, ...]
+    """Raw numbers that mean that there is no reading."""
 
     @property
     def stop(self) -> int:
@@ -58,7 +80,8 @@ class Place:
         if self.bit is not None:
             return float(words[0] >> self.bit & 1)
         in_order = np.array(words[::-1] if self.low_word_first else words, ">u2")
-        return self.value(in_order.view(np.dtype(self.number_type).newbyteorder(">")).item())
+        raw = in_order.view(np.dtype(self.number_type).newbyteorder(">")).item()
+        return math.nan if raw in self.fault_codes else self.value(raw)
 
     def encode(self, value: float) -> list[int]:
         number = np.array([converted(self.number_type, self.raw(value))], np.dtype(self.number_type).newbyteorder(">"))
@@ -75,7 +98,7 @@ class Modbus(Connection):
         self._host = text(host, "host")
         self._port = check.count(port, "port", 1, 65535)
         self._unit = check.count(unit, "unit", 0, 255)
-        self._places = {tag.key: _place_of(tag, word_order) for tag in site.tags}
+        self._places = {tag.key: _place_of(tag, word_order, site.is_measured(tag)) for tag in site.tags}
         _refuse_overlaps(site.tags, self._places)
         self._blocks = _adjacent_blocks(self._places)
         self._client: Any = None
@@ -83,12 +106,12 @@ class Modbus(Connection):
     def open(self) -> None:
         from pymodbus.client import ModbusTcpClient
 
-        # No retries: the next sample is the retry, and a repeated write would arrive late.
+        # pymodbus's own retries would stall the loop, and a write that is repeated after them would arrive late.
         self._client = ModbusTcpClient(self._host, port=self._port, timeout=self.site.timeout, retries=0)
         if not self._client.connect():
             raise ConnectionError(f"no Modbus server answers at {self._host}:{self._port}")
         for key, place in self._places.items():
-            reply = self._request(place.table, place.start, place.stop)
+            reply = self._read(place.table, place.start, place.stop)
             if reply.isError() and reply.exception_code == _ILLEGAL_ADDRESS:
                 raise ArgumentError(
                     f"Unit {self._unit} has no {place.table} {place.start}, for {key}. "
@@ -110,24 +133,45 @@ class Modbus(Connection):
         for key, value in values.items():
             place = self._places[key]
             if place.table == "coil":
-                reply = self._client.write_coil(place.start, converted("bool", value), device_id=self._unit)
+                reply = self._request("write_coil", place.start, converted("bool", value))
             else:
-                reply = self._client.write_registers(place.start, place.encode(value), device_id=self._unit)
+                reply = self._request("write_registers", place.start, place.encode(value))
             if reply.isError():  # pymodbus returns an error reply, and does not raise it
-                raise ConnectionError(f"the server refused to write {key} (Modbus exception {reply.exception_code})")
+                code = reply.exception_code
+                reason = f"Modbus exception {code}: {_EXCEPTIONS.get(code, 'see the manual of the device')}"
+                raise ConnectionError(f"the server refused to write {key} ({reason})")
 
     def neighbours(self, key: str, value: float) -> tuple[float, float]:
         place = self._places[key]
         below, above = sorted(place.value(raw) for raw in neighbours_in(place.number_type, place.raw(value)))
         return below, above
 
-    def _request(self, table: str, start: int, stop: int) -> Any:
-        return getattr(self._client, _READERS[table])(start, count=stop - start, device_id=self._unit)
+    def identity(self, tag: Tag) -> str:
+        place = self._places[tag.key]
+        return f"{server_name(self._host, self._port)} unit {self._unit} {place.table} {place.start}"
 
-    def _read_block(self, block: dict[str, Place]) -> dict[str, float]:
+    def _read(self, table: str, start: int, stop: int) -> Any:
+        return self._request(_READERS[table], start, count=stop - start)
+
+    def _request(self, function: str, *arguments: Any, **options: Any) -> Any:
+        """A gateway may close a link that is idle between two samples. The request is then repeated on a new one."""
+        from pymodbus.exceptions import ConnectionException, ModbusIOException
+
+        send = partial(getattr(self._client, function), *arguments, device_id=self._unit, **options)
+        try:
+            return send()
+        except (ConnectionException, OSError):
+            pass
+        except ModbusIOException:  # no answer: a firewall drops an idle link in silence
+            if function.startswith("write"):
+                raise
+        self._client.close()
+        return send()
+
+    def _read_block(self, block: dict[str, Coding]) -> dict[str, float]:
         """Adjacent tags, in one request. After an error reply each is asked alone, so that one spoils no other."""
         first = next(iter(block.values()))
-        reply = self._request(first.table, first.start, max(place.stop for place in block.values()))
+        reply = self._read(first.table, first.start, max(place.stop for place in block.values()))
         if reply.isError() and len(block) > 1:
             return {key: self._read_block({key: place})[key] for key, place in block.items()}
         if reply.isError():
@@ -140,7 +184,7 @@ class Modbus(Connection):
         }
 
 
-def _place_of(tag: Tag, word_order: str | None) -> Place:
+def _place_of(tag: Tag, word_order: str | None, is_measured: bool) -> Coding:
     address = dict(tag.address) if isinstance(tag.address, dict) else {}
     tables = [table for table in _READERS if table in address]
     if len(tables) != 1:
@@ -154,6 +198,7 @@ def _place_of(tag: Tag, word_order: str | None) -> Place:
     start = check.count(address.pop(table), f"The address of {tag.key}", 0, 65535)
 
     number_type, scale, offset, bit = "bool", 1.0, 0.0, None
+    fault_codes: Iterable[float] = ()
     if table not in _BIT_TABLES and "bit" in address:
         if tag.is_written:
             raise ArgumentError(f"{tag.key} is written, so it needs a whole register or a coil, not one bit.")
@@ -164,18 +209,20 @@ def _place_of(tag: Tag, word_order: str | None) -> Place:
         offset = check.per_signal(address.pop("offset", 0.0), f"The offset of {tag.key}", 1).item()
         if scale == 0:
             raise ArgumentError(f"The scale of {tag.key} must not be 0.")
+        given = address.pop("fault_codes", fault_codes_of(number_type) if is_measured else ())
+        fault_codes = check.numbers(given, f"The fault_codes of {tag.key}").ravel().tolist()
     if address:
         raise ArgumentError(
-            f"{tag.key} has no use for {list(address)}. A register takes type, scale and offset, or bit."
+            f"{tag.key} has no use for {list(address)}. A register takes type, scale, offset and fault_codes, or bit."
         )
 
     if np.dtype(number_type).itemsize > 2:
         # There is no default: devices differ, and the wrong order writes a wild number to a valve.
         one_of(word_order, f"{tag.key} spans several registers, so word_order in [connection]", _WORD_ORDERS)
-    return Place(table, start, number_type, scale, offset, word_order == "little", bit)
+    return Coding(table, start, number_type, scale, offset, word_order == "little", bit, tuple(fault_codes))
 
 
-def _refuse_overlaps(tags: Iterable[Tag], places: Mapping[str, Place]) -> None:
+def _refuse_overlaps(tags: Iterable[Tag], places: Mapping[str, Coding]) -> None:
     """A write must not reach into another tag, as it would if two 32-bit numbers lay one register apart."""
     for one, other in combinations(tags, 2):
         a, b = places[one.key], places[other.key]
@@ -185,9 +232,9 @@ def _refuse_overlaps(tags: Iterable[Tag], places: Mapping[str, Place]) -> None:
             raise ArgumentError(f"{one.key} and {other.key} overlap. A 32-bit number takes two registers.")
 
 
-def _adjacent_blocks(places: Mapping[str, Place]) -> list[dict[str, Place]]:
+def _adjacent_blocks(places: Mapping[str, Coding]) -> list[dict[str, Coding]]:
     """The tags in groups without gaps, since a device may refuse a request that covers an unused address."""
-    blocks: list[dict[str, Place]] = []
+    blocks: list[dict[str, Coding]] = []
     for key, place in sorted(places.items(), key=lambda item: (item[1].table, item[1].start)):
         members = list(blocks[-1].values()) if blocks else []
         follows = bool(members) and members[-1].table == place.table and place.start <= members[-1].stop
