@@ -104,8 +104,8 @@ class Watchdog:
         sensors = zip(self._sensors, y, surprises, strict=True)
         alarms = [sensor.alarm(y_i, surprise, drivers, in_control, is_at_a_bound) for sensor, y_i, surprise in sensors]
 
-        is_believed = np.isfinite(surprises) & (self.doubted == 0) & [alarm is None for alarm in alarms]
-        self._remember(y, predicted, is_believed)
+        # A modest jump stays in the record: it may be how another plant answers a move.
+        self._remember(y, predicted, np.isfinite(surprises) & [sensor.is_plausible for sensor in self._sensors])
         self._samples_in_control = self._samples_in_control + 1 if in_control else 0
         if not in_control:  # the plant may be shut down: what it does then is no evidence
             self._errors[:], self._input_terms[:] = self._errors[-1], self._input_terms[-1]
@@ -143,7 +143,7 @@ class Watchdog:
             return np.full(self._signals.n_y, np.nan)
 
     def _remember(self, y: Array, predicted: Array, is_believed: Array) -> None:
-        """Where a reading is missing or in doubt, the load is taken to stand still."""
+        """Where a reading is missing or not believed, the load is taken to stand still."""
         n_u, n_y = self._signals.n_u, self._signals.n_y
         errors = np.where(is_believed, y - predicted, self._errors[-1])
         last, farthest = self._samples[-1, -n_y:], 1e3 * self._model.scale[-n_y:]
@@ -289,7 +289,7 @@ class _Sensor:
         """The readings before the present stretch of equal ones."""
         self._reading, self._repeats, self._is_stuck = np.nan, 0, False
         self._before_jump = np.nan
-        self.doubted_for = 0
+        self.doubted_for, self.is_plausible = 0, True
 
     @property
     def resolution(self) -> float:
@@ -315,10 +315,11 @@ class _Sensor:
             self._earlier.clear()  # a flow that is shut off reads exactly 0, without its noise
             self._repeats = 0
 
+        self.is_plausible = not (self._is_stuck or jump > self._wild_jump)
         samples = max(self.doubted_for, self._repeats)
         is_wild = self.doubted_for == SHORTEST_FREEZE and jump > self._wild_jump and in_control
         if self.doubted_for == SHORTEST_FREEZE:
-            self.doubted_for = 0
+            self.doubted_for, self.is_plausible = 0, not self._is_stuck
         if self._is_stuck:
             return Alarm(stuck_sensor(self._name, reading, f"for {self._repeats} samples"), samples, self._name)
         if is_wild:
