@@ -28,8 +28,8 @@ from fedctrl.health._symptoms import stuck_sensor, sure_move
 from fedctrl.prediction import Model, Predictor, one_step_map, polynomials
 
 # Ranges of k: a loop bears the first, and the others are reversed, too strong, and no response.
-_GAINS = np.array([(0.5, 2.0), (-10.0, -0.3), (2.8, 20.0), (0.0, 0.0)])
-_TOLERATED, _DEAF = 0, 3
+_GAINS = np.array([(0.25, 2.0), (-10.0, -0.5), (2.8, 20.0), (0.0, 0.0)])
+_TOLERATED, _REVERSED, _DEAF = 0, 1, 3
 _DELAYS = 3  # each is tried with 0, 1 and 2 more samples of dead time
 _SPANS = (25, 45)  # samples: a short one soon forgets the plant as it was, and a long one sees a slow loop's moves
 
@@ -39,9 +39,11 @@ _LOAD_PRICES = np.array([4.0, 8.0, 4.0])  # of a load that wanders at the inputs
 _STEP_PRICE, _STEP_SIZE = 8.0, 2.0  # of a sudden load at a given sample; its usual size, in its signal's scale
 _EVIDENCE, _EVIDENCE_SPAN, _MOST_EVIDENCE = 10.0, 12, 24.0  # its mean over that span; no one sample counts for more
 
-# Moves are judged only if they should show in an output, by its scale and its noise. A valve that sticks ignores
-# small ones, so only large ones can show that the plant does not answer at all.
+# Moves are judged only if they should show in an output, by its scale and its noise. Where the inputs' effects mostly
+# cancel, what is left shows the model's errors rather than the gain. And a valve that sticks ignores small moves.
 _SMALL_MOVE, _SMALL_MOVE_IN_NOISE, _LARGE_MOVE = 0.1, 3.0, 1.0
+_SHARE_OF_MOVES = 0.6
+_PLAY_IN_RANGE, _PLAY_IN_SCALE = 0.1, 2.0
 
 _JUMP, _JUMP_IN_NOISE = 0.5, 8.0  # of an output's scale, and of its noise
 _WILD_JUMP, _WILD_JUMP_IN_REACH = 4.0, 0.4  # of its scale, and of all that the inputs can do to it
@@ -69,9 +71,12 @@ class Watchdog:
         self._one_step = one_step_map(model)
         self._step_responses = step_responses(model)
         self._noise = np.sqrt(np.fmax(noise_variance(predictor, model), (0.01 * model.scale[-n_y:]) ** 2))
+        scaled_effects = np.abs(self._step_responses[: max(_SPANS), :, :n_u]).max(axis=0) / model.scale[-n_y:, None]
+        self._main_outputs = scaled_effects.argmax(axis=0)
         self._loads = {span: [_Loads(model, i, self._noise[i], span) for i in range(n_y)] for span in _SPANS}
 
         input_range = np.nan_to_num(u_bounds[1] - u_bounds[0], posinf=0.0)
+        self._play = np.minimum(_PLAY_IN_RANGE * input_range, _PLAY_IN_SCALE * model.scale[:n_u])
         self._near_bounds = u_bounds[0] + 0.02 * input_range, u_bounds[1] - 0.02 * input_range
         self._sensors = [
             _Sensor(predictor, i, model.scale[i - n_y], self._noise[i], self._step_responses[:, i], input_range)
@@ -186,12 +191,13 @@ class Watchdog:
             effects = np.array([response_to_moves(u, self._step_responses[:, i, :n_u]) for i in range(n_y)])
             for inputs in groups:
                 moves = np.ptp(effects[:, :, inputs].sum(axis=2), axis=1)
-                shown = np.flatnonzero(moves > smallest)
-                if not len(shown):
-                    continue
+                shown = np.flatnonzero(moves > np.maximum(smallest, _SHARE_OF_MOVES * np.ptp(effects, axis=1).sum(axis=1)))
+                if not np.isin(self._main_outputs[list(inputs)], shown).all():
+                    continue  # the model's side effects are the least sure part of it
                 terms = self._input_terms[:, :, inputs].sum(axis=2)
                 scores = [loads[i].evidence(self._errors[:, i], terms[:, i], u[-1] - u[0]) for i in shown]
                 evidence, gains = np.array(scores).transpose(1, 0, 2)  # each is outputs × ranges of the gain
+                evidence[:, [_REVERSED, _DEAF]] *= (np.ptp(u, axis=0) > self._play)[list(inputs)].any()
                 is_large = moves[shown] > _LARGE_MOVE * scale[shown]
                 if len(shown) > 1 and inputs is groups[0]:
                     for i in np.flatnonzero(is_large):

@@ -173,7 +173,9 @@ class Supervisor:
             self._events.troubles("alarms", faults)
 
         if self._misled_for:
-            before = self._earlier_inputs[-min(self._misled_for, len(self._earlier_inputs))]
+            # The longer ago, the less sure is the sample: a median keeps clear of a move that was soon taken back.
+            trusted = np.array(self._earlier_inputs)[: max(len(self._earlier_inputs) - self._misled_for + 1, 1)]
+            before = np.median(trusted[-1 - self._misled_for // 4 :], axis=0)
             let_go = self._signals.inputs if self.handed_back else self._ctrl.held
             is_undone = np.isin(self._signals.inputs, [name for name in let_go if name not in switched_off])
             self._undo_to, self._undo_samples = np.where(is_undone, before, np.nan), 0
