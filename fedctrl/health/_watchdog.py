@@ -192,16 +192,19 @@ class Watchdog:
             for inputs in groups:
                 moves = np.ptp(effects[:, :, inputs].sum(axis=2), axis=1)
                 shown = np.flatnonzero(moves > np.maximum(smallest, _SHARE_OF_MOVES * np.ptp(effects, axis=1).sum(axis=1)))
-                if not np.isin(self._main_outputs[list(inputs)], shown).all():
-                    continue  # the model's side effects are the least sure part of it
+                if not len(shown):
+                    continue
                 terms = self._input_terms[:, :, inputs].sum(axis=2)
                 scores = [loads[i].evidence(self._errors[:, i], terms[:, i], u[-1] - u[0]) for i in shown]
                 evidence, gains = np.array(scores).transpose(1, 0, 2)  # each is outputs × ranges of the gain
                 evidence[:, [_REVERSED, _DEAF]] *= (np.ptp(u, axis=0) > self._play)[list(inputs)].any()
                 is_large = moves[shown] > _LARGE_MOVE * scale[shown]
-                if len(shown) > 1 and inputs is groups[0]:
+                if n_y > 1 and inputs is groups[0]:
                     for i in np.flatnonzero(is_large):
                         yield evidence[i, _DEAF], 0.0, inputs, (shown[i],)
+
+                if not all(output in shown for output in self._main_outputs[list(inputs)]):
+                    continue  # an input's side effects are the least sure part of a model
 
                 # A load moves several outputs together, and must not count once for each: hence the mean.
                 overall = evidence.mean(axis=0)
