@@ -1,7 +1,8 @@
 """Whether a running loop is still well, judged from its recent samples and its predictor. It knows no controller."""
 
 from fedctrl.health._health import FEWEST_SAMPLES, Health, diagnose, diagnose_throughout
-from fedctrl.health._record import LARGEST, MEMORY, LoopRecord
+from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, joined
+from fedctrl.health._response import sticking_valves
 from fedctrl.health._watchdog import Alarm, Watchdog
 
 __all__ = [
@@ -14,4 +15,6 @@ __all__ = [
     "Watchdog",
     "diagnose",
     "diagnose_throughout",
+    "joined",
+    "sticking_valves",
 ]

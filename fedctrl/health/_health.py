@@ -10,11 +10,11 @@ import numpy as np
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.findings import Finding, in_columns
-from fedctrl.base.results import Result
+from fedctrl.base.results import Result, html_card
 from fedctrl.base.signals import Signals
 from fedctrl.health import _symptoms
-from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, prediction_errors
-from fedctrl.health._response import changed_response, estimate_response, explained
+from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, prediction_errors, stretches
+from fedctrl.health._response import changed_response, estimate_response, explained, valves_that_stick
 from fedctrl.prediction import Model, Predictor
 
 if TYPE_CHECKING:
@@ -25,6 +25,7 @@ FEWEST_SAMPLES = 30
 """No test can say anything of fewer."""
 
 _COLUMNS = "topic", "signal", "message", "refit"
+_SIGNS_OF_STICKING = "gain", "dead time", "no response", "prediction errors", "oscillation"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -39,6 +40,7 @@ class Health(Result):
     """Whether the inputs moved enough to test the model's gain and dead time, and these held."""
     _record: LoopRecord
     _signals: Signals
+    _scale: Array
 
     @property
     def ok(self) -> bool:
@@ -53,7 +55,20 @@ class Health(Result):
     @property
     def samples(self) -> int:
         """How many samples were judged."""
-        return len(self._record)
+        return len(self._record) if self._record.time is None else int(np.isfinite(self._record.time).sum())
+
+    @property
+    def time_at_limits(self) -> dict[tuple[str, str], float]:
+        """The share of the time for which each limit was binding, by (signal, "lower" or "upper")."""
+        record, signals = self._record, self._signals
+        binding = _symptoms.at_limits(record, self._scale) if record.binding is None else record.binding
+        binding = binding[np.isfinite(binding).all(axis=1)]
+        return {
+            (name, side): float(np.mean(column == sign))
+            for name, column in zip(signals.outputs + signals.inputs, binding.T, strict=True)
+            for side, sign in (("lower", -1), ("upper", 1))
+            if (column == sign).any()
+        }
 
     def headline(self) -> str:
         if self.findings:
@@ -66,7 +81,13 @@ class Health(Result):
         return f"Nothing was found in the last {self.samples} samples, but they hold too few moves to test the model."
 
     def table(self) -> str:
-        return "\n".join(f"- {finding.message}" for finding in self.findings)
+        shares = ", ".join(f"{name} {side} {share:.1%}" for (name, side), share in self.time_at_limits.items())
+        lines = [f"- {finding.message}" for finding in self.findings]
+        return "\n".join(lines + [f"Share of the time at each limit: {shares}."] * bool(shares))
+
+    def _repr_html_(self) -> str:
+        shares = {f"{name} at its {side} limit": f"{share:.0%}" for (name, side), share in self.time_at_limits.items()}
+        return html_card("Health", "\n".join([self.headline(), *(found.message for found in self.findings)]), shares)
 
     def __str__(self) -> str:
         return super().__str__().rstrip()
@@ -90,22 +111,22 @@ class Health(Result):
                 ("measured", "set point") if name in signals.outputs else ("applied", "command")
             )
             panel.plot(time, actual[:, column], color=figures.MEASURED, linewidth=1, label=actual_label)
-            if np.isfinite(wanted[:, column]).any():
+            if (np.abs(wanted - actual)[:, column] > 0).any():
                 panel.plot(time, wanted[:, column], "--", color=figures.FEDERATED, linewidth=1, label=wanted_label)
             topics = [finding.topic for finding in self.findings if f", {name}, " in f", {finding.signal}, "]
             panel.set_title(", ".join(topics), loc="left", color=figures.ALONE, fontsize="medium")
             panel.set_ylabel(figures.literal(name))
             figures.legend(panel)
-        panels[-1].set_xlabel("time before the newest sample")
+        panels[-1].set_xlabel("time before the newest sample, without the spells in manual")
 
 
 def diagnose(record: LoopRecord, predictor: Predictor) -> Health:
-    """The loop's health, from the last `MEMORY` samples of its record."""
-    record = record[-MEMORY:]
+    """The loop's health, from the last `MEMORY` samples of its record that were not in manual."""
+    record = record.without_manual()[-MEMORY:]
     record = record.changed(lambda values: np.where(np.abs(values) < LARGEST, values, np.nan))
     signals = predictor.signals
     if len(record) < FEWEST_SAMPLES:
-        return Health((), np.full(signals.n_u, np.nan), False, record, signals)
+        return Health((), np.full(signals.n_u, np.nan), False, record, signals, predictor.model_at().scale)
     model = _model_near(record, predictor)
 
     # A frozen reading says nothing of the plant, so the other tests take it for a missing one.
@@ -127,24 +148,32 @@ def diagnose(record: LoopRecord, predictor: Predictor) -> Health:
         *_symptoms.oscillations(trusted, errors, model),
         *_symptoms.inputs_at_limits(record, model),
         *_symptoms.outputs_past_limits(trusted, model),
-        *([] if response.has_changed else _symptoms.large_loads(load, record, model)),
+        *([] if response.has_changed else _symptoms.large_loads(errors, record, model)),
     ]
     model_confirmed = response.is_tested and not response.has_changed
-    return Health(in_columns(findings, *_COLUMNS), load, model_confirmed, record, signals)
+    return Health(in_columns(findings, *_COLUMNS), load, model_confirmed, record, signals, model.scale)
 
 
 def diagnose_throughout(record: LoopRecord, predictor: Predictor) -> Health:
     """The health at the end of a long record, together with what was wrong at earlier times in it."""
+    record = record.without_manual()
     newest = diagnose(record, predictor)
-    findings: dict[tuple[str, str], Finding] = {(found.topic, found.signal): found for found in newest.findings}
+    findings = {(found.topic, found.signal): found for found in newest.findings}
     stride = MEMORY // 8
-    for age in range(stride, len(record) - FEWEST_SAMPLES, stride):
-        for found in diagnose(record[:-age], predictor).findings:
+    for stop in range(len(record) - stride, FEWEST_SAMPLES, -stride):
+        for found in diagnose(record[:stop], predictor).findings:
             # If the newest samples confirm the model, an earlier misfit has passed.
             remedy = "" if found.refit and newest.model_confirmed else found.remedy
-            earlier = replace(found, message=f"{age} samples before the end: {found.message}", remedy=remedy)
+            earlier = replace(found, message=f"Last seen {record.when(stop - 1)}: {found.message}", remedy=remedy)
             findings.setdefault((found.topic, found.signal), earlier)
-    return replace(newest, findings=tuple(findings.values()), _record=record)
+
+    # A valve that sticks makes the model look wrong, and the loop swing.
+    commanded = np.hstack([np.where(np.isfinite(record.u_commanded), record.u_commanded, record.u), record.d, record.y])
+    runs = [commanded[start:stop] for start, stop in stretches((np.abs(commanded) < LARGEST).all(axis=1))]
+    input_range = np.nan_to_num(record.u_bounds[1] - record.u_bounds[0], posinf=0.0)
+    sticking = in_columns(valves_that_stick(runs, predictor.signals, input_range), *_COLUMNS)
+    others = [found for found in findings.values() if not (sticking and found.topic in _SIGNS_OF_STICKING)]
+    return replace(newest, findings=(*sticking, *others), _record=record)
 
 
 def _model_near(record: LoopRecord, predictor: Predictor) -> Model:

@@ -11,6 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
 from fedctrl.data import runs_as
+from fedctrl.logs import moment
 from fedctrl.prediction import Model, Predictor, polynomials, regressor_values
 
 Bounds: TypeAlias = tuple[Array, Array]
@@ -28,7 +29,7 @@ _FINEST_NOISE = 0.01  # of an output's scale: errors smaller than this do no har
 class LoopRecord:
     """Arrays of time × signals, oldest first, with NaN for what is not known. Bounds have one value per signal.
 
-    Row t holds the outputs measured at t, and the inputs that acted from t on.
+    Row t holds the outputs measured at t, and the inputs that acted from t on. In manual, it holds no command.
     """
 
     y: Array
@@ -41,22 +42,47 @@ class LoopRecord:
     du_bounds: Bounds
     is_economic: bool = False
     """Whether the inputs have prices, so that the controller means to rest on limits."""
+    time: Array | None = None
+    """Of each row: in seconds, and since 1970 if the record `is_dated`."""
+    is_dated: bool = False
+    binding: Array | None = None
+    """time × (outputs, inputs): −1 where the lower limit binds, 1 for the upper, and else 0."""
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def __getitem__(self, rows: slice) -> LoopRecord:
+    def __getitem__(self, rows: slice | Array) -> LoopRecord:
         return self.changed(lambda values: values[rows])
 
     def changed(self, change: Callable[[Array], Array]) -> LoopRecord:
         """The record with `change` applied to each array of time × signals."""
-        arrays: dict[str, Any] = {name: change(getattr(self, name)) for name in ("y", "u", "u_commanded", "d", "y_ref")}
+        names = "y", "u", "u_commanded", "d", "y_ref", "time", "binding"
+        arrays: dict[str, Any] = {name: change(values) for name in names if (values := getattr(self, name)) is not None}
         return replace(self, **arrays)
+
+    def without_manual(self) -> LoopRecord:
+        """What a plant does in other hands says little of the loop: it may be shut down, or starting up."""
+        kept = np.flatnonzero(np.isfinite(self.u_commanded).any(axis=1) | np.isnan(self.u).all(axis=1))
+        return joined(self[kept], np.flatnonzero(np.diff(kept) > 1) + 1)
+
+    def when(self, row: int) -> str:
+        """As the words of a finding, such as "at 2025-07-07 06:00:00"."""
+        times = np.empty(0) if self.time is None else self.time[: row + 1][np.isfinite(self.time[: row + 1])]
+        if not len(times):
+            return f"{len(self) - 1 - row} samples ago"
+        return f"at {moment(round(times[-1]), np.datetime64(0, 's')) if self.is_dated else moment(times[-1], None)}"
 
     @property
     def samples(self) -> Array:
         """time × (inputs, disturbances, outputs)."""
         return np.hstack([self.u, self.d, self.y])
+
+
+def joined(record: LoopRecord, run_starts: Array) -> LoopRecord:
+    """The record with unknown samples before each of these rows, so that no prediction spans the break."""
+    return record.changed(
+        lambda values: np.insert(values, np.repeat(run_starts, _LONGEST_BRIDGED_GAP + 1), np.nan, axis=0)
+    )
 
 
 class Errors(NamedTuple):

@@ -1,4 +1,4 @@
-"""Has the plant's gain or dead time changed? A likelihood-ratio test that is sound in closed loop.
+"""Has the plant's gain or dead time changed, or does a valve stick? Likelihood-ratio tests, sound in closed loop.
 
 Let b be what the inputs add to the model's prediction, and e the prediction's error. If they now act k times as
 strongly and δ samples later, then
@@ -25,6 +25,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
 from fedctrl.base.findings import Finding
+from fedctrl.base.signals import Signals
+from fedctrl.data import Dataset, runs_of
 from fedctrl.health._record import Errors
 from fedctrl.prediction import Model
 
@@ -172,3 +174,86 @@ def _delayed(terms: Array) -> Array:
     """`terms` with a further, last axis for the delays. Before the record's start they are NaN."""
     unknown_past = np.full((_DELAYS[-1], *terms.shape[1:]), np.nan)
     return sliding_window_view(np.concatenate([unknown_past, terms]), len(_DELAYS), axis=0)[..., ::-1]
+
+
+# --- A valve that sticks. The commands are passed through a model of it, and an ARX model is fitted with the positions.
+
+_LAGS = 8
+_FEWEST_PER_REGRESSOR, _MOST_SAMPLES = 5, 4000
+_NARROWEST, _WIDEST = 0.15, 2.0  # of the bands that are tried, in standard deviations of the command
+_HARMLESS_BAND = 0.015  # of an input's range: any valve has as much
+_SLIP_STEP, _BACKLASH_STEP = 1.007, 1.12  # from band to band; stick-slip soon goes astray unless its band is exact
+_SHORTLIST = 6
+_LEAST_SHARE = 0.04  # of an output's squared errors
+_PEAK, _PEAK_EVIDENCE = 1.5, 50.0  # against a far narrower and a wider band: as a factor on that share, and as 2 log
+
+
+def sticking_valves(record: Dataset) -> list[Finding]:
+    """The inputs that act as if they stuck, or had backlash, where the record holds their commands."""
+    return valves_that_stick(runs_of(record), record.signals, np.zeros(record.signals.n_u))
+
+
+def valves_that_stick(runs: list[Array], signals: Signals, input_range: Array) -> list[Finding]:
+    """From unbroken runs of time × (commands, disturbances, outputs)."""
+    runs = [run for run in runs if len(run) > _LAGS]
+    if not runs:
+        return []
+    samples = np.vstack(runs)[-_MOST_SAMPLES:]
+    age = np.concatenate([np.arange(len(run)) for run in runs])[-_MOST_SAMPLES:]
+    rows = np.flatnonzero(np.minimum(age, np.arange(len(age))) >= _LAGS)
+    past = rows[:, None] - np.arange(1, _LAGS + 1)
+    if len(rows) < _FEWEST_PER_REGRESSOR * _LAGS * (signals.width + 1):
+        return []
+
+    spread = samples.std(axis=0)
+    scaled = (samples - samples.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
+    regressors = np.column_stack([np.ones(len(rows)), scaled[past].reshape(len(rows), -1)])
+    fit = np.linalg.pinv(regressors, 1e-8)
+    coefficients = fit @ scaled[rows, signals.n_drivers :]
+    errors = scaled[rows, signals.n_drivers :] - regressors @ coefficients
+    variance = np.square(errors).sum(axis=0) + len(rows) * _FINEST_NOISE**2
+
+    def share_explained(gap: Array) -> float:
+        """Of the errors in the output where it is greatest, by this gap between position and command."""
+        news = gap[past] - regressors @ (fit @ gap[past])
+        return float((np.square(news @ np.linalg.lstsq(news, errors, rcond=1e-8)[0]).sum(axis=0) / variance).max())
+
+    findings = []
+    for j in np.flatnonzero(spread[: signals.n_u]):
+        # The errors, traced back through the input's own coefficients, tell cheaply which bands are worth a fit.
+        traced = np.zeros((len(samples), signals.n_y))
+        for lag, effect in enumerate(coefficients[1 + j :: signals.width] / variance):
+            traced[past[:, lag]] += errors * effect
+
+        peaks = []
+        for slips, step in ((True, _SLIP_STEP), (False, _BACKLASH_STEP)):
+            bands = np.exp(np.arange(np.log(_NARROWEST / 4), np.log(2 * _WIDEST * step), np.log(step)))
+            gaps = _gaps(scaled[:, j], age == 0, bands, slips)
+            promise = (traced.T @ gaps).max(axis=0) / np.sqrt(np.square(np.diff(gaps, axis=0)).sum(axis=0) + 1)
+            is_tried = (bands >= max(_NARROWEST, _HARMLESS_BAND * input_range[j] / spread[j])) & (bands <= _WIDEST)
+            shortlist = [k for k in np.argsort(-promise) if is_tried[k]][: _SHORTLIST if slips else None]
+            share, best = max(((share_explained(gaps[:, k]), k) for k in shortlist), default=(0.0, 0))
+            beside = max(share_explained(gaps[:, np.abs(bands - bands[best] * k).argmin()]) for k in (0.25, 2))
+            if share > max(_LEAST_SHARE, _PEAK * beside) and len(rows) * (share - beside) > _PEAK_EVIDENCE:
+                peaks.append((share, bands[best] * spread[j]))
+        if peaks:
+            name = signals.inputs[j]
+            message = (
+                f"{name} sticks: it does not follow a change of its command of less than about {max(peaks)[1]:.2g}. "
+                "Have the valve or damper serviced; neither a new fit nor a new tuning cures that."
+            )
+            findings.append(Finding("sticking valve", message, signal=name, remedy="repair"))
+    return findings
+
+
+def _gaps(commands: Array, starts_a_run: Array, bands: Array, slips: bool) -> Array:
+    """time × bands: the position less the command, of a valve that slips to its command or is dragged behind it."""
+    gaps, gap = np.empty((len(commands), len(bands))), np.zeros(len(bands))
+    for t, move in enumerate(np.diff(commands, prepend=commands[0]).tolist()):
+        gap -= gap if starts_a_run[t] else move
+        if slips:
+            gap[np.abs(gap) > bands] = 0.0
+        else:
+            gap = np.minimum(np.maximum(gap, -bands / 2), bands / 2)
+        gaps[t] = gap
+    return gaps

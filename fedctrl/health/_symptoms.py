@@ -32,7 +32,9 @@ def frozen_readings(record: LoopRecord, model: Model, fitted_to: Dataset | None)
     output_scale = model.scale[model.signals.n_drivers :]
 
     def expected_move(output: int, start: int, stop: int) -> float:
-        return sure_move(drivers[:stop], start, responses()[:, output], output_scale[output], record.y[: start + 1, output])
+        return sure_move(
+            drivers[:stop], start, responses()[:, output], output_scale[output], record.y[: start + 1, output]
+        )
 
     frozen = np.zeros(record.y.shape, bool)
     for i, readings in enumerate(record.y.T):
@@ -61,7 +63,9 @@ def sure_move(drivers: Array, start: int, step_response: Array, output_scale: fl
     # The earlier moves may have answered a load, and the later ones may only take an earlier one back. So both must
     # show, unless the drivers stand still: an output that was on its way cannot stop dead then.
     by_later_moves = np.ptp(response_to_moves(drivers[start:stop], step_response).sum(axis=1))
-    by_later_moves -= np.nan_to_num(drivers[first : start + 1].std(axis=0)) @ np.abs(step_response[stop - start - 1]) / 2
+    by_later_moves -= (
+        np.nan_to_num(drivers[first : start + 1].std(axis=0)) @ np.abs(step_response[stop - start - 1]) / 2
+    )
     by_last_moves = np.ptp(response_to_moves(drivers[max(start - _RUN_UP, 0) : stop], step_response).sum(axis=1))
     run_up = np.nan_to_num(readings[-1] - readings[-_RUN_UP:][0]) if by_last_moves < 0.1 * by_all_moves else 0.0
     move = float(min(by_all_moves, max(by_later_moves, abs(run_up))))
@@ -77,7 +81,11 @@ def stuck_sensors(frozen: Array, record: LoopRecord, model: Model) -> list[Findi
     findings = []
     for i in np.flatnonzero(frozen.any(axis=0)):
         start, stop = stretches(frozen[:, i])[-1]
-        findings.append(stuck_sensor(model.outputs[i], record.y[start, i], f"for {stop - start} samples"))
+        findings.append(
+            stuck_sensor(
+                model.outputs[i], record.y[start, i], f"for {stop - start} samples, starting {record.when(start)}"
+            )
+        )
     return findings
 
 
@@ -105,10 +113,11 @@ def jumping_sensors(errors: Errors, record: LoopRecord, model: Model) -> list[Fi
         least = np.maximum(_JUMP * usual, _VISIBLE_MOVE * model.scale[model.signals.n_drivers + i])
         # If the inputs' last moves could have made such a step, it is more likely that the model is off.
         least = np.maximum(least, _recent_range(errors.input_terms[known, i].sum(axis=1)))
-        if (jumps := step[unexplained > least]).size:
+        if (unexplained > least).any():
+            worst = np.argmax(np.abs(step) * (unexplained > least))
             message = (
-                f"{name} jumped by {jumps[np.abs(jumps).argmax()]:.3g} in one sample, which the inputs do not explain. "
-                "Check its sensor and wiring."
+                f"{name} jumped by {step[worst]:.3g} {record.when(np.flatnonzero(known)[worst])}, which the inputs "
+                "do not explain. Check its sensor and wiring."
             )
             findings.append(Finding("jumping sensor", message, signal=name))
     return findings
@@ -117,7 +126,8 @@ def jumping_sensors(errors: Errors, record: LoopRecord, model: Model) -> list[Fi
 def missing_readings(record: LoopRecord, model: Model) -> list[Finding]:
     findings = []
     recent = record.y[-_MISSING_SPAN:]
-    for name, lost in zip(model.outputs, np.isnan(recent).sum(axis=0), strict=True):
+    was_taken = np.ones(len(recent), bool) if record.time is None else np.isfinite(record.time[-_MISSING_SPAN:])
+    for name, lost in zip(model.outputs, np.isnan(recent[was_taken]).sum(axis=0), strict=True):
         if lost > _MISSING_SHARE * _MISSING_SPAN:
             message = f"{name} is missing in {lost} of the last {len(recent)} samples. Check its sensor and connection."
             findings.append(Finding("missing readings", message, signal=name))
@@ -136,7 +146,7 @@ _FOLLOWING_SPAN = 40  # samples; an actuator that only lags catches up within ha
 _FOLLOWING_GAP = 0.1  # of the input's scale
 _LIMIT_SPAN = 150  # samples; a large step of the set point may rightly saturate an input for many
 _SHARE_AT_INPUT_LIMIT, _SHARE_PAST_OUTPUT_LIMIT = 0.9, 0.25
-_LOAD_SPAN = 50  # samples
+_LOAD_SPAN, _LASTING = 50, 4  # samples; and for how many such spans a load must have stood, unlike a passing upset
 _LARGE_LOAD = 0.3  # of the input's range
 
 
@@ -158,14 +168,21 @@ def actuators_not_following(record: LoopRecord, model: Model) -> list[Finding]:
     return findings
 
 
+def at_limits(record: LoopRecord, scale: Array) -> Array:
+    """time × (outputs, inputs): −1 near or past the lower limit, 1 for the upper, else 0; NaN if it is not known."""
+    values = np.hstack([record.y, record.u])
+    lower, upper = (np.r_[sides] for sides in zip(record.y_bounds, record.u_bounds, strict=True))
+    nearness = np.r_[0.05 * scale[-record.y.shape[1] :], 0.01 * scale[: record.u.shape[1]]]
+    return np.where(np.isfinite(values), 1.0 * (values >= upper - nearness) - (values <= lower + nearness), np.nan)
+
+
 def inputs_at_limits(record: LoopRecord, model: Model) -> list[Finding]:
     findings = []
-    u = record.u[-_LIMIT_SPAN:]
-    nearness = 0.01 * model.scale[: model.signals.n_u]
+    u = at_limits(record[-_LIMIT_SPAN:], model.scale)[:, model.signals.n_y :]
     lower, upper = record.u_bounds
     has_room = (upper > lower) & (not record.is_economic)  # an input that rests there on purpose is no finding
-    for side, at_limit in (("lower", u <= lower + nearness), ("upper", u >= upper - nearness)):
-        counts = at_limit.sum(axis=0)
+    for side, sign in (("lower", -1), ("upper", 1)):
+        counts = (u == sign).sum(axis=0)
         for j in np.flatnonzero(has_room & (counts > _SHARE_AT_INPUT_LIMIT * _LIMIT_SPAN)):
             message = (
                 f"{model.inputs[j]} was at its {side} limit in {counts[j]} of the last {len(u)} samples. "
@@ -191,10 +208,10 @@ def outputs_past_limits(record: LoopRecord, model: Model) -> list[Finding]:
     return findings
 
 
-def load_on_inputs(errors: Errors, model: Model) -> Array:
+def load_on_inputs(errors: Errors, model: Model, spans_ago: int = 0) -> Array:
     """Per input: the offset on it that would cause the recent mean of the prediction errors. NaN if there are none."""
     n_u = model.signals.n_u
-    recent = errors.values[np.isfinite(errors.values).all(axis=1)][-_LOAD_SPAN:]
+    recent = errors.values[np.isfinite(errors.values).all(axis=1)][::-1][spans_ago * _LOAD_SPAN :][:_LOAD_SPAN]
     if len(recent) < _LOAD_SPAN:
         return np.full(n_u, np.nan)
 
@@ -204,13 +221,15 @@ def load_on_inputs(errors: Errors, model: Model) -> Array:
     return input_scale * np.linalg.lstsq(steady_effect, recent.mean(axis=0) / output_scale, rcond=0.1)[0]
 
 
-def large_loads(load: Array, record: LoopRecord, model: Model) -> list[Finding]:
+def large_loads(errors: Errors, record: LoopRecord, model: Model) -> list[Finding]:
     findings = []
     lower, upper = record.u_bounds
-    for j in np.flatnonzero((upper > lower) & (np.abs(load) > _LARGE_LOAD * (upper - lower))):
+    loads = np.array([load_on_inputs(errors, model, ago) for ago in range(_LASTING)])
+    load = loads[0]
+    for j in np.flatnonzero((upper > lower) & (np.sign(load) * loads > _LARGE_LOAD * (upper - lower)).all(axis=0)):
         name = model.inputs[j]
         message = (
-            f"The plant behaves as if {name} were {abs(load[j]):.2g} {'higher' if load[j] > 0 else 'lower'} than it "
+            f"The plant behaves as if {name} were {abs(load[j]):.3g} {'higher' if load[j] > 0 else 'lower'} than it "
             f"is, which is {abs(load[j]) / (upper[j] - lower[j]):.0%} of its range. Look for a leak, fouling or drift."
         )
         findings.append(Finding("load", message, signal=name))
@@ -271,9 +290,9 @@ def oscillations(record: LoopRecord, errors: Errors, model: Model) -> list[Findi
         spans = [span for span in _WAVE_SPANS if span // 2 < len(record)]
         waves = (_unwanted_wave(record, errors, model, i, slice(-span, None)) for span in spans)
         if wave := next(filter(None, waves), None):
-            period = 1 / wave.frequency
+            period = model.signals.dt / wave.frequency
             message = (
-                f"{name} oscillates by ±{wave.amplitude:.2g}, with a period of {period:.3g} samples. The cause may be "
+                f"{name} oscillates by ±{wave.amplitude:.2g}, with a period of {period:.4g} s. The cause may be "
                 "a changed plant, a sticking valve, too tight a tuning, or a disturbance that oscillates."
             )
             findings.append(Finding("oscillation", message, signal=name))

@@ -191,7 +191,9 @@ class Watchdog:
             effects = np.array([response_to_moves(u, self._step_responses[:, i, :n_u]) for i in range(n_y)])
             for inputs in groups:
                 moves = np.ptp(effects[:, :, inputs].sum(axis=2), axis=1)
-                shown = np.flatnonzero(moves > np.maximum(smallest, _SHARE_OF_MOVES * np.ptp(effects, axis=1).sum(axis=1)))
+                shown = np.flatnonzero(
+                    moves > np.maximum(smallest, _SHARE_OF_MOVES * np.ptp(effects, axis=1).sum(axis=1))
+                )
                 if not len(shown):
                     continue
                 terms = self._input_terms[:, :, inputs].sum(axis=2)
@@ -224,7 +226,7 @@ class _Loads:
         without_mean = np.linalg.svd(np.ones((span, 1)))[0][:, 1:]
 
         def by_onset(polynomials: Array, integrations: int) -> Array:
-            """(span − 1) × (onsets and polynomials): the errors under a load that steps or ramps from each sample on."""
+            """(span − 1) × (onsets and polynomials): the errors under a load that steps or ramps at each sample."""
             response = np.pad(polynomials, ((0, span), (0, 0)))
             for _ in range(integrations):
                 response = response.cumsum(axis=0)

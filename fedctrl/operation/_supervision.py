@@ -9,7 +9,7 @@ from itertools import compress
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.control import DeePCController
+from fedctrl.control import DeePCController, design_after_losing, design_of
 from fedctrl.health import MEMORY, Watchdog
 from fedctrl.operation._monitor import first_step_of
 from fedctrl.operation._readings import Held, Scan, Wiring
@@ -92,7 +92,7 @@ class Supervisor:
         self._failed: dict[str, str] = {}
         """What is wrong with a sensor, by its output's name, or with the plant, under the name ""."""
         self._bad_for = np.zeros(signals.n_y)
-        self._out_of_service = list(ctrl.out_of_service)
+        self._taken_out: tuple[Collection[str], list[str]] = list(ctrl.out_of_service), []
         self._earlier_inputs: deque[Array] = deque(maxlen=MEMORY)
         """Those that were found at each sample of this spell in control."""
         self._misled_for = 0
@@ -145,10 +145,14 @@ class Supervisor:
             self._failed.setdefault(name, f"{name} has had no good reading for a long time. Check its sensor.")
 
         # With no output left, the controller is only told that it has no measurement.
-        out_of_service = [*switched_off, *filter(None, self._failed)]
-        out_of_service = [] if set(outputs) <= set(out_of_service) else out_of_service
-        if out_of_service != self._out_of_service:
-            self._ctrl.out_of_service = self._out_of_service = out_of_service
+        failed = [name for name in self._failed if name]
+        if (switched_off, failed) != self._taken_out:
+            self._taken_out = switched_off, failed
+            names: Collection[str] = []
+            if not set(outputs) <= {*switched_off, *failed}:
+                design = design_of(self._ctrl).changed(out_of_service=switched_off)
+                names = design_after_losing(self._ctrl.predictor, design, failed).out_of_service
+            self._ctrl.out_of_service = names
         return self._without(y, self._failed)
 
     def _without(self, y: Array, failed: Collection[str]) -> Array:
