@@ -4,6 +4,7 @@ example:
   fedctrl monitor controller.fedctrl plant-log.csv
 
 The log's columns are found by the controller's signal names; --alias gives others.
+Only what the controller controlled counts: in a log of `fedctrl run` by itself, in another by --where MODE=AUTO.
 The exit status is 0 if nothing is wrong, 3 if something is, and 4 if the remedy is a new fit.
 """
 
@@ -35,8 +36,11 @@ def run(args: Namespace) -> Outcome:
     check_outputs([report_file], [args.controller, args.log])
     with overheard_warnings() as warnings:
         ctrl = load_controller(args.controller)
-        recent = _recent(args.log, reading_of(args), ctrl.predictor)
-        health = fc.monitor(ctrl, recent, y_ref=args.set_point, last=args.last)
+        reading = reading_of(args)
+        if set(reading) <= {"where"}:  # in the log itself, monitor finds the set points and modes of `fedctrl run`
+            health = fc.monitor(ctrl, args.log, y_ref=args.set_point, last=args.last, **reading)
+        else:
+            health = fc.monitor(ctrl, _record(args.log, reading, ctrl.predictor), y_ref=args.set_point, last=args.last)
 
     text = with_flags(str(health))
     if report_file:
@@ -49,16 +53,16 @@ def run(args: Namespace) -> Outcome:
         "samples": health.samples,
         "model_confirmed": health.model_confirmed,
         "load": health.load,
+        "time_at_limits": [
+            {"signal": name, "side": side, "share": share} for (name, side), share in health.time_at_limits.items()
+        ],
         "findings": health.findings,
         "report": report_file,
     }
     return Outcome(text, facts, Status.DONE if health.ok else Status.REFIT if health.refit else Status.PROBLEM_FOUND)
 
 
-def _recent(log: Path, reading: dict[str, Any], predictor: fc.Predictor) -> Path | fc.Dataset:
-    """The log's path where that will do, since `monitor` finds more than the signals in a log of `fedctrl run`."""
-    if not reading:
-        return log
+def _record(log: Path, reading: dict[str, Any], predictor: fc.Predictor) -> fc.Dataset:
     as_controlled = {name: getattr(predictor, name) for name in ("inputs", "disturbances", "outputs", "dt")}
     record = read_record(log, as_controlled | reading)
 

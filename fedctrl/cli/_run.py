@@ -5,6 +5,7 @@ example:
 
 The plant file names the controller, the connection and the tags; `fedctrl demo` writes one to start from.
 Until it is told --write, it only watches, and logs what it would do. Ctrl-C ends it after the present sample.
+On a dead sensor or a changed plant it hands the loop back; if it ends in that state, the exit status is 3.
 """
 
 import sys
@@ -12,7 +13,7 @@ from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from typing import Any
 
 import fedctrl as fc
-from fedctrl.cli._console import Outcome, asked_to_stop, tell
+from fedctrl.cli._console import Outcome, Status, asked_to_stop, tell
 from fedctrl.cli._options import path
 
 
@@ -47,10 +48,11 @@ def run(args: Namespace) -> Outcome:
         "overruns": operation.overruns,
         "outages": operation.outages,
         "log": operation.log,
+        "handed_back": operation.handed_back,
         "ok": operation.health.ok,
         "findings": operation.health.findings,
     }
-    return Outcome(str(operation), facts)
+    return Outcome(str(operation), facts, Status.PROBLEM_FOUND if operation.handed_back else Status.DONE)
 
 
 def _show(row: dict[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -13,7 +14,7 @@ from fedctrl.base.findings import Finding, in_columns
 from fedctrl.base.results import Result, html_card
 from fedctrl.base.signals import Signals
 from fedctrl.health import _symptoms
-from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, prediction_errors, stretches
+from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, prediction_errors, step_responses, stretches
 from fedctrl.health._response import changed_response, estimate_response, explained, valves_that_stick
 from fedctrl.prediction import Model, Predictor
 
@@ -25,6 +26,8 @@ FEWEST_SAMPLES = 30
 """No test can say anything of fewer."""
 
 _COLUMNS = "topic", "signal", "message", "refit"
+_STRIDE = MEMORY // 8  # samples from one window of a long record to the next
+_WITH_THEIR_OWN_TIME = "stuck sensor", "jumping sensor"
 _SIGNS_OF_STICKING = "gain", "dead time", "no response", "prediction errors", "oscillation"
 
 
@@ -159,19 +162,29 @@ def diagnose_throughout(record: LoopRecord, predictor: Predictor) -> Health:
     record = record.without_manual()
     newest = diagnose(record, predictor)
     findings = {(found.topic, found.signal): found for found in newest.findings}
-    stride = MEMORY // 8
-    for stop in range(len(record) - stride, FEWEST_SAMPLES, -stride):
+    sightings = defaultdict(list)
+    for stop in range(len(record) - _STRIDE, FEWEST_SAMPLES, -_STRIDE):
         for found in diagnose(record[:stop], predictor).findings:
+            sightings[found.topic, found.signal].append((stop, found))
+
+    for key, seen in sightings.items():
+        stop, found = seen[len(seen) // 2]
+        if found.topic in _WITH_THEIR_OWN_TIME:
+            findings.setdefault(key, found)
+        elif len(seen) > 1:  # among so many windows, one may show anything by chance
             # If the newest samples confirm the model, an earlier misfit has passed.
             remedy = "" if found.refit and newest.model_confirmed else found.remedy
-            earlier = replace(found, message=f"Last seen {record.when(stop - 1)}: {found.message}", remedy=remedy)
-            findings.setdefault((found.topic, found.signal), earlier)
+            findings.setdefault(
+                key, replace(found, message=f"Seen {record.when(stop - 1)}: {found.message}", remedy=remedy)
+            )
 
     # A valve that sticks makes the model look wrong, and the loop swing.
     commanded = np.hstack([np.where(np.isfinite(record.u_commanded), record.u_commanded, record.u), record.d, record.y])
     runs = [commanded[start:stop] for start, stop in stretches((np.abs(commanded) < LARGEST).all(axis=1))]
     input_range = np.nan_to_num(record.u_bounds[1] - record.u_bounds[0], posinf=0.0)
-    sticking = in_columns(valves_that_stick(runs, predictor.signals, input_range), *_COLUMNS)
+    responses = np.abs(step_responses(predictor.model_at())).max(axis=1)[:, : predictor.signals.n_u]
+    dead_time = int((responses[:_STRIDE] < 0.05 * responses[:_STRIDE].max(axis=0)).sum(axis=0).max())
+    sticking = in_columns(valves_that_stick(runs, predictor.signals, input_range, dead_time), *_COLUMNS)
     others = [found for found in findings.values() if not (sticking and found.topic in _SIGNS_OF_STICKING)]
     return replace(newest, findings=(*sticking, *others), _record=record)
 

@@ -62,7 +62,7 @@ class LoopRecord:
 
     def without_manual(self) -> LoopRecord:
         """What a plant does in other hands says little of the loop: it may be shut down, or starting up."""
-        kept = np.flatnonzero(np.isfinite(self.u_commanded).any(axis=1) | np.isnan(self.u).all(axis=1))
+        kept = np.flatnonzero(~np.isnan(self.u_commanded).all(axis=1) | np.isnan(self.u).all(axis=1))
         return joined(self[kept], np.flatnonzero(np.diff(kept) > 1) + 1)
 
     def when(self, row: int) -> str:

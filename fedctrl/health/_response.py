@@ -181,7 +181,7 @@ def _delayed(terms: Array) -> Array:
 _LAGS = 8
 _FEWEST_PER_REGRESSOR, _MOST_SAMPLES = 5, 4000
 _NARROWEST, _WIDEST = 0.15, 2.0  # of the bands that are tried, in standard deviations of the command
-_HARMLESS_BAND = 0.015  # of an input's range: any valve has as much
+_HARMLESS_BAND, _ABSURD_BAND = 0.015, 0.2  # of an input's range: any valve has the one, and none the other
 _SLIP_STEP, _BACKLASH_STEP = 1.007, 1.12  # from band to band; stick-slip soon goes astray unless its band is exact
 _SHORTLIST = 6
 _LEAST_SHARE = 0.04  # of an output's squared errors
@@ -193,16 +193,17 @@ def sticking_valves(record: Dataset) -> list[Finding]:
     return valves_that_stick(runs_of(record), record.signals, np.zeros(record.signals.n_u))
 
 
-def valves_that_stick(runs: list[Array], signals: Signals, input_range: Array) -> list[Finding]:
+def valves_that_stick(runs: list[Array], signals: Signals, input_range: Array, dead_time: int = 0) -> list[Finding]:
     """From unbroken runs of time × (commands, disturbances, outputs)."""
-    runs = [run for run in runs if len(run) > _LAGS]
+    lags = max(_LAGS, dead_time + _LAGS // 2)
+    runs = [run for run in runs if len(run) > lags]
     if not runs:
         return []
     samples = np.vstack(runs)[-_MOST_SAMPLES:]
     age = np.concatenate([np.arange(len(run)) for run in runs])[-_MOST_SAMPLES:]
-    rows = np.flatnonzero(np.minimum(age, np.arange(len(age))) >= _LAGS)
-    past = rows[:, None] - np.arange(1, _LAGS + 1)
-    if len(rows) < _FEWEST_PER_REGRESSOR * _LAGS * (signals.width + 1):
+    rows = np.flatnonzero(np.minimum(age, np.arange(len(age))) >= lags)
+    past = rows[:, None] - np.arange(1, lags + 1)
+    if len(rows) < _FEWEST_PER_REGRESSOR * lags * (signals.width + 1):
         return []
 
     spread = samples.std(axis=0)
@@ -225,12 +226,14 @@ def valves_that_stick(runs: list[Array], signals: Signals, input_range: Array) -
         for lag, effect in enumerate(coefficients[1 + j :: signals.width] / variance):
             traced[past[:, lag]] += errors * effect
 
+        narrowest = max(_NARROWEST, _HARMLESS_BAND * input_range[j] / spread[j])
+        widest = min(_WIDEST, _ABSURD_BAND * (input_range[j] or np.inf) / spread[j])
         peaks = []
         for slips, step in ((True, _SLIP_STEP), (False, _BACKLASH_STEP)):
             bands = np.exp(np.arange(np.log(_NARROWEST / 4), np.log(2 * _WIDEST * step), np.log(step)))
             gaps = _gaps(scaled[:, j], age == 0, bands, slips)
             promise = (traced.T @ gaps).max(axis=0) / np.sqrt(np.square(np.diff(gaps, axis=0)).sum(axis=0) + 1)
-            is_tried = (bands >= max(_NARROWEST, _HARMLESS_BAND * input_range[j] / spread[j])) & (bands <= _WIDEST)
+            is_tried = (narrowest <= bands) & (bands <= widest)
             shortlist = [k for k in np.argsort(-promise) if is_tried[k]][: _SHORTLIST if slips else None]
             share, best = max(((share_explained(gaps[:, k]), k) for k in shortlist), default=(0.0, 0))
             beside = max(share_explained(gaps[:, np.abs(bands - bands[best] * k).argmin()]) for k in (0.25, 2))

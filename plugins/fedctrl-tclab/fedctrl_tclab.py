@@ -19,7 +19,7 @@ class Board(fc.Connection):
         super().__init__(site)
         for tag in site.tags:
             known = HEATERS if tag.is_written else HEATERS + SENSORS
-            if tag.section == "handshake" or tag.address not in known:
+            if tag.is_flag or tag.address not in known:
                 raise fc.ArgumentError(f"The board has no tag {tag.address!r} for {tag.key}. Choose from {known}.")
         if not isinstance(simulated, bool):
             raise fc.ArgumentError(f"simulated must be true or false, not {simulated!r}.")
@@ -29,12 +29,20 @@ class Board(fc.Connection):
         self.port, self.simulated, self.speed = port, simulated, speed
         self.addresses = {tag.key: tag.address for tag in site.tags}
         self.lab: Any = None
+        self.model: Any = None
+        self.written: dict[str, float] = {}
+
+    @property
+    def is_simulation(self) -> bool:
+        return self.simulated
 
     def open(self) -> None:
         with redirect_stdout(io.StringIO()):  # tclab prints a banner
-            self.lab = tclab.TCLabModel(synced=False) if self.simulated else tclab.TCLab(self.port)
-        if self.simulated:
-            self.lab.update(0.0)  # the model's clock is now the run's
+            if self.simulated and self.model is None:
+                self.model = tclab.TCLabModel(synced=False)
+                self.model.update(0.0)  # the model's clock is now the run's
+            self.lab = self.model or tclab.TCLab(self.port)
+        self.write(self.written)  # tclab has turned the heaters off, which after an outage would be a bump
 
     def read(self, time: float) -> dict[str, float]:
         if self.simulated:
@@ -46,14 +54,17 @@ class Board(fc.Connection):
         for key, value in values.items():
             set_heater = getattr(self.lab, self.addresses[key])
             set_heater(value)
+        self.written |= values
 
     def close(self) -> None:
         """tclab turns both heaters off."""
-        if self.lab is not None:
-            with suppress(Exception), redirect_stdout(io.StringIO()):
-                self.lab.close()
-            # If the cable was pulled, tclab failed before it cleared this flag, and would refuse to connect again.
-            tclab.tclab._connected = False
+        with suppress(Exception), redirect_stdout(io.StringIO()):
+            self.lab.close()
+
+        # If the cable was pulled, tclab failed before it freed the port and this flag, and would not connect again.
+        with suppress(Exception):
+            self.lab.sp.close()
+        tclab.tclab._connected = False
         self.lab = None
 
 

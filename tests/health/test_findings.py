@@ -225,7 +225,7 @@ def test_monitor_reports_a_fault_that_has_passed_unless_it_lies_before_the_last_
     as_data(log).to_frame().to_csv(tmp_path / "recent.csv")
     assert ctrl.health.ok and fc.monitor(ctrl, tmp_path / "recent.csv", last=500).ok
     (finding,) = fc.monitor(ctrl, tmp_path / "recent.csv").findings
-    assert finding.topic == "stuck sensor" and "samples before the end" in finding.message
+    assert finding.topic == "stuck sensor" and "for 60 samples, starting at t = 200," in finding.message
 
 
 def test_no_prediction_spans_a_break_in_the_log():

@@ -177,12 +177,11 @@ def test_the_heartbeat_changes_its_lowest_bit_at_every_sample_and_fits_a_byte(ri
 
 
 def test_a_finding_is_told_once_and_clears_the_healthy_tag(rig):
-    rig.tags["target"] = 25.0
-    rig.script = between(40, 200, level=24.0)
-    outcome = rig.run(100, HANDSHAKE + 'healthy = "healthy"')
-    assert [finding.topic for finding in outcome.health.findings] == ["stuck sensor"]
-    assert sum("stood at exactly 24" in event for event in rig.events) == 1
-    assert (rig.written("healthy")[50], rig.written("healthy")[100]) == (1, 0)
+    rig.tags["target"] = 60.0
+    outcome = rig.run(180, HANDSHAKE + 'healthy = "healthy"')
+    assert [finding.topic for finding in outcome.health.findings] == ["input at a limit"]
+    assert sum("was at its upper limit" in event for event in rig.events) == 1
+    assert (rig.written("healthy")[100], rig.written("healthy")[180]) == (1, 0)
     assert fc.monitor(tank_controller(1.0), rig.log).findings == outcome.health.findings
 
 
