@@ -60,7 +60,7 @@ def stuck_stretches(readings: Array, expected_move: Callable[[int, int], float])
 def stuck_in_record(readings: Array, drivers: Array) -> list[tuple[int, int]]:
     """`stuck_stretches` where there is no model. `drivers` is time × (inputs and disturbances), in any units.
 
-    A plant is taken to have moved if a driver did, early in a stretch that is far longer than this sensor's others.
+    Only a stretch far longer than this sensor's others counts. The plant has moved if a driver did, early in it.
     A coarse sensor then leaves its level by a small step, and a stuck one with a jump, or never.
     """
     readings = np.asarray(readings, float)
@@ -70,8 +70,6 @@ def stuck_in_record(readings: Array, drivers: Array) -> list[tuple[int, int]]:
     output_scale = readings.std() or 1.0
 
     def expected_move(start: int, stop: int) -> float:
-        if stop - start < longest_usual_hold:
-            return 0.0
         driven = (np.ptp(drivers[start : (start + stop) // 2], axis=0) / driver_scale).max()
         if driven < 0.5:
             return 0.0
@@ -81,7 +79,9 @@ def stuck_in_record(readings: Array, drivers: Array) -> list[tuple[int, int]]:
         jump, *following = np.abs(np.diff(readings[stop - 1 : stop + 3]))
         return float(jump) if jump > _STEPS_OF_RESOLUTION * max(following, default=0.0) and start else 0.0
 
-    return stuck_stretches(readings, expected_move)
+    return [
+        (start, stop) for start, stop in stuck_stretches(readings, expected_move) if stop - start >= longest_usual_hold
+    ]
 
 
 def resolution(readings: Array) -> float:
@@ -93,7 +93,7 @@ def resolution(readings: Array) -> float:
 def _chance_of_a_repeat(before: Array) -> float:
     """How often a reading equals the one before it, if the sensor's noise exceeds its resolution. Else 1."""
     steps = np.diff(before[-_RECENT:])
-    if len(steps) + 1 < _FEWEST or 0 < abs(steps[-1]) < _ROUNDING * np.abs(before).max():
+    if len(steps) + 1 < _FEWEST or not steps.any() or abs(steps[steps != 0][-1]) < _ROUNDING * np.abs(before).max():
         return 1.0
     # Third differences remove a trend, and the cap keeps the inputs' moves from passing for noise. Those of noise keep
     # changing their sign, up to the last: those of a plant that has just settled do not.

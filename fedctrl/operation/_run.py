@@ -122,7 +122,8 @@ def run_plant(
     wiring = wiring_of(plant, signals, tracked)
     site = Site(wiring.tags, ctrl.predictor, path.parent, plant.connection.timeout, write)
     connection = make_connection(plant.connection.kind, site, plant.connection.model_extra or {})
-    critical = _leave_to_write(ctrl, plant, connection, force, events) if write else ()
+    if write:
+        _permit_writing(ctrl, plant, connection, force, events)
 
     with (
         _sole_user(log_path, plant, connection),
@@ -130,7 +131,7 @@ def run_plant(
         closing(Link(connection, events)) as link,
     ):
         events.tell(f"Taking a sample every {signals.dt:g} s, and logging to {log_path}.")
-        runner = Runner(ctrl, wiring, link, log, events, critical)
+        runner = Runner(ctrl, wiring, link, log, events)
         earlier, now = last_samples(log_path, signals, MEMORY), time.time()
         if earlier and earlier[-1].status == HANDED_BACK and wiring.has("handshake", "auto"):
             runner.stay_out()
@@ -167,10 +168,10 @@ def _controller_for(plant: PlantFile, folder: Path, given: DeePCController | Non
     return ctrl
 
 
-def _leave_to_write(
+def _permit_writing(
     ctrl: DeePCController, plant: PlantFile, connection: Connection, force: bool, events: Events
-) -> tuple[str, ...]:
-    """Raise unless this controller may move this plant. Returns the signals that its other loops cannot do without."""
+) -> None:
+    """Raise unless this controller may move this plant."""
     if not np.isfinite(first_step_of(ctrl.u_bounds, len(ctrl.predictor.inputs))).all():
         raise ArgumentError(
             "Writing needs a lower and an upper bound on every input, and force does not lift that. "
@@ -189,7 +190,6 @@ def _leave_to_write(
             "Remedy that, or take the risk with --force (force=True)."
         )
     events.tell(f'The review says "{found.verdict}". {reasons}'.strip())
-    return found.critical
 
 
 @contextmanager

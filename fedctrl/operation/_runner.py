@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import compress
@@ -46,17 +46,14 @@ class Runner:
     """The controller is stepped at every sample, in every mode, with the inputs that really acted.
 
     Its window and its load estimate are therefore always those of the plant, and taking over causes no bump.
-    `critical` names the signals whose loss the other loops would not survive.
     """
 
-    def __init__(
-        self, ctrl: DeePCController, wiring: Wiring, link: Link, log: RunLog, events: Events, critical: Collection[str]
-    ) -> None:
+    def __init__(self, ctrl: DeePCController, wiring: Wiring, link: Link, log: RunLog, events: Events) -> None:
         self._ctrl, self._wiring, self._link, self._log, self._events = ctrl, wiring, link, log, events
         self._signals = signals = ctrl.predictor.signals
         self._may_write = link.connection.site.writes
         self._screen, self._handles = Screen(wiring, signals), Handles(ctrl, events)
-        self._supervisor = Supervisor(ctrl, wiring, critical, self._may_write, events)
+        self._supervisor = Supervisor(ctrl, wiring, self._may_write, events)
 
         self._inputs, self._disturbances, self._set_points = Held(signals.n_u), Held(signals.n_d), Held(signals.n_y)
         self._has_set_point = wiring.has_each("set_points", signals.outputs)

@@ -14,6 +14,7 @@ from fedctrl.health import MEMORY, Watchdog
 from fedctrl.operation._monitor import first_step_of
 from fedctrl.operation._readings import Held, Scan, Wiring
 from fedctrl.operation._run_log import Events
+from fedctrl.trust import survives
 
 _DEAD_AFTER = 20  # samples past max_missing. A sensor that is back sooner has had a dropout, and needs no operator.
 _LONGEST_UNDO = 10  # samples; under tight rate bounds, the PLC's fallback is not kept waiting for longer
@@ -81,11 +82,8 @@ class Supervisor:
     switch to manual, says that the fault is mended.
     """
 
-    def __init__(
-        self, ctrl: DeePCController, wiring: Wiring, critical: Collection[str], may_write: bool, events: Events
-    ) -> None:
-        self._ctrl, self._wiring, self._critical, self._events = ctrl, wiring, critical, events
-        self._may_write = may_write
+    def __init__(self, ctrl: DeePCController, wiring: Wiring, may_write: bool, events: Events) -> None:
+        self._ctrl, self._wiring, self._may_write, self._events = ctrl, wiring, may_write, events
         self._signals = signals = ctrl.predictor.signals
         self._watchdog = Watchdog(ctrl.predictor, first_step_of(ctrl.u_bounds, signals.n_u))
 
@@ -93,6 +91,8 @@ class Supervisor:
         """What is wrong with a sensor, by its output's name, or with the plant, under the name ""."""
         self._bad_for = np.zeros(signals.n_y)
         self._taken_out: tuple[Collection[str], list[str]] = list(ctrl.out_of_service), []
+        self._is_survived = {frozenset(ctrl.out_of_service): True}
+        """By the signals that are out of service. The review before the run has judged the first entry."""
         self._earlier_inputs: deque[Array] = deque(maxlen=MEMORY)
         """Those that were found at each sample of this spell in control."""
         self._misled_for = 0
@@ -189,20 +189,19 @@ class Supervisor:
         self.obstacle = None if self.handed_back and self.is_undoing else self.handed_back or obstacle
 
     def _why_the_rest_cannot_go_on(self, switched_off: Collection[str]) -> str | None:
-        outputs = self._signals.outputs
-        lost = [name for name in outputs if name in (*self._failed, *self._ctrl.lost) and name not in switched_off]
-        if critical := [name for name in switched_off if name in self._critical]:
-            return f"the other loops cannot do without {critical[0]}, which is out of service"
         if "" in self._failed:
             return "the plant does not answer as the model says"
-        if not lost:
-            return None
-
-        # The review has judged the loss of one output at a time.
-        survive = lost[0] not in self._critical and len(set(outputs) & {*lost, *switched_off}) == 1
+        lost = {*self._failed, *self._ctrl.lost} - {*switched_off}
         let_go = [name for name in self._ctrl.held if name not in switched_off]
-        can_tell = self._wiring.has_each("in_use", let_go or self._signals.inputs).all()
-        return None if survive and can_tell else "an output is not measured"
+        if lost and not self._wiring.has_each("in_use", let_go or self._signals.inputs).all():
+            return "an output is not measured"
+
+        out = frozenset([*lost, *switched_off])
+        if out not in self._is_survived:
+            self._is_survived[out] = survives(self._ctrl, out)
+        if self._is_survived[out]:
+            return None
+        return "an output is not measured" if lost else f"the other loops cannot do without {', '.join(switched_off)}"
 
     def overruled(self, wanted: Array) -> Array:
         """The inputs to write, with NaN for those that are let go."""
