@@ -39,11 +39,10 @@ from fedctrl.control._observer import Observer
 from fedctrl.control._plan import MoveExplanation, Plan, Target
 from fedctrl.control._problem import Constraint, Expression, Problem, Term, coefficients_of, statement_of
 from fedctrl.control._readings import ABSURD, CONFIRMING, FAR, LARGEST
-from fedctrl.control._regularizers import Lasso, Projected, Ridge, Subspace
 from fedctrl.control._risk import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
 from fedctrl.control._setup import softened
 from fedctrl.control._target import SteadyLaw
-from fedctrl.control._terms import OutputLimit
+from fedctrl.control._terms import Lasso, OutputLimit, Projected, Ridge, Subspace
 
 __all__ = [
     "ABSURD",

@@ -29,7 +29,6 @@ from fedctrl.control._plan import Plan
 from fedctrl.control._planner import LinearPlanner, Planner, Supervisor
 from fedctrl.control._problem import Term
 from fedctrl.control._readings import LARGEST, is_finite
-from fedctrl.control._regularizers import Regularizer
 from fedctrl.control._setup import Setup
 from fedctrl.control._stepping import (
     checked_plan,
@@ -40,6 +39,7 @@ from fedctrl.control._stepping import (
     without_a_measurement,
     without_a_solution,
 )
+from fedctrl.control._updates import check_update
 from fedctrl.data import System
 from fedctrl.health import Health, diagnose
 from fedctrl.prediction import ModelPredictor, Predictor, checked_forecast, checked_past, checked_predictor, exact_model
@@ -84,9 +84,10 @@ class DeePCController(Saveable):
     predictor : Predictor
     Q, R, R_delta, Q_delta
         Weights on the outputs, the inputs, the input moves and the outputs' changes.
-    regularizer : None, False, Ridge, Projected, Subspace or Lasso
+    regularizer : None, False or a Term
         None needs no tuning: it adds the expected cost of the predictor's own error. False adds nothing.
-        The others give textbook DeePC.
+        :class:`Ridge`, :class:`Projected`, :class:`Subspace`, :class:`Lasso`, or a term of your own on ``problem.g``,
+        give textbook DeePC.
     backend : str or Backend
         ``"daqp"``, ``"proxqp"``, any installed qpsolvers name, a plugin's name, or an object.
     u_bounds, y_bounds, du_bounds : (lower, upper)
@@ -135,7 +136,7 @@ class DeePCController(Saveable):
         predictor: Predictor,
         Q: ArrayLike = 1.0,
         R: ArrayLike = 0.01,
-        regularizer: Regularizer | Literal[False] | None = None,
+        regularizer: Term | Literal[False] | None = None,
         backend: str | Backend = "daqp",
         u_bounds: Pair | None = None,
         y_bounds: Pair | None = None,
@@ -554,6 +555,8 @@ class DeePCController(Saveable):
         if old.signals.order_in(new.signals, "The new predictor") is not None:
             raise ArgumentError(f"The new predictor has its signals in another order. Use {list(old.signals.names)}.")
         design = self._setup.design.for_predictor(new.signals, new.horizon)
+        record = as_record(self._loop.recent if self._loop else (), self._setup.design)
+        check_update(old.predictor, new, self._setup.design, record.samples)
         self._change(design.dynamics(new), design)
         self._start = refitted(self._start, old.t_ini, new.t_ini, -1)
 

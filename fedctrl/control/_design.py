@@ -18,8 +18,8 @@ from fedctrl.control._arguments import Limit, continued
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._estimator import Estimator, default_gain
 from fedctrl.control._problem import Problem, Statement, Term, statement_of
-from fedctrl.control._regularizers import Regularizer
 from fedctrl.control._terms import InfiniteHorizon
+from fedctrl.control._trajectories import required_hankel
 from fedctrl.prediction import Model, Predictor
 
 LIMITS = "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
@@ -51,7 +51,7 @@ class Design:
     """horizon × inputs: the prices where a step gives none."""
     price_size: float = 0.0
     """The largest price that the problem is scaled for. While it is 0, the law has no prices."""
-    regularizer: Regularizer | Literal[False] | None = None
+    regularizer: Term | Literal[False] | None = None
     offset_free: bool | float = False
     estimator: Estimator | None = None
     max_missing: int = 10
@@ -202,7 +202,7 @@ class Design:
             terms.append(_terms.TerminalCost(self.weight("terminal_cost")))
         if self.terminal_equality:
             terms.append(_terms.TerminalEquality(int(self.terminal_equality), self.outputs_in_service))
-        return [*terms, *self.limit_terms()]
+        return [*terms, *self.limit_terms(), *([self.regularizer] if self.regularizer else [])]
 
     def limit_terms(self) -> list[Term]:
         """Those that may limit a steady state."""
@@ -212,7 +212,13 @@ class Design:
 
 def stated(terms: Iterable[Term], dynamics: Dynamics) -> Statement:
     """What these terms add to an empty problem."""
-    problem = Problem(dynamics.signals, dynamics.t_ini, dynamics.horizon, lambda: dynamics.model)
+    problem = Problem(
+        dynamics.signals,
+        dynamics.t_ini,
+        dynamics.horizon,
+        lambda: dynamics.model,
+        lambda: required_hankel(dynamics).width,
+    )
     for term in terms:
         try:
             term.add_to(problem)
@@ -266,10 +272,10 @@ def _checked_terms(value: Any) -> tuple[Term, ...]:
     return terms
 
 
-def _checked_regularizer(value: Any) -> Regularizer | Literal[False]:
-    if value is not False and not isinstance(value, Regularizer):
+def _checked_regularizer(value: Any) -> Term | Literal[False]:
+    if value is not False and not isinstance(value, Term):
         raise ArgumentError(
-            "regularizer must be None, False, or an object such as fc.Ridge(0.1), fc.Projected(10), fc.Lasso(0.1) or "
+            "regularizer must be None, False, or a Term such as fc.Ridge(0.1), fc.Projected(10), fc.Lasso(0.1) or "
             f"fc.Subspace(), not {value!r}."
         )
     return copy.copy(value)  # so that a later change to the user's object cannot outdate the law

@@ -22,7 +22,7 @@ from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics, direct_term, steady_state
 from fedctrl.control._limits import Limits, block_of_step, dearest_output, hold_first_input, limit_rows
 from fedctrl.control._problem import Expression, Statement, coefficients_of, constant_of
-from fedctrl.control._trajectories import Given, Trajectories, predicted, widen
+from fedctrl.control._trajectories import Given, Trajectories, combined, predicted, widen
 
 _SPARSE_FROM = 200_000  # entries, from which a map is stored without its zeros
 
@@ -79,10 +79,10 @@ class Formulation:
     """[1, window], scaled: what H g must equal. None without a Hankel matrix."""
     g: Array | None
     weighted: slice
-    """The squares that are in proportion to √λ_g."""
+    """Under a regulariser, the squares that are in proportion to the root of its weights on the whole of g."""
 
     def reweighted(self, factor: float) -> Formulation:
-        """This problem with λ_g multiplied by `factor`, for a sweep."""
+        """This problem with those weights multiplied by `factor`, for a sweep."""
         squares = self.squares.copy()
         squares[self.weighted] *= math.sqrt(factor)
         return replace(self, squares=squares, nonnegative_prices=factor * self.nonnegative_prices)
@@ -95,8 +95,7 @@ def formulate(statement: Statement, dynamics: Dynamics, design: Design, *, runni
     window = _given_window(dynamics, design, columns, running)
     one = columns.pick(columns.one)
 
-    expressions = [*statement.squares, *statement.linear, limited.expression]
-    needs_steady = design.offset_free or any("steady" in coefficients_of(expression) for expression in expressions)
+    needs_steady = design.offset_free or "steady" in statement.signals_used()
     steady = _steady_states(dynamics, design, columns, running) if needs_steady else None
 
     if design.offset_free and steady is not None:
@@ -110,6 +109,9 @@ def formulate(statement: Statement, dynamics: Dynamics, design: Design, *, runni
     one = widen(one, found.window)
     signals = _signals(dynamics, design, columns, found.window[dynamics.t_ini :], widen(origin, one), u_ref, steady)
     hankel_column = None if dynamics.hankel is None else compact(np.vstack([widen(constant, one), _flat(found.window)]))
+    if found.sigma is not None:
+        unmeasured = (dynamics.t_ini + 1) * dynamics.signals.n_y - len(found.sigma)
+        signals |= {"g": found.g, "g_free": found.g_free, "sigma": np.pad(found.sigma, [(0, unmeasured), (0, 0)])}
     found = found._replace(window=np.empty(0))
     del window, steady, u_ref  # they are large
 
@@ -136,7 +138,7 @@ def formulate(statement: Statement, dynamics: Dynamics, design: Design, *, runni
         y=signals["y"],
         hankel_column=hankel_column,
         g=found.g,
-        weighted=slice(stated_squares, stated_squares + found.weighted),
+        weighted=slice(stated_squares, None),
     )
 
 
@@ -187,8 +189,8 @@ def _steady_states(dynamics: Dynamics, design: Design, columns: Columns, running
 
 
 def _trajectories(statement: Statement, dynamics: Dynamics, design: Design, given: Given) -> Trajectories:
-    if design.regularizer:
-        return design.regularizer._trajectories(dynamics, given)
+    if design.regularizer or statement.needs_hankel:
+        return combined(statement, dynamics, given)
     on_outputs = [coefficients_of(square)["y"] for square in statement.squares if "y" in coefficients_of(square)]
     if design.regularizer is False or not on_outputs:
         return predicted(dynamics, given, None)
@@ -204,7 +206,7 @@ def _signals(
     origin: Array,
     u_ref: Array,
     steady: Array | None,
-) -> dict[str, Array]:
+) -> dict[str, Any]:
     """Each signal that a term can use, flattened and in the user's units. `future` is taken about `origin`."""
     inputs, outputs = dynamics.inputs, dynamics.outputs
 

@@ -250,9 +250,14 @@ def _unpacked(x: Array, like: Memory, plan_shape: tuple[int, int]) -> Memory:
 
 
 def linear_system(predictor: Predictor, design: Design, name: str | None, at: Array | None) -> Any:
-    """One step without limits, as a StateSpace whose state is [the last t_ini samples, load]."""
+    """One step without limits, as a StateSpace."""
     import control
 
+    return control.ss(*linear_matrices(predictor, design, at), name=name, **_labels(predictor.signals))
+
+
+def linear_matrices(predictor: Predictor, design: Design, at: Array | None) -> tuple[Array, Array, Array, Array]:
+    """(A, B, C, D) from [y, y_ref, d] to the inputs. The state is [the last t_ini samples, load]."""
     step, signals = frozen_step(predictor, replace(design, limits={}), at), predictor.signals
     observer, feedback = step.observer, feedback_of(step.law) if design.Q_range is not None else feedback_at(step)
     assert observer.one_step is not None
@@ -274,8 +279,7 @@ def linear_system(predictor: Predictor, design: Design, name: str | None, at: Ar
     x[this_input] = u
 
     following = x[width : width + states]
-    A, B, C, D = following[:, :states], following[:, states:], u[:, :states], u[:, states:]
-    return control.ss(A, B, C, D, name=name, **_labels(signals))
+    return following[:, :states], following[:, states:], u[:, :states], u[:, states:]
 
 
 def _labels(signals: Signals) -> dict[str, Any]:

@@ -324,9 +324,10 @@ def _can_change(constraint: Constraint, dynamics: Dynamics, design: Design, runn
 def _typical_size(expression: Expression, dynamics: Dynamics) -> Array:
     """The standard deviation of each entry, if its signals were independent."""
     roles = {"u": dynamics.inputs, "u_ref": dynamics.inputs, "y": dynamics.outputs, "y_ref": dynamics.outputs}
-    roles["d"] = dynamics.disturbances
+    roles |= {"d": dynamics.disturbances, "sigma": dynamics.outputs}
     variance = np.zeros(len(expression))
     for signal, coefficients in coefficients_of(expression).items():
-        scale = np.resize(dynamics.scale[roles.get(signal, slice(None))], coefficients.shape[-1])
+        sizes = [1.0] if signal in ("g", "g_free") else dynamics.scale[roles.get(signal, slice(None))]
+        scale = np.resize(sizes, coefficients.shape[-1])
         variance += coefficients**2 @ scale**2
     return np.where(variance > 0, np.sqrt(variance), 1.0)

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
-from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError
+from fedctrl.base.checks import MAX_LASSO_COLUMNS, Array
+from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.linalg import square_root
 from fedctrl.base.signals import Signals
 from fedctrl.control import _arguments
@@ -101,6 +101,30 @@ class Expression:
         return Expression(coefficients, operation(self._constant[..., None])[..., 0])
 
 
+class ColumnWeights(Expression):
+    """g, or its free part: one entry for each column of the Hankel matrix.
+
+    As a whole it needs only the matrix's square factor, however long the record. Its coefficients, which take every
+    column, are made when an operation first asks for them.
+    """
+
+    def __init__(self, name: str, columns: int) -> None:
+        self.name, self._constant = name, np.zeros(columns)
+
+    @cached_property
+    def _coefficients(self) -> dict[str, Array]:  # type: ignore[override]
+        return {self.name: np.eye(_within_limit(len(self)))}
+
+
+def _within_limit(columns: int) -> int:
+    if columns > MAX_LASSO_COLUMNS:
+        raise DataError(
+            f"The regularizer would have {columns:,} Hankel columns to weigh one by one, past the limit of "
+            f"{MAX_LASSO_COLUMNS:,}. Use a shorter part of the record, or a regularizer such as Ridge."
+        )
+    return columns
+
+
 def symbol(name: str, shape: tuple[int, ...]) -> Expression:
     """The signal `name` itself."""
     constant = np.zeros(shape)
@@ -132,6 +156,11 @@ def constant_of(expression: Expression) -> Array:
     return expression._constant
 
 
+def are_equal(first: Expression, second: Expression) -> bool:
+    ours, theirs = ({"": each._constant} | each._coefficients for each in (first, second))
+    return ours.keys() == theirs.keys() and all(np.array_equal(ours[name], theirs[name]) for name in ours)
+
+
 def _numbers(value: Any) -> Array:
     if isinstance(value, Expression):
         raise ArgumentError("A product of two expressions is not affine. For a square, use problem.penalize.")
@@ -160,6 +189,24 @@ class Statement:
     squares: list[Expression] = field(default_factory=list)
     linear: list[Expression] = field(default_factory=list)
     constraints: list[Constraint] = field(default_factory=list)
+    norms: dict[str, float] = field(default_factory=dict)
+    """The weight on the squared norm of "g" and of "g_free". An infinite one keeps it at 0."""
+    magnitudes: Array | None = None
+    """The weight on the magnitude of each entry of g."""
+
+    def signals_used(self) -> set[str]:
+        """In its expressions."""
+        expressions = [*self.squares, *self.linear, *(limit.expression for limit in self.constraints)]
+        return {name for expression in expressions for name in coefficients_of(expression)}
+
+    @property
+    def needs_columns(self) -> bool:
+        """Whether it tells the columns of the Hankel matrix apart."""
+        return self.magnitudes is not None or bool(self.signals_used() & {"g", "g_free"})
+
+    @property
+    def needs_hankel(self) -> bool:
+        return bool(self.norms) or self.needs_columns or "sigma" in self.signals_used()
 
 
 class Problem:
@@ -168,8 +215,11 @@ class Problem:
     Row 0 belongs to the present sample.
     """
 
-    def __init__(self, signals: Signals, t_ini: int, horizon: int, model: Callable[[], Model]) -> None:
-        self._signals, self._t_ini, self._horizon, self._find_model = signals, t_ini, horizon, model
+    def __init__(
+        self, signals: Signals, t_ini: int, horizon: int, model: Callable[[], Model], columns: Callable[[], int] = int
+    ) -> None:
+        self._signals, self._t_ini, self._horizon = signals, t_ini, horizon
+        self._find_model, self._count_columns = model, columns
         self._statement = Statement()
 
     # --- The signals
@@ -222,6 +272,28 @@ class Problem:
         return symbol("steady", (self._signals.width,))
 
     @cached_property
+    def g(self) -> Expression:
+        """DeePC's weights, one for each column of ``predictor.hankel``. A term that uses them is a regulariser.
+
+        The plan is then a combination H g of the data, and no longer the model's prediction. One weight on the whole
+        of g works for a record of any length. Anything else needs every column, of which there may be 1,000.
+        """
+        return ColumnWeights("g", self._count_columns())
+
+    @cached_property
+    def g_free(self) -> Expression:
+        """(I − Π) g, where Π projects on the row space of [U_p; Y_p; U_f]: the part of g that those leave free."""
+        return ColumnWeights("g_free", self._count_columns())
+
+    @cached_property
+    def sigma(self) -> Expression:
+        """Y_p g less the measured outputs, (t_ini + 1) × outputs. They are matched exactly unless a term uses this.
+
+        The last row is for the present sample, which only `step` has measured. In `solve` it is 0.
+        """
+        return symbol("sigma", (self._t_ini + 1, self._signals.n_y))
+
+    @cached_property
     def model(self) -> Model:
         """The predictor's linear model."""
         return self._find_model()
@@ -230,12 +302,28 @@ class Problem:
 
     def penalize(self, expression: Expression, weight: ArrayLike = 1.0) -> None:
         """Add the cost Σ eᵀ W e over the rows e of the expression. W is a scalar, a diagonal or a matrix."""
+        if isinstance(expression, ColumnWeights) and np.ndim(weight) == 0:
+            norms = self._statement.norms
+            norms[expression.name] = norms.get(expression.name, 0.0) + check.positive(weight, "weight", zero=True)
+            return
         if not _checked(expression).shape:
             expression = flattened(expression)
         root = square_root(_arguments.weight(weight, "weight", expression.shape[-1]))
         root = root[root.any(axis=1)]
         if len(root):
             self._statement.squares.append(flattened(expression @ root.T))
+
+    def penalize_magnitude(self, expression: Expression, weight: ArrayLike = 1.0) -> None:
+        """Add the cost Σ weight · |g|, with one weight, or one for each column. The expression must be :attr:`g`."""
+        if expression is not self.g:
+            raise ArgumentError(
+                "Only problem.g has a cost on its magnitude. For another, use limit(e, 0, 0, soft=price)."
+            )
+        weights = check.per_signal(weight, "weight", _within_limit(len(expression)))
+        if (weights < 0).any():
+            raise ArgumentError("A weight on the magnitude of g must be at least 0.")
+        earlier = self._statement.magnitudes
+        self._statement.magnitudes = weights if earlier is None else earlier + weights
 
     def minimize(self, expression: Expression) -> None:
         """Add the sum of the expression's entries to the cost, as they are."""
@@ -256,6 +344,10 @@ class Problem:
         With ``soft=True`` the limit gives way where it cannot be kept, the lowest `priority` first.
         A number for `soft` is the price of a violation. `name` is for messages.
         """
+        is_zero = all(np.ndim(side) == 0 and side == 0 for side in (lower, upper)) and soft is False
+        if is_zero and isinstance(expression, ColumnWeights) and expression.name == "g_free":
+            self._statement.norms["g_free"] = np.inf
+            return
         self._add_limit(_checked(expression), lower, upper, soft, priority, name, None)
 
     def limit_outputs(

@@ -1,7 +1,6 @@
 """How a controller is saved. Each field is named here, so that renaming one in the code changes no file."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,17 +14,15 @@ from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._estimator import Estimator, Kalman
 from fedctrl.control._loop import Memory
 from fedctrl.control._problem import Constraint, Expression, Statement, Term, coefficients_of, constant_of
-from fedctrl.control._regularizers import Lasso, Projected, Regularizer, Ridge, Subspace
-from fedctrl.control._terms import OutputLimit, SavedTerm
+from fedctrl.control._terms import Lasso, OutputLimit, Projected, Ridge, SavedTerm, Subspace
 from fedctrl.saving import Document, register, warn_of_subclass
 
-_REGULARIZERS: dict[str, type[Regularizer]] = {
+_REGULARIZERS: dict[str, type[Term]] = {
     "Ridge": Ridge,
     "Projected": Projected,
     "Subspace": Subspace,
     "Lasso": Lasso,
 }
-_ESTIMATORS: dict[str, type[Estimator]] = {"Kalman": Kalman}
 
 _PLAIN_ARGUMENTS = (
     *("Q", "R", "Q_delta", "R_delta", "terminal_cost", "terminal_equality", "soft_outputs", "risk", "blocks"),
@@ -58,7 +55,7 @@ def _document(ctrl: DeePCController) -> Document:
         "arguments": {name: getattr(design, name) for name in _PLAIN_ARGUMENTS},
         "price_size": design.price_size,
         "limits": [{"name": name, **limit._asdict()} for name, limit in design.limits.items()],
-        "regularizer": design.regularizer and _regularizer_document(design.regularizer),
+        "regularizer": design.regularizer and _regularizer_document(design.regularizer, dynamics),
         "estimator": design.estimator and _estimator_document(design.estimator),
         "terms": [_term_document(term, dynamics) for term in design.terms],
         "backend": _backends.state(ctrl._backend),
@@ -69,13 +66,15 @@ def _document(ctrl: DeePCController) -> Document:
 
 def _from_document(document: Document) -> DeePCController:
     predictor, regularizer, estimator = document["predictor"], document["regularizer"], document["estimator"]
-    if regularizer:
+    if regularizer and regularizer["kind"] == "numbers":
+        regularizer = _term(regularizer)
+    elif regularizer:
         settings = {key: regularizer[key] for key in ("lambda_g", "lambda_y") if regularizer[key] is not None}
         regularizer = _REGULARIZERS[regularizer["kind"]](**settings)
     design = Design(predictor.signals, predictor.horizon).changed(
         **document["arguments"],
         regularizer=regularizer,
-        estimator=estimator and _ESTIMATORS[estimator["kind"]](**estimator["settings"]),
+        estimator=estimator and Kalman(**estimator["settings"]),
         terms=[_term(term) for term in document["terms"]],
     )
     limits = {
@@ -91,27 +90,21 @@ def _from_document(document: Document) -> DeePCController:
     return ctrl
 
 
-def _saved_as(thing: Any, kinds: dict[str, Any]) -> str:
-    """The name of the thing's class, or of the base class that it will open as."""
-    name = next((name for name, kind in kinds.items() if isinstance(thing, kind)), None)
-    if name is None:
-        raise FileError(
-            f"A saved file holds no code, so it cannot hold a {type(thing).__name__}. Pickle the controller."
-        )
-    warn_of_subclass(thing, name)
-    return name
-
-
-def _regularizer_document(regularizer: Regularizer) -> Document:
-    kind = _saved_as(regularizer, _REGULARIZERS)
-    lambda_g = None if kind == "Subspace" else getattr(regularizer, "lambda_g", None)
-    return {"kind": kind, "lambda_g": lambda_g, "lambda_y": regularizer.lambda_y}
+def _regularizer_document(regularizer: Term, dynamics: Dynamics) -> Document:
+    for kind, built_in in _REGULARIZERS.items():
+        if type(regularizer).add_to is built_in.add_to:
+            warn_of_subclass(regularizer, kind)
+            return {"kind": kind} | {name: getattr(regularizer, name, None) for name in ("lambda_g", "lambda_y")}
+    return _term_document(regularizer, dynamics)
 
 
 def _estimator_document(estimator: Estimator) -> Document:
-    kind = _saved_as(estimator, _ESTIMATORS)
-    assert isinstance(estimator, Kalman)
-    return {"kind": kind, "settings": {"load": np.array(estimator.load).tolist()}}
+    if not isinstance(estimator, Kalman):
+        raise FileError(
+            f"A saved file holds no code, so it cannot hold a {type(estimator).__name__}. Pickle the controller."
+        )
+    warn_of_subclass(estimator, "Kalman")
+    return {"kind": "Kalman", "settings": {"load": np.array(estimator.load).tolist()}}
 
 
 # --- Terms. A user's own is saved as what it adds to the problem.
@@ -129,6 +122,8 @@ def _term_document(term: Term, dynamics: Dynamics) -> Document:
         "name": term.name if isinstance(term, SavedTerm) else type(term).__name__,
         "squares": [_expression_document(square) for square in statement.squares],
         "linear": [_expression_document(cost) for cost in statement.linear],
+        "norms": statement.norms,
+        "magnitudes": statement.magnitudes,
         "limits": [
             {
                 "expression": _expression_document(limit.expression),
@@ -153,6 +148,8 @@ def _term(document: Document) -> Term:
         constraints=[
             Constraint(**limit | {"expression": _expression(limit["expression"])}) for limit in document["limits"]
         ],
+        norms=document["norms"],
+        magnitudes=document["magnitudes"],
     )
     return SavedTerm(document["name"], statement)
 

@@ -19,6 +19,7 @@ from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._formulation import Formulation
 from fedctrl.control._planner import LinearPlanner, Planner, Supervisor
+from fedctrl.control._problem import Statement, are_equal
 from fedctrl.control._target import after_losing
 from fedctrl.control._trajectories import required_hankel
 
@@ -65,7 +66,9 @@ class Setup:
         others = (name for name in vars(design) if name not in ("regularizer", "limits"))
         is_same = dynamics is self.dynamics and all(getattr(design, n) is getattr(self.design, n) for n in others)
         is_same = is_same and list(map(id, design.limits.values())) == list(map(id, self.design.limits.values()))
-        if is_same and (factor := old_regularizer._factor_to(design.regularizer)):
+        if is_same and (
+            factor := _factor_between(*(stated([term], dynamics) for term in (old_regularizer, design.regularizer)))
+        ):
             problem: Formulation = replace(planner.readout.problem, limits=planner.law.limits).reweighted(factor)
             answers = Inquiry(dynamics, design, backend, running=False)
             with one_blas_thread():
@@ -97,6 +100,17 @@ class Setup:
             if design.Q_range is not None or design.out_of_service or (design.risk and running):
                 return Supervisor(planner, design, answers, running)
             return planner
+
+
+def _factor_between(old: Statement, new: Statement) -> float | None:
+    """By what the new regulariser multiplies the old one's weight on the whole of g, if that is all that it changes."""
+    if old.needs_columns or new.needs_columns or old.linear + new.linear or old.constraints + new.constraints:
+        return None
+    if len(old.norms) != 1 or old.norms.keys() != new.norms.keys() or len(old.squares) != len(new.squares):
+        return None
+    (before,), (after,) = old.norms.values(), new.norms.values()
+    is_same = all(map(are_equal, old.squares, new.squares))
+    return after / before if is_same and 0 < before < np.inf and after < np.inf else None
 
 
 def softened(design: Design) -> Design:

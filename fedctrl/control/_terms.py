@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.linalg import square_root
@@ -125,18 +126,90 @@ class SavedTerm(Term):
         saved = self.statement
         for expression in [*saved.squares, *saved.linear, *(limit.expression for limit in saved.constraints)]:
             for signal, coefficients in coefficients_of(expression).items():
-                if coefficients.shape[-1] != coefficients_of(getattr(problem, signal))[signal].shape[-1]:
+                if coefficients.shape[-1] != np.prod(getattr(problem, signal).shape):
                     raise ArgumentError(
-                        f"The term {self.name} was saved as numbers, for another t_ini or horizon. "
-                        "Assign the term itself to ctrl.terms first."
+                        f"The term {self.name} was saved as numbers, for another t_ini, horizon or record. "
+                        "Assign the term itself first."
                     )
         statement = statement_of(problem)
         statement.squares += saved.squares
         statement.linear += saved.linear
         statement.constraints += saved.constraints
+        for name, weight in saved.norms.items():
+            statement.norms[name] = statement.norms.get(name, 0.0) + weight
+        if saved.magnitudes is not None:
+            problem.penalize_magnitude(problem.g, saved.magnitudes)
 
     def __repr__(self) -> str:
         return f"<{self.name}, as it was saved>"
+
+
+# --- The regularisers of textbook DeePC.
+
+
+def _shown(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else repr(value)
+
+
+class _Regularizer(Term):
+    def __init__(self, lambda_y: float | None = None) -> None:
+        self.lambda_y = None if lambda_y is None else check.positive(lambda_y, "lambda_y")
+
+    def add_to(self, problem: Problem) -> None:
+        if self.lambda_y:
+            problem.penalize(problem.sigma, self.lambda_y)
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{key}={_shown(value)}" for key, value in vars(self).items() if value is not None)
+        return f"{type(self).__name__}({settings})"
+
+
+class _Weighted(_Regularizer):
+    def __init__(self, lambda_g: float, lambda_y: float | None = None) -> None:
+        self.lambda_g = check.positive(lambda_g, "lambda_g", zero=True)
+        super().__init__(lambda_y)
+
+
+class Ridge(_Weighted):
+    """Adds λ_g ‖g‖² to the cost, as the paper does. :func:`tune_ridge` chooses λ_g from data.
+
+    With `lambda_y`, the past outputs may be missed by σ, at the cost λ_y ‖σ‖².
+    """
+
+    def add_to(self, problem: Problem) -> None:
+        problem.penalize(problem.g, self.lambda_g)
+        super().add_to(problem)
+
+
+class Projected(_Weighted):
+    """Adds λ_g ‖(I − Π) g‖², where Π projects on the row space of [U_p; Y_p; U_f].
+
+    `lambda_y` is as in :class:`Ridge`.
+    """
+
+    def add_to(self, problem: Problem) -> None:
+        problem.penalize(problem.g_free, self.lambda_g)
+        super().add_to(problem)
+
+
+class Subspace(_Regularizer):
+    """Keeps g in the row space of [U_p; Y_p; U_f]: subspace predictive control. `lambda_y` is as in :class:`Ridge`."""
+
+    def add_to(self, problem: Problem) -> None:
+        problem.limit(problem.g_free, 0, 0)
+        super().add_to(problem)
+
+
+class Lasso(_Weighted):
+    """Adds λ_g ‖g‖₁. `lambda_y` is as in :class:`Ridge`.
+
+    Its QP has two variables per Hankel column, so a step takes milliseconds. Under pooling, and after
+    :meth:`~HankelPredictor.update`, g weighs the columns of the square factor, since the windows are not kept.
+    """
+
+    def add_to(self, problem: Problem) -> None:
+        problem.penalize_magnitude(problem.g, self.lambda_g)
+        super().add_to(problem)
 
 
 # --- The cost of all that follows the horizon.

@@ -13,6 +13,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError, warn
 from fedctrl.base.linalg import gram, invert
 from fedctrl.control._dynamics import Dynamics
+from fedctrl.control._problem import Statement
 from fedctrl.prediction import (
     HankelMatrix,
     Linearization,
@@ -39,15 +40,16 @@ class Trajectories(NamedTuple):
     window: Array
     """The whole window."""
     penalty: Array
-    """Rows whose squares are added to the cost."""
-    weighted: int = 0
-    """How many of the first penalty rows are in proportion to √λ_g."""
+    """Rows whose squares are added to the cost. A regulariser's grow with the root of its weights."""
     prices: Array = np.empty(0)
     """The linear cost of the last variables, which must be at least 0."""
     equalities: Array | None = None
     """Rows that must be 0."""
     g: Array | None = None
     """The weights of the Hankel columns, where they are not just the smallest that give the window."""
+    g_free: Array | None = None
+    sigma: Array | None = None
+    """The last, of the known outputs, in the user's units."""
 
 
 def widen(linear_map: Array, like: Array) -> Array:
@@ -192,10 +194,11 @@ def _root(form: Array) -> Array:
     return rows * size
 
 
-# --- Textbook DeePC: trajectories as combinations H g of the Hankel matrix's columns. See `_trajectories` for the maps.
+# --- Textbook DeePC: trajectories as combinations H g of the Hankel matrix's columns.
 
 
 _NOISELESS = 1e-14  # a variance of the scaled outputs
+_CURVATURE = 1e-6  # of the weights on |g|: the ‖g‖² that makes their QP strictly convex
 
 
 def required_hankel(dynamics: Dynamics) -> HankelMatrix:
@@ -208,6 +211,39 @@ def required_hankel(dynamics: Dynamics) -> HankelMatrix:
     return dynamics.hankel
 
 
+def combined(statement: Statement, dynamics: Dynamics, given: Given) -> Trajectories:
+    """The trajectories H g, with as few variables as the statement's use of g allows."""
+    columns = np.vstack(list(required_hankel(dynamics).columns())) if statement.needs_columns else None
+    span = Span(dynamics, given, "sigma" in statement.signals_used(), columns)
+    is_pinned = statement.norms.get("g_free") == np.inf
+    penalties, prices, equalities = [], np.empty(0), None
+
+    if statement.magnitudes is not None:
+        count, before = len(statement.magnitudes), span.inside.shape[1]
+        parts = np.eye(2 * count, before + 2 * count, before)  # g⁺ and g⁻, each at least 0
+        g, prices = parts[:count] - parts[count:], np.tile(statement.magnitudes, 2)
+        g_free = span.outside @ (span.outside.T @ g)
+        fixed = np.eye(count) if is_pinned else invert(span.H[span.known_rows], span.size)[1].T
+        equalities = fixed @ (g - widen(span.inside, g))
+        penalties.append(np.sqrt(_CURVATURE * prices)[:, None] * parts)
+    else:
+        # Of the free directions, a norm of g has use only for those that move the future outputs.
+        free = span.outside[:, :0] if is_pinned else span.outside
+        if columns is None and not is_pinned:
+            free = free @ invert(span.H[span.future] @ free, span.size)[1]
+        g = np.hstack([span.inside, free])
+        g_free = np.hstack([0 * span.inside, free])
+
+    if "g" in statement.norms:
+        penalties.append(np.sqrt(statement.norms["g"]) * g)
+    if "g_free" in statement.norms and not is_pinned:
+        penalties.append(np.sqrt(statement.norms["g_free"]) * (span.outside if equalities is not None else free).T @ g)
+
+    window, sigma = span.window(g)
+    penalty = np.vstack([g[:0], *penalties])
+    return Trajectories(window, penalty, prices, equalities, None if columns is None else g, g_free, sigma)
+
+
 class Span:
     """The g for which H g starts with the given past, and has the given inputs and disturbances.
 
@@ -215,7 +251,7 @@ class Span:
     matrix and so gives the same 2-norms. Past outputs that no g reaches are matched in the least-squares sense.
     """
 
-    def __init__(self, dynamics: Dynamics, given: Given, lambda_y: float | None, columns: Array | None = None) -> None:
+    def __init__(self, dynamics: Dynamics, given: Given, has_slack: bool, columns: Array | None) -> None:
         hankel = required_hankel(dynamics)
         steps, width, _ = given.window.shape
         self.H = (hankel.factor if columns is None else columns).T
@@ -228,8 +264,8 @@ class Span:
         exact = np.append(row[:, : dynamics.signals.n_drivers], np.zeros(int(dynamics.affine), int))
         self.past = row[: given.known, dynamics.outputs].ravel()
         self.future = row[given.known :, dynamics.outputs].ravel()
-        self.pinned = exact if lambda_y else np.append(exact, self.past)
-        self.slack_weight = np.sqrt(lambda_y or 0.0) * dynamics.scale[(self.past - 1) % width]
+        self.known_rows = np.append(exact, self.past)
+        self.past_scale = dynamics.scale[(self.past - 1) % width]
 
         # First meet the exact rows. Of the directions that keep them, some reach the past outputs.
         inverse, reached, keeping_exact = invert(self.H[exact], self.size)
@@ -240,30 +276,22 @@ class Span:
         self.outside = keeping_exact @ keeping_past
         """The directions of g outside the row space of [U_p; Y_p; U_f]."""
 
-        if lambda_y:
+        if has_slack:
             self.inside = np.hstack([g, keeping_exact @ reaching_past])
             """The part of g in that row space. With a slack on the past outputs, it has variables of its own."""
         else:
             miss = self.wanted[self.past] - self.H[self.past] @ g
             self.inside = g + keeping_exact @ (inverse @ miss)
             if reaching_past.shape[1] < len(self.past) and given.known == dynamics.t_ini:
-                _warn_if_short(dynamics, hankel, len(self.pinned))
+                _warn_if_short(dynamics, hankel, len(self.known_rows))
 
-    def freed(self) -> tuple[Array, Array]:
-        """g with a new variable for each way to move the future outputs alone; and those variables."""
-        moves = self.outside @ invert(self.H[self.future] @ self.outside, self.size)[1]
-        g = np.hstack([self.inside, moves])
-        return g, np.eye(moves.shape[1], g.shape[1], self.inside.shape[1])
-
-    def trajectories(self, g: Array, penalty: Array) -> Trajectories:
-        """The window H g, with `penalty` and the cost of missing the past outputs."""
+    def window(self, g: Array) -> tuple[Array, Array]:
+        """The window H g, and by how much it misses the known outputs, in the user's units."""
         entries = widen(self.wanted, g).copy()
-        measured, weighted = entries[self.past], len(penalty)
-        outputs = np.append(self.past, self.future)
+        measured, outputs = entries[self.past], np.append(self.past, self.future)
         entries[outputs] = self.H[outputs] @ g
-        if self.slack_weight.any():
-            penalty = np.vstack([penalty, self.slack_weight[:, None] * (entries[self.past] - measured)])
-        return Trajectories(entries[1:].reshape(*self.given.window.shape[:2], -1), penalty, weighted)
+        sigma = self.past_scale[:, None] * (entries[self.past] - measured)
+        return entries[1:].reshape(*self.given.window.shape[:2], -1), sigma
 
 
 def _warn_if_short(dynamics: Dynamics, hankel: HankelMatrix, pinned_rows: int) -> None:

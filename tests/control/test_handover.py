@@ -1,5 +1,7 @@
 """Valves that are off their commands, and taking a plant over: at the start, from a window, and after manual."""
 
+import warnings
+
 import numpy as np
 import pytest
 from loops import DEAD_TIME, LAG, logged
@@ -114,3 +116,34 @@ def test_a_fallback_keeps_a_polytope_that_has_changed_since_the_last_plan(predic
     ctrl.u_polytope = ([[1.0]], [0.5])
     with pytest.warns(fc.FedctrlWarning, match="no measurement"):
         assert_allclose(ctrl.step(np.nan), 0.5)
+
+
+# --- A new predictor
+
+
+def with_gain(gain, noise=0.02):
+    return fc.HankelPredictor(logged(LAG.with_gain(gain), noise=noise, seed=1), 8, 20)
+
+
+def test_a_predictor_that_the_loop_belies_is_refused_and_changes_nothing(predictor):
+    ctrl = controller(predictor)
+    run(ctrl, 80, y_ref=lambda t: t // 20 % 2)
+    with pytest.raises(fc.ArgumentError, match=r"much worse.*recent samples less well"):
+        ctrl.predictor = with_gain(-1.0)
+    assert ctrl.predictor is predictor
+
+
+def test_a_predictor_that_the_loop_bears_out_is_taken_without_a_word(predictor):
+    ctrl = controller(predictor, u_bounds=(-1, 1))
+    run(ctrl, 80, y_ref=lambda t: t // 20 % 2, true=LAG.with_gain(-1.0))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ctrl.predictor = with_gain(-1.0)
+        controller(predictor).predictor = with_gain(1.3)
+
+
+def test_without_recent_samples_a_harmful_predictor_is_judged_by_its_own_fit(predictor):
+    with pytest.warns(fc.FedctrlWarning, match=r"much worse.*no recent samples"):
+        controller(predictor).predictor = with_gain(-1.0)
+    with pytest.raises(fc.ArgumentError, match="its own log less well"):
+        controller(predictor).predictor = with_gain(-1.0, noise=0.2)

@@ -160,3 +160,72 @@ def term(add_to):
 def test_a_fault_is_refused_with_its_cause(options, message):
     with pytest.raises(fc.ArgumentError, match=message):
         oracle(**options)
+
+
+# --- Regularisers of one's own
+
+
+class Regularizing(fc.Term):
+    def __init__(self, add):
+        self.add = add
+
+    def add_to(self, problem):
+        self.add(problem)
+
+
+@pytest.fixture(scope="module")
+def short_record():
+    return fc.HankelPredictor(MIXER.record(60, np.random.default_rng(0), 0.02), 3, 5)
+
+
+def test_weights_on_g_and_a_slack_give_the_textbook_plan(short_record, tmp_path):
+    H, (u_ini, y_ini, _) = short_record.hankel, MIXER.history(3, np.random.default_rng(1))
+    weights = np.linspace(0.1, 2.0, H.Up.shape[1])
+
+    def add(problem):
+        problem.penalize(problem.g, weights)
+        problem.penalize(problem.sigma, 50.0)
+
+    cost = H.Yf.T @ H.Yf + 0.1 * H.Uf.T @ H.Uf + np.diag(weights) + 50 * H.Yp.T @ H.Yp
+    kkt = np.block([[cost, H.Up.T], [H.Up, np.zeros((6, 6))]])
+    g = np.linalg.solve(kkt, np.r_[H.Yf.sum(axis=0) + 50 * H.Yp.T @ y_ini.ravel(), u_ini.ravel()])[:-6]
+
+    ctrl = fc.DeePCController(short_record, R=0.1, regularizer=Regularizing(add))
+    ctrl.save(tmp_path / "file")
+    for each in (ctrl, fc.load(tmp_path / "file"), fc.DeePCController(short_record, R=0.1, terms=[Regularizing(add)])):
+        plan = each.solve(u_ini, y_ini, 1.0)
+        assert_allclose(plan.g, g, atol=1e-7)
+        assert_allclose(plan.y.ravel(), H.Yf @ g, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "built_in, add",
+    [
+        (fc.Ridge(0.3), lambda p: p.penalize(np.eye(len(p.g)) @ p.g, 0.3)),
+        (fc.Projected(3.0), lambda p: p.penalize(p.g_free[::-1], 3.0)),
+        (fc.Subspace(), lambda p: p.limit(p.g_free, 0, 0)),
+        (fc.Lasso(0.1), lambda p: p.penalize_magnitude(p.g, np.full(len(p.g), 0.1))),
+    ],
+    ids=str,
+)
+def test_a_term_on_every_column_plans_like_the_built_in_one(short_record, built_in, add, tmp_path):
+    fc.DeePCController(short_record, regularizer=Regularizing(add), u_bounds=(-1, 1)).save(tmp_path / "file")
+    ours, theirs = fc.load(tmp_path / "file"), fc.DeePCController(short_record, regularizer=built_in, u_bounds=(-1, 1))
+    for y in np.random.default_rng(0).normal(0, 0.1, (3, 2)):
+        assert_allclose(ours.step(y, 0.3), theirs.step(y, 0.3), atol=1e-4)
+
+
+def test_a_limit_on_g_is_kept(short_record):
+    past = MIXER.history(3, np.random.default_rng(1))[:2]
+    free = fc.DeePCController(short_record, regularizer=fc.Ridge(0.01)).solve(*past, 1.0).g
+    most = 0.6 * np.abs(free).max()
+    capped = Regularizing(lambda problem: problem.limit(problem.g, -most, most))
+    plan = fc.DeePCController(short_record, regularizer=fc.Ridge(0.01), terms=[capped]).solve(*past, 1.0)
+    assert np.abs(plan.g).max() == pytest.approx(most)
+
+
+def test_only_a_term_that_tells_the_columns_apart_is_limited_in_size():
+    long = fc.HankelPredictor(MIXER.record(1200, np.random.default_rng(0)), 3, 5)
+    fc.DeePCController(long, regularizer=Regularizing(lambda problem: problem.penalize(problem.g, 0.1)))
+    with pytest.raises(fc.DataError, match="1,193 Hankel columns"):
+        fc.DeePCController(long, regularizer=Regularizing(lambda problem: problem.penalize(problem.g[0])))

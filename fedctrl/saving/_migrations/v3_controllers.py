@@ -9,7 +9,9 @@ from fedctrl.saving._kinds import Document
 
 def _controller(old: Document) -> Document:
     arguments = old["arguments"] | {"Q_range": None, "out_of_service": [], "feedforward": None}
-    return old | {"arguments": arguments, "memory": old["memory"] and _memory(old["memory"])}
+    without_g = {"norms": {}, "magnitudes": None}
+    terms = [term | without_g if term["kind"] == "numbers" else term for term in old["terms"]]
+    return old | {"arguments": arguments, "terms": terms, "memory": old["memory"] and _memory(old["memory"])}
 
 
 def _memory(old: Document) -> Document:

@@ -1,0 +1,96 @@
+"""Whether a loop may take a new predictor over.
+
+A new predictor gives a new law. If that law would do much worse than the present one on the plant as it was known,
+then either the plant has changed or the new predictor is wrong. The loop's own recent samples tell which.
+"""
+
+import numpy as np
+
+from fedctrl.base.checks import Array
+from fedctrl.base.errors import ArgumentError, FedctrlError, collected_warnings, warn
+from fedctrl.control._design import Design
+from fedctrl.control._frozen_step import linear_matrices
+from fedctrl.prediction import Model, Predictor, observer_form, one_step_map
+
+_SAME = 0.1  # a difference between two step responses, over their size
+_MUCH_WORSE = 3.0  # a ratio of squared errors after a load
+_GAINS = 1.0, 1.5  # of the plant: the second asks for the gain margin that a peak sensitivity of 3 leaves
+_SAMPLES = 300
+_CLEARLY = 1.5  # a ratio of variances of the one-step error
+_LEAST_RECORD = 30  # rows
+
+_REMEDY = "Check the log that it learnt from. If the plant has changed, tune and review a new controller for it."
+
+
+def check_update(old: Predictor, new: Predictor, design: Design, recent: Array) -> None:
+    """Refuse a harmful predictor that fits worse than the old one, and warn of one that is not shown to fit better.
+
+    `recent` is the loop's last samples, with NaN for what was missing.
+    """
+    known = recent[np.isfinite(recent).all(axis=1)]
+    at = known[-1] if len(known) else None
+    try:
+        with collected_warnings():
+            before, after = old.model_at(at), new.model_at(at)
+            if _respond_alike(before, after, old.horizon):
+                return
+            designs = design, design.for_predictor(new.signals, new.horizon)
+            laws = [linear_matrices(*pair, at) for pair in zip((old, new), designs, strict=True)]
+    except FedctrlError:  # there is no linear law to judge, or the set-up will say what is wrong
+        return
+    errors = np.array([[_error_after_loads(before, gain, law) for gain in _GAINS] for law in laws])
+    if not (errors[1] > _MUCH_WORSE * errors[0]).any():
+        return
+
+    misfits = [_misfit(model, recent) for model in (before, after)]
+    has_run = np.isfinite(misfits).all()
+    old_misfit, new_misfit = misfits if has_run else (before.noise.diagonal(), after.noise.diagonal())
+    ratio = np.max((new_misfit + 1e-300) / (old_misfit + 1e-300))
+    harm = "The new predictor would make the loop much worse, or unstable, on the plant as the present one has it"
+    if ratio > _CLEARLY and before.noise.any():
+        evidence = "the loop's recent samples" if has_run else "its own log"
+        raise ArgumentError(f"{harm}, and it fits {evidence} less well. It was not taken over. {_REMEDY}")
+    if not has_run or np.min(new_misfit / (old_misfit + 1e-300)) > 1 / _CLEARLY:
+        warn(f"{harm}, and no recent samples show that it is right. {_REMEDY}")
+
+
+def _respond_alike(before: Model, after: Model, horizon: int) -> bool:
+    """Whether their step responses are so near that the loop will hardly notice, as after most updates."""
+    responses, n_u = [], before.signals.n_u
+    for model in (before, after):
+        A, B, C, D = observer_form(model)
+        state, steps = np.zeros((len(A), n_u)), []
+        for _ in range(2 * horizon):
+            steps.append(C @ state + D[:, :n_u])
+            state = A @ state + B[:, :n_u]
+        responses.append(np.array(steps) * before.scale[:n_u] / before.scale[-len(C) :, None])
+    size, difference = (np.linalg.norm(each, axis=0) for each in (responses[0], responses[1] - responses[0]))
+    return bool((difference.max(axis=1) <= _SAME * size.max(axis=1)).all())
+
+
+def _error_after_loads(plant: Model, gain: float, law: tuple[Array, Array, Array, Array]) -> float:
+    """The squared, scaled outputs after a step of a load on each input in turn."""
+    (A, B, C, D), (law_A, law_B, law_C, law_D) = observer_form(plant), law
+    n_u, n_y = plant.signals.n_u, plant.signals.n_y
+    loads, total = np.diag(plant.scale[:n_u]), 0.0
+    x, memory, acting = np.zeros((len(A), n_u)), np.zeros((len(law_A), n_u)), np.zeros((n_u, n_u))
+    for _ in range(_SAMPLES):
+        y = C @ x + D[:, :n_u] @ acting
+        total += float(np.sum((y / plant.scale[-n_y:, None]) ** 2))
+        if total > 1e30:
+            return 1e30
+        acting = gain * (law_C @ memory + law_D[:, :n_y] @ y) + loads
+        x, memory = A @ x + B[:, :n_u] @ acting, law_A @ memory + law_B[:, :n_y] @ y
+    return total
+
+
+def _misfit(model: Model, samples: Array) -> Array:
+    """Each output's variance of the one-step error, which leaves a constant load out. NaN with too few samples."""
+    n_y = model.signals.n_y
+    if len(samples) > model.order:
+        windows = np.lib.stride_tricks.sliding_window_view(samples, (model.order + 1, samples.shape[1]))
+        rows = windows.reshape(len(windows), -1)
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        if len(rows) >= _LEAST_RECORD:
+            return np.var(rows[:, -n_y:] - rows[:, :-n_y] @ one_step_map(model)[0].T, axis=0)
+    return np.full(n_y, np.nan)
