@@ -42,16 +42,15 @@ def check_update(old: Predictor, new: Predictor, design: Design, recent: Array) 
     if not (errors[1] > _MUCH_WORSE * errors[0]).any():
         return
 
-    misfits = [_misfit(model, recent) for model in (before, after)]
-    has_run = np.isfinite(misfits).all()
-    old_misfit, new_misfit = misfits if has_run else (before.noise.diagonal(), after.noise.diagonal())
-    ratio = np.max((new_misfit + 1e-300) / (old_misfit + 1e-300))
+    in_the_loop = (_misfit(after, recent) + 1e-300) / (_misfit(before, recent) + 1e-300)
+    if in_the_loop.min() < 1 / _CLEARLY and in_the_loop.max() < _CLEARLY:
+        return
     harm = "The new predictor would make the loop much worse, or unstable, on the plant as the present one has it"
-    if ratio > _CLEARLY and before.noise.any():
-        evidence = "the loop's recent samples" if has_run else "its own log"
+    is_noisier = before.noise.any() and (after.noise.diagonal() > _CLEARLY * before.noise.diagonal()).any()
+    if in_the_loop.max() >= _CLEARLY or is_noisier:
+        evidence = "the loop's recent samples" if in_the_loop.max() >= _CLEARLY else "its own log"
         raise ArgumentError(f"{harm}, and it fits {evidence} less well. It was not taken over. {_REMEDY}")
-    if not has_run or np.min(new_misfit / (old_misfit + 1e-300)) > 1 / _CLEARLY:
-        warn(f"{harm}, and no recent samples show that it is right. {_REMEDY}")
+    warn(f"{harm}, and no recent samples show that it is right. {_REMEDY}")
 
 
 def _respond_alike(before: Model, after: Model, horizon: int) -> bool:
