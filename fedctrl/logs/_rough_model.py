@@ -238,6 +238,8 @@ def is_under_feedback(samples: Samples) -> bool:
         moves = windows.ends[abs(u[windows.ends] - u[windows.ends - 1]) > 1e-7]
         if len(moves) < 2 * LAGS * samples.values.shape[1]:
             continue
+        sizes = abs(u[moves] - u[moves - 1])
+        moves = moves[sizes <= np.quantile(sizes, 0.9)]  # The largest follow new set points, and would drown the rest.
         moves = moves[:: 1 + len(moves) // _MOST_WINDOWS]
         recent = sliding_window_view(windows.means, LAGS + 1, axis=0)[moves - LAGS]
         drivers = np.column_stack([np.ones(len(moves)), recent[:, : samples.n_drivers, :-1].reshape(len(moves), -1)])
