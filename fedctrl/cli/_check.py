@@ -42,7 +42,7 @@ def run(args: Namespace) -> Outcome:
                 "runs": len(record.runs),
                 "dt": record.dt,
                 "ok": checked.ok,
-                "findings": checked.findings,
+                "findings": [dict(zip(finding.columns, finding, strict=True)) for finding in checked.findings],
                 "suggestion": advice,
             }
         )
@@ -51,7 +51,7 @@ def run(args: Namespace) -> Outcome:
 
 
 def _in_shell_words(checked: fc.Check) -> fc.Check:
-    findings = (finding._replace(message=with_flags(finding.message)) for finding in checked.findings)
+    findings = (replace(finding, message=with_flags(finding.message)) for finding in checked.findings)
     return replace(checked, findings=tuple(findings))
 
 

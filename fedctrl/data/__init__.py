@@ -18,7 +18,7 @@ from fedctrl.data._excitation import multisine, prbs, white_noise
 from fedctrl.data._hankel import blocks, checked_lengths, columns, factor, factors, window_count, window_mean, windows
 from fedctrl.data._hiding import can_hide, mixed, taper
 from fedctrl.data._outliers import repair
-from fedctrl.data._sample_time import fleet_dt, oversampling, suggested_dt
+from fedctrl.data._screening import fleet_dt, oversampling, suggested_dt, two_regimes
 from fedctrl.data._summary import Summary, aligned, step_factor, summary_as_logged, summary_of, window_factor
 from fedctrl.data._system import System, disturbance_schedule, initial_state, sensor_noise
 
@@ -55,6 +55,7 @@ __all__ = [
     "summary_as_logged",
     "summary_of",
     "taper",
+    "two_regimes",
     "white_noise",
     "window_count",
     "window_factor",

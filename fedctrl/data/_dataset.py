@@ -23,13 +23,12 @@ from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, described, signal_names
 from fedctrl.data._hankel import checked_lengths
 from fedctrl.data._summary import Summary, summary_of
+from fedctrl.sampling import Log, moment, resample, suitable_dt
 from fedctrl.saving import Document, Saveable, register
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-    from fedctrl.logs import Log
 
 Columns: TypeAlias = str | int | Sequence[str | int]
 Marks: TypeAlias = float | str | Sequence[float | str]
@@ -365,14 +364,12 @@ class Dataset(Described, Immutable, Saveable):
 
     def when(self, sample: int) -> str:
         """The time of a sample as text: ``"2025-07-07 06:00:00"``, or ``"t = 120"`` if the log had no dates."""
-        from fedctrl import logs
-
         if not -len(self) <= sample < len(self):
             raise ArgumentError(f"There is no sample {sample} among the record's {len(self)}.")
         sample %= len(self)
         run = bisect_right(self._edges, sample) - 1
-        moment = logs.moment(self._starts[run] + self.dt * (sample - self._edges[run]), self._origin)
-        return moment if self._origin is not None or self._runs_follow else f"{moment} of run {run + 1}"
+        time = moment(self._starts[run] + self.dt * (sample - self._edges[run]), self._origin)
+        return time if self._origin is not None or self._runs_follow else f"{time} of run {run + 1}"
 
     @property
     def _runs_follow(self) -> bool:
@@ -427,10 +424,8 @@ class Dataset(Described, Immutable, Saveable):
         It has the outputs at each sample instant, and the mean of the inputs and disturbances until the next.
         ``"auto"`` is the sample time that :func:`suggest` gives.
         """
-        from fedctrl import logs
-
-        dt = logs.suitable_dt(self._runs, self.signals) if _is_auto(dt) else dt
-        log = logs.resample(logs.Log(self._runs, self.signals, list(self._starts)), check.positive(dt, "dt"))
+        dt = suitable_dt(self._runs, self.signals) if _is_auto(dt) else dt
+        log = resample(Log(self._runs, self.signals, list(self._starts)), check.positive(dt, "dt"))
         return self._with(log.runs, log.signals, log.starts)
 
     def rename(self: D, names: Mapping[str, str]) -> D:
@@ -622,4 +617,4 @@ def _outline(values: Array, edges: Sequence[int]) -> tuple[Array, Array]:
         samples = starts.repeat(2)
         values = np.c_[np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)].ravel()
     breaks = np.searchsorted(samples, edges[1:-1])
-    return np.insert(samples, breaks, samples[breaks]), np.insert(values, breaks, np.nan)
+    return np.insert(samples, breaks, samples[breaks - 1]), np.insert(values, breaks, np.nan)

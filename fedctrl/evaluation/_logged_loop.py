@@ -15,14 +15,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import significant, standardised
+from fedctrl.base.linalg import standardised
 from fedctrl.base.signals import Signals
 from fedctrl.data import windows
 from fedctrl.prediction import Predictor, is_scheduled
+from fedctrl.sampling import Samples, inputs_under_feedback
 
 _LAGS = 4
 _SAMPLES = 20_000  # of each run
-_FALSE_ALARM = 1e-5
 
 
 def logged_law(runs: Sequence[Array], predictor: Predictor) -> Array | None:
@@ -33,27 +33,15 @@ def logged_law(runs: Sequence[Array], predictor: Predictor) -> Array | None:
     signals, lags = predictor.signals, min(predictor.t_ini, _LAGS)
     runs = [run[-_SAMPLES:] for run in runs]
     rows = np.vstack([windows(run, lags + 1) for run in runs])
-    if len(rows) < 2 * rows.shape[1] or is_scheduled(runs, signals):
+    fed_back = inputs_under_feedback(Samples.of_runs(runs, signals.n_u, signals.n_drivers), predictor.feedthrough)
+    if not fed_back.any():
         return None
     rows = rows - rows.mean(axis=0)
     size = np.linalg.norm(rows, axis=0) + 1e-300
     step, signal = np.divmod(np.arange(rows.shape[1]), signals.width)
     inputs_now, is_output = (step == lags) & (signal < signals.n_u), signal >= signals.n_drivers
     causes = ~inputs_now & ~(is_output & (step == lags) & predictor.feedthrough)
-
-    def regression(regressors: Array) -> tuple[Array, Array]:
-        slopes = np.linalg.lstsq((rows / size)[:, regressors], rows[:, inputs_now], rcond=1e-9)[0]
-        slopes /= size[regressors, None]
-        squares = np.sum((rows[:, inputs_now] - rows[:, regressors] @ slopes) ** 2, axis=0)
-        return slopes, squares + 1e-12 * size[inputs_now] ** 2
-
-    slopes, squares = regression(causes)
-    explained = regression(causes & ~is_output)[1] - squares
-    fed_back = significant(
-        explained, int(np.sum(causes & is_output)), squares, len(rows) - len(slopes) - 1, _FALSE_ALARM
-    )
-    if not fed_back.any():
-        return None
+    slopes = np.linalg.lstsq((rows / size)[:, causes], rows[:, inputs_now], rcond=1e-9)[0] / size[causes, None]
     law = np.zeros((rows.shape[1], signals.n_u))
     law[causes] = slopes * fed_back
     return law.reshape(lags + 1, signals.width, signals.n_u)

@@ -206,9 +206,9 @@ def checked_log(predictor: Predictor) -> Check:
         if finding.level == "ok":
             findings.append(finding)
         elif finding.topic == "length" and _peers_used(predictor):
-            findings.append(finding._replace(level="ok", message=_LEANS_ON_PEERS))
+            findings.append(replace(finding, grave=False, ok=True, message=_LEANS_ON_PEERS))
         elif finding.topic == "feedback" and "flat log" not in doubted:
-            findings.append(finding._replace(level="ok", message=_ALLOWS_FOR_FEEDBACK))
+            findings.append(replace(finding, grave=False, ok=True, message=_ALLOWS_FOR_FEEDBACK))
         elif finding.topic != "dead time" or "dead time" in doubted:  # the fit knows where a log cannot time one
             findings.append(finding)
     return replace(checked, findings=tuple(findings))

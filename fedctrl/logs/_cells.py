@@ -3,9 +3,10 @@
 import datetime
 import re
 import unicodedata
-from collections.abc import Container, Mapping
+from collections.abc import Container, Iterator, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,7 @@ _SECONDS = {
 }
 
 
+@lru_cache(maxsize=1 << 14)
 def is_value(cell: str) -> bool:
     """Whether the cell is a number, a date or a time."""
     return bool(_VALUE.fullmatch(cell))
@@ -61,7 +63,7 @@ def is_value(cell: str) -> bool:
 
 def is_quantity(cell: str) -> bool:
     """Whether the cell is a number with its unit of measure."""
-    return bool(re.fullmatch(QUANTITY, cell)) and not is_value(cell)
+    return not is_value(cell) and bool(re.fullmatch(QUANTITY, cell))
 
 
 def is_unit_of_measure(cell: str) -> bool:
@@ -69,11 +71,13 @@ def is_unit_of_measure(cell: str) -> bool:
     return bool(_COMMON_UNIT.fullmatch(cell)) and cell not in "ACFmg"
 
 
+@lru_cache(maxsize=1 << 14)
 def is_word(cell: str) -> bool:
     """Whether the cell is text: not a value, and not a way to say that one is missing."""
     return not is_value(cell) and not re.fullmatch(MISSING, cell) and cell.lower() not in SWITCHES
 
 
+@lru_cache(maxsize=1 << 14)
 def folded(name: str) -> str:
     """A name without its padding, letter case and typographic variants."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
@@ -81,7 +85,7 @@ def folded(name: str) -> str:
 
 def compact(name: str) -> str:
     """The same without spaces and underscores."""
-    return re.sub(r"[ _]", "", folded(name))
+    return folded(name).replace(" ", "").replace("_", "")
 
 
 def words_of(name: str) -> list[str]:
@@ -161,10 +165,9 @@ def find_notation(table: Table, columns: list[int], decimal: str | None, with_un
     if stated := decimal or table.decimal or ("" if columns else "."):
         return Notation(stated, grouped=True)
     doubt = None
-    for block in table.read(columns):
-        texts = {i: cells for i, cells in zip(columns, block.columns, strict=True) if isinstance(cells, pa.Array)}
-        votes = dict.fromkeys(".,", 0)
+    for lines, texts in _texts_in_pieces(table, columns):
         texts |= {column: units_apart(cells)[0] for column, cells in texts.items() if column in with_units}
+        votes = dict.fromkeys(".,", 0)
         for column, cells in texts.items():
             either = fits(cells, _EITHER)
             for mark in votes:
@@ -174,7 +177,7 @@ def find_notation(table: Table, columns: list[int], decimal: str | None, with_un
             if not (table.european and fits(cells, r"\d{3}").any()):
                 either &= fits(cells, ".*,.*")
             if doubt is None and either.any():
-                doubt = cells[either.argmax()].as_py(), block.lines[either.argmax()], table.label(column)
+                doubt = cells[either.argmax()].as_py(), lines[either.argmax()], table.label(column)
         if any(votes.values()):
             mark = max(votes, key=votes.__getitem__)
             both = rf".*\d[{_OTHER[mark]}]\d{{3}}[.,]\d+"
@@ -182,6 +185,14 @@ def find_notation(table: Table, columns: list[int], decimal: str | None, with_un
     if doubt:
         raise table.source.error(f"{doubt[0]!r} may be a fraction or a thousand. {_REMEDY}", *doubt[1:])
     return Notation(".", grouped=False)
+
+
+def _texts_in_pieces(table: Table, columns: list[int]) -> Iterator[tuple[Array, dict[int, Cells]]]:
+    """The lines and the cells of those columns that are text. A short first piece nearly always tells the notation."""
+    for block in table.read(columns):
+        texts = {i: cells for i, cells in zip(columns, block.columns, strict=True) if isinstance(cells, pa.Array)}
+        for rows in slice(1000), slice(1000, None):
+            yield block.lines[rows], {column: cells[rows] for column, cells in texts.items()}
 
 
 def floats(cells: Cells, notation: Notation, table: Table, column: int, lines: Array) -> Array:

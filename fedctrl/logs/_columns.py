@@ -11,7 +11,8 @@ from fedctrl.base.errors import warn
 from fedctrl.base.signals import Signals, default_names
 from fedctrl.logs._cells import compact, folded, is_unit_of_measure, is_word, split_unit, words_of
 from fedctrl.logs._request import Column, Request
-from fedctrl.logs._table import Labels, Source, Table, listed
+from fedctrl.logs._table import Source, Table, listed
+from fedctrl.sampling import Labels
 
 
 def matches(name: str, header: Sequence[str]) -> list[int]:

@@ -13,8 +13,9 @@ from fedctrl.base.errors import warn
 from fedctrl.logs._cells import BLANK, folded, words_of
 from fedctrl.logs._columns import lookup
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Labels, Table, listed
+from fedctrl.logs._table import Table, listed
 from fedctrl.logs._traces import Contents
+from fedctrl.sampling import Labels
 
 # Words in the name of a column
 _QUALITY = re.compile(r"\w*(?:qualit[yäéeà]|calidad|integrity)\w*|qual|qc|validity|valid|good|confidence")

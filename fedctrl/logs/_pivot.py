@@ -33,9 +33,10 @@ from fedctrl.logs._columns import (
 )
 from fedctrl.logs._missing import Quality, bad_rows, qualities_of_rows, qualities_of_signals
 from fedctrl.logs._request import Column, Request
-from fedctrl.logs._table import LOST, Block, Flaw, Labels, Table, listed
+from fedctrl.logs._table import LOST, Block, Flaw, Table, listed
 from fedctrl.logs._time_columns import Clock, early_numbers, find_clocks, find_tag_clock, fraction_column
 from fedctrl.logs._traces import Contents, LabelCoder, Mode, Trace, agreed_clock, as_texts, is_counter, read_columns
+from fedctrl.sampling import Labels
 
 _MOST_MODES = 12
 

@@ -18,9 +18,10 @@ from fedctrl.logs._pivot import Unit, units_in
 from fedctrl.logs._request import Request
 from fedctrl.logs._runs import as_scans, even_runs
 from fedctrl.logs._service import in_service
-from fedctrl.logs._table import LOST, Log, Source, Table, listed
+from fedctrl.logs._table import LOST, Source, Table, listed
 from fedctrl.logs._time_columns import step_without_clock, with_names_over_values
 from fedctrl.logs._traces import Trace, in_one_unit
+from fedctrl.sampling import Log
 from fedctrl.saving import is_saved
 
 

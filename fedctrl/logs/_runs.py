@@ -9,8 +9,8 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE, Signals
-from fedctrl.logs._resampling import Piece, check_sample_time, resampled
-from fedctrl.logs._table import Flaw, Log, Rows, Source, listed, spells
+from fedctrl.logs._table import Flaw, Rows, Source, listed
+from fedctrl.sampling import Log, Piece, check_sample_time, resampled, spells
 
 _FLAWS = {
     Flaw.BLANK: "blank or non-finite cells",

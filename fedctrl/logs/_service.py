@@ -7,12 +7,11 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.logs._cells import MISSING, folded
-from fedctrl.logs._regimes import Regime, other_regime, transients
 from fedctrl.logs._request import Condition, Request
-from fedctrl.logs._rough_model import Samples
 from fedctrl.logs._runs import runs_backwards, usual_step
-from fedctrl.logs._table import Flaw, Labels, Rows, Source, listed, moment, quoted, spells
+from fedctrl.logs._table import Flaw, Rows, Source, listed, quoted
 from fedctrl.logs._traces import Mode
+from fedctrl.sampling import Labels, Regime, Samples, moment, other_regime, spells, transients
 
 
 def in_service(rows: Rows, modes: Sequence[Mode], request: Request, source: Source) -> Rows:
@@ -63,6 +62,8 @@ def _follows_a_gap(rows: Rows) -> Array:
 def _at_rows(mode: Mode, rows: Rows) -> Labels:
     """The mode's label at each row. A label holds until the next; before the first, it is blank."""
     trace, names = mode.trace, [*mode.names, ""]
+    if "" not in mode.names and np.array_equal(trace.lines, rows.lines):
+        return Labels(names, trace.values)
     stored = np.flatnonzero(np.array([bool(name) for name in names])[trace.values])
     own = np.searchsorted(trace.lines, rows.lines).clip(max=len(trace.lines) - 1)
     if trace.time is None or rows.time is None or np.array_equal(trace.time[own], rows.time, equal_nan=True):

@@ -1,7 +1,7 @@
 """The one shape in which every format presents its file."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple, TypeAlias
@@ -10,7 +10,6 @@ import numpy as np
 
 from fedctrl.base.checks import MAX_VALUES, Array
 from fedctrl.base.errors import DataError, FedctrlError, FileError
-from fedctrl.base.signals import Signals
 
 Cells: TypeAlias = Any
 """Part of a column: a NumPy vector of numbers or times, or a pyarrow array of trimmed text."""
@@ -45,13 +44,6 @@ class Block(NamedTuple):
     columns: list[Cells]
 
 
-class Labels(NamedTuple):
-    """A column of few different cells: those, and for each row the position of its own among them."""
-
-    names: list[str]
-    codes: Array
-
-
 class Rows(NamedTuple):
     """The signals of one unit side by side, before they are split into runs."""
 
@@ -64,20 +56,6 @@ class Rows(NamedTuple):
     """What the user should know of the way that they were read."""
     origin: np.datetime64 | None = None
     """The date and time at which `time` is 0, if the log has dates."""
-
-
-class Log(NamedTuple):
-    """Evenly sampled runs, each a finite array of time × (inputs, disturbances, outputs)."""
-
-    runs: list[Array]
-    signals: Signals
-    starts: list[float]
-    """The time of each run's first sample."""
-    origin: np.datetime64 | None = None
-    """The date and time at which that is 0, if the log has dates."""
-    unit: str | None = None
-    """The name of its unit, in a file that names them."""
-    units_of_measure: Mapping[str, str] = {}
 
 
 class StatedStep(NamedTuple):
@@ -168,17 +146,3 @@ def listed(items: Sequence[Any] | Array, most: int = 30) -> str:
     """Names or numbers as a message shows them."""
     shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
-
-def moment(time: float, origin: np.datetime64 | None) -> str:
-    """A time as a message shows it: "2025-07-07 06:00:00", or else "t = 120"."""
-    if origin is None:
-        return f"t = {time:.10g}"
-    stamp = np.datetime_as_string(origin + np.timedelta64(round(1e6 * time), "us"), "ms")
-    return stamp.replace("T", " ").removesuffix(".000")
-
-
-def spells(rows: Array) -> list[tuple[int, int]]:
-    """Where each unbroken stretch of these rows starts and stops."""
-    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))

@@ -18,6 +18,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from charset_normalizer import from_bytes
 
+from fedctrl.base.checks import Array
 from fedctrl.logs._cells import MISSING, NUMBER, is_quantity, is_value, is_word
 from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, Fields, find_layout, names_found, table_of
 from fedctrl.logs._request import Request
@@ -25,6 +26,8 @@ from fedctrl.logs._table import Source, Table
 
 BLOCK_CHARACTERS = 1 << 21
 _LINES_OF_A_FIELD = 200
+_TAIL = 20_000
+"""Characters at the end of a block that show how its numbers are written."""
 _SURPLUS = 20
 """Fields that are kept beyond those of the first rows."""
 _WHITESPACE = " "
@@ -140,8 +143,10 @@ def _mend_header(rows: list[list[str]], head: list[str], request: Request) -> No
     """A header typed by hand may have another separator than the data: take the one that gives the names asked for."""
     widths = {len(row) for row in rows[-20:] if sum(map(is_value, row)) > 1}
     prose = [i for i, row in enumerate(rows[:50]) if any(map(is_word, row))]
+    if any(names_found(rows[i], request) == len(request.signals) for i in prose):
+        return
     found = max((names_found(rows[i], request) for i in prose), default=0)
-    for i, separator in product(prose if found < len(request.signals) else (), _SEPARATORS):
+    for i, separator in product(prose, _SEPARATORS):
         names = _split(head[i], separator)
         if len(names) in widths and names_found(names, request) > max(found, 1):
             rows[i] = names
@@ -180,30 +185,31 @@ def _blocks(file: IO[str], layout: Arrangement, separator: str, source: Source) 
     usual_count = mode(map(len, layout.early_rows))
     recent: list[str] = []
     while text := file.read(BLOCK_CHARACTERS) + file.readline():
-        for _ in range(_LINES_OF_A_FIELD * (text.count('"') % 2)):  # A quoted field may go on in the next lines.
+        for _ in range(_LINES_OF_A_FIELD if '"' in text and text.count('"') % 2 else 0):  # A quoted field may go on.
             text += (line := file.readline())
             if line.count('"') % 2:
                 break
-        recent = recent[-50:] + text.rsplit("\n", 50)[-50:]
-        if recent[-1] and _is_cut_short(recent, separator):
+        recent = recent[-50:] + text[-_TAIL:].split("\n")[len(text) > _TAIL :]
+        if not text.endswith("\n") and recent and _is_cut_short(recent[-50:], separator):
             text = text.removesuffix(recent[-1]) + "?"  # One field, so that it counts as incomplete.
-        text = _tidied(text, separator)
-        fields = _parsed(text, separator, usual_count, len(layout.examples) + _SURPLUS)
-        yield _with_line_numbers(fields, text, done, separator, source)
-        done += text.count("\n")
+        data = _tidied(text, separator).encode()
+        line_ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
+        fields = _parsed(data, separator, usual_count, len(layout.examples) + _SURPLUS)
+        yield _with_line_numbers(fields, np.diff(line_ends, prepend=-1), done, separator, source)
+        done += len(line_ends)
 
 
 def _tidied(text: str, separator: str) -> str:
     """Without the byte-order marks of files that were joined, or the spaces that line up columns."""
-    text = text.replace("\ufeff", "").removesuffix("\n")
+    text = text.replace("\ufeff", "")
     if separator == _WHITESPACE:
         text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
-    elif ' "' in text:
+    elif '"' in text and ' "' in text:
         text = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', text)
-    return text + "\n"
+    return text if text.endswith("\n") else text + "\n"
 
 
-def _parsed(text: str, separator: str, usual_count: int, width: int) -> Fields:
+def _parsed(data: bytes, separator: str, usual_count: int, width: int) -> Fields:
     """The first `width` fields of each row. Logs are ragged: rows of another length are set aside, and put back."""
     ragged: dict[int, list[str]] = {}
 
@@ -213,7 +219,7 @@ def _parsed(text: str, separator: str, usual_count: int, width: int) -> Fields:
 
     names = list(map(str, range(usual_count)))
     table = pyarrow.csv.read_csv(
-        pa.BufferReader(data := text.encode()),
+        pa.BufferReader(data),
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
         pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
@@ -228,9 +234,8 @@ def _parsed(text: str, separator: str, usual_count: int, width: int) -> Fields:
     return Fields(rows, np.r_[even.counts, odd.counts][order], columns)
 
 
-def _with_line_numbers(fields: Fields, text: str, done: int, separator: str, source: Source) -> Fields:
-    """The rows of a `text` that follows `done` lines. A row with a quoted line break takes several."""
-    line_lengths = np.diff(np.flatnonzero(np.frombuffer(text.encode(), np.uint8) == ord("\n")), prepend=-1)
+def _with_line_numbers(fields: Fields, line_lengths: Array, done: int, separator: str, source: Source) -> Fields:
+    """The rows of a block that follows `done` lines. A row with a quoted line break takes several."""
     starts = fields.lines
     if len(line_lengths) > len(starts):
         breaks = np.sum([pc.count_substring(column, "\n") for column in fields.columns], axis=0)

@@ -26,8 +26,9 @@ from fedctrl.logs._cells import (
 from fedctrl.logs._clock import Times, counter_seconds, stamp_seconds, text_seconds
 from fedctrl.logs._columns import column_of_units, unit_of_measure
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Cells, Labels, Source, Table, listed
+from fedctrl.logs._table import Cells, Source, Table, listed
 from fedctrl.logs._time_columns import Clock, calendar_stamps, fraction_column, is_calendar
+from fedctrl.sampling import Labels
 
 _STATED_FORMATS = {"hh:mm": "%H:%M", "mm:ss": "%M:%S"}
 

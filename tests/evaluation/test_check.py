@@ -2,8 +2,10 @@ import re
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from plants import MIXER, plant, random_plant
+from scipy.signal import lfilter
 
 import fedctrl as fc
 
@@ -38,7 +40,7 @@ def test_a_good_record_gets_no_complaint(seed):
         (record(STEPS * [1, 0]), r"problem, excitation: 'Q2' is constant.*fc\.prbs"),
         (
             record(np.c_[np.sin(0.2 * T).round(2), STEPS[:, 1]]),
-            r"problem, excitation: 'Q1' is a single sine.*31\.4 samples.*fc\.prbs",
+            r"problem, excitation: 'Q1' is a single sine.*31\.4:.*fc\.prbs",
         ),
         (record(STEPS[:, :1] * [1, -2] + 0.02 * STEPS), "problem, excitation: 'Q1' and 'Q2' are collinear"),
         (record(np.c_[T > 99, STEPS[:, 1]]), "warning, excitation: 'Q1' moves only 1"),
@@ -46,9 +48,9 @@ def test_a_good_record_gets_no_complaint(seed):
         (record(spoil=(np.s_[:, 1], 1.0)), "problem, stuck sensor: 'T2' reads 21 throughout"),
         (
             record(spoil=(np.s_[150:190, 0], 0.1)),
-            "warning, stuck sensor: 'T1' stays at 20.1 for 40 samples, from sample 150",
+            "warning, stuck sensor: 'T1' stays at 20.1 from t = 150 to t = 189",
         ),
-        (record(spoil=(np.s_[[77, 300], 1], [2.0, -9999.0])), r"warning, outliers: 'T2' has 2 .* at sample 77, 300\."),
+        (record(spoil=(np.s_[[77, 300], 1], [2.0, -9999.0])), r"warning, outliers: 'T2' has 2 .* at t = 77, t = 300\."),
         (record(spoil=(np.s_[:, 0], np.random.default_rng(1).standard_normal(400))), "warning, response: .* on 'T1'"),
         (record()[:12], "problem, length: 12 samples are too few"),
     ],
@@ -95,3 +97,26 @@ def test_the_suggestion_follows_the_time_constant_whatever_the_loggers_pace(dt):
 def test_an_integrator_has_no_rise_time():
     advice = fc.suggest(plant(1, 1, 1).record(300, np.random.default_rng(0), 0.05))
     assert (advice.rise_time, advice.dt) == (np.inf, 1)
+
+
+def test_a_shutdown_is_a_problem_that_is_told_by_its_time():
+    rng, running = np.random.default_rng(0), np.arange(2000) % 500 < 300
+    u = rng.uniform(20, 80, 200).repeat(10)
+    y = lfilter([0, 0.02], [1, -0.9], u * running) + rng.normal(0, 0.02, 2000)
+    frame = pd.DataFrame({"u": u, "y": y}, pd.date_range("2025-01-06", periods=2000, freq="min"))
+    kept_whole = fc.Dataset.from_frame(frame, "u", "y", where=[])
+    assert re.search(r"problem, two regimes: In (39|40|41) % .* from 2025-01-06 0(4:5|5:0)", complaints(kept_whole))
+    with pytest.warns(fc.FedctrlWarning, match="4 shutdown"):
+        assert fc.check(fc.Dataset.from_frame(frame, "u", "y")).ok
+
+
+def test_the_sample_time_follows_the_quickest_loop():
+    rng = np.random.default_rng(0)
+    u = rng.normal(size=(100, 2)).repeat(300, axis=0)
+    y = np.column_stack(
+        [lfilter([0, 1 / lag], [1, 1 / lag - 1], own) for lag, own in zip((60, 2000), u.T, strict=True)]
+    )
+    data = fc.Dataset(u, y + rng.normal(0, 0.01, y.shape))
+    assert 6 <= data.resample("auto").dt == fc.suggest(data).dt <= 15
+    assert re.search(r"warning, sample time: .* heavily oversampled", complaints(data))
+    assert "sample time:" not in complaints(data.resample("auto"))

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._rough_model import LAGS, Lagged, RoughFit, Samples, Windows, is_under_feedback, rise_times
-from fedctrl.logs._table import Labels, spells
+from fedctrl.sampling._rough_model import LAGS, Lagged, RoughFit, Samples, Windows, is_under_feedback, rise_times
 
 _UNEXPLAINED = 5.0
 """The mean surprise at which a model fails: errors of over twice the usual size."""
@@ -25,7 +24,16 @@ _SWITCH = 20.0
 """The evidence, as twice a log likelihood, that a change of regime needs."""
 _LEAST_WINDOWS = 10
 """Of a spell."""
+_EXCERPT = 4_000
+"""Rows that tell a plant's pace well enough to choose a stride."""
 _STOPPED = re.compile(r"off|stop(?:ped)?|shut ?down|down|standby|disabled|inactive|trip(?:ped)?|aus|arr[eê]t", re.I)
+
+
+class Labels(NamedTuple):
+    """A column of few different cells: those, and for each row the position of its own among them."""
+
+    names: list[str]
+    codes: Array
 
 
 class Regime(NamedTuple):
@@ -65,7 +73,7 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
 
 def _labels_by_stillness(samples: Samples, modes: Mapping[str, Labels]) -> list[tuple[str, int]]:
     """Each column with each of its labels; first those under which the inputs move least."""
-    moves = np.r_[False, np.diff(samples.values[:, : samples.n_u], axis=0).any(axis=1)] & samples.usable
+    moves = np.r_[False, _moves(samples.values[:, : samples.n_u])] & samples.usable
     activity = {}
     for column, labels in modes.items():
         counts = np.bincount(labels.codes, samples.usable)
@@ -73,6 +81,11 @@ def _labels_by_stillness(samples: Samples, modes: Mapping[str, Labels]) -> list[
             if LAGS < counts[code] < counts.sum() - LAGS:
                 activity[column, code] = count / counts[code]
     return sorted(activity, key=activity.__getitem__)
+
+
+def _moves(inputs: Array) -> Array:
+    """Whether any input moves from each row to the next."""
+    return np.any([u[1:] != u[:-1] for u in inputs.T], axis=0)
 
 
 def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, is_called_off: bool = False) -> float | None:
@@ -85,7 +98,7 @@ def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, is_called_o
     inside, outside = windows.within(rows), windows.within(~rows)
     if inside.sum() < _LEAST_WINDOWS or outside.sum() < max(windows.samples.least_windows, len(outside) / 10):
         return None
-    was_switched_off = is_idle and is_under_feedback(windows.samples.within(~rows))
+    was_switched_off = is_idle and is_under_feedback(windows.samples.within(~rows).first(_EXCERPT))
     for regression in windows.regressions():
         running, spell = RoughFit(regression.take(outside)), regression.take(inside)
         if np.ptp(spell.output) < 1e-6:  # A frozen output is a sensor's fault, or a logger's.
@@ -122,11 +135,19 @@ def _overlap(one: Array, other: Array) -> bool:
 
 def _windows(samples: Samples, running: Samples) -> Windows:
     """Windows of the `samples`, with a few lags to the quickest rise of the `running` plant."""
-    quickest = np.fmin.reduce(rise_times(running), initial=np.inf)
-    longest = np.count_nonzero(running.usable) / (4 * samples.least_windows)
+    count = np.count_nonzero(running.usable)
+    excerpt = running.first(max(count // 8, _EXCERPT))
+    is_open_loop = not is_under_feedback(excerpt)
+    quickest = np.fmin.reduce(rise_times(excerpt, is_open_loop, only_quickest=True), initial=np.inf)
     typical_spell = np.median([stop - start for start, stop in spells(running.usable)] or [0])
-    stride = max(int(min(quickest / 4, longest, typical_spell / (4 * LAGS))), 1)
-    return Windows(samples, stride, at_instants=stride > 1 and not is_under_feedback(running))
+    stride = max(int(min(quickest / 4, count / (4 * samples.least_windows), typical_spell / (4 * LAGS))), 1)
+    return Windows(samples, stride, at_instants=is_open_loop)
+
+
+def spells(rows: Array) -> list[tuple[int, int]]:
+    """Where each unbroken stretch of these rows starts and stops."""
+    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
+    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 # --- Without a column of modes
@@ -136,7 +157,7 @@ def _parked(samples: Samples) -> Array:
     """The rows in which all inputs stand at one setting, for far longer than they stand at others."""
     rows = np.flatnonzero(samples.usable)
     inputs = samples.values[rows, : samples.n_u]
-    edges = np.flatnonzero(np.r_[True, np.diff(inputs, axis=0).any(axis=1), True])
+    edges = np.flatnonzero(np.r_[True, _moves(inputs), True])
     lengths = np.diff(edges)
     is_long = lengths >= max(10 * np.median(lengths), _LEAST_WINDOWS + LAGS)
     parked = np.zeros(len(samples.usable), bool)
@@ -177,7 +198,7 @@ def _unanswered(windows: Windows) -> Iterator[Array]:
     drivers = windows.means[windows.ends, : samples.n_drivers]
     for regression in windows.regressions():
         deaf = _deaf_windows(regression, samples.least_windows)
-        if not deaf.any():
+        if not deaf.any() or np.ptp(np.quantile(regression.output[deaf], [0.25, 0.75])) < 1e-6:  # A stuck sensor.
             continue
         low, high = np.quantile(drivers[~deaf], [0.1, 0.9], axis=0)
         middle = drivers[deaf].mean(axis=0)

@@ -1,10 +1,12 @@
-"""The sample time that suits a plant, from a rough model of its record. It takes a small part of a fit's time."""
+"""What a rough model tells of a record, in a small part of a fit's time: its sample time, and its shutdowns."""
 
 from collections.abc import Iterable, Sequence
 from heapq import nlargest
 from statistics import median_low
 
+from fedctrl.base.findings import Finding
 from fedctrl.data._dataset import Dataset, runs_as, runs_of
+from fedctrl.sampling import Samples, other_regime, spells, suitable_dt
 
 _ENOUGH = 2_000
 """Samples. A shorter record is helped by its peers, and is fitted quickly whatever its sample time."""
@@ -15,11 +17,9 @@ _ASKED = 8
 
 def suggested_dt(data: Dataset, peers: Iterable[object] = ()) -> float:
     """The record's sample time, or the multiple of it at which the quickest loop that matters is still well seen."""
-    from fedctrl import logs
-
     helpers = [peer for peer in peers if isinstance(peer, Dataset) and peer.dt == data.dt and len(data) < _ENOUGH]
     of_peers = [runs_as(peer, data.signals, peer.name or "A peer") for peer in nlargest(_ASKED, helpers, len)]
-    return logs.suitable_dt(runs_of(data), data.signals, of_peers)
+    return suitable_dt(runs_of(data), data.signals, of_peers)
 
 
 def fleet_dt(records: Sequence[Dataset]) -> float:
@@ -37,3 +37,17 @@ def oversampling(data: Dataset) -> str | None:
         f"The log is heavily oversampled: it has {dt / data.dt:.0f} times the samples that its quickest loop needs. "
         f"A fit will be slow, and its horizon too short. Resample it from dt={data.dt:g} to dt={dt:g}."
     )
+
+
+def two_regimes(data: Dataset) -> Finding | None:
+    """If the record holds spells in which the plant was stopped. One that was read from a log has none by default."""
+    samples = Samples.of_runs(runs_of(data), data.signals.n_u, data.signals.n_drivers)
+    if (regime := other_regime(samples, {})) is None:
+        return None
+    starts = [start for start, _ in spells(regime.rows)]
+    times = ", ".join(map(data.when, starts[:3])) + ", …" * (len(starts) > 3)
+    message = (
+        f"In {100 * regime.rows.mean():.0f} % of the record, from {times}, the plant does not answer its inputs, as in "
+        "a shutdown. One model cannot fit both regimes: read the log with where=, to name the rows in which it ran."
+    )
+    return Finding("two regimes", message, True, remedy="where")

@@ -6,6 +6,7 @@ response half a sample early.
 """
 
 import math
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -16,11 +17,32 @@ from scipy.linalg import solve_banded
 from fedctrl.base.checks import MAX_VALUES, Array
 from fedctrl.base.errors import DataError, warn
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE, Signals
-from fedctrl.logs._rough_model import Samples, is_under_feedback
-from fedctrl.logs._table import Log
+from fedctrl.sampling._rough_model import Samples, is_under_feedback
 
 _FINEST = 0.9
 """The least dt, in steps of the log: a loop that sleeps for 1 s takes a little longer, and is read at dt=1."""
+
+
+class Log(NamedTuple):
+    """Evenly sampled runs, each a finite array of time × (inputs, disturbances, outputs)."""
+
+    runs: list[Array]
+    signals: Signals
+    starts: list[float]
+    """The time of each run's first sample."""
+    origin: np.datetime64 | None = None
+    """The date and time at which that is 0, if the log has dates."""
+    unit: str | None = None
+    """The name of its unit, in a file that names them."""
+    units_of_measure: Mapping[str, str] = {}
+
+
+def moment(time: float, origin: np.datetime64 | None) -> str:
+    """A time as a message shows it: "2025-07-07 06:00:00", or else "t = 120"."""
+    if origin is None:
+        return f"t = {time:.10g}"
+    stamp = np.datetime_as_string(origin + np.timedelta64(round(1e6 * time), "us"), "ms")
+    return stamp.replace("T", " ").removesuffix(".000")
 
 
 class Piece(NamedTuple):

@@ -58,6 +58,14 @@ class Samples:
     def within(self, rows: Array) -> "Samples":
         return replace(self, usable=self.usable & rows)
 
+    def first(self, count: int) -> "Samples":
+        """The rows from the first usable one on, until `count` are usable."""
+        rows = np.flatnonzero(self.usable)[:count]
+        start, stop = (rows[0], rows[-1] + 1) if len(rows) else (0, len(self.usable))
+        return Samples(
+            self.values[start:stop], self.usable[start:stop], self.n_u, self.n_drivers, self.sums[:, start : stop + 1]
+        )
+
     @property
     def outputs(self) -> range:
         return range(self.n_drivers, self.values.shape[1])
@@ -172,7 +180,8 @@ def suitable_dt(runs: list[Array], signals: Signals, of_peers: Sequence[list[Arr
     for own in [runs, *of_peers]:
         level = np.concatenate(own).mean(axis=0)  # Each unit has its own operating point.
         centred += [run - level for run in own]
-    rises = rise_times(Samples.of_runs(centred, signals.n_u, signals.n_drivers))
+    samples = Samples.of_runs(centred, signals.n_u, signals.n_drivers)
+    rises = rise_times(samples, is_open_loop=not is_under_feedback(samples))
     rises = rises[rises > 1] if (rises > 1).any() else rises[~np.isnan(rises)]
     inputs = np.concatenate(runs)[:, : signals.n_u]
     hold = _usual_hold(inputs)
@@ -191,18 +200,21 @@ def _usual_hold(inputs: Array) -> float:
     return float(np.min(2 * inputs.var(axis=0)[moves > 0] / moves[moves > 0], initial=np.inf))
 
 
-def rise_times(samples: Samples) -> Array:
+def rise_times(samples: Samples, is_open_loop: bool, only_quickest: bool = False) -> Array:
     """In rows, until each output has made 63 % of its response to the input that moves it most.
 
     It is infinite for an output that does not settle, and NaN for one that no input is seen to move.
     A single fit may mistake a controller's answer to noise for the plant, so it is the median of several strides.
     """
     by_stride: list[dict[int, float]] = [{} for _ in samples.outputs]
-    stride, is_open_loop = 1, not is_under_feedback(samples)
+    stride = 1
     while len((windows := Windows(samples, stride, at_instants=is_open_loop)).ends) >= samples.least_windows:
-        for rises, regression in zip(by_stride, windows.regressions(_MOST_WINDOWS), strict=True):
-            so_far = median_high([finer * rise for finer, rise in rises.items()] or [np.inf])
-            if stride * _RESOLVED[0] <= so_far and (fit := RoughFit(regression)).inputs_act:
+        so_far = [median_high([finer * rise for finer, rise in rises.items()] or [np.inf]) for rises in by_stride]
+        is_fine_enough = stride * _RESOLVED[0] <= np.array(so_far)
+        if not (is_fine_enough.all() if only_quickest else is_fine_enough.any()):
+            break
+        for rises, lagged, is_asked in zip(by_stride, windows.regressions(_MOST_WINDOWS), is_fine_enough, strict=True):
+            if is_asked and (fit := RoughFit(lagged)).inputs_act:
                 rises[stride] = _rise(fit.step_responses(min(max(len(windows.ends), 4 * LAGS), 400)))
         stride *= 2
     return np.array([_agreed_rise(rises) for rises in by_stride])
@@ -229,12 +241,18 @@ def _rise(responses: Array) -> float:
 
 
 def is_under_feedback(samples: Samples) -> bool:
-    """Whether the outputs help to tell where an input goes when it moves, as they do if a controller moves it.
+    """Whether a controller moved any input."""
+    return bool(inputs_under_feedback(samples).any())
 
+
+def inputs_under_feedback(samples: Samples, feedthrough: bool = False) -> Array:
+    """For each input, whether the outputs help to tell where it goes when it moves, as they do under a controller.
+
+    With `feedthrough`, the outputs of the same sample are its effect, and only earlier ones count.
     Rows in which it stands still do not count: outputs can foretell when a test's next step is due.
     """
-    windows = Windows(samples, 1)
-    for u in windows.means.T[: samples.n_u]:
+    windows, fed_back = Windows(samples, 1), np.zeros(samples.n_u, bool)
+    for i, u in enumerate(windows.means.T[: samples.n_u]):
         moves = windows.ends[abs(u[windows.ends] - u[windows.ends - 1]) > 1e-7]
         if len(moves) < 2 * LAGS * samples.values.shape[1]:
             continue
@@ -243,10 +261,9 @@ def is_under_feedback(samples: Samples) -> bool:
         moves = moves[:: 1 + len(moves) // _MOST_WINDOWS]
         recent = sliding_window_view(windows.means, LAGS + 1, axis=0)[moves - LAGS]
         drivers = np.column_stack([np.ones(len(moves)), recent[:, : samples.n_drivers, :-1].reshape(len(moves), -1)])
-        outputs = recent[:, samples.n_drivers :].reshape(len(moves), -1)
+        outputs = recent[:, samples.n_drivers :, : LAGS + 1 - feedthrough].reshape(len(moves), -1)
         blind = RoughFit(Lagged(drivers, u[moves], slice(0)))
         seeing = RoughFit(Lagged(np.hstack([drivers, outputs]), u[moves], slice(0)))
         explained, residual = np.array(blind.squares - seeing.squares), np.array(seeing.squares + 1e-6)
-        if significant(explained, outputs.shape[1], residual, seeing.freedom, BY_CHANCE):
-            return True
-    return False
+        fed_back[i] = significant(explained, outputs.shape[1], residual, seeing.freedom, BY_CHANCE)
+    return fed_back
