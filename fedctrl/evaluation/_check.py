@@ -93,8 +93,8 @@ def check(data: Dataset | Iterable[Dataset], t_ini: int | Literal["auto"] = "aut
     It also names angles that wrap and inputs that are only on or off, which need care in a linear controller.
     """
     data = as_dataset(data)
-    findings = []
-    if advice := oversampling(data):
+    findings = list(filter(None, [two_regimes(data)]))
+    if not findings and (advice := oversampling(data)):
         if t_ini == "auto":
             with collected_warnings():
                 data = data.resample("auto")
@@ -106,7 +106,6 @@ def check(data: Dataset | Iterable[Dataset], t_ini: int | Literal["auto"] = "aut
     standard = with_samples(repaired, standardised(samples_of(repaired)))
     findings += [
         _length(data, t_ini, horizon),
-        *filter(None, [two_regimes(repaired)]),
         *_excitation(standard, t_ini, horizon),
         *_angles(data),
         *_switches(data),
