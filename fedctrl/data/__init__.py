@@ -14,13 +14,12 @@ from fedctrl.data._dataset import (
     with_samples,
 )
 from fedctrl.data._demo import write_demo_logs
-from fedctrl.data._excitation import multisine, prbs, white_noise
 from fedctrl.data._hankel import blocks, checked_lengths, columns, factor, factors, window_count, window_mean, windows
 from fedctrl.data._hiding import can_hide, mixed, taper
 from fedctrl.data._outliers import repair
 from fedctrl.data._screening import fleet_dt, oversampling, suggested_dt, two_regimes
 from fedctrl.data._summary import Summary, aligned, step_factor, summary_as_logged, summary_of, window_factor
-from fedctrl.data._system import System, disturbance_schedule, initial_state, sensor_noise
+from fedctrl.data._system import System, disturbance_schedule, initial_state, multisine, prbs, sensor_noise, white_noise
 
 __all__ = [
     "Dataset",

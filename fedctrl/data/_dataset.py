@@ -321,8 +321,9 @@ class Dataset(Described, Immutable, Saveable):
             parts = [part if isinstance(part, cls) else cls._converted(part) for part in parts]
         first = parts[0]
         arrays = [run for i, part in enumerate(parts) for run in part._runs_as(first.signals, f"Run {i}")]
-        if all(part._origin is not None for part in parts):
-            origin, leads = first._origin, [float((part._origin - first._origin) / _SECOND) for part in parts]
+        origins = [part._origin for part in parts if part._origin is not None]
+        if len(origins) == len(parts):
+            origin, leads = first._origin, [float((own - origins[0]) / _SECOND) for own in origins]
         else:
             origin, leads = None, [0.0] * len(parts)
         starts = [lead + start for lead, part in zip(leads, parts, strict=True) for start in part._starts]

@@ -16,10 +16,9 @@ import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.logs._cells import as_text, is_word
+from fedctrl.logs._layout import stated_steps
 from fedctrl.logs._request import Request
-from fedctrl.logs._settings import stated_steps
-from fedctrl.logs._table import HEAD_CELLS, Block, Cells, Source, Stated, Table, listed
+from fedctrl.logs._table import HEAD_CELLS, Block, Cells, Source, Stated, Table, as_text, is_word, listed
 
 _ON_PACE = re.compile(r"(?:.*\.)?(?:h|T|(?i:d_?t\w*|t_?s(?:am\w*|_\w+)?|\w*(?:step|period|interval|rate|freq\w*)))")
 """Names that a script may give its sample time, among other things."""

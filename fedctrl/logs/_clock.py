@@ -14,10 +14,9 @@ import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, warn
-from fedctrl.logs._cells import CLOCK, COMPACT, DATE, MISSING, fits, flags
 from fedctrl.logs._columns import unit_of_measure
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Cells, Table, quoted
+from fedctrl.logs._table import CLOCK, COMPACT, DATE, MISSING, Cells, Table, fits, flags, quoted
 from fedctrl.logs._time_columns import steady_step, time_unit, unit_from_settings
 
 DAY = 86400.0

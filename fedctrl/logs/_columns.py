@@ -9,9 +9,18 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.signals import Signals, default_names
-from fedctrl.logs._cells import compact, folded, is_unit_of_measure, is_word, split_unit, words_of
 from fedctrl.logs._request import Column, Request
-from fedctrl.logs._table import Source, Table, listed
+from fedctrl.logs._table import (
+    Source,
+    Table,
+    compact,
+    folded,
+    is_unit_of_measure,
+    is_word,
+    listed,
+    split_unit,
+    words_of,
+)
 from fedctrl.sampling import Labels
 
 

@@ -11,9 +11,8 @@ import numpy as np
 
 from fedctrl.base.checks import MAX_VALUES, Array
 from fedctrl.logs._arrays import arrays_table
-from fedctrl.logs._cells import as_text, seconds_in
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Source, Table
+from fedctrl.logs._table import Source, Table, as_text, seconds_in
 
 Variables: TypeAlias = Iterator[tuple[str, Array | None]]
 """Names and arrays, with None for an object that cannot be opened."""

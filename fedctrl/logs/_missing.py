@@ -10,10 +10,9 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
-from fedctrl.logs._cells import BLANK, folded, words_of
 from fedctrl.logs._columns import lookup
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Table, listed
+from fedctrl.logs._table import BLANK, Table, folded, listed, words_of
 from fedctrl.logs._traces import Contents
 from fedctrl.sampling import Labels
 

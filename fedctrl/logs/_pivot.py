@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, warn
-from fedctrl.logs._cells import NUMBER, SWITCHES, compact, is_word, words_of
 from fedctrl.logs._columns import (
     ONLY_UNIT,
     alternates,
@@ -33,7 +32,7 @@ from fedctrl.logs._columns import (
 )
 from fedctrl.logs._missing import Quality, bad_rows, qualities_of_rows, qualities_of_signals
 from fedctrl.logs._request import Column, Request
-from fedctrl.logs._table import LOST, Block, Flaw, Table, listed
+from fedctrl.logs._table import LOST, NUMBER, SWITCHES, Block, Flaw, Table, compact, is_word, listed, words_of
 from fedctrl.logs._time_columns import Clock, early_numbers, find_clocks, find_tag_clock, fraction_column
 from fedctrl.logs._traces import Contents, LabelCoder, Mode, Trace, agreed_clock, as_texts, is_counter, read_columns
 from fedctrl.sampling import Labels

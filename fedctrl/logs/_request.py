@@ -12,7 +12,7 @@ import numpy as np
 
 from fedctrl.base.checks import positive
 from fedctrl.base.errors import ArgumentError
-from fedctrl.logs._cells import SWITCHES, folded, seconds_in
+from fedctrl.logs._table import SWITCHES, folded, seconds_in
 
 Column: TypeAlias = str | int
 """A name, or a 0-based position."""

@@ -123,7 +123,8 @@ def _without_doubled_times(rows: Rows) -> Rows:
         flaws[doubled] = Flaw.TWICE
         return rows._replace(flaws=flaws)
     is_copy[doubled[1:][repeats]] = True
-    return Rows(*(column[~is_copy] for column in rows[:4]), rows.notes, rows.origin)
+    kept = ~is_copy
+    return Rows(rows.time[kept], rows.values[kept], rows.flaws[kept], rows.lines[kept], rows.notes, rows.origin)
 
 
 def _one_row_per_scan(rows: Rows) -> Rows:

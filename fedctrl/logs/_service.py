@@ -6,10 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._cells import MISSING, folded
 from fedctrl.logs._request import Condition, Request
 from fedctrl.logs._runs import runs_backwards, usual_step
-from fedctrl.logs._table import Flaw, Rows, Source, listed, quoted
+from fedctrl.logs._table import MISSING, Flaw, Rows, Source, folded, listed, quoted
 from fedctrl.logs._traces import Mode
 from fedctrl.sampling import Labels, Regime, Samples, moment, other_regime, spells, transients
 
@@ -118,7 +117,7 @@ def _contents(mode: Mode) -> str:
 def _may_be_a_breakdown(regime: Regime, is_sound: Array) -> bool:
     """Whether the plant stops just once, for good, and nothing says that it was meant to. That is evidence to keep."""
     stopped = regime.rows[is_sound]
-    return (
+    return bool(
         regime.column is None
         and len(spells(stopped)) == 1
         and not regime.is_idle

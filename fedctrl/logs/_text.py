@@ -19,10 +19,9 @@ import pyarrow.csv
 from charset_normalizer import from_bytes
 
 from fedctrl.base.checks import Array
-from fedctrl.logs._cells import MISSING, NUMBER, is_quantity, is_value, is_word
-from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, Fields, find_layout, names_found, table_of
+from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, SplitRows, find_layout, names_found, table_of
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Source, Table
+from fedctrl.logs._table import MISSING, NUMBER, Source, Table, is_quantity, is_value, is_word
 
 BLOCK_CHARACTERS = 1 << 21
 _LINES_OF_A_FIELD = 200
@@ -60,7 +59,7 @@ def text_table(path: Path, source: Source, request: Request) -> Table:
     if separator == _WHITESPACE and layout.names:
         layout = _with_spaced_names(layout, rows, head, source)
 
-    def read() -> Iterator[Fields]:
+    def read() -> Iterator[SplitRows]:
         with opened() as file:
             yield from _blocks(file, layout, separator, source)
 
@@ -179,7 +178,7 @@ def _stated_decimal_mark(preamble: list[list[str]]) -> str | None:
 # --- The rows of data
 
 
-def _blocks(file: IO[str], layout: Arrangement, separator: str, source: Source) -> Iterator[Fields]:
+def _blocks(file: IO[str], layout: Arrangement, separator: str, source: Source) -> Iterator[SplitRows]:
     """The fields of every line of data."""
     done = sum(1 for _ in islice(file, layout.start))
     usual_count = mode(map(len, layout.early_rows))
@@ -209,7 +208,7 @@ def _tidied(text: str, separator: str) -> str:
     return text if text.endswith("\n") else text + "\n"
 
 
-def _parsed(data: bytes, separator: str, usual_count: int, width: int) -> Fields:
+def _parsed(data: bytes, separator: str, usual_count: int, width: int) -> SplitRows:
     """The first `width` fields of each row. Logs are ragged: rows of another length are set aside, and put back."""
     ragged: dict[int, list[str]] = {}
 
@@ -225,16 +224,18 @@ def _parsed(data: bytes, separator: str, usual_count: int, width: int) -> Fields
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
     )
     rows = np.arange(len(table) + len(ragged))
-    even = Fields(np.delete(rows, list(ragged)), np.full(len(table), usual_count), [c.combine_chunks() for c in table])
+    even = SplitRows(
+        np.delete(rows, list(ragged)), np.full(len(table), usual_count), [c.combine_chunks() for c in table]
+    )
     if not ragged:
         return even
-    odd = Fields.of(np.array(list(ragged)), list(ragged.values()), width)
+    odd = SplitRows.of(np.array(list(ragged)), list(ragged.values()), width)
     order = np.argsort(np.r_[even.lines, odd.lines])
     columns = [pa.concat_arrays([even.field(i), odd.field(i)]).take(order) for i in range(width)]
-    return Fields(rows, np.r_[even.counts, odd.counts][order], columns)
+    return SplitRows(rows, np.r_[even.counts, odd.counts][order], columns)
 
 
-def _with_line_numbers(fields: Fields, line_lengths: Array, done: int, separator: str, source: Source) -> Fields:
+def _with_line_numbers(fields: SplitRows, line_lengths: Array, done: int, separator: str, source: Source) -> SplitRows:
     """The rows of a block that follows `done` lines. A row with a quoted line break takes several."""
     starts = fields.lines
     if len(line_lengths) > len(starts):
@@ -246,7 +247,7 @@ def _with_line_numbers(fields: Fields, line_lengths: Array, done: int, separator
                 problem = "a quotation mark is not closed, and hides later rows. Remove it."
                 raise source.error(problem, done + 1 + starts[row])
     counts = np.where(line_lengths[starts] == 1, 1, fields.counts)  # pyarrow fills an empty line with empty fields.
-    return Fields(done + 1 + starts, counts, fields.columns)
+    return SplitRows(done + 1 + starts, counts, fields.columns)
 
 
 def _is_row(line: str, separator: str) -> bool:

@@ -11,11 +11,23 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
-from fedctrl.logs._cells import CLOCK, DATE, NUMBER, STAMP, compact, folded, seconds_in, split_unit, words_of
 from fedctrl.logs._columns import find, lookup, matches, unit_of_measure
+from fedctrl.logs._layout import is_name_of_a_step, steps_for
 from fedctrl.logs._request import Request
-from fedctrl.logs._settings import is_name_of_a_step, steps_for
-from fedctrl.logs._table import Table, listed, quoted
+from fedctrl.logs._table import (
+    CLOCK,
+    DATE,
+    NUMBER,
+    STAMP,
+    Table,
+    compact,
+    folded,
+    listed,
+    quoted,
+    seconds_in,
+    split_unit,
+    words_of,
+)
 
 Clock: TypeAlias = tuple[int, ...]
 """No position, that of the time, or those of its parts: a date and a clock time, or year, month, day and so on."""

@@ -12,21 +12,24 @@ import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, collected_warnings
-from fedctrl.logs._cells import (
+from fedctrl.logs._clock import Times, counter_seconds, stamp_seconds, text_seconds
+from fedctrl.logs._columns import column_of_units, unit_of_measure
+from fedctrl.logs._request import Request
+from fedctrl.logs._table import (
     COMPACT,
     NUMBER,
+    Cells,
     Notation,
+    Source,
+    Table,
     as_text,
     find_notation,
     fits,
     floats,
     is_quantity,
+    listed,
     units_apart,
 )
-from fedctrl.logs._clock import Times, counter_seconds, stamp_seconds, text_seconds
-from fedctrl.logs._columns import column_of_units, unit_of_measure
-from fedctrl.logs._request import Request
-from fedctrl.logs._table import Cells, Source, Table, listed
 from fedctrl.logs._time_columns import Clock, calendar_stamps, fraction_column, is_calendar
 from fedctrl.sampling import Labels
 
@@ -120,7 +123,7 @@ def read_columns(
     as_numbers += [column for column, _ in fractions.values()]
     as_cells = [column for clock in stamped for column in clock]
     unit_coders = {column: LabelCoder() for column in numeric if any(map(is_quantity, table.head(column)))}
-    beside = {column: found for column in numeric if (found := column_of_units(table, column)) is not None}
+    beside = {column: other for column in numeric if (other := column_of_units(table, column)) is not None}
     labelled = [*labelled, *beside.values()]
     columns = list(dict.fromkeys([*as_numbers, *as_cells, *labelled, *tested]))
 

@@ -15,11 +15,10 @@ import numpy as np
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from fedctrl.base.errors import FileError, warn
-from fedctrl.logs._cells import as_text, fits, is_value
-from fedctrl.logs._layout import HEAD_ROWS, Fields, find_layout, table_of
+from fedctrl.logs._layout import HEAD_ROWS, SplitRows, find_layout, table_of
 from fedctrl.logs._pivot import has_signals
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Block, Source, Table, listed
+from fedctrl.logs._table import Block, Source, Table, as_text, fits, is_value, listed
 
 _BLOCK_CELLS = 100_000
 _WIDEST_GAP = 100
@@ -62,12 +61,12 @@ def _table(sheet: Any, source: Source, request: Request) -> Table:
     layout = find_layout([_early_texts(row[:width]) for row in early], request, source)
 
     @cache  # Turning cells into text is slow, and a table is read more than once.
-    def blocks() -> list[Fields]:
+    def blocks() -> list[SplitRows]:
         source.check_size(sheet.height * width)
         rows, found = _numbered_rows(sheet, layout.start, width), []
         while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
             numbers, cells = zip(*block, strict=True)
-            found.append(Fields.of(np.array(numbers), [list(map(_text, row)) for row in cells], width))
+            found.append(SplitRows.of(np.array(numbers), [list(map(_text, row)) for row in cells], width))
         return found
 
     table = table_of(source, layout, blocks, ragged=False)
@@ -120,7 +119,7 @@ def _early_texts(row: list[Any]) -> list[str]:
     ]
 
 
-def _check_formulas(table: Table, blocks: list[Fields], column: int) -> None:
+def _check_formulas(table: Table, blocks: list[SplitRows], column: int) -> None:
     """Refuse a column that is mostly formulas without a result, and tell of any others."""
     rows = np.concatenate([block.lines[fits(block.field(column), _UNCALCULATED)] for block in blocks])
     if not len(rows):

@@ -135,7 +135,7 @@ def _overlap(one: Array, other: Array) -> bool:
 
 def _windows(samples: Samples, running: Samples) -> Windows:
     """Windows of the `samples`, with a few lags to the quickest rise of the `running` plant."""
-    count = np.count_nonzero(running.usable)
+    count = int(np.count_nonzero(running.usable))
     excerpt = running.first(max(count // 8, _EXCERPT))
     is_open_loop = not is_under_feedback(excerpt)
     quickest = np.fmin.reduce(rise_times(excerpt, is_open_loop, only_quickest=True), initial=np.inf)
