@@ -65,9 +65,12 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
     # One rest may well be the start or the end of a test.
     if parked.any() and _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is not None:
         return Regime(parked, is_idle=bool(idle.any()))
-    for rows in _unanswered(windows):
-        if (effect := _effect_in(rows, windows)) is not None and effect >= -_DEAD:
-            return Regime(rows)
+    # Shutdowns make a plant seem slower than it is, so finer windows come first.
+    finer = max(windows.stride // 4, len(samples.usable) // _EXCERPT, 1)
+    for own in [Windows(samples, finer, windows.at_instants), windows] if finer < windows.stride else [windows]:
+        for rows in _unanswered(own):
+            if (effect := _effect_in(rows, own)) is not None and effect >= -_DEAD:
+                return Regime(rows)
     return None
 
 

@@ -98,7 +98,7 @@ class Windows:
     """
 
     def __init__(self, samples: Samples, stride: int, at_instants: bool = False) -> None:
-        self.samples, self.stride = samples, stride
+        self.samples, self.stride, self.at_instants = samples, stride, at_instants
         self.means = np.diff(samples.sums[:, ::stride]).T / stride
         if at_instants:
             sums, first = samples.sums[samples.n_drivers :], stride * np.arange(len(self.means))
