@@ -11,8 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
 from fedctrl.data import runs_as
-from fedctrl.logs import moment
 from fedctrl.prediction import Model, Predictor, polynomials, regressor_values
+from fedctrl.sampling import moment
 
 Bounds: TypeAlias = tuple[Array, Array]
 
