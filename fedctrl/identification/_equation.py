@@ -6,7 +6,7 @@ and it stays right under feedback: a controller acts on past errors, and cannot 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -22,6 +22,12 @@ LEAST_VARIANCE = 1e-16
 
 PRICE = 1.25
 """What a score charges for each number that the data had to determine. Akaike's criterion charges 1."""
+
+TEMPERING = 0.6
+"""The power of a likelihood when it weighs rivals: no equation is quite the plant, and no noise quite Gaussian."""
+
+NEGLIGIBLE = 0.01
+"""A rival is dropped if its probability is below this share of the greatest."""
 
 USUAL_RATIOS = np.log([1.0, 0.3])
 """Before any data: the logarithms of the process noise's and the load's variance, beside the sensor's."""
@@ -69,15 +75,26 @@ class Equation:
     coefficients: Array
     """The most probable θ."""
     spread: Array
-    """A square S, where S Sᵀ is the covariance of θ."""
+    """S, where S Sᵀ is the covariance of θ, apart from what it shares with the other outputs."""
     ratios: Array
     """See `USUAL_RATIOS`."""
     variance: float = 0.0
     """Of the innovations; 0 if it is not known."""
     score: float = 0.0
     """The log-likelihood of the data that it was fitted to, less the price of what they had to determine."""
-    is_stand_in: bool = False
-    """Whether it replaces an unstable fit that rested on a few samples."""
+    shared: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    """terms × any: the effect of standard normal numbers that are the same for all outputs. There may be none."""
+    prior: Equation | None = None
+    """The one that it was fitted under."""
+
+    @property
+    def root(self) -> Array:
+        """[spread, shared]: a root of the whole covariance of θ."""
+        return np.c_[self.spread, self.shared]
+
+    def __post_init__(self) -> None:
+        if not self.shared.size:
+            object.__setattr__(self, "shared", np.zeros((len(self.coefficients), 0)))
 
     @property
     def noise(self) -> Noise:
@@ -85,7 +102,11 @@ class Equation:
 
 
 Plausible: TypeAlias = list[tuple[float, Equation]]
-"""One output's equations, each after its probability, the most probable first."""
+"""One output's equations, each after its probability."""
+
+
+def most_probable_of(equations: Plausible) -> Equation:
+    return max(equations, key=lambda pair: pair[0])[1]
 
 
 class Innovations:
@@ -143,7 +164,15 @@ def fit_equation(data: Regression, prior: Equation, start: Array | None = None) 
     size = len(prior.coefficients)
     spread = triangular((problem.spread[:size] @ remaining).T).T * np.sqrt(inflation)
     score = -0.5 * data.count * np.log(point.own_variance) - price(determined, data.count)
-    return Equation(prior.terms, parameters[:size], spread, parameters[size:], point.variance * inflation, score)
+    variance = point.variance * inflation
+    return Equation(prior.terms, parameters[:size], spread, parameters[size:], variance, score, prior=prior)
+
+
+def regression_rows(data: Regression, near: Equation) -> Array:
+    """Rows [Z, y] for which y − Z θ are the innovations, for θ near this equation's."""
+    slopes, innovations = Innovations(data, near.terms).linearised(np.append(near.coefficients, near.ratios))
+    regressors = slopes[:, :-2]
+    return np.c_[regressors, innovations + regressors @ near.coefficients]
 
 
 def price(determined: float, samples: float) -> float:

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import RANK_TOLERANCE, gram
+from fedctrl.base.linalg import gram, invert, triangular
 from fedctrl.identification._equation import LEAST_VARIANCE, USUAL_RATIOS, Equation, Terms, inverse_root, price
 from fedctrl.identification._regression import Layout, Regression
 
@@ -38,6 +38,8 @@ _EXACT = 1e-16  # a variance, in scaled signals
 
 
 class _Trial(NamedTuple):
+    deviation: Array
+    """Of each increment, under the prior."""
     increments: Array
     spread: Array
     variance: float
@@ -56,7 +58,7 @@ def long_arx_equation(data: Regression, output: int, distrust: float = 1.0) -> E
     It gets a narrow one, and its noise variance is taken to be so many times larger.
     """
     layout = data.layout
-    signal, columns = layout.n_drivers + output, layout.regressors
+    signal, columns = layout.n_drivers + output, layout.regressors_of(output)
     columns = columns[(layout.signal_of(columns) < layout.n_drivers) | (layout.lag_of(columns) <= _OUTPUT_LAGS)]
     terms = Terms(int(layout.column(signal, 0)), columns, 0)
     source, lag = layout.signal_of(columns), layout.lag_of(columns)
@@ -95,7 +97,8 @@ def long_arx_equation(data: Regression, output: int, distrust: float = 1.0) -> E
     if distrust > 1:
         best = _trial(moments, data.count, np.sqrt(_NARROW_SIZES[kind] * shape), distrust * best.variance)
     coefficients, spread = hold + summing @ best.increments, summing @ best.spread
-    return Equation(terms, coefficients, spread, USUAL_RATIOS, best.variance, best.score)
+    prior = Equation(terms, hold, summing * best.deviation, USUAL_RATIOS)
+    return Equation(terms, coefficients, spread, USUAL_RATIOS, best.variance, best.score, prior=prior)
 
 
 def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _Trial:
@@ -116,33 +119,19 @@ def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _T
     variance = squares / max(count - determined.sum(), 0.25 * count)
     score = log_likelihood - price(determined.sum(), count)
     spread = deviation[:, None] * remaining
-    return _Trial(increments, spread, variance, log_evidence, score, x**2, determined)
+    return _Trial(deviation, increments, spread, variance, log_evidence, score, x**2, determined)
 
 
-def least_squares_equations(layout: Layout, rows: Array, samples: float) -> list[Equation]:
-    """Plain ARX equations, from rows [1, window] that stand for so many samples.
+def exact_equation(data: Regression, output: int) -> Equation | None:
+    """The equation that the data satisfy exactly, with samples to spare; None if there is noise.
 
     Noiseless data leave the coefficients open along some directions; the smallest are then as exact as any.
     """
-    columns = layout.regressors
-    regressors, outputs = rows[:, columns], rows[:, layout.size :]
-    left, values, right = np.linalg.svd(regressors, full_matrices=False)
-    inverse = right.T * np.divide(1.0, values, out=np.zeros_like(values), where=values > RANK_TOLERANCE * values[0])
-    coefficients = inverse @ (left.T @ outputs)
-    variances = np.sum((outputs - regressors @ coefficients) ** 2, axis=0) / max(samples - len(columns), 1)
-    return [
-        Equation(
-            Terms(layout.size + i, columns, 0), coefficients[:, i], np.sqrt(variance) * inverse, USUAL_RATIOS, variance
-        )
-        for i, variance in enumerate(variances)
-    ]
-
-
-def exact_equations(data: Regression) -> list[Equation] | None:
-    """The equations that the data satisfy exactly, with samples to spare; None if there is noise."""
-    layout = data.layout
-    rows = data.plain_rows
-    equations = least_squares_equations(layout, rows, data.count)
-    if max(equation.variance for equation in equations) > _EXACT:
+    terms = Terms(data.layout.size + output, data.layout.regressors_of(output), 0)
+    regressors, measured = data.plain_rows[:, terms.columns], data.plain_rows[:, terms.output]
+    inverse, row_space, _ = invert(regressors)
+    coefficients = inverse @ measured
+    variance = np.sum((measured - regressors @ coefficients) ** 2) / max(data.count - len(terms.columns), 1)
+    if variance > _EXACT or data.count <= row_space.shape[1]:
         return None
-    return equations if data.count > np.linalg.matrix_rank(rows[:, layout.regressors]) else None
+    return Equation(terms, coefficients, np.sqrt(variance) * triangular(inverse.T).T, USUAL_RATIOS, variance, np.inf)

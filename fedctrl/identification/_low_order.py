@@ -98,7 +98,7 @@ class _Screening:
         own_past = layout.column(signal, np.arange(1, poles + 1))
         always = np.append(own_past, 0) if layout.affine else own_past
         lags = np.arange(layout.first_lag, min(layout.t_ini, _LONGEST_LAG) + 1)
-        of_drivers = layout.column(np.arange(layout.n_drivers)[:, None], lags)
+        of_drivers = layout.column(np.array(layout.drivers_of(output))[:, None], lags)
 
         self._count, self._poles = data.count, poles
         self._output = int(layout.column(signal, 0))

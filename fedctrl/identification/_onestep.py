@@ -20,6 +20,11 @@ class Alternative(NamedTuple):
     coefficients: Array
     uncertainty: Array
     """z × any: U, where U Uᵀ is the covariance of the coefficients."""
+    shared: int = 0
+    """How many columns of U, the last, multiply the same random numbers for all outputs.
+
+    Alternatives that have such columns are the cases of a fleet. They come in the same order for every output.
+    """
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,6 +37,8 @@ class Layout:
     t_ini: int
     affine: bool
     feedthrough: bool
+    absent: frozenset[tuple[int, int]] = frozenset()
+    """The paths (output, driver) that are known to have no response."""
 
     @property
     def width(self) -> int:
@@ -56,6 +58,17 @@ class Layout:
     def regressors(self) -> Array:
         """The columns that an equation may use."""
         return np.arange(0 if self.affine else 1, self.size - (0 if self.feedthrough else self.n_drivers))
+
+    def drivers_of(self, output: int) -> list[int]:
+        """Those that may act on this output."""
+        return [driver for driver in range(self.n_drivers) if (output, driver) not in self.absent]
+
+    def regressors_of(self, output: int) -> Array:
+        """The columns that this output's equation may use. An absent path must not lead through another output."""
+        drivers = self.drivers_of(output)
+        if len(drivers) == self.n_drivers:
+            return self.regressors
+        return self.regressors[np.isin(self.signal_of(self.regressors), [-1, *drivers, self.n_drivers + output])]
 
     def column(self, signal: int | Array, lag: int | Array) -> Array:
         return np.asarray(1 + (self.t_ini - lag) * self.width + signal)

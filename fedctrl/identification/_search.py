@@ -8,16 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.identification._equation import LEAST_VARIANCE, USUAL_RATIOS, Equation, Plausible, fit_equation
-from fedctrl.identification._false_growth import stable_stand_in
-from fedctrl.identification._long_arx import exact_equations, long_arx_equation
+from fedctrl.identification._equation import NEGLIGIBLE, TEMPERING, LEAST_VARIANCE, USUAL_RATIOS, Equation, Plausible, fit_equation
+from fedctrl.identification._long_arx import exact_equation, long_arx_equation
 from fedctrl.identification._low_order import low_order_equations, score_of
 from fedctrl.identification._regression import Layout, Regression, is_thin, most_exciting
 from fedctrl.identification._stability import with_stable_preferred
 from fedctrl.identification._window_form import window_coefficients
 
-_TEMPERING = 0.6  # of the scores, since no equation is quite the plant and no noise quite Gaussian
-_NEGLIGIBLE = 0.01  # beside the most probable
 _SEARCHED = 3_000  # samples on which orders and dead times are compared
 _NEARLY_EXACT = 1e-4  # a variance, below which the data are tried for being noiseless
 _WORTH_OF_NO_BIAS = 0.085  # in score per sample: 18 % more error variance
@@ -31,8 +28,10 @@ def identify(layout: Layout, runs: Sequence[Array], weights: Sequence[Array] | N
     """The plausible equations of each output, from runs of scaled samples."""
     fitted = most_exciting(layout, runs, weights)
     long_arx = [long_arx_equation(fitted, output) for output in range(layout.n_y)]
-    if max(equation.variance for equation in long_arx) < _NEARLY_EXACT and (exact := exact_equations(fitted)):
-        return [[(1.0, equation)] for equation in exact]
+    if max(equation.variance for equation in long_arx) < _NEARLY_EXACT:
+        exact = [equation for output in range(layout.n_y) if (equation := exact_equation(fitted, output))]
+        if len(exact) == layout.n_y:
+            return [[(1.0, equation)] for equation in exact]
 
     if is_thin(layout, runs):
         return [plausible([long_arx_equation(fitted, output, _DISTRUST)], layout) for output in range(layout.n_y)]
@@ -43,11 +42,7 @@ def identify(layout: Layout, runs: Sequence[Array], weights: Sequence[Array] | N
     if is_long:
         finalists = [sorted(equations, key=score_of)[-_FINALISTS:] for equations in low_order]
         low_order = [[fit_equation(fitted, loosened(each, layout)) for each in equations] for equations in finalists]
-    outputs = [plausible(rivals, layout) for rivals in on_equal_terms(fitted, long_arx, low_order)]
-    for output, equations in enumerate(outputs):
-        if stand_in := stable_stand_in(fitted, output, equations[0][1]):
-            outputs[output] = plausible([stand_in], layout)
-    return outputs
+    return [plausible(rivals, layout) for rivals in on_equal_terms(fitted, long_arx, low_order)]
 
 
 def on_equal_terms(
@@ -67,8 +62,8 @@ def on_equal_terms(
 
 def _advantage_of_numbers(equations: Sequence[Equation]) -> float:
     """The charge after which all these together are as probable as the best of them was."""
-    scores = _TEMPERING * np.array([equation.score for equation in equations])
-    return float(np.logaddexp.reduce(scores) - scores.max()) / _TEMPERING if equations else 0.0
+    scores = TEMPERING * np.array([equation.score for equation in equations])
+    return float(np.logaddexp.reduce(scores) - scores.max()) / TEMPERING if equations else 0.0
 
 
 def _loss_in_the_window(data: Regression, plant: Sequence[Equation], output: int) -> float:
@@ -90,8 +85,8 @@ def plausible(equations: Sequence[Equation], layout: Layout) -> Plausible:
     """Weigh the equations by their scores, with a preference for stable ones."""
     rivals = [rival for equation in equations for rival in with_stable_preferred(equation, layout)]
     rivals.sort(key=score_of, reverse=True)
-    odds = np.exp(_TEMPERING * (np.array([rival.score for rival in rivals]) - rivals[0].score))
-    odds = odds[odds >= _NEGLIGIBLE]
+    odds = np.exp(TEMPERING * (np.array([rival.score for rival in rivals]) - rivals[0].score))
+    odds = odds[odds >= NEGLIGIBLE]
     return list(zip((odds / odds.sum()).tolist(), rivals, strict=False))
 
 

@@ -25,7 +25,7 @@ _HOPELESS = -20.0  # the same, outside it
 def with_stable_preferred(equation: Equation, layout: Layout) -> list[Equation]:
     """The equation given that the plant is stable. If it is not stable as fitted, it competes too, at a loss."""
     radius, gradient = _largest_pole(equation, layout)
-    deviation = float(np.linalg.norm(equation.spread.T @ gradient))
+    deviation = float(np.linalg.norm(equation.root.T @ gradient))
     margin = (1 - radius) / (deviation + 1e-300)
     if margin > _CERTAIN:
         return [equation]
@@ -34,11 +34,6 @@ def with_stable_preferred(equation: Equation, layout: Layout) -> list[Equation]:
         return stable or [equation]
     penalty = _DOUBT * np.log1p(((radius - 1) / _PLAINLY_GROWING) ** 2)
     return [replace(equation, score=equation.score - penalty), *stable]
-
-
-def grows(equation: Equation, layout: Layout, rate: float = _PLAINLY_GROWING) -> bool:
-    """Whether it is unstable, and grows by more than this share per sample."""
-    return _largest_pole(equation, layout)[0] > 1 + rate
 
 
 def _given_stability(equation: Equation, layout: Layout, deviation: float, margin: float) -> list[Equation]:
@@ -50,14 +45,14 @@ def _given_stability(equation: Equation, layout: Layout, deviation: float, margi
     inward = exp(-0.5 * margin**2) / sqrt(2 * pi) / probability  # in standard deviations
     wanted = max(1 - (margin + inward) * deviation, 0.5)
 
-    moved, x = equation, np.zeros(equation.spread.shape[1])  # x counts standard deviations
+    moved, x = equation, np.zeros(equation.root.shape[1])  # x counts standard deviations
     radius, gradient = _largest_pole(equation, layout)
     for _ in range(6):
-        direction = equation.spread.T @ gradient
+        direction = equation.root.T @ gradient
         x = x - direction * (radius - wanted) / (direction @ direction + 1e-300)
         if not x @ x < (abs(margin) + _CERTAIN) ** 2:
             break
-        moved = replace(equation, coefficients=equation.coefficients + equation.spread @ x)
+        moved = replace(equation, coefficients=equation.coefficients + equation.root @ x)
         radius, gradient = _largest_pole(moved, layout)
         if radius < 1:
             return [replace(moved, score=equation.score + min(log(2 * probability), 0.0))]

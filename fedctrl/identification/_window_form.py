@@ -16,7 +16,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram
-from fedctrl.identification._equation import Equation, Plausible
+from fedctrl.identification._equation import Equation, Plausible, most_probable_of
 from fedctrl.identification._onestep import Alternative, OneStep
 from fedctrl.identification._regression import Layout
 
@@ -32,15 +32,15 @@ _MINOR = 0.15  # of the greatest probability: an equation below it is not worth 
 def one_step_of(layout: Layout, outputs: Sequence[Plausible]) -> OneStep:
     """The mean of the plausible equations' predictors. Each stays on record as an alternative."""
     theta, variance = np.zeros((layout.n_y, layout.size)), np.zeros(layout.n_y)
-    most_probable = [equations[0][1] for equations in outputs]
+    most_probable = [most_probable_of(equations) for equations in outputs]
     alternatives = []
     for output, equations in enumerate(outputs):
         found, total = [], 0.0
         for probability, equation in equations:
             coefficients, spread, error = filtered_form(equation, layout)
-            found.append(Alternative(probability, coefficients, _CAUTION * spread))
+            found.append(Alternative(probability, coefficients, _CAUTION * spread, equation.shared.shape[1]))
             if equation.terms.poles and _room(equation, layout) < _ENOUGH_ROOM:
-                if probability < _MINOR * equations[0][0]:
+                if probability < _MINOR * max(chance for chance, _ in equations):
                     continue
                 plant = [*most_probable[:output], equation, *most_probable[output + 1 :]]
                 coefficients, error = _least_error_form(plant, output, layout, coefficients)
@@ -65,7 +65,7 @@ def filtered_form(equation: Equation, layout: Layout) -> tuple[Array, Array, flo
     """The coefficients of (F A, F B) over the whole window, their spread, and the variance of F v."""
     terms = equation.terms
     taps, left = equation.noise.whitening_filter(_room(equation, layout) + 1)
-    signed = np.vstack([np.c_[equation.coefficients, equation.spread], -np.eye(1, 1 + equation.spread.shape[1])])
+    signed = np.vstack([np.c_[equation.coefficients, equation.root], -np.eye(1, 1 + equation.root.shape[1])])
     columns = np.append(terms.columns, terms.output)
     filtered = np.zeros((layout.size + layout.n_y, signed.shape[1]))
     for delay, tap in enumerate(taps):
@@ -83,46 +83,81 @@ def _noise_level(equation: Equation) -> float:
     return equation.variance / equation.noise.whitening_filter(_LONG_FILTER)[1]
 
 
+def plain_coefficients(plant: Sequence[Equation], layout: Layout) -> Array:
+    """outputs × z: the equations as they stand, with no filter."""
+    theta = np.zeros((layout.n_y, layout.size))
+    for row, equation in zip(theta, plant, strict=True):
+        row[equation.terms.columns] = equation.coefficients
+    return theta
+
+
+class Spectra:
+    """An endless open-loop record of a plant, as one sinusoid per frequency and source.
+
+    The sources are the drivers, and then each equation's noise. Every array has the frequencies as its first axis.
+    """
+
+    def __init__(self, plant: Sequence[Equation], layout: Layout) -> None:
+        self._layout, n_drivers = layout, layout.n_drivers
+        self.frequencies, share = _frequency_grid(layout.t_ini)
+        self.theta = plain_coefficients(plant, layout)
+        from_signals = self._polynomials(self.theta)
+        self.leak = np.eye(layout.n_y) - from_signals[..., n_drivers:]
+        """outputs × outputs: the equations read leak · y = B · drivers + v."""
+        self._from_noise = np.linalg.inv(self.leak)
+        self.response = self._from_noise @ from_signals[..., :n_drivers]
+        """outputs × drivers."""
+        self.driver_size = np.sqrt(share * (1 + _SLOW_POWER / self.frequencies**2))[:, None, None]
+
+        noise_power = np.transpose([_noise_level(each) * each.noise.spectrum(self.frequencies) for each in plant])
+        self.amplitudes = np.zeros((len(share), layout.width, layout.width), complex)
+        """signals × sources."""
+        self.amplitudes[:, :n_drivers, :n_drivers] = self.driver_size * np.eye(n_drivers)
+        self.amplitudes[:, n_drivers:, :n_drivers] = self.driver_size * self.response
+        self.amplitudes[:, n_drivers:, n_drivers:] = self._from_noise * np.sqrt(share[:, None] * noise_power)[:, None]
+
+    @property
+    def response_slope(self) -> Array:
+        """The derivative of the response by the Laplace variable."""
+        n_drivers = self._layout.n_drivers
+        slopes = self._polynomials(-self.theta * self._layout.lag_of(np.arange(self._layout.size)))
+        return self._from_noise @ (slopes[..., :n_drivers] + slopes[..., n_drivers:] @ self.response)
+
+    def regressors(self, columns: Array) -> Array:
+        """sources × columns."""
+        amplitudes = self.amplitudes[:, self._layout.signal_of(columns)]
+        return (self._delays(columns)[..., None] * amplitudes).transpose(0, 2, 1)
+
+    def _delays(self, columns: Array) -> Array:
+        return np.exp(-1j * self.frequencies[:, None] * self._layout.lag_of(columns))
+
+    def _polynomials(self, theta: Array) -> Array:
+        """outputs × signals."""
+        columns = np.arange(1, self._layout.size)
+        is_source = self._layout.signal_of(columns)[:, None] == np.arange(self._layout.width)
+        return (self._delays(columns)[:, None] * theta[:, columns]) @ is_source
+
+
 def _least_error_form(plant: Sequence[Equation], output: int, layout: Layout, exact: Array) -> tuple[Array, float]:
     """One output's best predictor from the window, and its error variance. `plant` has an equation for each output.
 
-    This is least squares on an endless open-loop record of that plant, made of one sinusoid per frequency and source.
-    The other outputs may help, since they show what the drivers did before the window began.
+    This is least squares on an endless record of that plant. The other outputs may help, since they show what the
+    drivers did before the window began.
     """
-    frequencies, share = _frequency_grid(layout.t_ini)
-    n_drivers = layout.n_drivers
-    all_terms = np.zeros((layout.n_y, layout.size))
-    for row, equation in zip(all_terms, plant, strict=True):
-        row[equation.terms.columns] = equation.coefficients
-
-    # frequencies × outputs × signals: the equations read y = from_signals · (drivers, y) + v.
-    columns = layout.regressors[layout.regressors > 0]
-    source = layout.signal_of(columns)
-    is_source = source[:, None] == np.arange(layout.width)
-    delays = np.exp(-1j * frequencies[:, None] * layout.lag_of(columns))
-    from_signals = (delays[:, None] * all_terms[:, columns]) @ is_source
-    from_noise = np.linalg.inv(np.eye(layout.n_y) - from_signals[..., n_drivers:])
-
-    # frequencies × signals × sources: the amplitudes. The sources are the drivers, and then each equation's noise.
-    driver_size = np.sqrt(share * (1 + _SLOW_POWER / frequencies**2))[:, None, None]
-    noise_power = np.transpose([_noise_level(equation) * equation.noise.spectrum(frequencies) for equation in plant])
-    amplitudes = np.zeros((len(frequencies), layout.width, layout.width), complex)
-    amplitudes[:, :n_drivers, :n_drivers] = driver_size * np.eye(n_drivers)
-    amplitudes[:, n_drivers:, :n_drivers] = driver_size * from_noise @ from_signals[..., :n_drivers]
-    amplitudes[:, n_drivers:, n_drivers:] = from_noise * np.sqrt(share[:, None] * noise_power)[:, None]
-
-    regressors = (delays[..., None] * amplitudes[:, source]).transpose(0, 2, 1)
-    missed = amplitudes[:, n_drivers + output] - regressors @ exact[columns]
-    change = _complex_least_squares(regressors.reshape(-1, len(columns)), missed.ravel())
-    coefficients = exact.copy()
-    coefficients[columns] += change
+    spectra, n_drivers = Spectra(plant, layout), layout.n_drivers
+    columns = layout.regressors_of(output)
+    columns = columns[columns > 0]
+    regressors = spectra.regressors(columns)
+    missed = spectra.amplitudes[:, n_drivers + output] - regressors @ exact[columns]
+    change = np.zeros(layout.size)
+    change[columns] = _complex_least_squares(regressors.reshape(-1, len(columns)), missed.ravel())
     if layout.affine:
         # At a steady state the change is a mix of the plant's equations, and it takes their constants along.
-        steady = all_terms[:, columns] @ is_source - np.eye(layout.n_y, layout.width, n_drivers)
-        mix = np.linalg.lstsq(steady.T, change @ is_source, rcond=1e-8)[0]
-        coefficients[0] += mix @ all_terms[:, 0]
-    error_from_noise = (missed - regressors @ change)[:, n_drivers:]
-    return coefficients, float(np.sum(np.abs(error_from_noise) ** 2))
+        is_source = layout.signal_of(np.arange(layout.size))[:, None] == np.arange(layout.width)
+        steady = spectra.theta @ is_source - np.eye(layout.n_y, layout.width, n_drivers)
+        change[0] = np.linalg.lstsq(steady.T, change @ is_source, rcond=1e-8)[0] @ spectra.theta[:, 0]
+    error_from_noise = (missed - regressors @ change[columns])[:, n_drivers:]
+    return exact + change, float(np.sum(np.abs(error_from_noise) ** 2))
 
 
 def _complex_least_squares(regressors: Array, targets: Array) -> Array:

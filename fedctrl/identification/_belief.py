@@ -1,0 +1,216 @@
+"""What is known of a unit apart from its samples, and what its samples make of that.
+
+The knowledge comes from a fleet, or from the unit's own earlier samples. Under it, each output's coefficients are
+
+    θ = mean + spread · x + shared · δ
+
+with x and δ standard normal. Each output has its own x, and all outputs have the same δ: a strong actuator is strong
+on every path. That is how peers narrow the weak direction of an ill-conditioned plant.
+
+A fleet cannot vouch that the unit is one of its kind. So the unit may also lie further out, or be a stranger: in one
+driver's gain, or in everything. Its record weighs these cases. Those that it cannot rule out stay in the posterior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fedctrl.base.checks import Array
+from fedctrl.base.linalg import gram, triangular
+from fedctrl.identification._equation import (
+    LEAST_VARIANCE,
+    NEGLIGIBLE,
+    TEMPERING,
+    Equation,
+    fit_equation,
+    inverse_root,
+    price,
+    regression_rows,
+)
+from fedctrl.identification._regression import Layout, Regression
+
+_STRANGE_GAIN = 1.5  # the standard deviation of a stranger's gain, over the usual gain. It may well be reversed.
+_ODDS_OF_A_STRANGE_DRIVER = 0.4  # this and the next are against the unit's being as the belief says
+_STRETCHES = {1.0: 1.0, 2.0: 0.25, 4.0: 0.05}  # factors on all deviations, and their odds: a heavy tail
+_STRANGER, _ODDS_OF_A_STRANGER = 16.0, 0.01
+_LEAST_SAMPLES = 0.05  # a regression of less weight is empty
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    equations: tuple[Equation, ...]
+    """One for each output. All their `shared` have the same number of columns."""
+    log_odds: float
+    """In favour of its holding for the unit, beside the usual odds for a unit of a fleet. At inf it is not doubted."""
+    worth: float
+    """How many samples would tell as much."""
+
+
+class Departures:
+    """How the records of some units depart from Gaussian equations. Every array has the units as its first axis.
+
+    `rows` has, for each output, units × rows × [Z, y], where y − Z θ is white noise of variance 1.
+    """
+
+    def __init__(self, equations: Sequence[Equation], rows: Sequence[Array]) -> None:
+        self.regressors: list[Array] = []
+        """For each output, Z whitened again, so that the error from its own x counts as noise too."""
+        errors, log_determinant = [], np.zeros(len(rows[0]))
+        for equation, of_output in zip(equations, rows, strict=True):
+            Z, y = of_output[..., :-1], of_output[..., -1]
+            root = _root_with_identity(gram(np.swapaxes(Z @ equation.spread, 1, 2)))
+            whitened = np.linalg.solve(root, np.concatenate([Z, (y - Z @ equation.coefficients)[..., None]], axis=-1))
+            self.regressors.append(whitened[..., :-1])
+            errors.append(whitened[..., -1:])
+            log_determinant += np.log(np.einsum("uii->ui", root)).sum(axis=1)
+
+        self.effects = [Z @ equation.shared for Z, equation in zip(self.regressors, equations, strict=True)]
+        """For each output, those of δ on its rows."""
+        effects, error = np.concatenate(self.effects, axis=1), np.concatenate(errors, axis=1)
+        root = _root_with_identity(gram(effects))
+        self.shared_spread = np.swapaxes(np.linalg.inv(root), 1, 2)
+        """A root of the covariance of δ, given the record."""
+        explained = np.swapaxes(effects @ self.shared_spread, 1, 2) @ error
+        shared = self.shared_spread @ explained
+        self.shared = shared[..., 0]
+        """The most probable δ."""
+        self.pulls = [
+            np.sum(Z * (own - effect @ shared), axis=1)
+            for Z, own, effect in zip(self.regressors, errors, self.effects, strict=True)
+        ]
+        """For each output, the slope of the log evidence by the mean. The most probable x is spreadᵀ times this."""
+        surprise = np.sum((error - effects @ shared) ** 2, axis=(1, 2)) + np.sum(self.shared**2, axis=1)
+        self.log_evidence = -0.5 * surprise - log_determinant - np.log(np.einsum("uii->ui", root)).sum(axis=1)
+
+
+def _root_with_identity(matrices: Array) -> Array:
+    """The Cholesky factors of I + matrices."""
+    diagonals = np.einsum("uii->ui", matrices)
+    diagonals += 1 + 1e-14 * diagonals.sum(axis=1, keepdims=True)
+    return np.linalg.cholesky(matrices)
+
+
+class Case(NamedTuple):
+    """One way in which the unit may stand to the belief."""
+
+    probability: float
+    is_alike: bool
+    equations: list[Equation]
+
+
+class Verdict(NamedTuple):
+    """What a record makes of a belief."""
+
+    cases: list[Case]
+    """The posterior in each case that is left, the most probable first."""
+    log_likeness: float
+    """The logarithm of the probability that the unit is no stranger."""
+    log_evidence: float
+    open_gains: Array
+    """For each driver, the relative standard deviation of its gain, if the peers are no guide to it."""
+
+    @property
+    def scores(self) -> Array:
+        """Of each output's fit."""
+        return np.sum([[case.probability * each.score for each in case.equations] for case in self.cases], axis=0)
+
+
+def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool = True) -> Verdict:
+    """The posterior. A record that does not show the plant tells only its constant and its noise."""
+    layout, drivers = data.layout, range(data.layout.n_drivers)
+    equations = [with_constant(each) if layout.affine else each for each in belief.equations]
+    is_doubted = belief.log_odds < np.inf
+    # (odds, stretch, the drivers that are strange)
+    options: list[tuple[float, float, Sequence[int]]] = [(odds, stretch, []) for stretch, odds in _STRETCHES.items()]
+    options += [(_ODDS_OF_A_STRANGE_DRIVER, 2.0, [driver]) for driver in drivers]
+    options += [(_ODDS_OF_A_STRANGER, _STRANGER, drivers)]
+    options = options if is_doubted else options[:1]
+
+    # The record's likelihood is nearly Gaussian around a fit that leaves it some room. That one serves every case.
+    roomy = _stretched(equations, layout, 2.0, drivers) if belief.log_odds < _STRANGER else equations
+    likelihoods = [_Likelihood(data, equation, shows_the_plant) for equation in roomy]
+    priors = [_stretched(equations, layout, stretch, strange) for _, stretch, strange in options]
+    found = [Departures(prior, [each.rows[None] for each in likelihoods]) for prior in priors]
+
+    log_prior = np.log([odds for odds, _, _ in options])
+    log_prior[1:] -= belief.log_odds
+    log_posterior = log_prior - np.logaddexp.reduce(log_prior) + TEMPERING * np.ravel([d.log_evidence for d in found])
+    log_evidence = float(np.logaddexp.reduce(log_posterior))
+    log_posterior -= log_evidence
+    probabilities = np.exp(log_posterior)
+    kept = [i for i in np.argsort(-probabilities, kind="stable") if probabilities[i] > NEGLIGIBLE * probabilities.max()]
+    cases = [
+        Case(probabilities[i] / probabilities[kept].sum(), not options[i][2], _posterior(priors[i], found[i], likelihoods))
+        for i in kept
+    ]
+
+    open_gains = np.zeros(layout.n_drivers)
+    if is_doubted:
+        open_gains += [_STRANGE_GAIN * np.linalg.norm(each.shared_spread[0, -1]) for each in found[len(_STRETCHES) : -1]]
+    return Verdict(cases, float(np.logaddexp.reduce(log_posterior[: len(_STRETCHES)])), log_evidence, open_gains)
+
+
+def with_constant(equation: Equation) -> Equation:
+    """The equation with a constant. If it had none, that is its last term, and nothing is known of it yet."""
+    if 0 in equation.terms.columns:
+        return equation
+    size = len(equation.coefficients)
+    spread = np.eye(size + 1)
+    spread[:size, :size] = equation.spread
+    return replace(
+        equation,
+        terms=replace(equation.terms, columns=np.append(equation.terms.columns, 0)),
+        coefficients=np.append(equation.coefficients, 0.0),
+        spread=spread,
+        shared=np.pad(equation.shared, ((0, 1), (0, 0))),
+    )
+
+
+def _stretched(equations: Sequence[Equation], layout: Layout, stretch: float, strange: Sequence[int]) -> list[Equation]:
+    """With all deviations `stretch` times as large, and a further δ for the gain of each `strange` driver."""
+    stretched = []
+    for equation in equations:
+        source = layout.signal_of(equation.terms.columns)
+        factor = np.where(source >= 0, stretch, 1.0)[:, None]
+        gains = _STRANGE_GAIN * equation.coefficients[:, None] * (source[:, None] == np.array(strange, int))
+        stretched.append(replace(equation, spread=factor * equation.spread, shared=np.c_[factor * equation.shared, gains]))
+    return stretched
+
+
+class _Likelihood:
+    """One output's record as a linear regression with white noise of variance 1, near its fit under a prior."""
+
+    def __init__(self, data: Regression, prior: Equation, shows_the_plant: bool) -> None:
+        size, self.count, self.fit = len(prior.coefficients), data.count, prior
+        self.rows = np.zeros((size + 1, size + 1))
+        if data.count < _LEAST_SAMPLES:
+            return
+        # A flat log gets no say in the dynamics, which it would pull towards its controller's inverse.
+        is_free = shows_the_plant | (prior.terms.columns == 0)
+        self.fit = fit_equation(data, replace(prior, spread=triangular(prior.root.T).T * is_free[:, None]))
+        rows = regression_rows(data, self.fit)
+        rows[:, -1] -= rows[:, :-1] @ (self.fit.coefficients * ~is_free)
+        rows[:, :-1] *= is_free
+        self.rows = triangular(rows) / np.sqrt(self.fit.variance)
+
+
+def _posterior(priors: Sequence[Equation], found: Departures, likelihoods: Sequence[_Likelihood]) -> list[Equation]:
+    posterior = []
+    for output, (prior, likelihood) in enumerate(zip(priors, likelihoods, strict=True)):
+        Z, y, S = likelihood.rows[:, :-1], likelihood.rows[:, -1], prior.spread
+        mean = prior.coefficients + S @ (S.T @ found.pulls[output][0]) + prior.shared @ found.shared[0]
+        spread = S @ inverse_root(np.eye(S.shape[1]) + gram(Z @ S))
+        # Where the record pins θ down, x makes up for a change of δ.
+        made_up = S @ ((found.regressors[output][0] @ S).T @ found.effects[output][0])
+        shared = (prior.shared - made_up) @ found.shared_spread[0]
+
+        fit, count = likelihood.fit, max(likelihood.count, _LEAST_SAMPLES)
+        determined = np.sum((Z @ np.c_[spread, shared]) ** 2) + bool(prior.terms.poles)  # and about one noise ratio
+        error_variance = np.sum((y - Z @ mean) ** 2) * fit.variance / count + LEAST_VARIANCE
+        score = -0.5 * count * np.log(error_variance) - price(determined, count)
+        posterior.append(Equation(prior.terms, mean, spread, fit.ratios, fit.variance, score, shared))
+    return posterior
