@@ -9,15 +9,8 @@ from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import html_card
 from fedctrl.data import Dataset, as_dataset, longest_run, runs_of, suggested_dt
 from fedctrl.federation import FederatedPredictor, Peers, units_of
-from fedctrl.prediction import (
-    Predictor,
-    dead_times,
-    horizon_for,
-    longest_dead_time,
-    rise_of,
-    scaled_coefficients,
-    step_responses,
-)
+from fedctrl.identification import step_responses
+from fedctrl.prediction import Predictor, dead_times, horizon_for, longest_dead_time, rise_of, scaled_coefficients
 
 _SAMPLES, _PEERS = 20_000, 8  # more would not change the advice
 

@@ -2,14 +2,12 @@
 
 from fedctrl.federation._assemble import assemble
 from fedctrl.federation._average import average
-from fedctrl.federation._federated_predictor import FederatedPredictor
-from fedctrl.federation._fleet import Fleet, checked_noise, peers_of
+from fedctrl.federation._federated_predictor import FederatedPredictor, SurveyedFleet
+from fedctrl.federation._fleet import Fleet, Prior, checked_noise, peers_of
 from fedctrl.federation._gather import Peers, Unit, label, summarize, units_of
-from fedctrl.federation._prior import Prior
 from fedctrl.federation._reading import file_identity, files_in, read_each, read_fleet
-from fedctrl.federation._surveyed import SurveyedFleet
 from fedctrl.federation._unit_fits import UnitFits
-from fedctrl.federation._weighting import Weighting, resolve
+from fedctrl.federation._weighting import Weighting, resolve, weigh
 
 __all__ = [
     "FederatedPredictor",
@@ -32,4 +30,5 @@ __all__ = [
     "resolve",
     "summarize",
     "units_of",
+    "weigh",
 ]

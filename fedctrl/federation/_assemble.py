@@ -7,11 +7,12 @@ from itertools import chain
 
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.signals import Signals
-from fedctrl.data import Dataset, Summary, aligned, checked_lengths, longest_run, runs_as, with_runs
+from fedctrl.data import Dataset, Summary, checked_lengths, longest_run, runs_as, with_runs
 from fedctrl.federation import _average
 from fedctrl.federation._fleet import Fleet
-from fedctrl.federation._gather import Peers, Unit, label, summarize, units_of
+from fedctrl.federation._gather import Overlaps, Peers, Unit, aligned_summaries, label, units_of
 from fedctrl.federation._weighting import Weighting
+from fedctrl.identification import Gains
 from fedctrl.prediction import resolve_window, samples_needed
 
 
@@ -23,6 +24,7 @@ def assemble(
     fusion: str | _average.Fusion,
     affine: bool | None = None,
     feedthrough: bool | None = None,
+    gains: Gains | None = None,
     *,
     rule: Weighting | None = None,
 ) -> Fleet:
@@ -33,7 +35,7 @@ def assemble(
             raise DataError("A fusion of your own needs the peers' samples, and a Summary has none. Pass Datasets.")
         is_one_experiment = not any(_average.why_not(target, peer) for peer in records[1:])
         seen_as = "average" if is_one_experiment else "pool"
-        fleet = assemble(target, records[1:], t_ini, horizon, seen_as, affine, feedthrough)
+        fleet = assemble(target, records[1:], t_ini, horizon, seen_as, affine, feedthrough, gains)
         fleet._records, fleet._fusion_function = records, fusion
         return fleet
     if fusion not in ("auto", "average", "pool"):
@@ -48,14 +50,13 @@ def assemble(
     if fusion != "pool":
         twins, units = _same_experiment(target, units, required=fusion == "average")
         if twins is not None:
-            fleet = Fleet(target, twins, t_ini, horizon, "average", affine, feedthrough)
+            fleet = Fleet(target, twins, t_ini, horizon, "average", affine, feedthrough, gains)
             if fusion == "average" or (twins and _can_average(fleet) and (rule is None or rule.may_average(fleet))):
                 return fleet
-    summaries = [
-        aligned(summary, target.signals, t_ini, horizon, label(number, summary))
-        for number, summary in enumerate(summarize(units, t_ini, horizon), 1)
-    ]
-    return Fleet(target, summaries, t_ini, horizon, "pool", affine, feedthrough)
+    overlaps = Overlaps()
+    overlaps.note(target)
+    summaries = aligned_summaries(overlaps.noting(units), target.signals, t_ini, horizon)
+    return Fleet(target, summaries, t_ini, horizon, "pool", affine, feedthrough, gains, overlaps.unseen(0))
 
 
 def require_comparable(target: Dataset, t_ini: int) -> None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -15,17 +15,22 @@ from fedctrl.base.signals import described
 from fedctrl.data import (
     Dataset,
     as_dataset,
+    checked_lengths,
+    runs_of,
 )
-from fedctrl.federation._assemble import assemble
+from fedctrl.federation._assemble import aligned_records, assemble, require_comparable, window_for
 from fedctrl.federation._average import Fusion, name_of
 from fedctrl.federation._fleet import Fleet
 from fedctrl.federation._fusion import fused
-from fedctrl.federation._gather import Peers
+from fedctrl.federation._gather import Overlaps, Peers, Unit, aligned_summaries
+from fedctrl.federation._survey import Survey
 from fedctrl.federation._weighting import Weighting, resolve, weigh
+from fedctrl.identification import KnownGains, checked_gains
 from fedctrl.prediction import (
     FittedPredictor,
     fit_document,
     fit_from_document,
+    has_direct_term,
 )
 from fedctrl.saving import Document, register
 
@@ -33,6 +38,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PEERS_DRAWN = 40
+_VOTERS = 9  # on a direct term
 
 
 class FederatedPredictor(FittedPredictor):
@@ -44,7 +50,7 @@ class FederatedPredictor(FittedPredictor):
         The unit to be controlled. Under pooling, t_ini + 2 samples are enough.
     peers : iterable of Dataset or Summary
         The other units; a generator will do. A list in it holds the runs of one unit.
-    t_ini, horizon, affine, feedthrough
+    t_ini, horizon, affine, feedthrough, gains
         As for :class:`HankelPredictor`.
     weighting : str or Weighting
         ``"auto"`` (the same as ``"validated"``), ``"exponential"``, ``"uniform"``, ``"noise-aware"``,
@@ -67,24 +73,30 @@ class FederatedPredictor(FittedPredictor):
         affine: bool | Literal["auto"] = "auto",
         *,
         feedthrough: bool | Literal["auto"] = "auto",
+        gains: KnownGains | None = None,
     ) -> None:
         target = as_dataset(target)
         rule, rule_name = resolve(weighting)
         switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
         with one_blas_thread():
-            fleet = assemble(target, peers, t_ini, horizon, fusion, *switches, rule=rule)
+            fleet = assemble(
+                target, peers, t_ini, horizon, fusion, *switches, checked_gains(gains, target.signals), rule=rule
+            )
             self._federate(fleet, rule, rule_name)
 
     def _federate(self, fleet: Fleet, rule: Weighting, rule_name: str) -> None:
         self._target, self._fusion, self._units = fleet.target, fleet.fusion, fleet.names
         if fleet._fusion_function:
             self._fusion = name_of(fleet._fusion_function)
-        self._weights, prior = weigh(rule, rule_name, fleet)
-        FittedPredictor.__init__(self, fused(fleet, self._weights, prior))
+        fit, self._weights = fused(fleet, *weigh(rule, rule_name, fleet))
+        FittedPredictor.__init__(self, fit)
 
     @property
     def weights(self) -> Array:
-        """α, the target first: at least 0, and summing to 1. Under pooling, each of a unit's windows has it."""
+        """α, the target first: at least 0, and summing to 1.
+
+        Under pooling, it is the rule's weight times the unit's likeness, which is 0 for a stranger.
+        """
         return self._weights
 
     @property
@@ -120,11 +132,57 @@ class FederatedPredictor(FittedPredictor):
         return described(self, f"t_ini={self.t_ini}, horizon={self.horizon}, {used}")
 
 
-def predictor_of(fleet: Fleet, rule: Weighting, rule_name: str) -> FederatedPredictor:
-    """The predictor of a fleet that is assembled already."""
-    predictor = FederatedPredictor.__new__(FederatedPredictor)
-    predictor._federate(fleet, rule, rule_name)
-    return predictor
+class SurveyedFleet:
+    """The units of a fleet, each fitted once. Each can then be the target, with all the others as its peers.
+
+    The units are pooled, and must have the signals of the first, which is a Dataset. The other arguments are those of
+    :class:`FederatedPredictor`.
+    """
+
+    @one_blas_thread()
+    def __init__(
+        self,
+        units: Sequence[Unit],
+        t_ini: int | Literal["auto"] = 6,
+        horizon: int | Literal["auto"] = 12,
+        weighting: str | Weighting = "auto",
+        affine: bool | Literal["auto"] = "auto",
+        *,
+        feedthrough: bool | Literal["auto"] = "auto",
+        gains: KnownGains | None = None,
+    ) -> None:
+        self._rule, self._rule_name = resolve(weighting)
+        self._switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
+        signals = units[0].signals
+        self._gains, self._overlaps = checked_gains(gains, signals), Overlaps()
+        self._units = list(self._overlaps.noting(aligned_records(signals, units)))
+        self.t_ini, self.horizon = checked_lengths(*window_for(self._units, t_ini, horizon), signals.width)
+        self._summaries = aligned_summaries(self._units, signals, self.t_ini, self.horizon, first=0)
+        has_constant, has_direct = self._switches
+        if has_direct is None and self._records_show_direct_term():
+            has_direct = True
+        self._survey = Survey(self._summaries, self.t_ini, self.horizon, has_constant, has_direct, self._gains)
+        self._survey.fits, self._survey.variation  # noqa: B018  (now, so that copies in workers do not each repeat it)
+
+    @one_blas_thread()
+    def predictor(self, unit: int) -> FederatedPredictor:
+        """That of the unit with this index, which must be a Dataset."""
+        target = self._units[unit]
+        assert isinstance(target, Dataset)
+        require_comparable(target, self.t_ini)
+        peers = self._summaries[:unit] + self._summaries[unit + 1 :]
+        places = np.r_[unit, :unit, unit + 1 : len(self._units)]
+        known = self._gains, self._overlaps.unseen(unit), (self._survey, places)
+        fleet = Fleet(target, peers, self.t_ini, self.horizon, "pool", *self._switches, *known)
+        predictor = FederatedPredictor.__new__(FederatedPredictor)
+        predictor._federate(fleet, self._rule, self._rule_name)
+        return predictor
+
+    def _records_show_direct_term(self) -> bool:
+        """Samples show it in cases where summaries cannot."""
+        records = [unit for unit in self._units if isinstance(unit, Dataset)]
+        voters = records[:: 1 + len(records) // _VOTERS]
+        return sum(has_direct_term(runs_of(data), data.signals, self.t_ini) for data in voters) > len(voters) / 2
 
 
 def _document(predictor: FederatedPredictor) -> Document:

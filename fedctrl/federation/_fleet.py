@@ -1,8 +1,10 @@
-"""A fleet as a weighting rule sees it."""
+"""A fleet as a weighting rule sees it, and the prior that it gives the target."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -10,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fedctrl.base.checks import Array, deviations, frozen
+from fedctrl.base.checks import Array, deviations, frozen, per_signal
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.linalg import gram, square_root, triangular
 from fedctrl.data import (
@@ -24,11 +26,60 @@ from fedctrl.data import (
     summary_as_logged,
     window_factor,
 )
-from fedctrl.federation._arx import arx_slopes, prediction_distances, residual_squares
-from fedctrl.federation._prior import Prior
 from fedctrl.federation._survey import Survey
-from fedctrl.federation._unit_fits import UnitFits, with_target
-from fedctrl.prediction import Borrower, Equation, Examined, Form, noise_levels, shortcoming
+from fedctrl.federation._unit_fits import UnitFits, arx_slopes, prediction_distances, residual_squares, with_target
+from fedctrl.identification import Belief, Equation, Form, Gains, own_moments, population_of
+from fedctrl.prediction import Evidence, Examined, noise_levels, shortcoming
+
+
+class Prior:
+    """Weights, together with what the peers say of the target's coefficients. A rule may return one under pooling.
+
+    Plain weights are turned into a prior by :meth:`Fleet.prior`. Return one yourself to change or replace that. The
+    predictor is then the posterior, given the target's record. ``np.asarray`` of a Prior gives its weights.
+
+    Parameters
+    ----------
+    weights : array
+        One per unit, as :meth:`Weighting.weights` describes. They serve the regularisers and the reports.
+        If all the peers' are 0, the target is fitted alone.
+    means, covariances : list of arrays
+        For each output, the Gaussian distribution of the coefficients that :attr:`Fleet.fits` lists.
+    shared : list of arrays, optional
+        For each output a matrix C, terms × any. The covariance between two outputs' coefficients is C₁ C₂ᵀ.
+    log_odds : float
+        By default the prior is taken as it is. With a finite number, the target may also be a stranger to it, or do
+        better alone, and its record decides. 0 gives those cases their usual odds, and more makes them less likely.
+    """
+
+    def __init__(
+        self,
+        weights: ArrayLike,
+        means: Sequence[ArrayLike],
+        covariances: Sequence[ArrayLike],
+        *,
+        shared: Sequence[ArrayLike] | None = None,
+        log_odds: float = np.inf,
+    ) -> None:
+        self.weights = frozen(np.array(weights, dtype=float))
+        self.means = tuple(frozen(np.array(mean, dtype=float)) for mean in means)
+        self.covariances = tuple(frozen(np.array(covariance, dtype=float)) for covariance in covariances)
+        parts = [np.zeros((mean.size, 0)) for mean in self.means] if shared is None else shared
+        self.shared = tuple(frozen(np.array(part, dtype=float)) for part in parts)
+        self.log_odds = float(log_odds)
+        self._belief: tuple[Survey, Belief] | None = None
+
+    def with_weights(self, weights: ArrayLike) -> Prior:
+        """The same prior, with other weights for the regularisers and the reports."""
+        changed = copy(self)
+        changed.weights = frozen(np.array(weights, dtype=float))
+        return changed
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.array(self.weights, dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"Prior({len(self.weights)} units, {[mean.size for mean in self.means]} terms)"
 
 
 class Fleet:
@@ -47,6 +98,8 @@ class Fleet:
     """Samples of history."""
     horizon: int
     """Samples predicted."""
+    scheduled: bool = False
+    """Whether the weights are for a :class:`ScheduledPredictor`. A :class:`Prior` then counts by its weights alone."""
 
     def __init__(
         self,
@@ -57,9 +110,14 @@ class Fleet:
         fusion: str,
         affine: bool | None = None,
         feedthrough: bool | None = None,
+        gains: Gains | None = None,
+        unseen: Array | None = None,
         surveyed: tuple[Survey, Array] | None = None,
     ) -> None:
-        """`surveyed` is a survey that holds these units already, and their places in it."""
+        """`unseen` is the share of each peer's samples that are in no other record.
+
+        `surveyed` is a survey that holds these units already, and their places in it.
+        """
         self.target, self.t_ini, self.horizon, self.fusion = target, t_ini, horizon, fusion
         self.names = (target.name or "target", *(peer.name or f"peer {i}" for i, peer in enumerate(peers, 1)))
         self._signals, self._affine, self._feedthrough = target.signals, affine, feedthrough
@@ -68,7 +126,7 @@ class Fleet:
         self._places: Array = surveyed[1] if surveyed else np.arange(len(self._units))
         self._records = [unit for unit in self._units if isinstance(unit, Dataset)]
         self._fusion_function: Callable[..., Any] | None = None
-        self._last_fit: tuple[Prior, list[Equation], list[Equation]] | None = None
+        self._gains, self._unseen = gains, np.ones(len(peers)) if unseen is None else unseen
 
     def __len__(self) -> int:
         return len(self._units)
@@ -162,11 +220,45 @@ class Fleet:
     @cached_property
     def fits(self) -> tuple[UnitFits, ...]:
         """For each output, every unit's own fit. They are what a :class:`Prior` is made from."""
-        survey, count = self._survey, np.array([self._borrower.count])
+        survey, evidence = self._survey, self._evidence
+        count = np.array([evidence.data.count * evidence.shows_the_plant])
+        own = [own_moments(evidence.data, typical) * evidence.shows_the_plant for typical in survey.typical]
         return tuple(
-            with_target(peers, self._places[1:], survey.fitted(output, self._borrower.moments(output)[None], count))
+            with_target(peers, self._places[1:], survey.fitted(output, own[output][None], count))
             for output, peers in enumerate(survey.fits)
         )
+
+    def prior(self, weights: ArrayLike | None = None) -> Prior:
+        """What the peers say of the target: see :doc:`/concepts/federation`. This is what becomes of plain weights.
+
+        Each peer's likelihood is raised to its weight over the greatest weight; by default, to 1. The prior's own
+        weights are those times each peer's likeness, which is 0 for a stranger.
+        """
+        given = np.ones(len(self)) if weights is None else per_signal(weights, "weights", len(self))
+        if given.min() < 0 or not given.any():
+            raise ArgumentError("weights must be at least 0, and not all 0.")
+        survey, peers = self._survey, self._places[1:]
+        powers = (
+            given[1:] / given.max() * self._unseen * np.all([fits.samples[peers] >= 2 for fits in survey.fits], axis=0)
+        )
+        belief, say = self._kind_of(powers, survey.typical)
+        # The typical unit may be of another kind than the target, whose own is then among the strangers.
+        others = powers * (say == 0)
+        if others.any() and self._evidence.verdict(belief).likeness < 0.5:
+            rivals = (belief, say), self._kind_of(others, self._nearest_to_the_target(others))
+            belief, say = max(
+                rivals, key=lambda kind: self._evidence.verdict(kind[0]).log_evidence + np.log(kind[1].sum() + 1e-300)
+            )
+        if self.stands_alone and say.any():
+            say = say * self._evidence.verdict(belief).likeness
+
+        means, shared = [each.coefficients for each in belief.equations], [each.shared for each in belief.equations]
+        reported = np.append(given[0] / given.max() if say.any() else 1.0, say)
+        prior = Prior(
+            reported, means, [gram(each.root.T) for each in belief.equations], shared=shared, log_odds=belief.log_odds
+        )
+        prior._belief = survey, belief
+        return prior
 
     def support(self, prior: Prior) -> float:
         """How far the target's record bears this prior out, against fitting the record with none.
@@ -174,15 +266,59 @@ class Fleet:
         It is a difference of log-likelihoods, each charged for the coefficients that the record had to determine.
         Near 0 or above, the two agree. Far below 0, the target is not like the prior.
         """
-        return self._borrower.support(self._fitted_under(prior)[1])
+        return self._evidence.lead(self._belief_of(prior))
 
-    def _fitted_under(self, prior: Prior) -> tuple[list[Equation], list[Equation]]:
-        """Each output's equation before and after the target's record."""
-        if self._last_fit is None or self._last_fit[0] is not prior:
-            _check_shapes(prior, self.fits)
-            priors = self._borrower.priors(prior.means, [square_root(matrix).T for matrix in prior.covariances])
-            self._last_fit = prior, priors, self._borrower.posteriors(priors)
-        return self._last_fit[1:]
+    def reliance(self, prior: Prior) -> float:
+        """The share of the target's fit that would rest on this prior. At 0, the target would be fitted alone."""
+        return self._evidence.reliance(self._belief_of(prior)) if prior.weights[1:].any() else 0.0
+
+    def worth(self, prior: Prior) -> float:
+        """How many samples of the target would tell as much as this prior."""
+        return self._belief_of(prior).worth
+
+    def _kind_of(self, powers: Array, start: Sequence[Equation]) -> tuple[Belief, Array]:
+        """The belief that the target is of the kind around the equations `start`; and each peer's say in it."""
+        survey, say = self._survey, np.zeros(len(powers))
+        if not powers.any():
+            return Belief(tuple(start), np.inf, 1.0), say
+        order = np.argsort(survey.liveliness[self._places[1:]], kind="stable")
+        places = self._places[1:][order]
+        population = population_of(
+            start, survey.variation, lambda peers: survey.likelihoods(places[peers]), powers[order]
+        )
+        say[order] = powers[order] * population.likeness
+        # Less than one whole peer is a weaker reason to believe. A target that cannot stand alone has no better one.
+        log_odds = np.log(np.clip(say.sum(), 1e-300, 1.0)) if self.stands_alone else 0.0
+        return self._believing(population.equations, float(log_odds)), say
+
+    def _nearest_to_the_target(self, powers: Array) -> list[Equation]:
+        """The equations of the peer, among those with any power, that predicts the target's record best."""
+        peers = 1 + np.flatnonzero(powers)
+        log_errors = np.sum([np.log(fits.squared_errors(0, fits.coefficients[peers])) for fits in self.fits], axis=0)
+        nearest = peers[log_errors.argmin()]
+        return [
+            replace(each, coefficients=fits.coefficients[nearest])
+            for each, fits in zip(self._survey.typical, self.fits, strict=True)
+        ]
+
+    def _belief_of(self, prior: Prior) -> Belief:
+        if prior._belief is None or prior._belief[0] is not self._survey:
+            parts = zip(
+                self._survey.typical, prior.means, _own_spreads(prior, self._survey.fits), prior.shared, strict=True
+            )
+            equations = [
+                replace(each, coefficients=mean, spread=own, shared=shared) for each, mean, own, shared in parts
+            ]
+            prior._belief = self._survey, self._believing(equations, prior.log_odds)
+        return prior._belief[1]
+
+    def _believing(self, equations: Sequence[Equation], log_odds: float) -> Belief:
+        """A sample's worth is judged on records like the typical ones, for the output that is least known."""
+        vagueness = [
+            np.sum(each.root * (per_sample @ each.root)) / (len(per_sample) * each.variance)
+            for each, per_sample in zip(equations, self._survey.per_sample, strict=True)
+        ]
+        return Belief(tuple(equations), log_odds, float(np.clip(1 / (max(vagueness) + 1e-300), 1e-3, self._rows.sum())))
 
     # --- What those rest on, in scaled signals
 
@@ -194,22 +330,22 @@ class Fleet:
 
     @cached_property
     def _record(self) -> Examined:
-        return Examined(runs_of(self.target), self._signals, self.t_ini)
+        return Examined(runs_of(self.target), self._signals, self.t_ini, gains=self._gains)
 
     @cached_property
     def _survey(self) -> Survey:
         if self._given_survey:
             return self._given_survey
         units = self._units if self.fusion == "average" else [self._own, *self._units[1:]]
-        return Survey(units, self.t_ini, self.horizon, self._affine, self._feedthrough, self._record)
+        return Survey(units, self.t_ini, self.horizon, self._affine, self._feedthrough, self._gains, self._record)
 
     @cached_property
     def _form(self) -> Form:
         return self._record.form(bool(self._centred[0]), self._survey.feedthrough, self._survey.scale)
 
     @cached_property
-    def _borrower(self) -> Borrower:
-        return Borrower(self._record, self._form, self._survey.shared)
+    def _evidence(self) -> Evidence:
+        return Evidence(self._record, self._form, self.stands_alone)
 
     def _summary(self, unit: int) -> Summary:
         return self._survey.summary(self._places[unit]) if unit else self._own
@@ -238,19 +374,26 @@ class Fleet:
         return arx_slopes(self._arx_moments, self._rows, self._signals.n_y)
 
 
-def _check_shapes(prior: Prior, fits: Sequence[UnitFits]) -> None:
+def _own_spreads(prior: Prior, fits: Sequence[UnitFits]) -> list[Array]:
+    """For each output, a root of the part of a user's covariance that is not shared. The prior is checked first."""
     sizes = [len(found.terms) for found in fits]
-    shapes = [part.shape for part in (*prior.means, *prior.covariances)]
-    if shapes != [(size,) for size in sizes] + [(size, size) for size in sizes]:
+    shapes = [part.shape for part in (*prior.means, *prior.covariances, *prior.shared)]
+    columns = prior.shared[0].shape[1:] if prior.shared else ()
+    if shapes != [(n,) for n in sizes] + [(n, n) for n in sizes] + [(n, *columns) for n in sizes] or len(columns) != 1:
         raise ArgumentError(
             f"A Prior needs one mean and one covariance per output, for the {sizes} terms of fleet.fits, and has "
             f"the shapes {shapes}."
         )
-    for mean, covariance in zip(prior.means, prior.covariances, strict=True):
-        is_finite = np.isfinite(mean).all() and np.isfinite(covariance).all()
-        rounding = 1e-8 * np.abs(covariance).max()
-        if not is_finite or not np.allclose(covariance, gram(square_root(covariance)), rtol=0, atol=rounding):
-            raise ArgumentError("A Prior needs finite means, and covariances that are symmetric and not negative.")
+    spreads = []
+    for mean, covariance, shared in zip(prior.means, prior.covariances, prior.shared, strict=True):
+        own, rounding = covariance - shared @ shared.T, 1e-8 * np.abs(covariance).max()
+        is_finite = np.isfinite(mean).all() and np.isfinite(own).all() and not np.isnan(prior.log_odds)
+        if not is_finite or not np.allclose(own, gram(square_root(own)), rtol=0, atol=rounding):
+            raise ArgumentError(
+                "A Prior needs finite means, and covariances that are symmetric and, less their shared part, not negative."
+            )
+        spreads.append(square_root(own).T)
+    return spreads
 
 
 def peers_of(fleet: Fleet) -> list[Dataset | Summary]:

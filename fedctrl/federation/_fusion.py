@@ -1,91 +1,72 @@
-"""From a fleet and its weights to the target's fit."""
+"""From a fleet and its weights to the target's fit, and to its Hankel matrix.
+
+Under pooling, each unit with an operating point is centred on its own, and only the target's is kept.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fedctrl.base.checks import Array
-from fedctrl.base.errors import DataError, warn
-from fedctrl.base.findings import Finding
-from fedctrl.data import Dataset, runs_of
-from fedctrl.federation import _average, _pool
-from fedctrl.federation._fleet import Fleet
-from fedctrl.federation._prior import Prior
-from fedctrl.prediction import Fit, dead_outputs, fit_alone, flat_log, lack_of_excitation, pooled_least_squares
+from fedctrl.base.checks import Array, frozen
+from fedctrl.base.errors import DataError
+from fedctrl.base.linalg import triangular, triangulars
+from fedctrl.base.parallel import batches
+from fedctrl.data import Dataset, runs_of, window_count, window_factor, window_mean
+from fedctrl.federation import _average
+from fedctrl.federation._fleet import Fleet, Prior
+from fedctrl.identification import OneStep, forecast
+from fedctrl.prediction import Behaviour, Fit, Remembered, fit_alone, flat_log, lack_of_excitation, warn_of
 
 _JUDGED = 200  # of the units with the most weight
 _ENOUGH_WITNESSES = 3  # peers
-_UNLIKE = -20.0  # in `Fleet.support`
+_MOST_SURVEYED = 24  # peers in the Hankel matrix of a target of a surveyed fleet
 
 
-def fused(fleet: Fleet, weights: Array, prior: Prior | None) -> Fit:
+def fused(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Fit, Array]:
+    """The fit, and the weights that the units have in it."""
     if fleet._fusion_function:
-        return _fitted_to(_average.fused_record(fleet._fusion_function, fleet._records, weights), fleet)
-    if not weights[1:].any():
-        return fit_alone(fleet.target, fleet.t_ini, fleet.horizon, fleet._affine, fleet._feedthrough)
-    if fleet.fusion == "average":
-        return _fitted_to(_average.average(fleet._records, weights), fleet)
-    return _pooled(fleet, weights, prior)
+        return _fitted_to(_average.fused_record(fleet._fusion_function, fleet._records, weights), fleet), weights
+    if weights[1:].any() and fleet.fusion == "average":
+        return _fitted_to(_average.average(fleet._records, weights), fleet), weights
+    if weights[1:].any() and prior is None:
+        prior = fleet.prior(weights)
+        weights = frozen(prior.weights / prior.weights.sum())
+    if prior is None or not weights[1:].any():
+        return _alone(fleet.target, fleet), weights
+    return _pooled(fleet, weights, prior), weights
+
+
+def _alone(record: Dataset, fleet: Fleet) -> Fit:
+    return fit_alone(record, fleet.t_ini, fleet.horizon, fleet._affine, fleet._feedthrough, fleet._gains)
 
 
 def _fitted_to(record: Dataset, fleet: Fleet) -> Fit:
-    fit = fit_alone(record, fleet.t_ini, fleet.horizon, fleet._affine, fleet._feedthrough)
+    fit = _alone(record, fleet)
     return replace(fit, memory=fit.memory.with_context(runs_of(fleet.target)[-1], fleet.t_ini))
 
 
-def _pooled(fleet: Fleet, weights: Array, prior: Prior | None) -> Fit:
+def _pooled(fleet: Fleet, weights: Array, prior: Prior) -> Fit:
     _require_enough(fleet, weights)
-    record, form = fleet._record, fleet._form
-    if prior is None:
-        relative = weights / weights.max()  # the most trusted unit's samples count in full
-        one_step, memory = pooled_least_squares(record, form, _pool.pool_steps(fleet, relative), relative @ fleet._rows)
-    else:
-        before, after = fleet._fitted_under(prior)
-        worth = weights[1:] @ fleet._rows[1:] / max(weights[0], weights[1:].max())
-        one_step, memory = fleet._borrower.one_step(after), fleet._borrower.memory(before, after, max(worth, 1.0))
-
-    doubts = _doubts(fleet, weights, prior)
-    if len(record.repair.outliers):
-        warn(record.repair.report(record.signals))
-    for doubt in doubts:
-        warn(doubt.message)
-    behaviour = _pool.pool_windows(fleet, weights, one_step)
-    return Fit(fleet.target, fleet.t_ini, fleet.horizon, form, one_step, behaviour, memory, doubts)
-
-
-def _doubts(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Finding, ...]:
-    """Those of a target that cannot check its peers, or finds them unlike itself and has nothing else to go by."""
-    if dead := dead_outputs(fleet._record):
-        return (dead,)
-    if fleet.stands_alone:
-        return ()
-    signals, idle_inputs = fleet.target.signals, fleet._record.idle_inputs
-    if idle_inputs.any():
+    record, belief = fleet._record, fleet._belief_of(prior)
+    outputs, one_step, doubts = fleet._evidence.learnt(belief)
+    if record.idle_inputs.any():
         is_flat = fleet._survey.is_flat[fleet._places[1:]]
-        shows_the_plant = weights[1:] * ~is_flat
         # Among many flat logs, one or two that pass for more are likely faulty loops, and nothing can check them.
-        too_few = np.count_nonzero(shows_the_plant) < np.clip(is_flat.sum(), 1, _ENOUGH_WITNESSES)
-        if too_few or (prior is None and shows_the_plant.sum() < 0.5):
-            return (flat_log(signals, idle_inputs),)
-        message = (
-            "The target's log was taken under feedback at one set point, and shows nothing of the plant. Its model "
-            "is that of its peers. Move its set point a few times, to check that it is like them."
-        )
-        return (Finding("flat target", message),)
+        if np.count_nonzero(weights[1:] * ~is_flat) < np.clip(is_flat.sum(), 1, _ENOUGH_WITNESSES):
+            doubts = (flat_log(record.signals, record.idle_inputs),)
+    warn_of(record, doubts)
 
-    spare = fleet._rows[0] - len(fleet._survey.layout.regressors) - fleet._centred[0]
-    if prior is not None and spare <= 0:
-        message = (
-            f"The target's {len(fleet.target)} samples are too few to show whether its peers are like it, so they are "
-            f"largely taken on trust. Log {len(fleet.target) + 5 - int(spare)} or more, or lower t_ini."
-        )
-        return (Finding("peers on trust", message),)
-    if prior is not None and fleet.support(prior) < _UNLIKE:
-        message = "The target's record is too poor to stand alone, and no peer resembles it. Log more."
-        return (Finding("unlike its peers", message),)
-    return ()
+    if fleet._evidence.shows_the_plant:
+        memory = Remembered.of(record.logged, belief).bounded(outputs, fleet.t_ini)
+    else:
+        memory = Remembered.of([], belief).with_context(record.logged[-1], fleet.t_ini)
+    behaviour = _pooled_windows(fleet, weights, one_step)
+    return Fit(
+        fleet.target, fleet.t_ini, fleet.horizon, fleet._form, one_step, behaviour, memory, doubts, gains=fleet._gains
+    )
 
 
 def _require_enough(fleet: Fleet, weights: Array) -> None:
@@ -100,5 +81,52 @@ def _require_enough(fleet: Fleet, weights: Array) -> None:
             f"and at least {needed} are needed. Log more samples, add peers, or lower t_ini."
         )
     deviations = np.vstack([fleet._step(unit)[1:, 1:] for unit in used])
-    if reason := lack_of_excitation(deviations, fleet.target.signals, fleet.t_ini + 1):
+    if reason := lack_of_excitation(deviations, fleet.target.signals, fleet.t_ini + 1, inputs_only=True):
         raise DataError(f"Not even the fleet's records together will do. {reason}")
+
+
+def _pooled_windows(fleet: Fleet, weights: Array, model: OneStep) -> Behaviour:
+    """The Hankel matrix [√α_0 H_0, √α_1 H_1, …], scaled to count as many columns as the target's, as λ_g expects."""
+    counts = np.zeros(len(fleet))
+    if fleet._given_survey:
+        weights = _thinned(weights)
+
+    def window(unit: int) -> Array:
+        R = window_factor(fleet._summary(unit))
+        counts[unit] = window_count(R)
+        return R
+
+    pooled = _stack(fleet, weights, window)
+    depth, own = fleet.t_ini + fleet.horizon, fleet._form.scaled(window_factor(fleet._own))
+    count = max(float(window_count(own)), depth * fleet.target.signals.n_drivers)
+    pooled = fleet._form.scaled(pooled) * np.sqrt(count / max(float(weights @ counts), 1e-300))
+    if fleet._form.affine:
+        mean = window_mean(own) if window_count(own) >= depth else _mean_window(fleet, model)
+        pooled = triangular(np.vstack([np.sqrt(count) * np.r_[1.0, mean], pooled]))
+    return Behaviour(pooled, False)
+
+
+def _thinned(weights: Array) -> Array:
+    """A few peers, evenly chosen, in place of all, so that a target's cost does not grow with a surveyed fleet."""
+    peers = 1 + np.flatnonzero(weights[1:])
+    kept = peers[np.argsort(-weights[peers], kind="stable")][:: 1 + len(peers) // _MOST_SURVEYED]
+    thinned = np.zeros(len(weights))
+    thinned[0], thinned[kept] = weights[0], weights[kept] * weights[1:].sum() / weights[kept].sum()
+    return thinned
+
+
+def _stack(fleet: Fleet, weights: Array, factor_of: Callable[[int], Array]) -> Array:
+    """One factor for the weighted, centred factors of all units."""
+    pooled: list[Array] = []
+    for units in batches(np.flatnonzero(weights).tolist(), 16):
+        rows = [np.sqrt(weights[unit]) * factor_of(unit)[int(fleet._centred[unit]) :] for unit in units]
+        pooled = list(triangulars(np.vstack(pooled + rows)[None]))
+    return pooled[0]
+
+
+def _mean_window(fleet: Fleet, model: OneStep) -> Array:
+    """A typical window of a target that has too few of its own: its mean history, continued by the predictor."""
+    history = window_mean(fleet._step(0)).reshape(fleet.t_ini + 1, -1)
+    window = np.vstack([history, np.tile(history[-1], (fleet.horizon - 1, 1))])
+    window[fleet.t_ini :, fleet.target.signals.n_drivers :] = forecast(model.theta, window[None], fleet.t_ini)[0]
+    return window.ravel()

@@ -10,13 +10,20 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, triangular
 from fedctrl.data import Dataset, Summary, factors, runs_of, step_factor, window_count, window_factor
-from fedctrl.federation._typical import typical_units
-from fedctrl.federation._unit_fits import UnitFits, own_fits
+from fedctrl.federation._unit_fits import BATCH_VALUES, UnitFits, arx_slopes, own_fits, residual_squares
+from fedctrl.identification import (
+    Equation,
+    Form,
+    Gains,
+    Layout,
+    Variation,
+    WindowRegression,
+    regression_rows,
+    typical_equations,
+    variation_of,
+)
 from fedctrl.prediction import (
     Examined,
-    Form,
-    Layout,
-    SharedEquations,
     factor_shows_direct_term,
     inputs_without_excitation,
     shortened,
@@ -24,9 +31,13 @@ from fedctrl.prediction import (
     spreads,
 )
 
-_BATCH_VALUES = 100_000  # of the units that are worked on together
 _VOTERS = 15  # on a direct term
 _CANDIDATES = 32  # for the typical unit
+_ENOUGH = 1_000  # samples, in the typical units together
+_FEWEST_PER_TERM = 10  # samples, to reach which even unlike units are taken
+_SAME_NOISE = 0.5  # a difference in the logarithm of the variance
+_LEAST_MOVE = 1.0  # the sum of a driver's squares, in the fleet's standard deviations
+_LEAST_NOISE = 1e-12  # a variance, in the fleet's scale
 
 
 class Survey:
@@ -42,6 +53,7 @@ class Survey:
         horizon: int,
         affine: bool | None,
         feedthrough: bool | None,
+        gains: Gains | None = None,
         lead: Examined | None = None,
     ) -> None:
         self.units, self.signals, self.t_ini, self.horizon = list(units), units[0].signals, t_ini, horizon
@@ -57,7 +69,9 @@ class Survey:
         self.centred = self._operating_points(affine)
         """Which units have an operating point."""
         self.feedthrough = self._has_direct_term if feedthrough is None else feedthrough
-        self.layout = Layout(self.signals.n_drivers, self.signals.n_y, t_ini, False, self.feedthrough)
+        absent = frozenset() if gains is None else gains.absent
+        self.layout = Layout(self.signals.n_drivers, self.signals.n_y, t_ini, False, self.feedthrough, absent)
+        """It has no constant, since each unit has its own operating point."""
 
     def summary(self, unit: int) -> Summary:
         record = self.units[unit]
@@ -65,7 +79,7 @@ class Survey:
 
     def by_parts(self, function: Callable[[slice], Array], depth: int | None = None) -> Array:
         """`function` of the units, a slice at a time, so that its temporary arrays stay in the processor's cache."""
-        size = 1 + _BATCH_VALUES // ((depth or self.t_ini + 1) * self.signals.width) ** 2
+        size = 1 + BATCH_VALUES // ((depth or self.t_ini + 1) * self.signals.width) ** 2
         first = function(slice(size))
         result = np.empty((len(self.units), *first.shape[1:]), first.dtype)
         result[:size] = first
@@ -87,8 +101,22 @@ class Survey:
         return np.asarray(idle_inputs.all(axis=1))
 
     @cached_property
-    def shared(self) -> SharedEquations:
-        """The terms that suit a few typical units."""
+    def typical(self) -> list[Equation]:
+        """For each output, the equation of a few typical units. Every unit is fitted in its terms, by one linear step."""
+        return typical_equations(self._typical_windows)
+
+    @cached_property
+    def variation(self) -> Variation:
+        return variation_of(self.typical, self.layout, self.per_sample)
+
+    @cached_property
+    def per_sample(self) -> list[Array]:
+        """For each output, the mean Gram matrix of a typical sample's whitened regressors."""
+        pooled = self._typical_windows
+        return [gram(regression_rows(pooled, each)[:, :-1]) / pooled.count for each in self.typical]
+
+    @cached_property
+    def _typical_windows(self) -> WindowRegression:
         is_peer = np.arange(len(self.units)) >= (self._lead is not None)
         for eligible in (is_peer & ~self.is_flat, is_peer, np.ones_like(is_peer)):
             candidates = self._spread_over(eligible & (self.rows > 0), _CANDIDATES)
@@ -96,30 +124,54 @@ class Survey:
                 candidates = candidates[has_windows]
                 break
         guide = self.arx_moments(np.array([0]))[0] if self._lead and not self.is_flat[0] else None
-        chosen = candidates[typical_units(self.arx_moments(candidates), self.rows[candidates], self.layout, guide)]
+        chosen = candidates[_typical_units(self.arx_moments(candidates), self.rows[candidates], self.layout, guide)]
         windows, counts = self._windows(chosen)
         factor = triangular(windows.reshape(-1, windows.shape[-1]))
-        return SharedEquations(self.layout, factor, float(counts.sum()), len(candidates))
+        return WindowRegression(self.layout, factor, float(counts.sum()))
 
     @cached_property
     def fits(self) -> list[UnitFits]:
         """Those of each output."""
-        everyone, shared = np.arange(len(self.units)), self.shared
-        moments = [np.empty((len(everyone), *[len(e.coefficients) + 1] * 2)) for e in shared.equations]
+        everyone = np.arange(len(self.units))
+        moments = [np.empty((len(everyone), *[len(each.coefficients) + 1] * 2)) for each in self.typical]
+        # An ARX equation is not whitened, so it uses the step windows, of which there are more.
+        needs_long = [equation.terms.poles > 0 for equation in self.typical]
+        depths = [self.t_ini + (self.horizon if long and self._has_long_windows else 1) for long in needs_long]
+        # Whitening is linear in the windows, so the identity in their place gives its matrix.
+        any_windows = [WindowRegression(self.layout, np.eye(1 + depth * self.signals.width), 1.0) for depth in depths]
+        whitening = list(map(regression_rows, any_windows, self.typical))
 
         def count_and_fill(part: slice) -> Array:
             shows_the_plant = ~self.is_flat[part]
-            windows = {long: self._windows(everyone[part], long) for long in set(shared.needs_long_windows)}
-            for output, long in enumerate(shared.needs_long_windows):
-                moments[output][part] = shared.moments(windows[long][0], output) * shows_the_plant[:, None, None]
-            return np.transpose([windows[long][1] * shows_the_plant for long in shared.needs_long_windows])
+            windows = {long: self._windows(everyone[part], long) for long in set(needs_long)}
+            for output, long in enumerate(needs_long):
+                moments[output][part] = gram(windows[long][0] @ whitening[output]) * shows_the_plant[:, None, None]
+            return np.transpose([windows[long][1] * shows_the_plant for long in needs_long])
 
         samples = self.by_parts(count_and_fill, self.t_ini + self.horizon)
         return [self.fitted(output, found, samples[:, output]) for output, found in enumerate(moments)]
 
+    def likelihoods(self, units: Array) -> list[Array]:
+        """For each output, these units' rows [Z, y] with noise of variance 1.
+
+        No unit is believed to be quieter than the usual one: a dead sensor has no noise at all.
+        """
+        rows = []
+        for fits, usual in zip(self.fits, self._usual_noise, strict=True):
+            moments = fits.moments[units] / np.maximum(fits.variance[units], usual)[:, None, None]
+            diagonals = np.einsum("uii->ui", moments)
+            diagonals += 1e-14 * diagonals.sum(axis=1, keepdims=True) + 1e-20
+            rows.append(np.swapaxes(np.linalg.cholesky(moments), 1, 2))
+        return rows
+
+    @cached_property
+    def _usual_noise(self) -> list[float]:
+        variances = [fits.variance[fits.samples > 0] if fits.samples.any() else fits.variance for fits in self.fits]
+        return [max(float(np.median(of_output)), _LEAST_NOISE) for of_output in variances]
+
     def fitted(self, output: int, moments: Array, samples: Array) -> UnitFits:
         """The fits that go with these moments."""
-        typical = self.shared.equations[output]
+        typical = self.typical[output]
         columns = typical.terms.columns
         names = [self.signals.names[signal] for signal in self.layout.signal_of(columns)]
         terms = tuple(zip(names, self.layout.lag_of(columns).tolist(), strict=True))
@@ -156,11 +208,15 @@ class Survey:
         votes = [factor_shows_direct_term(shortened(self.steps[unit], self.signals), self.signals) for unit in voters]
         return sum(votes) > len(votes) / 2
 
+    @cached_property
+    def liveliness(self) -> Array:
+        """How much each unit's signals vary. It puts the units in an order that is not the one that they came in."""
+        return np.sum(self.steps[:, 1:, -self.signals.width :] ** 2, axis=(1, 2))
+
     def _spread_over(self, eligible: Array, most: int) -> Array:
-        """Up to `most` of the eligible units, from the quietest to the liveliest, whatever order they came in."""
+        """Up to `most` of the eligible units, from the quietest to the liveliest."""
         units = np.flatnonzero(eligible)
-        variation = np.sum(self.steps[units, 1:, -self.signals.width :] ** 2, axis=(1, 2))
-        units = units[np.argsort(variation, kind="stable")]
+        units = units[np.argsort(self.liveliness[units], kind="stable")]
         return units if len(units) <= most else units[np.linspace(0, len(units) - 1, most).round().astype(int)]
 
     def arx_moments(self, units: Array | slice) -> Array:
@@ -183,3 +239,36 @@ class Survey:
             windows = self.steps[units]
         counts = window_count(windows)
         return self.about_operating_points(units, windows), counts
+
+
+def _typical_units(moments: Array, rows: Array, layout: Layout, target: Array | None) -> Array:
+    """The unit whose ARX model and record agree best with the others', and its nearest neighbours.
+
+    `moments` are the Gram matrices of [ARX regressors, outputs]. If the `target`'s is given, the typical unit is
+    sought among the half that predicts the target's record best.
+    """
+    slopes = arx_slopes(moments, rows, layout.n_y)
+    log_errors = np.log([residual_squares(record, slopes) for record in moments]).mean(axis=-1)  # records × models
+    excess = log_errors - log_errors.diagonal()[:, None]
+    # Any model suits a record that is mostly noise, so a difference in the noise counts as distance too.
+    log_noise = log_errors.diagonal() - np.log(np.maximum(rows - len(layout.regressors), 1))
+    noise_difference = np.abs(log_noise[:, None] - log_noise)
+    distance = excess + excess.T + np.maximum(noise_difference - _SAME_NOISE, 0.0)
+
+    eligible = np.arange(len(rows))
+    if target is not None:
+        on_target = np.log(residual_squares(target, slopes)).sum(axis=-1)
+        eligible = np.argsort(on_target, kind="stable")[: (len(rows) + 1) // 2]
+    centre = eligible[np.median(distance[np.ix_(eligible, eligible)], axis=1).argmin() if len(eligible) > 2 else 0]
+
+    signal = layout.signal_of(layout.regressors)
+    variation = np.einsum("uii->ui", moments)[:, : len(signal)]
+    moved = np.column_stack([variation[:, signal == i].min(axis=1) for i in range(layout.n_drivers)]) > _LEAST_MOVE
+    chosen = [centre]
+    for rank, unit in enumerate(np.argsort(distance[centre], kind="stable")):
+        samples = rows[chosen].sum()
+        adds_samples = samples < (_ENOUGH if rank < len(rows) / 2 else _FEWEST_PER_TERM * len(signal))
+        adds_a_driver = (moved[unit] & ~moved[chosen].any(axis=0)).any()
+        if unit != centre and (adds_samples or adds_a_driver):
+            chosen.append(unit)
+    return np.array(chosen)

@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 from fedctrl.base import registry
 from fedctrl.base.checks import Array, frozen
 from fedctrl.base.errors import FedctrlError, PluginError
-from fedctrl.federation._fleet import Fleet
-from fedctrl.federation._prior import Prior, intact_prior
+from fedctrl.federation._fleet import Fleet, Prior
 
 
 class Weighting(ABC):
@@ -20,8 +19,8 @@ class Weighting(ABC):
     def weights(self, fleet: Fleet) -> ArrayLike:
         """One number of at least 0 per unit, the target first. fedctrl scales them to sum to 1.
 
-        Under ``"average"`` they weigh the units' outputs, and under ``"pool"`` each of their windows.
-        There, a :class:`Prior` may be returned in their place.
+        Under ``"average"`` they weigh the units' outputs, and under ``"pool"`` each peer's likelihood:
+        see :meth:`Fleet.prior`. There, a :class:`Prior` may be returned in their place.
         """
 
     def may_average(self, fleet: Fleet) -> bool:
@@ -67,7 +66,7 @@ def weigh(rule: Weighting, name: str, fleet: Fleet) -> tuple[Array, Prior | None
         fault = "only zeros"
     else:
         weights /= weights.max()
-        return frozen(weights / weights.sum()), intact_prior(returned)
+        return frozen(weights / weights.sum()), returned if isinstance(returned, Prior) else None
     raise PluginError(
         f"The weighting rule {name!r} returned {fault}. "
         "It must return one finite number of at least 0 per unit, the target first, and not all 0."

@@ -1,6 +1,8 @@
 """The identification of a plant from scaled samples: plain functions on arrays."""
 
+from fedctrl.identification._belief import Belief, Departures, Verdict, likeness_at, own_moments, verdict_on
 from fedctrl.identification._equation import (
+    TEMPERING,
     USUAL_RATIOS,
     Equation,
     Innovations,
@@ -9,8 +11,10 @@ from fedctrl.identification._equation import (
     fit_equation,
     inverse_root,
     noise_with,
+    regression_rows,
 )
-from fedctrl.identification._long_arx import least_squares_equations, long_arx_equation
+from fedctrl.identification._gains import Gains, KnownGains, checked_gains, steady_state, within_range
+from fedctrl.identification._long_arx import long_arx_equation
 from fedctrl.identification._low_order import low_order_equations
 from fedctrl.identification._noise import LOAD_POLE, Noise
 from fedctrl.identification._onestep import (
@@ -22,6 +26,8 @@ from fedctrl.identification._onestep import (
     roll_out,
     step_responses,
 )
+from fedctrl.identification._population import Variation, population_of, variation_of
+from fedctrl.identification._posterior import folded, given_gains, lead_over, mixed, reliance_on, rescaled
 from fedctrl.identification._regression import (
     Layout,
     Regression,
@@ -31,18 +37,21 @@ from fedctrl.identification._regression import (
     most_exciting,
     moves_of,
 )
-from fedctrl.identification._search import identify, loosened, on_equal_terms, plausible
-from fedctrl.identification._window_form import one_step_of
-from fedctrl.identification._with_prior import LEAST_SAMPLES, best_rival, free_fit, posterior, with_constant
+from fedctrl.identification._search import identify, loosened, on_equal_terms, plausible, typical_equations
+from fedctrl.identification._window_form import one_step_of, plain_coefficients
 
 __all__ = [
-    "LEAST_SAMPLES",
     "LOAD_POLE",
+    "TEMPERING",
     "USUAL_RATIOS",
     "Alternative",
+    "Belief",
+    "Departures",
     "Equation",
     "Form",
+    "Gains",
     "Innovations",
+    "KnownGains",
     "Layout",
     "Noise",
     "OneStep",
@@ -50,27 +59,41 @@ __all__ = [
     "Regression",
     "SampleRegression",
     "Terms",
+    "Variation",
+    "Verdict",
     "WindowRegression",
-    "best_rival",
+    "checked_gains",
     "error_response",
     "fit_equation",
+    "folded",
     "forecast",
-    "free_fit",
+    "given_gains",
     "identify",
     "inverse_root",
     "is_thin",
-    "least_squares_equations",
+    "lead_over",
+    "likeness_at",
     "long_arx_equation",
     "loosened",
     "low_order_equations",
+    "mixed",
     "most_exciting",
     "moves_of",
     "noise_with",
     "on_equal_terms",
     "one_step_of",
+    "own_moments",
+    "plain_coefficients",
     "plausible",
-    "posterior",
+    "population_of",
+    "regression_rows",
+    "reliance_on",
+    "rescaled",
     "roll_out",
+    "steady_state",
     "step_responses",
-    "with_constant",
+    "typical_equations",
+    "variation_of",
+    "verdict_on",
+    "within_range",
 ]

@@ -98,7 +98,6 @@ class Case(NamedTuple):
     """One way in which the unit may stand to the belief."""
 
     probability: float
-    is_alike: bool
     equations: list[Equation]
 
 
@@ -107,8 +106,8 @@ class Verdict(NamedTuple):
 
     cases: list[Case]
     """The posterior in each case that is left, the most probable first."""
-    log_likeness: float
-    """The logarithm of the probability that the unit is no stranger."""
+    likeness: float
+    """From 0, if the unit is a stranger, to 1."""
     log_evidence: float
     open_gains: Array
     """For each driver, the relative standard deviation of its gain, if the peers are no guide to it."""
@@ -144,14 +143,31 @@ def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool = True) -
     probabilities = np.exp(log_posterior)
     kept = [i for i in np.argsort(-probabilities, kind="stable") if probabilities[i] > NEGLIGIBLE * probabilities.max()]
     cases = [
-        Case(probabilities[i] / probabilities[kept].sum(), not options[i][2], _posterior(priors[i], found[i], likelihoods))
-        for i in kept
+        Case(probabilities[i] / probabilities[kept].sum(), _posterior(priors[i], found[i], likelihoods)) for i in kept
     ]
 
     open_gains = np.zeros(layout.n_drivers)
     if is_doubted:
-        open_gains += [_STRANGE_GAIN * np.linalg.norm(each.shared_spread[0, -1]) for each in found[len(_STRETCHES) : -1]]
-    return Verdict(cases, float(np.logaddexp.reduce(log_posterior[: len(_STRETCHES)])), log_evidence, open_gains)
+        open_gains += [
+            _STRANGE_GAIN * np.linalg.norm(each.shared_spread[0, -1]) for each in found[len(_STRETCHES) : -1]
+        ]
+    return Verdict(cases, float(likeness_at(probabilities[: len(_STRETCHES)].sum())), log_evidence, open_gains)
+
+
+def own_moments(data: Regression, typical: Equation) -> Array:
+    """The Gram matrix of a record's whitened [Z, y] in a typical unit's terms, with its constant eliminated."""
+    size, loose = len(typical.coefficients), replace(typical, spread=_STRANGER * typical.spread)
+    likelihood = _Likelihood(data, with_constant(loose) if data.layout.affine else loose, True)
+    rows = likelihood.rows * np.sqrt(likelihood.fit.variance)
+    if data.layout.affine:
+        constant, rows = rows[:, size], np.delete(rows, size, axis=1)
+        rows = rows - np.outer(constant, constant @ rows) / (constant @ constant + 1e-300)
+    return gram(rows)
+
+
+def likeness_at(probability: Array) -> Array:
+    """The probability of being no stranger, stretched so that the plain cases are exactly 0 and 1."""
+    return np.clip(1.5 * probability - 0.1, 0.0, 1.0)
 
 
 def with_constant(equation: Equation) -> Equation:
@@ -177,7 +193,9 @@ def _stretched(equations: Sequence[Equation], layout: Layout, stretch: float, st
         source = layout.signal_of(equation.terms.columns)
         factor = np.where(source >= 0, stretch, 1.0)[:, None]
         gains = _STRANGE_GAIN * equation.coefficients[:, None] * (source[:, None] == np.array(strange, int))
-        stretched.append(replace(equation, spread=factor * equation.spread, shared=np.c_[factor * equation.shared, gains]))
+        stretched.append(
+            replace(equation, spread=factor * equation.spread, shared=np.c_[factor * equation.shared, gains])
+        )
     return stretched
 
 

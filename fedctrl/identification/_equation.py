@@ -34,7 +34,7 @@ USUAL_RATIOS = np.log([1.0, 0.3])
 
 _RATIO_DEVIATIONS = np.array([4.0, 1.5])  # of those logarithms. A short record cannot rule a load out.
 _LONGEST_RATIO_STEP = 3.0
-_SLOW = np.exp(-0.03j * np.arange(20))  # the powers of q⁻¹ at a low frequency
+_SLOW = np.exp(-0.03j * np.arange(1000))  # the powers of q⁻¹ at a low frequency
 _WORTH_OF_KNOWN_NOISE = 20.0  # samples
 _ITERATIONS = 15
 _CONVERGED = 0.15  # a gain in log-likelihood

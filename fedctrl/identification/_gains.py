@@ -85,7 +85,9 @@ def checked_gains(given: KnownGains | None, signals: Signals) -> Gains | None:
             raise ArgumentError(f"The bounds on the gain {path!r} must be numbers or None, not {bounds!r}.")
         least, greatest = -np.inf if bounds[0] is None else bounds[0], np.inf if bounds[1] is None else bounds[1]
         if least > greatest or least == np.inf or greatest == -np.inf:
-            raise ArgumentError(f"The gain {path!r} has its low, {least}, above its high, {greatest}. Give (low, high).")
+            raise ArgumentError(
+                f"The gain {path!r} has its low, {least}, above its high, {greatest}. Give (low, high)."
+            )
         place = signals.outputs.index(path[1]), drivers.index(path[0])
         low[place], high[place] = least, greatest
     for name, is_unmoved in zip(signals.outputs, ((low == 0) & (high == 0)).all(axis=1), strict=True):
@@ -104,7 +106,9 @@ def steady_state(theta: Array, n_drivers: int) -> tuple[Array, Array]:
     return leak, np.linalg.solve(leak, sums[..., :n_drivers])
 
 
-def within_range(equation: Equation, layout: Layout, gains: Gains, driver: int, others: Array) -> tuple[Equation, float]:
+def within_range(
+    equation: Equation, layout: Layout, gains: Gains, driver: int, others: Array
+) -> tuple[Equation, float]:
     """The equation, given the range of its gain from this driver; and by how many standard deviations it missed that.
 
     `others` are all outputs' gains from the driver. The part of the posterior that is left is again taken as Gaussian.
@@ -135,5 +139,7 @@ def within_range(equation: Equation, layout: Layout, gains: Gains, driver: int, 
     along = equation.root @ direction
     root = equation.root - (1 - np.sqrt(np.clip(variance, 0.0, 1.0))) * np.outer(along, direction)
     own = equation.spread.shape[1]
-    cut = replace(equation, coefficients=equation.coefficients + shift * along, spread=root[:, :own], shared=root[:, own:])
-    return replace(cut, score=equation.score - 0.5 * missed**2), missed
+    cut = replace(
+        equation, coefficients=equation.coefficients + shift * along, spread=root[:, :own], shared=root[:, own:]
+    )
+    return cut, missed

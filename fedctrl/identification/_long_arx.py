@@ -22,7 +22,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, invert, triangular
 from fedctrl.identification._equation import LEAST_VARIANCE, USUAL_RATIOS, Equation, Terms, inverse_root, price
-from fedctrl.identification._regression import Layout, Regression
+from fedctrl.identification._regression import Regression
 
 _LEAK, _OWN, _OTHER_OUTPUTS, _DRIVERS, _CONSTANT = _KINDS = range(5)
 _USUAL_SIZES = np.array([0.003, 0.1, 0.001, 0.01, 1.0])

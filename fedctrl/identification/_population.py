@@ -20,7 +20,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, norms, triangular
-from fedctrl.identification._belief import Departures
+from fedctrl.identification._belief import Departures, likeness_at
 from fedctrl.identification._equation import Equation, inverse_root
 from fedctrl.identification._onestep import step_responses
 from fedctrl.identification._regression import Layout
@@ -143,7 +143,10 @@ def population_of(
         peers = _Peers(variation.about(means, sizes), rows)
         scatter = peers.usual_scatter(sample_weights)
         say = sample_weights * peers.likeness(variation, sizes, scatter)
-        means, sizes = _moved(typical, [peers.pull_on_the_mean(say)], peers.equations), _resized(variation, sizes, peers, say)
+        means, sizes = (
+            _moved(typical, [peers.pull_on_the_mean(say)], peers.equations),
+            _resized(variation, sizes, peers, say),
+        )
 
     equations, likeness, pulls = variation.about(means, sizes), np.zeros(len(weights)), []
     scatter = _Peers(equations, rows).usual_scatter(sample_weights)
@@ -202,7 +205,7 @@ class _Peers:
         narrowing = 1 + widening * self.determined[:, physical]
         in_one = 0.5 * (squares[:, physical] * widening / narrowing - np.log(narrowing)) - np.log(physical.sum())
         odds = _ODDS_OF_A_STRANGER * np.exp(np.minimum(np.c_[in_all, in_one], 50.0)).sum(axis=1)
-        return np.clip(1.5 / (1 + odds) - 0.1, 0.0, 1.0)  # so that the plain cases are exactly 0 and 1
+        return likeness_at(1 / (1 + odds))
 
     def pull_on_the_mean(self, say: Array) -> _Pull:
         found = self._found

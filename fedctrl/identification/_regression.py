@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -65,10 +66,10 @@ class Layout:
 
     def regressors_of(self, output: int) -> Array:
         """The columns that this output's equation may use. An absent path must not lead through another output."""
-        drivers = self.drivers_of(output)
-        if len(drivers) == self.n_drivers:
+        if all(path[0] != output for path in self.absent):
             return self.regressors
-        return self.regressors[np.isin(self.signal_of(self.regressors), [-1, *drivers, self.n_drivers + output])]
+        allowed = [-1, *self.drivers_of(output), self.n_drivers + output]
+        return self.regressors[np.isin(self.signal_of(self.regressors), allowed)]
 
     def column(self, signal: int | Array, lag: int | Array) -> Array:
         return np.asarray(1 + (self.t_ini - lag) * self.width + signal)
@@ -94,6 +95,12 @@ class Regression(ABC):
     @abstractmethod
     def whiten(self, selected: Array, noise: Noise) -> tuple[Array, float]:
         """Rows × columns in which this noise is white, with unit variance; and the mean log of the divisor used."""
+
+    def under(self, layout: Layout) -> Regression:
+        """The same data, for equations with other terms."""
+        changed = copy(self)
+        changed.layout = layout
+        return changed
 
     @cached_property
     def plain_rows(self) -> Array:
@@ -177,9 +184,12 @@ def is_thin(layout: Layout, runs: Sequence[Array]) -> bool:
 
 
 def moves_of(layout: Layout, runs: Sequence[Array]) -> Array:
-    """How many full steps each driver's changes add up to. A full step is two standard deviations."""
+    """How many full steps each driver's changes add up to. A full step is two standard deviations.
+
+    It is inf for one that stood still: that is no thin evidence, but none.
+    """
     changes = np.vstack([np.diff(run[:, : layout.n_drivers], axis=0) for run in runs])
-    return np.sum(changes**2, axis=0) / 4
+    return np.where(changes.any(axis=0), np.sum(changes**2, axis=0) / 4, np.inf)
 
 
 def most_exciting(

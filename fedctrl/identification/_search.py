@@ -8,7 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.identification._equation import NEGLIGIBLE, TEMPERING, LEAST_VARIANCE, USUAL_RATIOS, Equation, Plausible, fit_equation
+from fedctrl.identification._equation import (
+    LEAST_VARIANCE,
+    NEGLIGIBLE,
+    TEMPERING,
+    USUAL_RATIOS,
+    Equation,
+    Plausible,
+    fit_equation,
+)
 from fedctrl.identification._long_arx import exact_equation, long_arx_equation
 from fedctrl.identification._low_order import low_order_equations, score_of
 from fedctrl.identification._regression import Layout, Regression, is_thin, most_exciting
@@ -21,6 +29,8 @@ _WORTH_OF_NO_BIAS = 0.085  # in score per sample: 18 % more error variance
 _LEFT_OUT = 3.5  # in score: for the weak, slow paths that a low order leaves out, and a short record cannot show
 _COUPLING = 4.0  # likewise, for the other outputs, which it leaves out too
 _DISTRUST = 10.0  # the factor on a thin record's noise variance
+_TERM_PRICE = 0.002  # in score per sample
+_LAGS_PER_FURTHER_LAG = 10  # of a dead time
 _FINALISTS = 2  # low-order equations that are then fitted to all of a long record
 
 
@@ -43,6 +53,44 @@ def identify(layout: Layout, runs: Sequence[Array], weights: Sequence[Array] | N
         finalists = [sorted(equations, key=score_of)[-_FINALISTS:] for equations in low_order]
         low_order = [[fit_equation(fitted, loosened(each, layout)) for each in equations] for equations in finalists]
     return [plausible(rivals, layout) for rivals in on_equal_terms(fitted, long_arx, low_order)]
+
+
+def typical_equations(pooled: Regression) -> list[Equation]:
+    """For each output, the equation whose terms a whole fleet is fitted in. `pooled` holds a few typical units.
+
+    A pole that hardly matters would take any value in each unit, so among low orders every term is dear.
+    """
+    layout, outputs = pooled.layout, range(pooled.layout.n_y)
+
+    def frugal_score(equation: Equation) -> float:
+        return equation.score - _TERM_PRICE * pooled.count * len(equation.coefficients)
+
+    long_arx = [long_arx_equation(pooled, output) for output in outputs]
+    low_order = [sorted(low_order_equations(pooled, output), key=frugal_score)[-1:] for output in outputs]
+    best = [max(rivals, key=score_of) for rivals in on_equal_terms(pooled, long_arx, low_order)]
+    roomy = [_with_room_for_dead_times(pooled, each) if each.terms.poles else each for each in best]
+    return [plausible([equation], layout)[0][1] for equation in roomy]
+
+
+def _with_room_for_dead_times(data: Regression, equation: Equation) -> Equation:
+    """The low-order equation with further lags on both sides of each driver's, since other units are sooner or later."""
+    layout, terms, prior = data.layout, equation.terms, equation.prior
+    assert prior is not None
+    source, lag = layout.signal_of(terms.columns), layout.lag_of(terms.columns)
+    added: list[int] = []
+    for driver in layout.drivers_of(terms.output - layout.size):
+        first, last = lag[source == driver].min(), lag[source == driver].max()
+        room = 1 + first // _LAGS_PER_FURTHER_LAG
+        lags = np.arange(max(first - room, layout.first_lag), min(last + room, layout.t_ini) + 1)
+        added += layout.column(driver, lags[(lags < first) | (lags > last)]).tolist()
+    zeros, deviations = np.zeros(len(added)), prior.spread.diagonal()
+    wider = Equation(
+        replace(terms, columns=np.append(terms.columns, added).astype(int)),
+        np.append(prior.coefficients, zeros),
+        np.diag(np.append(deviations, zeros + deviations[-1])),
+        prior.ratios,
+    )
+    return fit_equation(data, wider, np.r_[equation.coefficients, zeros, equation.ratios])
 
 
 def on_equal_terms(

@@ -1,11 +1,9 @@
 """From one unit's records to a predictor. Nothing here knows of costs or solvers."""
 
-from fedctrl.identification import Equation, Form, Layout, OneStep, error_response, forecast, roll_out, step_responses
-from fedctrl.prediction._borrowing import Borrower, SharedEquations, pooled_least_squares
 from fedctrl.prediction._dead_time import dead_time_advice, dead_times, horizon_covering, longest_dead_time
 from fedctrl.prediction._direct_term import factor_shows_direct_term, has_direct_term, is_scheduled, shortened
 from fedctrl.prediction._doubts import (
-    dead_outputs,
+    contradiction,
     flat_log,
     lack_of_excitation,
     samples_for_deepc,
@@ -13,9 +11,10 @@ from fedctrl.prediction._doubts import (
     shortcoming,
 )
 from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._fit import Fit, fit_alone
-from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, hankel_matrix
+from fedctrl.prediction._fit import Evidence, Fit, fit_alone, warn_of
+from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, gains_of, hankel_matrix
 from fedctrl.prediction._hankel import Behaviour, HankelMatrix
+from fedctrl.prediction._memory import Remembered
 from fedctrl.prediction._model import (
     Model,
     from_scaled,
@@ -55,22 +54,18 @@ from fedctrl.prediction._window_choice import best_t_ini, horizon_for, resolve_t
 
 __all__ = [
     "Behaviour",
-    "Borrower",
-    "Equation",
+    "Evidence",
     "Examined",
     "Extent",
     "Fit",
     "FittedPredictor",
-    "Form",
     "HankelMatrix",
     "HankelPredictor",
-    "Layout",
     "Linearization",
     "Model",
     "ModelPredictor",
-    "OneStep",
     "Predictor",
-    "SharedEquations",
+    "Remembered",
     "arguments_in_window",
     "behaviour_document",
     "best_t_ini",
@@ -79,10 +74,9 @@ __all__ = [
     "checked_past",
     "checked_predictor",
     "checked_window",
-    "dead_outputs",
+    "contradiction",
     "dead_time_advice",
     "dead_times",
-    "error_response",
     "exact_model",
     "excitation_order",
     "extent_of",
@@ -91,8 +85,8 @@ __all__ = [
     "fit_document",
     "fit_from_document",
     "flat_log",
-    "forecast",
     "from_scaled",
+    "gains_of",
     "hankel_matrix",
     "has_direct_term",
     "horizon_covering",
@@ -108,13 +102,11 @@ __all__ = [
     "observer_form",
     "one_step_map",
     "polynomials",
-    "pooled_least_squares",
     "predicts_like",
     "regressor_values",
     "resolve_t_ini",
     "resolve_window",
     "rise_of",
-    "roll_out",
     "samples_for_deepc",
     "samples_needed",
     "scaled_coefficients",
@@ -124,6 +116,6 @@ __all__ = [
     "shows_operating_point",
     "split_window",
     "spreads",
-    "step_responses",
     "stuck_readings",
+    "warn_of",
 ]

@@ -14,9 +14,11 @@ from fedctrl.base.signals import Signals
 from fedctrl.data import Summary, window_count
 from fedctrl.identification import (
     Equation,
+    Gains,
     Layout,
     Plausible,
     Regression,
+    Verdict,
     fit_equation,
     is_thin,
     loosened,
@@ -29,6 +31,7 @@ from fedctrl.prediction._examined import Examined
 _SHOWN = 12.0  # how far the χ² of an input's coefficients must pass their number. The dead time is picked to suit it.
 _NOISELESS = 1e-10  # a variance, in scaled signals
 _MISSED = 5.0  # in score
+_OPEN_GAIN = 0.35  # a relative standard deviation, at which a record cannot tell a gain from its double
 
 
 def samples_needed(signals: Signals, t_ini: int, horizon: int) -> int:
@@ -54,16 +57,20 @@ def shortcoming(summary: Summary, step: Array) -> str | None:
             f"({samples_for_deepc(signals, t_ini, summary.horizon)} or more with a regularizer). "
             "Log more, lower t_ini or horizon, or borrow from peers with FederatedPredictor."
         )
-    return lack_of_excitation(step[:, 1:], signals, t_ini + 1)
+    return lack_of_excitation(step[:, 1:], signals, t_ini + 1, inputs_only=True)
 
 
-def lack_of_excitation(rows: Array, signals: Signals, order: int) -> str | None:
-    """Why the drivers in (a factor of) these windows are not persistently exciting of `order`; None if they are."""
-    reached = _structure.excitation_order(rows, range(signals.n_drivers), signals.width)
+def lack_of_excitation(rows: Array, signals: Signals, order: int, inputs_only: bool = False) -> str | None:
+    """Why the drivers in (a factor of) these windows are not persistently exciting of `order`; None if they are.
+
+    A fit asks this of the inputs only. It leaves the effect of a disturbance that stood still as open as its prior does.
+    """
+    names = signals.inputs if inputs_only else signals.inputs + signals.disturbances
+    reached = _structure.excitation_order(rows, range(len(names)), signals.width)
     if reached >= order:
         return None
     remedy = "Run an experiment with an independent fc.prbs or fc.white_noise on each input, or add peers that did."
-    for i, name in enumerate(signals.inputs + signals.disturbances):
+    for i, name in enumerate(names):
         alone = _structure.excitation_order(rows, [i], signals.width)
         if alone < order:
             kind = {0: " (it is constant)", 1: " (it is constant, or nearly)", 2: " (like a single sine)"}.get(
@@ -109,8 +116,6 @@ def doubts_of_own_fit(
     """Those of the equations `outputs`, which were fitted to this record alone."""
     if dead := dead_outputs(record):
         return (dead,)
-    if steadied := [name for name, fits in zip(record.signals.outputs, outputs, strict=True) if fits[0][1].is_stand_in]:
-        return (_sudden_events(steadied),)
     if record.idle_inputs.any() and layout.feedthrough:  # only the user's word gives such a log a direct term
         message = (
             "The inputs follow almost exactly from the outputs of the same sample. With feedthrough=True, that is "
@@ -123,6 +128,42 @@ def doubts_of_own_fit(
     if is_thin(layout, scaled_runs) and max(equations[0][1].variance for equations in outputs) > _NOISELESS:
         doubts.insert(0, _thin_record(record.signals, moves_of(layout, scaled_runs), sum(map(len, scaled_runs))))
     return tuple(doubts)
+
+
+def doubts_of_borrowing(record: Examined, verdict: Verdict, stands_alone: bool) -> tuple[Finding, ...]:
+    """Those of a target that cannot check its peers, or finds them unlike itself and has nothing else to go by."""
+    if dead := dead_outputs(record):
+        return (dead,)
+    if record.idle_inputs.any():
+        message = (
+            "The target's log was taken under feedback at one set point, and shows nothing of the plant. Its model "
+            "is that of its peers. Move its set point a few times, to check that it is like them."
+        )
+        return (Finding("flat target", message, remedy="experiment"),)
+    inputs = record.signals.inputs
+    if unshown := [name for name, spread in zip(inputs, verdict.open_gains, strict=False) if spread > _OPEN_GAIN]:
+        message = (
+            f"The target's log does not show what {', '.join(map(repr, unshown))} does, so its peers are taken on "
+            "trust, and it may be a stranger among them. Log a few large steps of that input."
+        )
+        return (Finding("peers on trust", message, signal=unshown[0] * (len(unshown) == 1), remedy="experiment"),)
+    if not stands_alone and not verdict.likeness:
+        message = "The target's record is too poor to stand alone, and no peer resembles it. Log more."
+        return (Finding("unlike its peers", message, remedy="experiment"),)
+    return ()
+
+
+def contradiction(signals: Signals, gains: Gains, output: int, driver: int) -> Finding:
+    """That of a record which speaks against what the user stated of this path."""
+    low, high = gains.low[output, driver], gains.high[output, driver]
+    stated = "has no response" if low == high == 0 else f"has a gain from {low:g} to {high:g}"
+    message = (
+        f"The log contradicts that the path from {signals.names[driver]!r} to {signals.outputs[output]!r} {stated}. "
+        "The model keeps to what was stated, but one of the two is wrong. If an operator or a controller moved the "
+        "input to offset a load that is not logged, log that load, or steps of the input in manual. "
+        "Otherwise correct the gain."
+    )
+    return Finding("known gain", message, True, signal=signals.names[driver], remedy="experiment")
 
 
 def _lack_of_response(record: Examined, data: Regression, outputs: Sequence[Plausible]) -> tuple[Finding, ...]:
@@ -153,15 +194,6 @@ def _thin_record(signals: Signals, moves: Array, samples: int) -> Finding:
     return Finding("thin record", message)
 
 
-def _sudden_events(outputs: Sequence[str]) -> Finding:
-    message = (
-        f"This log cannot give a controller. A few sudden events in {', '.join(map(repr, outputs))}, which no linear "
-        "model follows, made the fit explode. A stable one that predicts the other samples better is used instead. "
-        "Leave those events out of the record, or log again with steps of the inputs."
-    )
-    return Finding("sudden events", message, True)
-
-
 def _is_plain(driver: int, layout: Layout, equations: Plausible) -> bool:
     """Whether the equations prevail in which the driver's coefficients lie many standard deviations from 0."""
     return sum(probability for probability, equation in equations if _excess(driver, layout, equation) > _SHOWN) > 0.5
@@ -179,5 +211,7 @@ def _lead_with(driver: int, data: Regression, equation: Equation) -> float:
 
 def _excess(driver: int, layout: Layout, equation: Equation) -> float:
     own = layout.signal_of(equation.terms.columns) == driver
+    if not own.any():
+        return 0.0
     deviations = np.linalg.lstsq(equation.spread[own], equation.coefficients[own], rcond=1e-14)[0]
     return float(deviations @ deviations) - min(own.sum(), 6)

@@ -10,7 +10,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.signals import Signals
 from fedctrl.data import factor, repair, window_mean
-from fedctrl.identification import Form, Layout
+from fedctrl.identification import Form, Gains, Layout
 from fedctrl.prediction._direct_term import has_direct_term
 from fedctrl.prediction._structure import LAW_LAGS, inputs_without_excitation, shows_operating_point, spreads
 
@@ -18,9 +18,11 @@ from fedctrl.prediction._structure import LAW_LAGS, inputs_without_excitation, s
 class Examined:
     """One unit's runs, as a fit with this t_ini sees them. Each finding is made when it is first asked for."""
 
-    def __init__(self, runs: Sequence[Array], signals: Signals, t_ini: int, step: Array | None = None) -> None:
+    def __init__(
+        self, runs: Sequence[Array], signals: Signals, t_ini: int, step: Array | None = None, gains: Gains | None = None
+    ) -> None:
         """`step` is the runs' step factor, if that is at hand."""
-        self.signals, self.t_ini = signals, t_ini
+        self.signals, self.t_ini, self.gains = signals, t_ini, gains
         self.logged = list(runs)
         self.repair = repair(runs, signals)
         self.runs = self.repair.runs
@@ -55,6 +57,6 @@ class Examined:
             affine = bool(shows_operating_point(step[None], self.signals)[0])
         return Form(mean * affine, scale, affine, self.has_direct_term if feedthrough is None else feedthrough)
 
-
-def layout_of(signals: Signals, t_ini: int, form: Form) -> Layout:
-    return Layout(signals.n_drivers, signals.n_y, t_ini, form.affine, form.feedthrough)
+    def layout(self, form: Form) -> Layout:
+        absent = frozenset() if self.gains is None else self.gains.absent
+        return Layout(self.signals.n_drivers, self.signals.n_y, self.t_ini, form.affine, form.feedthrough, absent)

@@ -1,17 +1,38 @@
-"""All that was learnt from the records, and the fit of one unit on its own."""
+"""All that was learnt from the records, and the one way in which a unit's samples come to it."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
+from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
 from fedctrl.base.findings import Finding
 from fedctrl.data import Dataset, Summary, runs_of, step_factor, summary_as_logged, window_factor
-from fedctrl.identification import Form, OneStep, identify, one_step_of
-from fedctrl.prediction._doubts import doubts_of_own_fit, shortcoming
-from fedctrl.prediction._examined import Examined, layout_of
+from fedctrl.identification import (
+    Belief,
+    Form,
+    Gains,
+    OneStep,
+    Plausible,
+    Regression,
+    Verdict,
+    given_gains,
+    identify,
+    lead_over,
+    mixed,
+    most_exciting,
+    one_step_of,
+    reliance_on,
+    rescaled,
+    verdict_on,
+)
+from fedctrl.prediction._doubts import contradiction, doubts_of_borrowing, doubts_of_own_fit, shortcoming
+from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._hankel import Behaviour
-from fedctrl.prediction._memory import Memory
+from fedctrl.prediction._memory import Remembered
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,10 +45,12 @@ class Fit:
     form: Form
     one_step: OneStep
     behaviour: Behaviour
-    memory: Memory
+    memory: Remembered
     doubts: tuple[Finding, ...] = ()
     since: Since | None = None
     """None before the first update."""
+    gains: Gains | None = None
+    """Those that the user stated, in the user's units."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +65,105 @@ class Since:
     """The samples since."""
 
 
-def fit_alone(data: Dataset, t_ini: int, horizon: int, affine: bool | None, feedthrough: bool | None) -> Fit:
+class Learnt(NamedTuple):
+    outputs: list[Plausible]
+    one_step: OneStep
+    doubts: tuple[Finding, ...]
+
+
+class Evidence:
+    """A unit's samples, ready to be fitted: alone, under a fleet's belief, or under that of its own past.
+
+    `weights` are those of the samples, if some are partly forgotten.
+    """
+
+    def __init__(
+        self, record: Examined, form: Form, stands_alone: bool = True, weights: Sequence[Array] | None = None
+    ) -> None:
+        self.record, self.form, self.layout = record, form, record.layout(form)
+        self.stands_alone, self._weights = stands_alone, weights
+        self._verdicts: dict[Belief, Verdict] = {}
+
+    @cached_property
+    def data(self) -> Regression:
+        return most_exciting(self.layout, self.form.scaled_runs(self.record.runs), self._weights)
+
+    @property
+    def shows_the_plant(self) -> bool:
+        return not self.record.idle_inputs.all()
+
+    def verdict(self, belief: Belief) -> Verdict:
+        if belief not in self._verdicts:
+            self._verdicts[belief] = verdict_on(belief, self.data, self.shows_the_plant)
+        return self._verdicts[belief]
+
+    def lead(self, belief: Belief) -> float:
+        """By how much the fit under the belief scores better than the unit's own; 0 if the record cannot tell."""
+        return float(lead_over(self._alone, self.verdict(belief)).sum()) if self.shows_the_plant else 0.0
+
+    def reliance(self, belief: Belief | None) -> float:
+        """The probability that the fit under the belief is the right one, and not the unit's own."""
+        if belief is None:
+            return 0.0
+        if not self.stands_alone or belief.log_odds == float("inf"):
+            return 1.0
+        return reliance_on(self.verdict(belief), belief.log_odds, self._alone)
+
+    def learnt(self, belief: Belief | None = None) -> Learnt:
+        record, layout, reliance = self.record, self.layout, self.reliance(belief)
+        outputs = self._alone if reliance < 1 else []
+        doubts = doubts_of_own_fit(record, layout, self._own_runs, self._in_own_scale) if reliance < 0.5 else ()
+        if belief is not None and reliance > 0:
+            outputs = mixed(self.verdict(belief), reliance, outputs, layout)
+            doubts = doubts or doubts_of_borrowing(record, self.verdict(belief), self.stands_alone)
+        if record.gains is None:
+            return Learnt(outputs, one_step_of(layout, outputs), doubts)
+
+        gains = record.gains.scaled(self.form.scale)
+        outputs, contradicted = given_gains(outputs, self.data, gains)
+        one_step = one_step_of(layout, outputs)
+        doubts = (*(contradiction(record.signals, record.gains, *path) for path in contradicted), *doubts)
+        return Learnt(outputs, replace(one_step, theta=gains.held(one_step.theta)), doubts)
+
+    # The unit's own equations are fitted in its own scale, so that a fleet does not change them.
+
+    @cached_property
+    def _own_runs(self) -> list[Array]:
+        return replace(self.form, scale=self.record.scale()).scaled_runs(self.record.runs)
+
+    @cached_property
+    def _in_own_scale(self) -> list[Plausible]:
+        return identify(self.layout, self._own_runs, self._weights)
+
+    @cached_property
+    def _alone(self) -> list[Plausible]:
+        factors = self.record.scale() / self.form.scale
+        if (factors == 1).all():
+            return self._in_own_scale
+        return [
+            [(probability, rescaled(each, self.layout, factors, self.data.count)) for probability, each in equations]
+            for equations in self._in_own_scale
+        ]
+
+
+def fit_alone(
+    data: Dataset, t_ini: int, horizon: int, affine: bool | None, feedthrough: bool | None, gains: Gains | None = None
+) -> Fit:
     """The fit of this one record. DeePC's Hankel matrix holds it as it was logged."""
     summary = summary_as_logged(runs_of(data), data.signals, data.name, t_ini, horizon)
-    record = Examined(runs_of(data), data.signals, summary.t_ini, step_factor(summary))
+    record = Examined(runs_of(data), data.signals, summary.t_ini, step_factor(summary), gains)
     if reason := shortcoming(summary, record.step):
         raise DataError(reason)
     form = record.form(affine, feedthrough)
-    layout, runs = layout_of(data.signals, summary.t_ini, form), form.scaled_runs(record.runs)
-    outputs = identify(layout, runs)
-    one_step, doubts = one_step_of(layout, outputs), doubts_of_own_fit(record, layout, runs, outputs)
+    outputs, one_step, doubts = Evidence(record, form).learnt()
+    warn_of(record, doubts)
+    behaviour = Behaviour(form.scaled(window_factor(summary)), True)
+    memory = Remembered.of(record.logged).bounded(outputs, summary.t_ini)
+    return Fit(data, summary.t_ini, summary.horizon, form, one_step, behaviour, memory, doubts, gains=gains)
 
+
+def warn_of(record: Examined, doubts: Sequence[Finding]) -> None:
     if len(record.repair.outliers):
-        warn(record.repair.report(data.signals))
+        warn(record.repair.report(record.signals))
     for doubt in doubts:
         warn(doubt.message)
-    behaviour = Behaviour(form.scaled(window_factor(summary)), True)
-    memory = Memory.of(record.logged).bounded([equations[0][1] for equations in outputs], summary.t_ini)
-    return Fit(data, summary.t_ini, summary.horizon, form, one_step, behaviour, memory, doubts)

@@ -16,7 +16,7 @@ from fedctrl.base.errors import ArgumentError
 from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.data import Dataset, as_dataset, runs_of
-from fedctrl.identification import forecast
+from fedctrl.identification import Gains, KnownGains, checked_gains, forecast
 from fedctrl.prediction._dead_time import dead_time_advice, dead_times
 from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._fit import Fit, fit_alone
@@ -67,7 +67,15 @@ class FittedPredictor(Predictor):
         form, one_step = self._fit.form, self._fit.one_step
         noise, uncertainty = np.diag(one_step.variance), one_step.uncertainty
         fitted = from_scaled(
-            self.signals, one_step.theta, form.centre, form.scale, noise, uncertainty, self.name, one_step.alternatives
+            self.signals,
+            one_step.theta,
+            form.centre,
+            form.scale,
+            noise,
+            uncertainty,
+            self.name,
+            one_step.alternatives,
+            self._fit.gains,
         )
         if self._predicts_by_fit():
             return fitted
@@ -139,6 +147,11 @@ def fit_of(predictor: FittedPredictor) -> Fit:
     return predictor._fit
 
 
+def gains_of(predictor: FittedPredictor) -> Gains | None:
+    """Those that the user stated."""
+    return predictor._fit.gains
+
+
 def hankel_matrix(predictor: Predictor) -> HankelMatrix | None:
     """The Hankel matrix that the predictor stands for. None if it has none, or if its `predict` is something else."""
     if not isinstance(predictor, FittedPredictor) or not predictor._predicts_by_fit():
@@ -164,6 +177,11 @@ class HankelPredictor(FittedPredictor):
         Whether the plant works around an operating point other than zero. "auto" looks at the data.
     feedthrough : bool or "auto"
         Whether an input acts on the outputs of the same sample. "auto" looks at the data.
+    gains : dict, optional
+        What you know of the steady-state gains, as ``{(input, output): (low, high)}``. ``(0, 0)`` says that the path has
+        no response at any time, and ``None`` leaves an end open, so that ``(None, 0)`` is a negative gain.
+        A disturbance may stand in place of the input. The model and every plant drawn from it keep to these, and a
+        log that contradicts them is a grave doubt.
     """
 
     @one_blas_thread()
@@ -175,7 +193,10 @@ class HankelPredictor(FittedPredictor):
         affine: bool | Literal["auto"] = "auto",
         *,
         feedthrough: bool | Literal["auto"] = "auto",
+        gains: KnownGains | None = None,
     ) -> None:
         data = as_dataset(data)
         switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
-        super().__init__(fit_alone(data, *resolve_window(t_ini, horizon, [data]), *switches))
+        super().__init__(
+            fit_alone(data, *resolve_window(t_ini, horizon, [data]), *switches, checked_gains(gains, data.signals))
+        )

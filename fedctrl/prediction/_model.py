@@ -11,7 +11,7 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array, Immutable, Seed
 from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, described
-from fedctrl.identification import Alternative
+from fedctrl.identification import Alternative, Gains
 
 _SLOW_GROWTH = 0.003  # per sample: an integrator's draws have poles on both sides of 1
 _HIGH_FREQUENCIES = np.linspace(1.0, np.pi, 24)  # radians per sample
@@ -48,6 +48,7 @@ class Model(Described, Immutable):
         uncertainty: Array | None = None,
         name: str | None = None,
         alternatives: Alternatives | None = None,
+        gains: Gains | None = None,
     ) -> None:
         super().__init__(signals, name)
         if noise is None:
@@ -59,6 +60,7 @@ class Model(Described, Immutable):
         self._scale = check.frozen(np.array(scale))
         self._noise = check.frozen(np.array(noise))
         self._uncertainty = check.frozen(uncertainty.view())
+        self._gains = gains
         self._alternatives = alternatives or [
             [Alternative(1.0, row, root)] for row, root in zip(self._coefficients, self._uncertainty, strict=True)
         ]
@@ -133,6 +135,7 @@ class Model(Described, Immutable):
 
         Where the data leave the order or the dead time open, the draws differ in those too. As the fit does, they
         prefer a stable plant: none grows much faster than the fit itself, or rings where the fit does not.
+        All keep to the gains that were stated.
         """
         drawn = self.draw_coefficients(count, rng)
         return [Model(self.signals, rows, self._operating_point, self._scale, self._noise) for rows in drawn]
@@ -141,18 +144,25 @@ class Model(Described, Immutable):
         """The :attr:`coefficients` of the models that :meth:`draw` gives, as one array: count × outputs × z."""
         count, random = check.count(count, "count"), check.generator(rng)
         drawn = np.empty((count, *self._coefficients.shape))
+        # A fleet's case, and what its units share across outputs, are drawn once for each plant.
+        most_shared = max(part.shared for alternatives in self._alternatives for part in alternatives)
+        shared = random.standard_normal((count, most_shared))
+        case = random.random(count) if most_shared else None
         for output, alternatives in enumerate(self._alternatives):
-            chosen = random.choice(len(alternatives), count, p=[part.probability for part in alternatives])
+            edges = np.cumsum([part.probability for part in alternatives])
+            chosen = np.searchsorted(edges[:-1] / edges[-1], random.random(count) if case is None else case, "right")
             own_past = np.arange(1 + self.signals.n_drivers + output, drawn.shape[2], self.signals.width)[::-1]
             for number in np.unique(chosen):
-                cases = chosen == number
-                drawn[cases, output] = _drawn(alternatives[number], own_past, int(cases.sum()), random)
-        return drawn
+                plants = chosen == number
+                drawn[plants, output] = _drawn(alternatives[number], own_past, shared[plants], random)
+        return drawn if self._gains is None else self._gains.held(drawn, reflect=True)
 
 
-def _drawn(alternative: Alternative, own_past: Array, count: int, random: np.random.Generator) -> Array:
-    """count × z. `own_past` says where the output's own past lies in z, newest first."""
-    _, mean, uncertainty = alternative
+def _drawn(alternative: Alternative, own_past: Array, shared: Array, random: np.random.Generator) -> Array:
+    """plants × z. `own_past` says where the output's own past lies in z, newest first."""
+    _, mean, uncertainty, n_shared = alternative
+    count, n_own = len(shared), uncertainty.shape[1] - n_shared
+    common = shared[:, :n_shared] @ uncertainty[:, n_own:].T
     fitted_radius = np.abs(np.roots(np.append(1.0, -mean[own_past]))).max(initial=0.0)
     allowed_radius = 1 + _SLOW_GROWTH + 2 * max(fitted_radius - 1, 0.0)
     delays = np.exp(-1j * np.outer(np.arange(1, len(own_past) + 1), _HIGH_FREQUENCIES))
@@ -160,13 +170,16 @@ def _drawn(alternative: Alternative, own_past: Array, count: int, random: np.ran
 
     drawn, pending = np.empty((count, len(mean))), np.arange(count)
     for _ in range(_REDRAWS):
-        drawn[pending] = mean + random.standard_normal((len(pending), uncertainty.shape[1])) @ uncertainty.T
+        drawn[pending] = (
+            mean + common[pending] + random.standard_normal((len(pending), n_own)) @ uncertainty[:, :n_own].T
+        )
         a = drawn[pending][:, own_past]
         # A pole that the data do not place may land near the unit circle, and ring where the fit does not.
         rings = ((1 - a @ delays) / fitted_denominator).real.min(axis=1) < _RINGING
         pending = pending[rings | ~_poles_within(a, allowed_radius)]
         if not len(pending):
             break
+        common[pending] *= 0.8  # it may be the shared part that no stable plant has
     return drawn
 
 
@@ -245,8 +258,12 @@ def from_scaled(
     uncertainty: Array | None = None,
     name: str | None = None,
     alternatives: Alternatives | None = None,
+    gains: Gains | None = None,
 ) -> Model:
-    """The model whose coefficients, noise and uncertainty are these for signals that are divided by `scale`."""
+    """The model whose coefficients, noise and uncertainty are these for signals that are divided by `scale`.
+
+    `gains` are in the signals' own units.
+    """
     order = (coefficients.shape[1] - 1) // signals.width
     output_scale = scale[-signals.n_y :]
     to_user = output_scale[:, None] / np.append(1.0, regressor_values(scale, order, signals.n_y))
@@ -256,7 +273,7 @@ def from_scaled(
         uncertainty = uncertainty * to_user[..., None]
     if alternatives is not None:
         alternatives = [
-            [Alternative(probability, row * factors, root * factors[:, None]) for probability, row, root in parts]
+            [Alternative(chance, row * factors, root * factors[:, None], shared) for chance, row, root, shared in parts]
             for parts, factors in zip(alternatives, to_user, strict=True)
         ]
-    return Model(signals, coefficients * to_user, operating_point, scale, noise, uncertainty, name, alternatives)
+    return Model(signals, coefficients * to_user, operating_point, scale, noise, uncertainty, name, alternatives, gains)

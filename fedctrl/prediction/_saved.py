@@ -5,11 +5,11 @@ import numpy as np
 from fedctrl.base.errors import FileError
 from fedctrl.base.findings import Finding
 from fedctrl.base.signals import Signals
-from fedctrl.identification import Alternative, Equation, Form, OneStep, Terms
+from fedctrl.identification import Alternative, Belief, Equation, Form, Gains, OneStep, Terms
 from fedctrl.prediction._fit import Fit, Since
 from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, fit_of, hankel_matrix
 from fedctrl.prediction._hankel import Behaviour
-from fedctrl.prediction._memory import Memory
+from fedctrl.prediction._memory import Remembered
 from fedctrl.prediction._model import Model
 from fedctrl.prediction._model_predictor import ModelPredictor, horizon_map
 from fedctrl.prediction._predictor import Predictor, extent_of
@@ -63,7 +63,7 @@ def fit_document(predictor: FittedPredictor) -> Document:
     if hankel_matrix(predictor) is None:  # a subclass's own predict is more than the fit
         return behaviour_document(predictor)
     fit = fit_of(predictor)
-    one_step, memory, since = fit.one_step, fit.memory, fit.since
+    one_step, memory, belief, since = fit.one_step, fit.memory, fit.memory.belief, fit.since
     return {
         "signals": predictor.signals.state(),
         "name": predictor.name,
@@ -79,13 +79,18 @@ def fit_document(predictor: FittedPredictor) -> Document:
         "alternatives": [[part._asdict() for part in parts] for parts in one_step.alternatives],
         "hankel_factor": fit.behaviour.factor,
         "hankel_is_record": fit.behaviour.is_record,
-        "doubts": [list(doubt) for doubt in fit.doubts],
+        "doubts": [_doubt_document(doubt) for doubt in fit.doubts],
+        "gains": fit.gains and {"low": fit.gains.low, "high": fit.gains.high},
         "memory": {
             "samples": np.vstack(memory.runs),
             "run_lengths": [len(run) for run in memory.runs],
             "weights": np.concatenate(memory.weights),
-            "priors": [_equation_document(prior) for prior in memory.priors],
-            "prior_worth": memory.prior_worth,
+            "belief": belief
+            and {
+                "equations": [_equation_document(equation) for equation in belief.equations],
+                "log_odds": belief.log_odds if belief.log_odds < np.inf else None,
+                "worth": belief.worth,
+            },
         },
         "since": since
         and {"first_factor": since.first.factor, "first_weight": since.first_weight, "recent": since.recent},
@@ -103,15 +108,24 @@ def fit_from_document(document: Document) -> Fit:
         Form(document["centre"], document["scale"], document["affine"], document["feedthrough"]),
         OneStep(document["coefficients"], document["variance"], alternatives),
         Behaviour(document["hankel_factor"], document["hankel_is_record"]),
-        Memory(
+        Remembered(
             tuple(np.split(memory["samples"], run_starts)),
             tuple(np.split(memory["weights"], run_starts)),
-            tuple(map(_equation, memory["priors"])),
-            memory["prior_worth"],
+            memory["belief"] and _belief(memory["belief"]),
         ),
-        tuple(Finding(*doubt) for doubt in document["doubts"]),
+        tuple(Finding(**doubt) for doubt in document["doubts"]),
         since and Since(Behaviour(since["first_factor"], False), since["first_weight"], since["recent"]),
+        document["gains"] and Gains(**document["gains"]),
     )
+
+
+def _doubt_document(doubt: Finding) -> Document:
+    return {name: getattr(doubt, name) for name in ("topic", "message", "grave", "signal", "remedy")}
+
+
+def _belief(document: Document) -> Belief:
+    log_odds = np.inf if document["log_odds"] is None else document["log_odds"]
+    return Belief(tuple(map(_equation, document["equations"])), log_odds, document["worth"])
 
 
 def _equation_document(equation: Equation) -> Document:
@@ -121,6 +135,7 @@ def _equation_document(equation: Equation) -> Document:
         "poles": equation.terms.poles,
         "coefficients": equation.coefficients,
         "uncertainty": equation.spread,
+        "shared": equation.shared,
         "noise_ratios": equation.ratios,
         "variance": equation.variance,
     }
@@ -128,9 +143,9 @@ def _equation_document(equation: Equation) -> Document:
 
 def _equation(document: Document) -> Equation:
     terms = Terms(document["output"], np.array(document["columns"], int), document["poles"])
-    return Equation(
-        terms, document["coefficients"], document["uncertainty"], document["noise_ratios"], document["variance"]
-    )
+    arrays = (document[key] for key in ("coefficients", "uncertainty", "noise_ratios"))
+    coefficients, spread, ratios = arrays
+    return Equation(terms, coefficients, spread, ratios, document["variance"], shared=document["shared"])
 
 
 def _hankel_predictor(document: Document) -> HankelPredictor:

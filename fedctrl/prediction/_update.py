@@ -11,26 +11,13 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, Summary, dataset_of, runs_as, summary_of, window_count, window_factor
-from fedctrl.identification import (
-    Form,
-    Plausible,
-    best_rival,
-    free_fit,
-    identify,
-    most_exciting,
-    one_step_of,
-    plausible,
-    posterior,
-)
-from fedctrl.prediction._doubts import doubts_of_own_fit
-from fedctrl.prediction._examined import Examined, layout_of
-from fedctrl.prediction._fit import Fit, Since
+from fedctrl.prediction._examined import Examined
+from fedctrl.prediction._fit import Evidence, Fit, Since
 from fedctrl.prediction._hankel import Behaviour
-from fedctrl.prediction._memory import Memory
+from fedctrl.prediction._memory import Remembered
 
 _STUCK = 30  # samples with the very same reading
 _JUDGED = 100  # samples, at least, on which a lack of excitation is judged
-_OUTDATED = 20.0  # in score: by how much the samples must contradict a prior to overthrow it
 _LEAST_WINDOWS = 0.1  # that forgetting leaves of the first Hankel matrix
 
 
@@ -75,47 +62,35 @@ def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> 
 
     weights = np.split(forgetting ** np.arange(count)[::-1], np.cumsum([len(run) for run in runs])[:-1])
     memory = fit.memory.faded(forgetting**count).extended(runs, weights, continues)
-    record = Examined(memory.runs, signals, t_ini)
+    record = Examined(memory.runs, signals, t_ini, gains=fit.gains)
     outliers = record.repair.outliers - np.array([sum(map(len, memory.runs)) - count, 0])
     if (outliers[:, 0] >= 0).any():
         warn(record.repair._replace(outliers=outliers[outliers[:, 0] >= 0]).report(signals, "the new record"))
 
-    form, doubts = fit.form, fit.doubts
-    outputs = _from_priors(memory, record, form) if memory.priors else None
-    if outputs is None:
-        # A flat log could not show a direct term or an operating point, so what it decided is decided again.
-        was_flat = any(doubt.grave for doubt in doubts)
-        form = record.form(True if form.affine else None if was_flat else False, form.feedthrough)
-        layout, memory = layout_of(signals, t_ini, form), Memory(memory.runs, memory.weights)
-        scaled_runs = form.scaled_runs(record.runs)
-        outputs = identify(layout, scaled_runs, memory.weights)
-        doubts = doubts_of_own_fit(record, layout, scaled_runs, outputs)
-    elif sum(run.sum() for run in memory.weights) >= _JUDGED:
-        doubts = tuple(doubt for doubt in doubts if doubt.grave)  # the unit has now spoken for itself
+    samples = sum(run[t_ini:].sum() for run in memory.weights)
+    stands_alone = samples >= 2 * len(record.layout(fit.form).regressors) and not record.idle_inputs.any()
+    evidence = Evidence(record, fit.form, stands_alone, memory.weights)
+    if not evidence.reliance(memory.belief):
+        # A flat log could not show an operating point, so what it decided is decided again.
+        was_flat = any(doubt.grave for doubt in fit.doubts)
+        form = record.form(True if fit.form.affine else None if was_flat else False, fit.form.feedthrough)
+        evidence, memory = Evidence(record, form, True, memory.weights), replace(memory, belief=None)
+    (outputs, one_step, doubts), form = evidence.learnt(memory.belief), evidence.form
+    if memory.belief is not None and memory.belief.log_odds > 0:
+        # The belief is the unit's own past. What that showed needs no showing again, and what spoke against it stands.
+        new = [doubt for doubt in doubts if doubt.grave and doubt not in fit.doubts]
+        doubts = (*new, *(doubt for doubt in fit.doubts if doubt.grave or samples < _JUDGED))
 
     assert fit.since is not None
     first = Behaviour(form.scaled(fit.form.unscaled(fit.since.first.factor)), False)
     return replace(
         fit,
         form=form,
-        one_step=one_step_of(layout_of(signals, t_ini, form), outputs),
-        memory=memory.bounded([equations[0][1] for equations in outputs], t_ini),
+        one_step=one_step,
+        memory=memory.bounded(outputs, t_ini),
         doubts=doubts,
         since=replace(fit.since, first=first),
     )
-
-
-def _from_priors(memory: Memory, record: Examined, form: Form) -> list[Plausible] | None:
-    """The equations under the memory's priors; None if the samples show that those no longer hold."""
-    layout = layout_of(record.signals, record.t_ini, form)
-    data = most_exciting(layout, form.scaled_runs(record.runs), memory.weights)
-    found = [posterior(data, prior) for prior in memory.priors]
-    if data.count >= 2 * len(layout.regressors):
-        for output, (prior, equation) in enumerate(zip(memory.priors, found, strict=True)):
-            outdone_by = best_rival(data, output, free_fit(data, prior)) - equation.score
-            if outdone_by > _OUTDATED and data.count > 0.1 * memory.prior_worth:
-                return None
-    return [plausible([equation], layout) for equation in found]
 
 
 def _without_stuck_sensors(runs: list[Array], before: Array, fit: Fit, continues: bool) -> tuple[list[Array], bool]:
@@ -167,7 +142,7 @@ def _newest(runs: Sequence[Array], count: int) -> list[Array]:
     return kept
 
 
-def _without_idle_runs(memory: Memory) -> Memory:
+def _without_idle_runs(memory: Remembered) -> Remembered:
     kept = [i for i, weights in enumerate(memory.weights) if weights.any()]
     return replace(memory, runs=tuple(memory.runs[i] for i in kept), weights=tuple(memory.weights[i] for i in kept))
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +30,13 @@ from fedctrl.identification import (
     low_order_equations,
     most_exciting,
     on_equal_terms,
+    plain_coefficients,
     plausible,
     step_responses,
 )
 from fedctrl.prediction._dead_time import dead_times, horizon_covering, longest_dead_time
 from fedctrl.prediction._doubts import samples_needed
-from fedctrl.prediction._examined import Examined, layout_of
+from fedctrl.prediction._examined import Examined
 
 _SAMPLES = 20_000  # of each record: more would not change the advice
 _FITTED = 1_000  # of those
@@ -104,15 +106,13 @@ def needs_of(data: Dataset) -> Needs | None:
     reach = min(max(_USUAL_REACH, dead_time + 6), max(map(len, record.runs)) // 4)
 
     form = record.form(True, None)
-    layout = layout_of(signals, max(reach, 1), form)
+    layout = replace(record.layout(form), t_ini=max(reach, 1))
     samples = most_exciting(layout, form.scaled_runs(record.runs), None, _FITTED)
     fits = [low_order_equations(samples, output) for output in range(signals.n_y)]
     if not all(fits):
         return Needs(by_arx, dead_time, np.inf)
     best = [plausible(equations, layout)[0][1] for equations in fits]
-    theta = np.zeros((signals.n_y, layout.size))
-    for row, equation in zip(theta, best, strict=True):
-        row[equation.terms.columns] = equation.coefficients
+    theta = plain_coefficients(best, layout)
     responses = step_responses(theta, signals.width, layout.t_ini, 400)[: signals.n_u]
 
     paths = _strong_paths(responses)

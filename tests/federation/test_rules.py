@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from fedctrl.rules._groups import is_inlier, trust_in
+from fedctrl.rules._population import expected_errors, log_evidence, population_of
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import MIXER, fleet_records, hankel
 from support import ROOT
@@ -12,8 +14,6 @@ from support import ROOT
 import fedctrl as fc
 from fedctrl.federation import SurveyedFleet, _survey
 from fedctrl.rules import _pooling
-from fedctrl.rules._groups import is_inlier, trust_in
-from fedctrl.rules._population import expected_errors, log_evidence, population_of
 
 
 @pytest.fixture(scope="module")

@@ -13,9 +13,10 @@ from scipy.signal import lfilter
 
 import fedctrl as fc
 from fedctrl.data import factor
+from fedctrl.identification import Layout
 from fedctrl.identification._noise import Noise
 from fedctrl.identification._regression import SampleRegression
-from fedctrl.prediction import Layout, shows_operating_point
+from fedctrl.prediction import shows_operating_point
 
 pytestmark = pytest.mark.filterwarnings("error::fedctrl.FedctrlWarning")
 
