@@ -224,7 +224,7 @@ class Fleet:
         count = np.array([evidence.data.count * evidence.shows_the_plant])
         own = [own_moments(evidence.data, typical) * evidence.shows_the_plant for typical in survey.typical]
         return tuple(
-            with_target(peers, self._places[1:], survey.fitted(output, own[output][None], count))
+            with_target(peers, self._places[1:], survey.fitted(survey.typical[output], own[output][None], count))
             for output, peers in enumerate(survey.fits)
         )
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -10,14 +11,17 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, triangular
 from fedctrl.data import Dataset, Summary, factors, runs_of, step_factor, window_count, window_factor
-from fedctrl.federation._unit_fits import BATCH_VALUES, UnitFits, arx_slopes, own_fits, residual_squares
+from fedctrl.federation._unit_fits import BATCH_VALUES, Likelihoods, UnitFits, arx_slopes, own_fits, residual_squares
 from fedctrl.identification import (
+    USUAL_RATIOS,
     Equation,
     Form,
     Gains,
     Layout,
     Variation,
     WindowRegression,
+    fit_equation,
+    population_of,
     regression_rows,
     typical_equations,
     variation_of,
@@ -37,7 +41,7 @@ _ENOUGH = 1_000  # samples, in the typical units together
 _FEWEST_PER_TERM = 10  # samples, to reach which even unlike units are taken
 _SAME_NOISE = 0.5  # a difference in the logarithm of the variance
 _LEAST_MOVE = 1.0  # the sum of a driver's squares, in the fleet's standard deviations
-_LEAST_NOISE = 1e-12  # a variance, in the fleet's scale
+_REFINEMENTS = 2
 
 
 class Survey:
@@ -77,9 +81,9 @@ class Survey:
         record = self.units[unit]
         return record if isinstance(record, Summary) else record.summarize(self.t_ini, self.horizon)
 
-    def by_parts(self, function: Callable[[slice], Array], depth: int | None = None) -> Array:
+    def by_parts(self, function: Callable[[slice], Array]) -> Array:
         """`function` of the units, a slice at a time, so that its temporary arrays stay in the processor's cache."""
-        size = 1 + BATCH_VALUES // ((depth or self.t_ini + 1) * self.signals.width) ** 2
+        size = 1 + BATCH_VALUES // ((self.t_ini + 1) * self.signals.width) ** 2
         first = function(slice(size))
         result = np.empty((len(self.units), *first.shape[1:]), first.dtype)
         result[:size] = first
@@ -102,8 +106,20 @@ class Survey:
 
     @cached_property
     def typical(self) -> list[Equation]:
-        """For each output, the equation of a few typical units. Every unit is fitted in its terms, by one linear step."""
-        return typical_equations(self._typical_windows)
+        """For each output, the equation of the typical unit. Every unit is fitted in its terms, by one linear step.
+
+        A few units together give the terms. Their differences blur that fit, so the population's mean then replaces it.
+        """
+        candidates, chosen = self._representatives
+        equations = typical_equations(self._pooled(chosen))
+        for _ in range(_REFINEMENTS if any(each.terms.poles for each in equations) else 0):
+            fits = self._fits_near(equations, candidates)
+            variation = variation_of(equations, self.layout, self._per_sample_of(equations))
+            found = population_of(equations, variation, Likelihoods(fits), np.ones(len(candidates)))
+            equations = [
+                _with_noise_of(each, [self._pooled(unit) for unit in chosen[:3, None]]) for each in found.equations
+            ]
+        return equations
 
     @cached_property
     def variation(self) -> Variation:
@@ -112,11 +128,20 @@ class Survey:
     @cached_property
     def per_sample(self) -> list[Array]:
         """For each output, the mean Gram matrix of a typical sample's whitened regressors."""
-        pooled = self._typical_windows
-        return [gram(regression_rows(pooled, each)[:, :-1]) / pooled.count for each in self.typical]
+        return self._per_sample_of(self.typical)
 
     @cached_property
-    def _typical_windows(self) -> WindowRegression:
+    def fits(self) -> list[UnitFits]:
+        """Those of each output."""
+        return self._fits_near(self.typical, np.arange(len(self.units)))
+
+    @cached_property
+    def likelihoods(self) -> Likelihoods:
+        return Likelihoods(self.fits)
+
+    @cached_property
+    def _representatives(self) -> tuple[Array, Array]:
+        """Some units from all over the fleet; and a few typical ones among them, the most typical first."""
         is_peer = np.arange(len(self.units)) >= (self._lead is not None)
         for eligible in (is_peer & ~self.is_flat, is_peer, np.ones_like(is_peer)):
             candidates = self._spread_over(eligible & (self.rows > 0), _CANDIDATES)
@@ -125,53 +150,37 @@ class Survey:
                 break
         guide = self.arx_moments(np.array([0]))[0] if self._lead and not self.is_flat[0] else None
         chosen = candidates[_typical_units(self.arx_moments(candidates), self.rows[candidates], self.layout, guide)]
-        windows, counts = self._windows(chosen)
-        factor = triangular(windows.reshape(-1, windows.shape[-1]))
-        return WindowRegression(self.layout, factor, float(counts.sum()))
+        return candidates, chosen
 
-    @cached_property
-    def fits(self) -> list[UnitFits]:
-        """Those of each output."""
-        everyone = np.arange(len(self.units))
-        moments = [np.empty((len(everyone), *[len(each.coefficients) + 1] * 2)) for each in self.typical]
+    def _pooled(self, units: Array) -> WindowRegression:
+        windows, counts = self._windows(units)
+        return WindowRegression(self.layout, triangular(windows.reshape(-1, windows.shape[-1])), float(counts.sum()))
+
+    def _per_sample_of(self, equations: Sequence[Equation]) -> list[Array]:
+        pooled = self._pooled(self._representatives[1])
+        return [gram(regression_rows(pooled, each)[:, :-1]) / pooled.count for each in equations]
+
+    def _fits_near(self, equations: Sequence[Equation], units: Array) -> list[UnitFits]:
+        moments = [np.empty((len(units), *[len(each.coefficients) + 1] * 2)) for each in equations]
         # An ARX equation is not whitened, so it uses the step windows, of which there are more.
-        needs_long = [equation.terms.poles > 0 for equation in self.typical]
+        needs_long = [equation.terms.poles > 0 for equation in equations]
         depths = [self.t_ini + (self.horizon if long and self._has_long_windows else 1) for long in needs_long]
         # Whitening is linear in the windows, so the identity in their place gives its matrix.
         any_windows = [WindowRegression(self.layout, np.eye(1 + depth * self.signals.width), 1.0) for depth in depths]
-        whitening = list(map(regression_rows, any_windows, self.typical))
+        whitening = list(map(regression_rows, any_windows, equations))
 
-        def count_and_fill(part: slice) -> Array:
-            shows_the_plant = ~self.is_flat[part]
-            windows = {long: self._windows(everyone[part], long) for long in set(needs_long)}
+        samples = np.empty((len(equations), len(units)))
+        size = 1 + BATCH_VALUES // (max(depths) * self.signals.width) ** 2
+        for part in (slice(start, start + size) for start in range(0, len(units), size)):
+            shows_the_plant = ~self.is_flat[units[part]]
+            windows = {long: self._windows(units[part], long) for long in set(needs_long)}
             for output, long in enumerate(needs_long):
                 moments[output][part] = gram(windows[long][0] @ whitening[output]) * shows_the_plant[:, None, None]
-            return np.transpose([windows[long][1] * shows_the_plant for long in needs_long])
+                samples[output, part] = windows[long][1] * shows_the_plant
+        return list(map(self.fitted, equations, moments, samples))
 
-        samples = self.by_parts(count_and_fill, self.t_ini + self.horizon)
-        return [self.fitted(output, found, samples[:, output]) for output, found in enumerate(moments)]
-
-    def likelihoods(self, units: Array) -> list[Array]:
-        """For each output, these units' rows [Z, y] with noise of variance 1.
-
-        No unit is believed to be quieter than the usual one: a dead sensor has no noise at all.
-        """
-        rows = []
-        for fits, usual in zip(self.fits, self._usual_noise, strict=True):
-            moments = fits.moments[units] / np.maximum(fits.variance[units], usual)[:, None, None]
-            diagonals = np.einsum("uii->ui", moments)
-            diagonals += 1e-14 * diagonals.sum(axis=1, keepdims=True) + 1e-20
-            rows.append(np.swapaxes(np.linalg.cholesky(moments), 1, 2))
-        return rows
-
-    @cached_property
-    def _usual_noise(self) -> list[float]:
-        variances = [fits.variance[fits.samples > 0] if fits.samples.any() else fits.variance for fits in self.fits]
-        return [max(float(np.median(of_output)), _LEAST_NOISE) for of_output in variances]
-
-    def fitted(self, output: int, moments: Array, samples: Array) -> UnitFits:
+    def fitted(self, typical: Equation, moments: Array, samples: Array) -> UnitFits:
         """The fits that go with these moments."""
-        typical = self.typical[output]
         columns = typical.terms.columns
         names = [self.signals.names[signal] for signal in self.layout.signal_of(columns)]
         terms = tuple(zip(names, self.layout.lag_of(columns).tolist(), strict=True))
@@ -239,6 +248,14 @@ class Survey:
             windows = self.steps[units]
         counts = window_count(windows)
         return self.about_operating_points(units, windows), counts
+
+
+def _with_noise_of(population: Equation, units: Sequence[WindowRegression]) -> Equation:
+    """The population's mean, with the median noise of these units, each in its own fit."""
+    prior = replace(population, spread=triangular(population.root.T).T, ratios=USUAL_RATIOS, variance=0.0)
+    fits = [fit_equation(unit, prior) for unit in units]
+    ratios, variance = np.median([fit.ratios for fit in fits], axis=0), np.median([fit.variance for fit in fits])
+    return replace(prior, ratios=ratios, variance=float(variance), shared=population.shared[:, :0])
 
 
 def _typical_units(moments: Array, rows: Array, layout: Layout, target: Array | None) -> Array:

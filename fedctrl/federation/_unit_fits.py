@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ BATCH_VALUES = 100_000
 """Of the units that are worked on together, so that their arrays stay in the processor's cache."""
 
 _BORROWED = 1e-3  # of a typical sample: what fills in where a unit's record leaves a coefficient open
+_LEAST_NOISE = 1e-12  # a variance
 _FEW = 3.0  # samples' worth of the typical noise level, in each unit's estimate of its own
 
 
@@ -39,6 +41,28 @@ class UnitFits:
     def squared_errors(self, units: int | Array, coefficients: Array) -> Array:
         """‖y − Z θ‖² on the records of these units. Either argument may be one, or many."""
         return squared_errors(self.moments[units], coefficients)
+
+
+class Likelihoods:
+    """Called with some units, it gives for each output their rows [Z, y], with noise of variance 1.
+
+    No unit is believed to be quieter than the usual one: a dead sensor has no noise at all.
+    """
+
+    def __init__(self, outputs: Sequence[UnitFits]) -> None:
+        self._moments, self._variances = [fits.moments for fits in outputs], []
+        for fits in outputs:
+            usual = np.median(fits.variance[fits.samples > 0] if fits.samples.any() else fits.variance)
+            self._variances.append(np.maximum(fits.variance, max(usual, _LEAST_NOISE)))
+
+    def __call__(self, units: Array) -> list[Array]:
+        rows = []
+        for moments, variances in zip(self._moments, self._variances, strict=True):
+            information = moments[units] / variances[units, None, None]
+            diagonals = np.einsum("uii->ui", information)
+            diagonals += 1e-14 * diagonals.sum(axis=1, keepdims=True) + 1e-20
+            rows.append(np.swapaxes(np.linalg.cholesky(information), 1, 2))
+        return rows
 
 
 def squared_errors(moments: Array, coefficients: Array) -> Array:

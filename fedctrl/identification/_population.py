@@ -77,7 +77,7 @@ def variation_of(typical: Sequence[Equation], layout: Layout, per_sample: Sequen
         of_paths = [leak[:, output, None] * way[:, output] * of_driver[:, 0] for way in (gain, speed, lateness)]
         errors = np.concatenate([*of_paths, np.einsum("fo,kfod->kfd", leak, changes)])
         directions = _USUAL * _coefficient_changes(equation, errors, spectra, layout)
-        own.append(np.c_[directions[:, : 3 * n_drivers], _all_other_ways(equation, layout, moments)])
+        own.append(np.c_[directions[:, : 3 * n_drivers], _all_other_ways(equation, spectra, layout, moments)])
         shared.append(directions[:, 3 * n_drivers :])
         kinds += [np.repeat([0, 1, 2], n_drivers), np.full(len(moments), 8 + output)]
     kind = np.concatenate([*kinds, np.repeat([3, 4, 5, 6, 7], [len(way) for way in together])])
@@ -106,14 +106,25 @@ def _coefficient_changes(equation: Equation, errors: Array, spectra: Spectra, la
     return np.linalg.lstsq(rows[:, :size] / scale, rows[:, size:], rcond=1e-7)[0] / scale[:, None]
 
 
-def _all_other_ways(equation: Equation, layout: Layout, per_sample: Array) -> Array:
-    """Directions that each change the response equally. Where the response hardly feels one, the prior limits it."""
+def _all_other_ways(equation: Equation, spectra: Spectra, layout: Layout, per_sample: Array) -> Array:
+    """Directions that each change the response by a like share: that in the records, and the slow one too.
+
+    Where neither feels a direction, the prior limits it.
+    """
     assert equation.prior is not None
-    of_drivers = equation.coefficients * (layout.signal_of(equation.terms.columns) < layout.n_drivers)
-    response_power = of_drivers @ per_sample @ of_drivers + equation.variance
-    limit = _USUAL_REST * equation.prior.spread
-    information = len(limit) / (_USUAL_REST**2 * response_power) * limit.T @ per_sample @ limit
-    return limit @ inverse_root(information + np.eye(len(limit)))
+    is_driver = layout.signal_of(equation.terms.columns) < layout.n_drivers
+    output = equation.terms.output - layout.size
+    slow = (
+        spectra.regressors(equation.terms.columns)[:, : layout.n_drivers] / spectra.leak[:, output, output, None, None]
+    )
+    slow = slow.reshape(-1, len(is_driver))
+    of_drivers = equation.coefficients * is_driver
+    change = sum(
+        metric / (of_drivers @ metric @ of_drivers + equation.variance)
+        for metric in (per_sample, gram(np.vstack([slow.real, slow.imag])))
+    )
+    limit = equation.prior.spread
+    return _USUAL_REST * limit @ inverse_root(len(limit) * limit.T @ change @ limit + np.eye(len(limit)))
 
 
 class Population(NamedTuple):

@@ -31,6 +31,7 @@ _COUPLING = 4.0  # likewise, for the other outputs, which it leaves out too
 _DISTRUST = 10.0  # the factor on a thin record's noise variance
 _TERM_PRICE = 0.002  # in score per sample
 _LAGS_PER_FURTHER_LAG = 10  # of a dead time
+_WORTH = 0.15
 _FINALISTS = 2  # low-order equations that are then fitted to all of a long record
 
 
@@ -67,7 +68,10 @@ def typical_equations(pooled: Regression) -> list[Equation]:
 
     long_arx = [long_arx_equation(pooled, output) for output in outputs]
     low_order = [sorted(low_order_equations(pooled, output), key=frugal_score)[-1:] for output in outputs]
-    best = [max(rivals, key=score_of) for rivals in on_equal_terms(pooled, long_arx, low_order)]
+    best = [
+        max(rivals, key=lambda e: e.score + (_WORTH * pooled.count if e.terms.poles else 0))
+        for rivals in on_equal_terms(pooled, long_arx, low_order)
+    ]
     roomy = [_with_room_for_dead_times(pooled, each) if each.terms.poles else each for each in best]
     return [plausible([equation], layout)[0][1] for equation in roomy]
 

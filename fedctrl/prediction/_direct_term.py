@@ -69,7 +69,10 @@ def factor_shows_direct_term(step: Array, signals: Signals, scheduled: bool = Fa
         return responds_like_a_plant or runs_one_way
     # Negative feedback ties u_t to y_t against the sign of the plant's gain.
     has_the_plants_sign = forward.is_significant and tie.acts_like_the_gain and growth > _GROWTH
-    return has_the_plants_sign or (runs_one_way and not patterned)
+    # A controller answers all of the output, and not just what the past left open. Then the tie shows without the past.
+    moments, inputs_now = gram(step[1:, -signals.width :]), np.arange(signals.n_u)
+    plain_share = 1 - unexplained(moments, np.array(outputs), inputs_now) / (moments.diagonal()[inputs_now] + 1e-300)
+    return has_the_plants_sign or (runs_one_way and not patterned and plain_share.max() < tie.share)
 
 
 def shortened(step: Array, signals: Signals) -> Array:
