@@ -18,6 +18,7 @@ from fedctrl.identification import (
     Form,
     Gains,
     Layout,
+    Population,
     Variation,
     WindowRegression,
     fit_equation,
@@ -42,6 +43,8 @@ _FEWEST_PER_TERM = 10  # samples, to reach which even unlike units are taken
 _SAME_NOISE = 0.5  # a difference in the logarithm of the variance
 _LEAST_MOVE = 1.0  # the sum of a driver's squares, in the fleet's standard deviations
 _REFINEMENTS = 2
+_LEAST_LEAD = 0.005
+DEBUG = []
 
 
 class Survey:
@@ -108,18 +111,30 @@ class Survey:
     def typical(self) -> list[Equation]:
         """For each output, the equation of the typical unit. Every unit is fitted in its terms, by one linear step.
 
-        A few units together give the terms. Their differences blur that fit, so the population's mean then replaces it.
+        A few units together propose a long ARX equation and a low-order one. Their differences blur those fits, so
+        each is judged as the centre of a population, by how probable that makes the peers' records.
         """
         candidates, chosen = self._representatives
-        equations = typical_equations(self._pooled(chosen))
-        for _ in range(_REFINEMENTS if any(each.terms.poles for each in equations) else 0):
-            fits = self._fits_near(equations, candidates)
-            variation = variation_of(equations, self.layout, self._per_sample_of(equations))
-            found = population_of(equations, variation, Likelihoods(fits), np.ones(len(candidates)))
-            equations = [
-                _with_noise_of(each, [self._pooled(unit) for unit in chosen[:3, None]]) for each in found.equations
-            ]
-        return equations
+        long_arx, low_order, losses = typical_equations(self._pooled(chosen))
+        for _ in range(_REFINEMENTS):
+            population, _ = self._population_near(low_order)
+            units = [self._pooled(unit) for unit in chosen[:3, None]]
+            low_order = [_with_noise_of(each, units) for each in population.equations]
+        (population, of_low_order), (_, of_long_arx) = map(self._population_near, (low_order, long_arx))
+        samples = population.likeness @ self._windows(candidates)[1] + 1e-9
+        leads = (of_low_order - of_long_arx) @ population.likeness / samples - losses
+        # Each population's mean was fitted to these very records, which flatters the one with more terms.
+        leads += [0.5 * (len(a.coefficients) - len(b.coefficients)) / samples for a, b in zip(long_arx, low_order, strict=True)]
+        DEBUG.extend(zip(leads, losses))
+        return [low if lead > 0 else arx for arx, low, lead in zip(long_arx, low_order, leads, strict=True)]
+
+    def _population_near(self, equations: Sequence[Equation]) -> tuple[Population, Array]:
+        """That of the representatives; and for each output, the log evidence of each one's record under it."""
+        candidates = self._representatives[0]
+        likelihoods = Likelihoods(self._fits_near(equations, candidates, long=True))
+        variation = variation_of(equations, self.layout, self._per_sample_of(equations))
+        population = population_of(equations, variation, likelihoods, np.ones(len(candidates)))
+        return population, likelihoods.log_evidence(population.equations)
 
     @cached_property
     def variation(self) -> Variation:
@@ -160,10 +175,10 @@ class Survey:
         pooled = self._pooled(self._representatives[1])
         return [gram(regression_rows(pooled, each)[:, :-1]) / pooled.count for each in equations]
 
-    def _fits_near(self, equations: Sequence[Equation], units: Array) -> list[UnitFits]:
+    def _fits_near(self, equations: Sequence[Equation], units: Array, long: bool = False) -> list[UnitFits]:
         moments = [np.empty((len(units), *[len(each.coefficients) + 1] * 2)) for each in equations]
         # An ARX equation is not whitened, so it uses the step windows, of which there are more.
-        needs_long = [equation.terms.poles > 0 for equation in equations]
+        needs_long = [long or equation.terms.poles > 0 for equation in equations]
         depths = [self.t_ini + (self.horizon if long and self._has_long_windows else 1) for long in needs_long]
         # Whitening is linear in the windows, so the identity in their place gives its matrix.
         any_windows = [WindowRegression(self.layout, np.eye(1 + depth * self.signals.width), 1.0) for depth in depths]

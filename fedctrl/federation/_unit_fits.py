@@ -9,7 +9,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array, frozen
 from fedctrl.base.parallel import batches
-from fedctrl.identification import Layout, roll_out
+from fedctrl.identification import Departures, Equation, Layout, roll_out
 
 BATCH_VALUES = 100_000
 """Of the units that are worked on together, so that their arrays stay in the processor's cache."""
@@ -50,6 +50,7 @@ class Likelihoods:
     """
 
     def __init__(self, outputs: Sequence[UnitFits]) -> None:
+        self._samples = [fits.samples for fits in outputs]
         self._moments, self._variances = [fits.moments for fits in outputs], []
         for fits in outputs:
             usual = np.median(fits.variance[fits.samples > 0] if fits.samples.any() else fits.variance)
@@ -63,6 +64,14 @@ class Likelihoods:
             diagonals += 1e-14 * diagonals.sum(axis=1, keepdims=True) + 1e-20
             rows.append(np.swapaxes(np.linalg.cholesky(information), 1, 2))
         return rows
+
+    def log_evidence(self, equations: Sequence[Equation]) -> Array:
+        """outputs × units: the log probability of each record, if its unit is drawn from that output's equation."""
+        everyone = self(np.arange(len(self._samples[0])))
+        of_errors = [
+            Departures([equation], [rows]).log_evidence for equation, rows in zip(equations, everyone, strict=True)
+        ]
+        return np.array(of_errors) - 0.5 * np.array(self._samples) * np.log(self._variances)
 
 
 def squared_errors(moments: Array, coefficients: Array) -> Array:

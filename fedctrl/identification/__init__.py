@@ -26,7 +26,7 @@ from fedctrl.identification._onestep import (
     roll_out,
     step_responses,
 )
-from fedctrl.identification._population import Variation, population_of, variation_of
+from fedctrl.identification._population import Population, Variation, population_of, variation_of
 from fedctrl.identification._posterior import folded, given_gains, lead_over, mixed, reliance_on, rescaled
 from fedctrl.identification._regression import (
     Layout,
@@ -56,6 +56,7 @@ __all__ = [
     "Noise",
     "OneStep",
     "Plausible",
+    "Population",
     "Regression",
     "SampleRegression",
     "Terms",

@@ -111,11 +111,8 @@ class Verdict(NamedTuple):
     log_evidence: float
     open_gains: Array
     """For each driver, the relative standard deviation of its gain, if the peers are no guide to it."""
-
-    @property
-    def scores(self) -> Array:
-        """Of each output's fit."""
-        return np.sum([[case.probability * each.score for each in case.equations] for case in self.cases], axis=0)
+    error_variances: list[float]
+    """Of each output, in the most probable case."""
 
 
 def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool = True) -> Verdict:
@@ -146,12 +143,13 @@ def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool = True) -
         Case(probabilities[i] / probabilities[kept].sum(), _posterior(priors[i], found[i], likelihoods)) for i in kept
     ]
 
+    errors = [each.error_variance(fit.coefficients) for each, fit in zip(likelihoods, cases[0].equations, strict=True)]
     open_gains = np.zeros(layout.n_drivers)
     if is_doubted:
         open_gains += [
             _STRANGE_GAIN * np.linalg.norm(each.shared_spread[0, -1]) for each in found[len(_STRETCHES) : -1]
         ]
-    return Verdict(cases, float(likeness_at(probabilities[: len(_STRETCHES)].sum())), log_evidence, open_gains)
+    return Verdict(cases, float(likeness_at(probabilities[: len(_STRETCHES)].sum())), log_evidence, open_gains, errors)
 
 
 def own_moments(data: Regression, typical: Equation) -> Array:
@@ -215,11 +213,15 @@ class _Likelihood:
         rows[:, :-1] *= is_free
         self.rows = triangular(rows) / np.sqrt(self.fit.variance)
 
+    def error_variance(self, coefficients: Array) -> float:
+        errors = self.rows @ np.append(coefficients, -1.0)
+        return float(errors @ errors * self.fit.variance / max(self.count, _LEAST_SAMPLES) + LEAST_VARIANCE)
+
 
 def _posterior(priors: Sequence[Equation], found: Departures, likelihoods: Sequence[_Likelihood]) -> list[Equation]:
     posterior = []
     for output, (prior, likelihood) in enumerate(zip(priors, likelihoods, strict=True)):
-        Z, y, S = likelihood.rows[:, :-1], likelihood.rows[:, -1], prior.spread
+        Z, S = likelihood.rows[:, :-1], prior.spread
         mean = prior.coefficients + S @ (S.T @ found.pulls[output][0]) + prior.shared @ found.shared[0]
         spread = S @ inverse_root(np.eye(S.shape[1]) + gram(Z @ S))
         # Where the record pins θ down, x makes up for a change of δ.
@@ -228,7 +230,6 @@ def _posterior(priors: Sequence[Equation], found: Departures, likelihoods: Seque
 
         fit, count = likelihood.fit, max(likelihood.count, _LEAST_SAMPLES)
         determined = np.sum((Z @ np.c_[spread, shared]) ** 2) + bool(prior.terms.poles)  # and about one noise ratio
-        error_variance = np.sum((y - Z @ mean) ** 2) * fit.variance / count + LEAST_VARIANCE
-        score = -0.5 * count * np.log(error_variance) - price(determined, count)
+        score = -0.5 * count * np.log(likelihood.error_variance(mean)) - price(determined, count)
         posterior.append(Equation(prior.terms, mean, spread, fit.ratios, fit.variance, score, shared))
     return posterior

@@ -10,7 +10,14 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import triangular
 from fedctrl.identification._belief import Verdict
-from fedctrl.identification._equation import NEGLIGIBLE, TEMPERING, Equation, Plausible, most_probable_of
+from fedctrl.identification._equation import (
+    LEAST_VARIANCE,
+    NEGLIGIBLE,
+    TEMPERING,
+    Equation,
+    Plausible,
+    most_probable_of,
+)
 from fedctrl.identification._gains import Gains, steady_state, within_range
 from fedctrl.identification._long_arx import long_arx_equation
 from fedctrl.identification._low_order import low_order_equations
@@ -20,19 +27,30 @@ from fedctrl.identification._window_form import plain_coefficients
 
 # A record contradicts a stated gain if a χ² passes this, and this much more per sample. No long record is quite linear.
 _CONTRADICTION, _PER_SAMPLE = 16.0, 0.02
+_ODDS = 2.0
 
 
-def lead_over(alone: Sequence[Plausible], verdict: Verdict) -> Array:
-    """For each output, by how much the fit under the belief scores better than the unit's own equations together."""
-    tops = [max(equations, key=lambda pair: pair[0]) for equations in alone]
-    return verdict.scores - [equation.score - np.log(probability) / TEMPERING for probability, equation in tops]
+def lead_over(alone: Sequence[Plausible], verdict: Verdict, samples: float, unseen: Array) -> float:
+    """By how much the fit under the belief scores better than the unit's own equations together.
+
+    A record that keeps to a part of its fleet's range has not met the errors that any linear model makes in the rest.
+    `unseen` is the sum of their squares for each output, and both rivals are charged with it.
+    """
+    lead = 0.0
+    for output, equations in enumerate(alone):
+        probability, own = max(equations, key=lambda pair: pair[0])
+        lead += sum(case.probability * case.equations[output].score for case in verdict.cases)
+        lead -= own.score - np.log(probability) / TEMPERING
+        squares = samples * np.array([verdict.error_variances[output], own.variance]) + LEAST_VARIANCE
+        lead -= 0.5 * samples * np.log1p(unseen[output] / squares) @ [1, -1]
+    return float(lead)
 
 
-def reliance_on(verdict: Verdict, log_odds: float, alone: Sequence[Plausible]) -> float:
+def reliance_on(verdict: Verdict, log_odds: float, lead: float) -> float:
     """The probability of the fit under the belief, beside the unit's own. It is 0 for a stranger."""
     if not verdict.likeness:
         return 0.0
-    log_odds += np.log(verdict.likeness) + TEMPERING * lead_over(alone, verdict).sum()
+    log_odds += np.log(verdict.likeness) + TEMPERING * lead + _ODDS
     probability = float(np.exp(-np.logaddexp(0.0, -log_odds)))
     return float(np.clip((probability - NEGLIGIBLE) / (1 - 2 * NEGLIGIBLE), 0.0, 1.0))
 

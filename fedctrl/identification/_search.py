@@ -31,7 +31,6 @@ _COUPLING = 4.0  # likewise, for the other outputs, which it leaves out too
 _DISTRUST = 10.0  # the factor on a thin record's noise variance
 _TERM_PRICE = 0.002  # in score per sample
 _LAGS_PER_FURTHER_LAG = 10  # of a dead time
-_WORTH = 0.15
 _FINALISTS = 2  # low-order equations that are then fitted to all of a long record
 
 
@@ -56,8 +55,9 @@ def identify(layout: Layout, runs: Sequence[Array], weights: Sequence[Array] | N
     return [plausible(rivals, layout) for rivals in on_equal_terms(fitted, long_arx, low_order)]
 
 
-def typical_equations(pooled: Regression) -> list[Equation]:
-    """For each output, the equation whose terms a whole fleet is fitted in. `pooled` holds a few typical units.
+def typical_equations(pooled: Regression) -> tuple[list[Equation], list[Equation], Array]:
+    """For each output of a few units together: the long ARX equation, a low-order one, and what that loses per sample
+    in the window.
 
     A pole that hardly matters would take any value in each unit, so among low orders every term is dear.
     """
@@ -68,12 +68,13 @@ def typical_equations(pooled: Regression) -> list[Equation]:
 
     long_arx = [long_arx_equation(pooled, output) for output in outputs]
     low_order = [sorted(low_order_equations(pooled, output), key=frugal_score)[-1:] for output in outputs]
-    best = [
-        max(rivals, key=lambda e: e.score + (_WORTH * pooled.count if e.terms.poles else 0))
-        for rivals in on_equal_terms(pooled, long_arx, low_order)
+    roomy = [
+        _with_room_for_dead_times(pooled, *found) if found else arx
+        for arx, found in zip(long_arx, low_order, strict=True)
     ]
-    roomy = [_with_room_for_dead_times(pooled, each) if each.terms.poles else each for each in best]
-    return [plausible([equation], layout)[0][1] for equation in roomy]
+    losses = np.array([_loss_in_the_window(pooled, roomy, output) for output in outputs])
+    long_arx, roomy = ([plausible([each], layout)[0][1] for each in rivals] for rivals in (long_arx, roomy))
+    return long_arx, roomy, losses
 
 
 def _with_room_for_dead_times(data: Regression, equation: Equation) -> Equation:
@@ -107,7 +108,7 @@ def on_equal_terms(
         charge = _LEFT_OUT + (_COUPLING if data.layout.n_y > 1 else 0.0)
         charge += _advantage_of_numbers(equations)
         if plant[output] is not arx:
-            charge += _loss_in_the_window(data, plant, output)
+            charge += data.count * _loss_in_the_window(data, plant, output)
         rivals.append([arx, *(replace(equation, score=equation.score - charge) for equation in equations)])
     return rivals
 
@@ -121,7 +122,7 @@ def _advantage_of_numbers(equations: Sequence[Equation]) -> float:
 def _loss_in_the_window(data: Regression, plant: Sequence[Equation], output: int) -> float:
     """A low-order equation filters the noise over the whole record, and its predictor only over the window.
 
-    This is the score that it loses by that, beyond what an unbiased plant is worth. The bias is worst under feedback,
+    This is the score per sample that it loses by that, beyond what an unbiased plant is worth. The bias is worst under feedback,
     so that worth is less for a record with a direct term, which was not taken under feedback.
     """
     equation, rows = plant[output], data.plain_rows
@@ -130,7 +131,7 @@ def _loss_in_the_window(data: Regression, plant: Sequence[Equation], output: int
     window_variance = errors @ errors / data.count + LEAST_VARIANCE
     loss_per_sample = 0.5 * np.log(window_variance / equation.variance)
     worth = _WORTH_OF_NO_BIAS / 2 if data.layout.feedthrough else _WORTH_OF_NO_BIAS
-    return data.count * max(loss_per_sample - worth, 0.0)
+    return max(loss_per_sample - worth, 0.0)
 
 
 def plausible(equations: Sequence[Equation], layout: Layout) -> Plausible:

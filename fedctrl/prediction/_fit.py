@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
 from fedctrl.base.findings import Finding
@@ -33,6 +35,8 @@ from fedctrl.prediction._doubts import contradiction, doubts_of_borrowing, doubt
 from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._hankel import Behaviour
 from fedctrl.prediction._memory import Remembered
+
+_UNSEEN = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +103,11 @@ class Evidence:
 
     def lead(self, belief: Belief) -> float:
         """By how much the fit under the belief scores better than the unit's own; 0 if the record cannot tell."""
-        return float(lead_over(self._alone, self.verdict(belief)).sum()) if self.shows_the_plant else 0.0
+        if not self.shows_the_plant:
+            return 0.0
+        covered = np.minimum(self.record.scale() / self.form.scale, 1.0)[self.layout.n_drivers :] ** 2
+        unseen = _UNSEEN * (1 - covered) * [equation.variance for equation in belief.equations]
+        return lead_over(self._alone, self.verdict(belief), self.data.count, unseen)
 
     def reliance(self, belief: Belief | None) -> float:
         """The probability that the fit under the belief is the right one, and not the unit's own."""
@@ -107,7 +115,7 @@ class Evidence:
             return 0.0
         if not self.stands_alone or belief.log_odds == float("inf"):
             return 1.0
-        return reliance_on(self.verdict(belief), belief.log_odds, self._alone)
+        return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief))
 
     def learnt(self, belief: Belief | None = None) -> Learnt:
         record, layout, reliance = self.record, self.layout, self.reliance(belief)
