@@ -25,10 +25,11 @@ from fedctrl.data import (
     runs_of,
     summary_as_logged,
     window_factor,
+    window_mean,
 )
 from fedctrl.federation._survey import Survey
 from fedctrl.federation._unit_fits import UnitFits, arx_slopes, prediction_distances, residual_squares, with_target
-from fedctrl.identification import Belief, Equation, Form, Gains, own_moments, population_of
+from fedctrl.identification import Belief, Equation, Form, Gains, own_moments, population_of, with_common_offset
 from fedctrl.prediction import Evidence, Examined, noise_levels, shortcoming
 
 
@@ -252,11 +253,14 @@ class Fleet:
         if self.stands_alone and say.any():
             say = say * self._evidence.verdict(belief).likeness
 
-        means, shared = [each.coefficients for each in belief.equations], [each.shared for each in belief.equations]
+        sizes = [len(each.coefficients) for each in survey.typical]  # without the constant
+        parts = [
+            (each.coefficients[:n], gram(each.root[:n].T), each.shared[:n])
+            for each, n in zip(belief.equations, sizes, strict=True)
+        ]
+        means, covariances, shared = zip(*parts, strict=True)
         reported = np.append(given[0] / given.max() if say.any() else 1.0, say)
-        prior = Prior(
-            reported, means, [gram(each.root.T) for each in belief.equations], shared=shared, log_odds=belief.log_odds
-        )
+        prior = Prior(reported, means, covariances, shared=shared, log_odds=belief.log_odds)
         prior._belief = survey, belief
         return prior
 
@@ -289,7 +293,13 @@ class Fleet:
         say[order] = powers[order] * population.likeness
         # Less than one whole peer is a weaker reason to believe. A target that cannot stand alone has no better one.
         log_odds = np.log(np.clip(say.sum(), 1e-300, 1.0)) if self.stands_alone else 0.0
-        return self._believing(population.equations, float(log_odds)), say
+        noise = zip(population.equations, survey.likelihoods.usual_noise, strict=True)
+        belief = self._believing([replace(each, variance=variance) for each, variance in noise], float(log_odds))
+        if self._form.affine:
+            origin = np.tile(self._form.centre / self._form.scale, self.t_ini + 1)
+            means = window_mean(survey.steps)[self._places[1:]] - origin
+            belief = replace(belief, equations=tuple(with_common_offset(each, means, say) for each in belief.equations))
+        return belief, say
 
     def _nearest_to_the_target(self, powers: Array) -> list[Equation]:
         """The equations of the peer, among those with any power, that predicts the target's record best."""
@@ -318,7 +328,12 @@ class Fleet:
             np.sum(each.root * (per_sample @ each.root)) / (len(per_sample) * each.variance)
             for each, per_sample in zip(equations, self._survey.per_sample, strict=True)
         ]
-        return Belief(tuple(equations), log_odds, float(np.clip(1 / (max(vagueness) + 1e-300), 1e-3, self._rows.sum())))
+        return Belief(
+            tuple(equations),
+            log_odds,
+            float(np.clip(1 / (max(vagueness) + 1e-300), 1e-3, self._rows.sum())),
+            self._survey.usual_windows,
+        )
 
     # --- What those rest on, in scaled signals
 

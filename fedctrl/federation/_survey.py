@@ -124,7 +124,10 @@ class Survey:
         samples = population.likeness @ self._windows(candidates)[1] + 1e-9
         leads = (of_low_order - of_long_arx) @ population.likeness / samples - losses
         # Each population's mean was fitted to these very records, which flatters the one with more terms.
-        leads += [0.5 * (len(a.coefficients) - len(b.coefficients)) / samples for a, b in zip(long_arx, low_order, strict=True)]
+        leads += [
+            0.5 * (len(a.coefficients) - len(b.coefficients)) / samples
+            for a, b in zip(long_arx, low_order, strict=True)
+        ]
         DEBUG.extend(zip(leads, losses))
         return [low if lead > 0 else arx for arx, low, lead in zip(long_arx, low_order, leads, strict=True)]
 
@@ -144,6 +147,12 @@ class Survey:
     def per_sample(self) -> list[Array]:
         """For each output, the mean Gram matrix of a typical sample's whitened regressors."""
         return self._per_sample_of(self.typical)
+
+    @cached_property
+    def usual_windows(self) -> Array:
+        """A factor of the step windows of one sample of the typical units."""
+        steps, counts = self._windows(self._representatives[1], long=False)
+        return triangular(steps.reshape(-1, steps.shape[-1])) / np.sqrt(counts.sum())
 
     @cached_property
     def fits(self) -> list[UnitFits]:

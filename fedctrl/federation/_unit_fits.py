@@ -51,10 +51,13 @@ class Likelihoods:
 
     def __init__(self, outputs: Sequence[UnitFits]) -> None:
         self._samples = [fits.samples for fits in outputs]
-        self._moments, self._variances = [fits.moments for fits in outputs], []
-        for fits in outputs:
-            usual = np.median(fits.variance[fits.samples > 0] if fits.samples.any() else fits.variance)
-            self._variances.append(np.maximum(fits.variance, max(usual, _LEAST_NOISE)))
+        self._moments = [fits.moments for fits in outputs]
+        of_informative = [fits.variance[fits.samples > 0] if fits.samples.any() else fits.variance for fits in outputs]
+        self.usual_noise = [max(float(np.median(variances)), _LEAST_NOISE) for variances in of_informative]
+        """For each output, the median variance."""
+        self._variances = [
+            np.maximum(fits.variance, usual) for fits, usual in zip(outputs, self.usual_noise, strict=True)
+        ]
 
     def __call__(self, units: Array) -> list[Array]:
         rows = []

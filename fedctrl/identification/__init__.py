@@ -26,7 +26,7 @@ from fedctrl.identification._onestep import (
     roll_out,
     step_responses,
 )
-from fedctrl.identification._population import Population, Variation, population_of, variation_of
+from fedctrl.identification._population import Population, Variation, population_of, variation_of, with_common_offset
 from fedctrl.identification._posterior import folded, given_gains, lead_over, mixed, reliance_on, rescaled
 from fedctrl.identification._regression import (
     Layout,
@@ -96,5 +96,6 @@ __all__ = [
     "typical_equations",
     "variation_of",
     "verdict_on",
+    "with_common_offset",
     "within_range",
 ]

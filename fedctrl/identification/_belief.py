@@ -32,11 +32,11 @@ from fedctrl.identification._equation import (
     regression_rows,
 )
 from fedctrl.identification._regression import Layout, Regression
+from fedctrl.identification._stability import grows, steadied
 
 _STRANGE_GAIN = 1.5  # the standard deviation of a stranger's gain, over the usual gain. It may well be reversed.
-_ODDS_OF_A_STRANGE_DRIVER = 0.4  # this and the next are against the unit's being as the belief says
-_STRETCHES = {1.0: 1.0, 2.0: 0.25, 4.0: 0.05}  # factors on all deviations, and their odds: a heavy tail
-_STRANGER, _ODDS_OF_A_STRANGER = 16.0, 0.01
+_K = 1.0
+_FIRM = 10.0  # log odds, from which a belief needs no room for strangers while its likelihood is sought
 _LEAST_SAMPLES = 0.05  # a regression of less weight is empty
 
 
@@ -48,6 +48,8 @@ class Belief:
     """In favour of its holding for the unit, beside the usual odds for a unit of a fleet. At inf it is not doubted."""
     worth: float
     """How many samples would tell as much."""
+    usual_windows: Array | None = None
+    """For a fleet: a factor of the step windows of one typical sample, about its operating point."""
 
 
 class Departures:
@@ -95,7 +97,7 @@ def _root_with_identity(matrices: Array) -> Array:
 
 
 class Case(NamedTuple):
-    """One way in which the unit may stand to the belief."""
+    """The posterior, if the unit stands to the belief in one way."""
 
     probability: float
     equations: list[Equation]
@@ -115,48 +117,79 @@ class Verdict(NamedTuple):
     """Of each output, in the most probable case."""
 
 
-def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool = True) -> Verdict:
+def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool, uncovered: Array) -> Verdict:
     """The posterior. A record that does not show the plant tells only its constant and its noise."""
-    layout, drivers = data.layout, range(data.layout.n_drivers)
-    equations = [with_constant(each) if layout.affine else each for each in belief.equations]
-    is_doubted = belief.log_odds < np.inf
-    # (odds, stretch, the drivers that are strange)
-    options: list[tuple[float, float, Sequence[int]]] = [(odds, stretch, []) for stretch, odds in _STRETCHES.items()]
-    options += [(_ODDS_OF_A_STRANGE_DRIVER, 2.0, [driver]) for driver in drivers]
-    options += [(_ODDS_OF_A_STRANGER, _STRANGER, drivers)]
-    options = options if is_doubted else options[:1]
-
+    layout, is_doubted = data.layout, belief.log_odds < np.inf
+    ways = _ways(layout.n_drivers) if is_doubted else [_Way(1.0, 1.0)]
     # The record's likelihood is nearly Gaussian around a fit that leaves it some room. That one serves every case.
-    roomy = _stretched(equations, layout, 2.0, drivers) if belief.log_odds < _STRANGER else equations
-    likelihoods = [_Likelihood(data, equation, shows_the_plant) for equation in roomy]
-    priors = [_stretched(equations, layout, stretch, strange) for _, stretch, strange in options]
+    room = _Way(1.0, 2.0, True, range(layout.n_drivers)) if belief.log_odds < _FIRM else ways[0]
+    likelihoods = [
+        _Likelihood(data, equation, shows_the_plant, share * _K * equation.variance)
+        for equation, share in zip(room.applied(belief.equations, layout), uncovered, strict=True)
+    ]
+    priors = [way.applied(belief.equations, layout) for way in ways]
     found = [Departures(prior, [each.rows[None] for each in likelihoods]) for prior in priors]
 
-    log_prior = np.log([odds for odds, _, _ in options])
+    log_prior = np.log([way.odds for way in ways])
     log_prior[1:] -= belief.log_odds
-    log_posterior = log_prior - np.logaddexp.reduce(log_prior) + TEMPERING * np.ravel([d.log_evidence for d in found])
-    log_evidence = float(np.logaddexp.reduce(log_posterior))
-    log_posterior -= log_evidence
-    probabilities = np.exp(log_posterior)
+    log_joint = log_prior - np.logaddexp.reduce(log_prior) + TEMPERING * np.ravel([each.log_evidence for each in found])
+    log_evidence = float(np.logaddexp.reduce(log_joint))
+    probabilities = np.exp(log_joint - log_evidence)
     kept = [i for i in np.argsort(-probabilities, kind="stable") if probabilities[i] > NEGLIGIBLE * probabilities.max()]
     cases = [
         Case(probabilities[i] / probabilities[kept].sum(), _posterior(priors[i], found[i], likelihoods)) for i in kept
     ]
 
-    errors = [each.error_variance(fit.coefficients) for each, fit in zip(likelihoods, cases[0].equations, strict=True)]
+    # A stable plant is preferred, unless the belief itself says that it grows.
+    for output, believed in enumerate(belief.equations):
+        if not grows(believed, layout):
+            for case in cases:
+                case.equations[output] = replace(
+                    steadied(case.equations[output], layout), score=case.equations[output].score
+                )
+
+    likeness = float(likeness_at(probabilities @ [not way.strange for way in ways]))
     open_gains = np.zeros(layout.n_drivers)
-    if is_doubted:
-        open_gains += [
-            _STRANGE_GAIN * np.linalg.norm(each.shared_spread[0, -1]) for each in found[len(_STRETCHES) : -1]
-        ]
-    return Verdict(cases, float(likeness_at(probabilities[: len(_STRETCHES)].sum())), log_evidence, open_gains, errors)
+    for way, departures in zip(ways[:-1], found, strict=False):
+        if way.strange:
+            open_gains[way.strange] = _STRANGE_GAIN * np.linalg.norm(departures.shared_spread[0, -1])
+    errors = [each.error_variance(fit.coefficients) for each, fit in zip(likelihoods, cases[0].equations, strict=True)]
+    return Verdict(cases, likeness, log_evidence, open_gains, errors)
+
+
+class _Way(NamedTuple):
+    """One way in which the unit may stand to the belief."""
+
+    odds: float
+    stretch: float
+    """The factor on all deviations."""
+    has_own_offset: bool = False
+    strange: Sequence[int] = ()
+    """The drivers whose gain is a stranger's."""
+
+    def applied(self, equations: Sequence[Equation], layout: Layout) -> list[Equation]:
+        changed = []
+        for equation in equations:
+            source = layout.signal_of(equation.terms.columns)[:, None]
+            gains = _STRANGE_GAIN * equation.coefficients[:, None] * (source == np.array(self.strange, int))
+            spread = np.c_[self.stretch * equation.spread, (source < 0) * self.has_own_offset]
+            equation = replace(equation, spread=spread, shared=np.c_[self.stretch * equation.shared, gains])
+            changed.append(with_constant(equation) if layout.affine else equation)
+        return changed
+
+
+def _ways(n_drivers: int) -> list[_Way]:
+    """A unit of the kind, with a heavy tail; one with a strange driver; and, last, a stranger in everything."""
+    of_the_kind = [_Way(1.0, 1.0), _Way(0.2, 1.0, True), _Way(0.2, 2.0), _Way(0.05, 4.0, True)]
+    one_strange = [_Way(0.4, 2.0, True, [driver]) for driver in range(n_drivers)]
+    return [*of_the_kind, *one_strange, _Way(0.01, 16.0, True, range(n_drivers))]
 
 
 def own_moments(data: Regression, typical: Equation) -> Array:
     """The Gram matrix of a record's whitened [Z, y] in a typical unit's terms, with its constant eliminated."""
-    size, loose = len(typical.coefficients), replace(typical, spread=_STRANGER * typical.spread)
+    size, loose = len(typical.coefficients), replace(typical, spread=10 * typical.spread)
     likelihood = _Likelihood(data, with_constant(loose) if data.layout.affine else loose, True)
-    rows = likelihood.rows * np.sqrt(likelihood.fit.variance)
+    rows = likelihood.rows * np.sqrt(likelihood.noise)
     if data.layout.affine:
         constant, rows = rows[:, size], np.delete(rows, size, axis=1)
         rows = rows - np.outer(constant, constant @ rows) / (constant @ constant + 1e-300)
@@ -172,9 +205,8 @@ def with_constant(equation: Equation) -> Equation:
     """The equation with a constant. If it had none, that is its last term, and nothing is known of it yet."""
     if 0 in equation.terms.columns:
         return equation
-    size = len(equation.coefficients)
-    spread = np.eye(size + 1)
-    spread[:size, :size] = equation.spread
+    spread = np.pad(equation.spread, ((0, 1), (0, 1)))
+    spread[-1, -1] = 1.0
     return replace(
         equation,
         terms=replace(equation.terms, columns=np.append(equation.terms.columns, 0)),
@@ -184,25 +216,14 @@ def with_constant(equation: Equation) -> Equation:
     )
 
 
-def _stretched(equations: Sequence[Equation], layout: Layout, stretch: float, strange: Sequence[int]) -> list[Equation]:
-    """With all deviations `stretch` times as large, and a further δ for the gain of each `strange` driver."""
-    stretched = []
-    for equation in equations:
-        source = layout.signal_of(equation.terms.columns)
-        factor = np.where(source >= 0, stretch, 1.0)[:, None]
-        gains = _STRANGE_GAIN * equation.coefficients[:, None] * (source[:, None] == np.array(strange, int))
-        stretched.append(
-            replace(equation, spread=factor * equation.spread, shared=np.c_[factor * equation.shared, gains])
-        )
-    return stretched
-
-
 class _Likelihood:
     """One output's record as a linear regression with white noise of variance 1, near its fit under a prior."""
 
-    def __init__(self, data: Regression, prior: Equation, shows_the_plant: bool) -> None:
+    def __init__(
+        self, data: Regression, prior: Equation, shows_the_plant: bool = True, least_noise: float = 0.0
+    ) -> None:
         size, self.count, self.fit = len(prior.coefficients), data.count, prior
-        self.rows = np.zeros((size + 1, size + 1))
+        self.rows, self.noise = np.zeros((size + 1, size + 1)), 1.0
         if data.count < _LEAST_SAMPLES:
             return
         # A flat log gets no say in the dynamics, which it would pull towards its controller's inverse.
@@ -211,11 +232,12 @@ class _Likelihood:
         rows = regression_rows(data, self.fit)
         rows[:, -1] -= rows[:, :-1] @ (self.fit.coefficients * ~is_free)
         rows[:, :-1] *= is_free
-        self.rows = triangular(rows) / np.sqrt(self.fit.variance)
+        self.noise = max(self.fit.variance, least_noise)
+        self.rows = triangular(rows) / np.sqrt(self.noise)
 
     def error_variance(self, coefficients: Array) -> float:
         errors = self.rows @ np.append(coefficients, -1.0)
-        return float(errors @ errors * self.fit.variance / max(self.count, _LEAST_SAMPLES) + LEAST_VARIANCE)
+        return float(errors @ errors * self.noise / max(self.count, _LEAST_SAMPLES) + LEAST_VARIANCE)
 
 
 def _posterior(priors: Sequence[Equation], found: Departures, likelihoods: Sequence[_Likelihood]) -> list[Equation]:

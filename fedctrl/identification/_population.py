@@ -20,7 +20,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, norms, triangular
-from fedctrl.identification._belief import Departures, likeness_at
+from fedctrl.identification._belief import Departures, likeness_at, with_constant
 from fedctrl.identification._equation import Equation, inverse_root
 from fedctrl.identification._onestep import step_responses
 from fedctrl.identification._regression import Layout
@@ -174,6 +174,29 @@ def population_of(
         for mean, each in zip(_moved(typical, pulls, equations), equations, strict=True)
     ]
     return Population(predicted, likeness)
+
+
+def with_common_offset(equation: Equation, mean_windows: Array, weights: Array) -> Equation:
+    """The population's equation with a constant, for a unit whose operating point is the origin.
+
+    `mean_windows` are the peers' mean step windows, seen from there. If one steady-state relation passes through all
+    of them, it probably holds for this unit too.
+    """
+    count = weights.sum()
+    if count <= 3:
+        return equation
+    regressors, outputs = mean_windows[:, equation.terms.columns - 1], mean_windows[:, equation.terms.output - 1]
+    offsets = outputs - regressors @ equation.coefficients
+    offset, middle = weights @ offsets / count, weights @ regressors / count
+    variance = weights @ (offsets - offset) ** 2 * (count + 1) / (count * (count - 3))  # that of one more
+    if variance >= 1:
+        return equation
+    # A change of the other coefficients turns the relation about the middle of the peers.
+    known = with_constant(equation)
+    known.spread[-1] = np.append(-middle @ equation.spread, np.sqrt(variance))
+    known.shared[-1] = -middle @ equation.shared
+    known.coefficients[-1] = offset
+    return known
 
 
 class _Pull(NamedTuple):

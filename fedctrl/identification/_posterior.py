@@ -9,7 +9,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import triangular
-from fedctrl.identification._belief import Verdict
+from fedctrl.identification._belief import Belief, Verdict
 from fedctrl.identification._equation import (
     LEAST_VARIANCE,
     NEGLIGIBLE,
@@ -22,27 +22,35 @@ from fedctrl.identification._gains import Gains, steady_state, within_range
 from fedctrl.identification._long_arx import long_arx_equation
 from fedctrl.identification._low_order import low_order_equations
 from fedctrl.identification._regression import Layout, Regression
-from fedctrl.identification._search import plausible
-from fedctrl.identification._window_form import plain_coefficients
+from fedctrl.identification._window_form import plain_coefficients, window_coefficients
 
 # A record contradicts a stated gain if a χ² passes this, and this much more per sample. No long record is quite linear.
 _CONTRADICTION, _PER_SAMPLE = 16.0, 0.02
 _ODDS = 2.0
+_ELSEWHERE = 20.0  # samples
 
 
-def lead_over(alone: Sequence[Plausible], verdict: Verdict, samples: float, unseen: Array) -> float:
+def lead_over(
+    alone: Sequence[Plausible], belief: Belief, verdict: Verdict, data: Regression, uncovered: Array
+) -> float:
     """By how much the fit under the belief scores better than the unit's own equations together.
 
-    A record that keeps to a part of its fleet's range has not met the errors that any linear model makes in the rest.
-    `unseen` is the sum of their squares for each output, and both rivals are charged with it.
+    A record that keeps to a part of its fleet's range cannot show how a fit fares in the rest. So for the share that
+    is `uncovered`, both rivals are also judged on a few typical samples of the fleet.
     """
-    lead = 0.0
+    layout, lead = data.layout, 0.0
+    plants = verdict.cases[0].equations, [most_probable_of(equations) for equations in alone]
     for output, equations in enumerate(alone):
         probability, own = max(equations, key=lambda pair: pair[0])
         lead += sum(case.probability * case.equations[output].score for case in verdict.cases)
         lead -= own.score - np.log(probability) / TEMPERING
-        squares = samples * np.array([verdict.error_variances[output], own.variance]) + LEAST_VARIANCE
-        lead -= 0.5 * samples * np.log1p(unseen[output] / squares) @ [1, -1]
+        if belief.usual_windows is not None and uncovered[output] > 0:
+            windows = belief.usual_windows
+            predicted = [windows[:, : layout.size] @ window_coefficients(plant, output, layout) for plant in plants]
+            elsewhere = np.sum((predicted - windows[:, layout.size + output]) ** 2, axis=1)
+            at_home = data.count * np.array([verdict.error_variances[output], own.variance]) + LEAST_VARIANCE
+            charges = 0.5 * data.count * np.log1p(_ELSEWHERE * uncovered[output] * elsewhere / at_home)
+            lead += charges[1] - charges[0]
     return float(lead)
 
 
@@ -60,8 +68,7 @@ def mixed(verdict: Verdict, reliance: float, alone: Sequence[Plausible], layout:
     outputs: list[Plausible] = [[] for _ in range(layout.n_y)]
     for output, equations in enumerate(outputs):
         if reliance > 0:
-            for case in verdict.cases:
-                equations.append((reliance * case.probability, plausible([case.equations[output]], layout)[0][1]))
+            equations += [(reliance * case.probability, case.equations[output]) for case in verdict.cases]
         if reliance < 1:
             equations += [((1 - reliance) * probability, equation) for probability, equation in alone[output]]
     return outputs

@@ -20,7 +20,7 @@ from fedctrl.identification._equation import (
 from fedctrl.identification._long_arx import exact_equation, long_arx_equation
 from fedctrl.identification._low_order import low_order_equations, score_of
 from fedctrl.identification._regression import Layout, Regression, is_thin, most_exciting
-from fedctrl.identification._stability import with_stable_preferred
+from fedctrl.identification._stability import steadied, with_stable_preferred
 from fedctrl.identification._window_form import window_coefficients
 
 _SEARCHED = 3_000  # samples on which orders and dead times are compared
@@ -73,7 +73,7 @@ def typical_equations(pooled: Regression) -> tuple[list[Equation], list[Equation
         for arx, found in zip(long_arx, low_order, strict=True)
     ]
     losses = np.array([_loss_in_the_window(pooled, roomy, output) for output in outputs])
-    long_arx, roomy = ([plausible([each], layout)[0][1] for each in rivals] for rivals in (long_arx, roomy))
+    long_arx, roomy = ([steadied(each, layout) for each in rivals] for rivals in (long_arx, roomy))
     return long_arx, roomy, losses
 
 

@@ -36,6 +36,16 @@ def with_stable_preferred(equation: Equation, layout: Layout) -> list[Equation]:
     return [replace(equation, score=equation.score - penalty), *stable]
 
 
+def steadied(equation: Equation, layout: Layout) -> Equation:
+    """The best of `with_stable_preferred`."""
+    return max(with_stable_preferred(equation, layout), key=lambda rival: rival.score)
+
+
+def grows(equation: Equation, layout: Layout) -> bool:
+    """Whether it is plainly unstable, and no mere integrator."""
+    return _largest_pole(equation, layout)[0] > 1 + _PLAINLY_GROWING
+
+
 def _given_stability(equation: Equation, layout: Layout, deviation: float, margin: float) -> list[Equation]:
     """Move the pole to the mean of its truncated normal distribution, in the way that the data object to least.
 

@@ -36,8 +36,6 @@ from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._hankel import Behaviour
 from fedctrl.prediction._memory import Remembered
 
-_UNSEEN = 20.0
-
 
 @dataclass(frozen=True, eq=False)
 class Fit:
@@ -98,16 +96,22 @@ class Evidence:
 
     def verdict(self, belief: Belief) -> Verdict:
         if belief not in self._verdicts:
-            self._verdicts[belief] = verdict_on(belief, self.data, self.shows_the_plant)
+            self._verdicts[belief] = verdict_on(belief, self.data, self.shows_the_plant, self._uncovered(belief))
         return self._verdicts[belief]
 
     def lead(self, belief: Belief) -> float:
         """By how much the fit under the belief scores better than the unit's own; 0 if the record cannot tell."""
         if not self.shows_the_plant:
             return 0.0
-        covered = np.minimum(self.record.scale() / self.form.scale, 1.0)[self.layout.n_drivers :] ** 2
-        unseen = _UNSEEN * (1 - covered) * [equation.variance for equation in belief.equations]
-        return lead_over(self._alone, self.verdict(belief), self.data.count, unseen)
+        return lead_over(self._alone, belief, self.verdict(belief), self.data, self._uncovered(belief))
+
+    def _uncovered(self, belief: Belief) -> Array:
+        """For each output, the share of its variance in the fleet that this record does not reach."""
+        if belief.usual_windows is None:
+            return np.zeros(self.layout.n_y)
+        usual = np.sum(belief.usual_windows[:, -self.layout.n_y :] ** 2, axis=0)
+        own = (self.record.scale() / self.form.scale)[-self.layout.n_y :] ** 2
+        return np.maximum(1 - own / (usual + 1e-300), 0.0)
 
     def reliance(self, belief: Belief | None) -> float:
         """The probability that the fit under the belief is the right one, and not the unit's own."""

@@ -52,7 +52,10 @@ class Remembered:
         equations, log_odds, worth = self.belief.equations, self.belief.log_odds, self.belief.worth
         factor = max(factor, min(_LEAST_WORTH / worth, 1.0))
         widened = [replace(e, spread=e.spread / np.sqrt(factor), shared=e.shared / np.sqrt(factor)) for e in equations]
-        return Remembered(self.runs, weights, Belief(tuple(widened), min(log_odds, factor * log_odds), factor * worth))
+        belief = replace(
+            self.belief, equations=tuple(widened), log_odds=min(log_odds, factor * log_odds), worth=factor * worth
+        )
+        return Remembered(self.runs, weights, belief)
 
     def bounded(self, fitted: Sequence[Plausible], t_ini: int) -> Remembered:
         """This memory; or, if it is too long, one in which the equations `fitted` to it stand for its samples."""

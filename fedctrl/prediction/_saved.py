@@ -90,6 +90,7 @@ def fit_document(predictor: FittedPredictor) -> Document:
                 "equations": [_equation_document(equation) for equation in belief.equations],
                 "log_odds": belief.log_odds if belief.log_odds < np.inf else None,
                 "worth": belief.worth,
+                "usual_windows": belief.usual_windows,
             },
         },
         "since": since
@@ -125,7 +126,7 @@ def _doubt_document(doubt: Finding) -> Document:
 
 def _belief(document: Document) -> Belief:
     log_odds = np.inf if document["log_odds"] is None else document["log_odds"]
-    return Belief(tuple(map(_equation, document["equations"])), log_odds, document["worth"])
+    return Belief(tuple(map(_equation, document["equations"])), log_odds, document["worth"], document["usual_windows"])
 
 
 def _equation_document(equation: Equation) -> Document:

@@ -13,7 +13,11 @@ def _predictor(old: Document) -> Document:
     priors, worth = memory.pop("priors"), memory.pop("prior_worth")
     equations = [prior | {"shared": np.zeros((len(prior["columns"]), 0))} for prior in priors]
     # Its priors stood until the samples outscored them by 20, which is log odds of 12.
-    memory["belief"] = {"equations": equations, "log_odds": 12.0 + 0.01 * worth, "worth": worth} if priors else None
+    memory["belief"] = (
+        {"equations": equations, "log_odds": 12.0 + 0.01 * worth, "worth": worth, "usual_windows": None}
+        if priors
+        else None
+    )
     return old | {
         "alternatives": [[part | {"shared": 0} for part in parts] for parts in old["alternatives"]],
         "doubts": [

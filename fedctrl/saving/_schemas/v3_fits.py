@@ -2,6 +2,7 @@
 
 from fedctrl.saving._schemas import v2_fits, v2_scheduled
 from fedctrl.saving._schemas.fields import Apart, Fields, Flag, ListOf, Nullable, Number, Numbers, Text, Whole
+from fedctrl.saving._schemas.v1 import STEP_COLUMNS
 
 # The last `shared` columns of the uncertainty multiply the same random numbers for all outputs.
 ALTERNATIVE = v2_fits.ALTERNATIVE.plus(shared=Whole()).where(
@@ -13,6 +14,7 @@ BELIEF = Fields(
     equations=ListOf(Apart(v2_fits.PRIOR.plus(shared=Numbers("terms", "any"))), "n_y"),
     log_odds=Nullable(Number()),  # that it holds for this unit; null if it is not doubted
     worth=Number(least=0),  # in samples
+    usual_windows=Nullable(Numbers(STEP_COLUMNS, STEP_COLUMNS)),  # of one typical sample of the fleet
 )
 
 MEMORY = Fields(
