@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from fedctrl.base.checks import Array, deviations, frozen, per_signal
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.linalg import gram, square_root, triangular
+from fedctrl.base.results import html_card
 from fedctrl.data import (
     Dataset,
     Summary,
@@ -131,6 +132,12 @@ class Fleet:
 
     def __len__(self) -> int:
         return len(self._units)
+
+    def __repr__(self) -> str:
+        return f"Fleet({len(self)} units by {self.fusion}, t_ini={self.t_ini}, horizon={self.horizon})"
+
+    def _repr_html_(self) -> str:
+        return html_card(repr(self), facts={"target": self.names[0], "samples": int(self.samples.sum())})
 
     # --- The records
 
@@ -405,7 +412,7 @@ def _own_spreads(prior: Prior, fits: Sequence[UnitFits]) -> list[Array]:
         is_finite = np.isfinite(mean).all() and np.isfinite(own).all() and not np.isnan(prior.log_odds)
         if not is_finite or not np.allclose(own, gram(square_root(own)), rtol=0, atol=rounding):
             raise ArgumentError(
-                "A Prior needs finite means, and covariances that are symmetric and, less their shared part, not negative."
+                "A Prior needs finite means, and symmetric covariances that, less their shared part, are not negative."
             )
         spreads.append(square_root(own).T)
     return spreads

@@ -121,7 +121,7 @@ class Overlaps:
             yield unit
 
     def unseen(self, target: int) -> Array:
-        """For each other unit, the share of its samples that are its own. Peers divide those that they have in common."""
+        """For each other unit, the share of its samples that are its own. Peers divide what they have in common."""
         owners, fingerprints, holders = self._holders
         credit = ~np.isin(fingerprints, self._fingerprints[target]) / holders
         own, marked = (np.bincount(owners, counted, len(self._fingerprints)) for counted in (credit, None))

@@ -42,9 +42,7 @@ _ENOUGH = 1_000  # samples, in the typical units together
 _FEWEST_PER_TERM = 10  # samples, to reach which even unlike units are taken
 _SAME_NOISE = 0.5  # a difference in the logarithm of the variance
 _LEAST_MOVE = 1.0  # the sum of a driver's squares, in the fleet's standard deviations
-_REFINEMENTS = 2
-_LEAST_LEAD = 0.005
-DEBUG = []
+_REFINEMENTS = 2  # of the low-order equation, by its population's mean
 
 
 class Survey:
@@ -128,7 +126,6 @@ class Survey:
             0.5 * (len(a.coefficients) - len(b.coefficients)) / samples
             for a, b in zip(long_arx, low_order, strict=True)
         ]
-        DEBUG.extend(zip(leads, losses))
         return [low if lead > 0 else arx for arx, low, lead in zip(long_arx, low_order, leads, strict=True)]
 
     def _population_near(self, equations: Sequence[Equation]) -> tuple[Population, Array]:

@@ -35,7 +35,7 @@ from fedctrl.identification._regression import Layout, Regression
 from fedctrl.identification._stability import grows, steadied
 
 _STRANGE_GAIN = 1.5  # the standard deviation of a stranger's gain, over the usual gain. It may well be reversed.
-_K = 1.0
+_NOISE_ELSEWHERE = 2.0  # times the fleet's variance: what a record is charged that covers none of the fleet's range
 _FIRM = 10.0  # log odds, from which a belief needs no room for strangers while its likelihood is sought
 _LEAST_SAMPLES = 0.05  # a regression of less weight is empty
 
@@ -118,13 +118,17 @@ class Verdict(NamedTuple):
 
 
 def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool, uncovered: Array) -> Verdict:
-    """The posterior. A record that does not show the plant tells only its constant and its noise."""
+    """The posterior. A record that does not show the plant tells only its constant and its noise.
+
+    `uncovered` is, for each output, the share of its variance in the fleet that the record does not reach. A narrow
+    record is quiet because it has not met the errors that a linear model makes in the rest, so it is not believed in that.
+    """
     layout, is_doubted = data.layout, belief.log_odds < np.inf
     ways = _ways(layout.n_drivers) if is_doubted else [_Way(1.0, 1.0)]
     # The record's likelihood is nearly Gaussian around a fit that leaves it some room. That one serves every case.
     room = _Way(1.0, 2.0, True, range(layout.n_drivers)) if belief.log_odds < _FIRM else ways[0]
     likelihoods = [
-        _Likelihood(data, equation, shows_the_plant, share * _K * equation.variance)
+        _Likelihood(data, equation, shows_the_plant, share * _NOISE_ELSEWHERE * equation.variance)
         for equation, share in zip(room.applied(belief.equations, layout), uncovered, strict=True)
     ]
     priors = [way.applied(belief.equations, layout) for way in ways]

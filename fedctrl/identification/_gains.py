@@ -47,7 +47,7 @@ class Gains:
         return Gains(self.low * factor, self.high * factor)
 
     def held(self, theta: Array, reflect: bool = False) -> Array:
-        """ARX coefficients (any × outputs × z) with each gain that lies outside brought to its bound, or mirrored there.
+        """ARX coefficients (any × outputs × z) with each gain that lies outside moved to its bound, or mirrored.
 
         Only the drivers' coefficients change, each in proportion to its size.
         """

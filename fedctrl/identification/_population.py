@@ -226,7 +226,7 @@ class _Peers:
         """From 0 (left to the population) to 1 (fixed by the record). It is what `squares` should be on average."""
 
     def usual_scatter(self, weights: Array) -> float:
-        """By how much the nearest quarter scatters more than the sizes say. Those are no strangers, but not yet learnt."""
+        """By how much the nearest quarter scatters more than the sizes say. That much the sizes have yet to learn."""
         scatter = (1 + self.squares.sum(axis=1)) / (1 + self.determined.sum(axis=1))
         order = np.argsort(scatter)
         return max(float(scatter[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 4)]), 1.0)

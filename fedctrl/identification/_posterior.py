@@ -26,7 +26,7 @@ from fedctrl.identification._window_form import plain_coefficients, window_coeff
 
 # A record contradicts a stated gain if a χ² passes this, and this much more per sample. No long record is quite linear.
 _CONTRADICTION, _PER_SAMPLE = 16.0, 0.02
-_ODDS = 2.0
+_ODDS = 2.0  # log odds for the belief: a score charges the unit's own fit less for its freedom than evidence would
 _ELSEWHERE = 20.0  # samples
 
 
@@ -104,7 +104,7 @@ def folded(equations: Plausible) -> Equation:
 def given_gains(
     outputs: Sequence[Plausible], data: Regression, gains: Gains
 ) -> tuple[list[Plausible], list[tuple[int, int]]]:
-    """The equations within the stated ranges; and the paths (output, driver) on which the record contradicts `gains`."""
+    """The equations within the stated ranges; and the paths (output, driver) that the record contradicts."""
     layout, held = data.layout, list(outputs)
     limit = _CONTRADICTION + _PER_SAMPLE * data.count
     contradicted = [path for path in sorted(gains.absent) if 2 * _lead_with_path(data, *path) > limit]

@@ -78,7 +78,7 @@ def typical_equations(pooled: Regression) -> tuple[list[Equation], list[Equation
 
 
 def _with_room_for_dead_times(data: Regression, equation: Equation) -> Equation:
-    """The low-order equation with further lags on both sides of each driver's, since other units are sooner or later."""
+    """The low-order equation with further lags around each driver's, since other units answer sooner or later."""
     layout, terms, prior = data.layout, equation.terms, equation.prior
     assert prior is not None
     source, lag = layout.signal_of(terms.columns), layout.lag_of(terms.columns)

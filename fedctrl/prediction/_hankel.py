@@ -9,6 +9,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import triangular
+from fedctrl.base.results import html_card
 from fedctrl.data import Dataset, blocks, columns, runs_of, window_count, windows
 from fedctrl.identification import Form
 
@@ -96,6 +97,10 @@ class HankelMatrix:
     def __repr__(self) -> str:
         kind = "the windows of the record" if self.is_record else f"a factor that stands for {self.windows:.0f} windows"
         return f"HankelMatrix({self.width} columns: {kind})"
+
+    def _repr_html_(self) -> str:
+        shapes = {name: " × ".join(map(str, getattr(self, name).shape)) for name in ("Up", "Yp", "Uf", "Yf")}
+        return html_card(repr(self), facts=shapes)
 
     def columns(self) -> Iterator[Array]:
         """The columns in scaled signals, as blocks of rows [1, window]."""

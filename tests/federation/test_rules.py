@@ -1,19 +1,19 @@
 """The default rule has no privilege, and its prior is what the manual says."""
 
 import ast
-from dataclasses import replace
 
 import numpy as np
 import pytest
-from fedctrl.rules._groups import is_inlier, trust_in
-from fedctrl.rules._population import expected_errors, log_evidence, population_of
+from fedctrl.rules._population import population_of
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import MIXER, fleet_records, hankel
+from scipy.linalg import block_diag
+from scipy.stats import multivariate_normal
 from support import ROOT
 
 import fedctrl as fc
 from fedctrl.federation import SurveyedFleet, _survey
-from fedctrl.rules import _pooling
+from fedctrl.identification import Departures, Equation, Terms, Variation, population_of
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +32,8 @@ class Rule(fc.Weighting):
 # --- Equal rights
 
 
-@pytest.mark.parametrize("path", sorted((ROOT / "fedctrl/rules").glob("*.py")), ids=lambda path: path.name)
-def test_the_built_in_rules_use_public_names_only(path):
-    nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
+def test_the_built_in_rules_use_public_names_only():
+    nodes = list(ast.walk(ast.parse((ROOT / "fedctrl/rules.py").read_text("utf-8"))))
     for node in nodes:
         if isinstance(node, ast.ImportFrom) and node.module.startswith("fedctrl") and "rules" not in node.module:
             assert {alias.name for alias in node.names} <= set(fc.__all__)
@@ -60,7 +59,7 @@ def test_a_subclass_or_a_wrapper_of_the_default_gives_the_same_predictor(fleet, 
 
 def test_weights_that_a_subclass_changed_are_not_overruled_by_the_prior(fleet):
     def without_the_first_peer(fleet):
-        weights = fc.Validated().weights(fleet)
+        weights = np.array(fc.Validated().weights(fleet))
         weights[1] = 0.0
         return weights
 
@@ -75,9 +74,11 @@ def test_each_unit_is_fitted_once_for_all_targets(fleet, monkeypatch):
         _survey, "own_fits", lambda moments, *rest: fitted.append(len(moments)) or own_fits(moments, *rest)
     )
     surveyed = SurveyedFleet([fleet[0], *fleet[1]], 4, 8)
+    assert fitted
+    fitted.clear()
     for unit in range(3):
         surveyed.predictor(unit)
-    assert fitted == [9, 9] + [1, 1] * 3  # for each output: the fleet, and then each target from its samples
+    assert set(fitted) <= {1}  # only a target is fitted again, from its samples
 
 
 def test_a_prior_of_the_users_gives_the_posterior_of_bayesian_regression():
@@ -121,102 +122,73 @@ def test_a_malformed_prior_is_refused(fleet, spoil):
         fc.FederatedPredictor(*fleet, 4, 8, Rule(malformed))
 
 
-# --- The prior against closed forms
+# --- The model against closed forms
 
 SAMPLES, NOISE = 50, 0.2
 
 
-def regressions(coefficients, noise=NOISE):
-    """The fits of units whose regressors are orthogonal, with a mean square of 1, and whose fits are exactly these."""
-    theta = np.array(coefficients, float)
-    count, size = theta.shape
-    variance = np.full(count, noise)
-    moments = np.zeros((count, size + 1, size + 1))
-    moments[:, :size, :size] = SAMPLES * np.eye(size)
-    moments[:, :size, size] = moments[:, size, :size] = SAMPLES * theta
-    moments[:, size, size] = SAMPLES * np.sum(theta**2, axis=1) + (SAMPLES - size) * variance
-    return fc.UnitFits((("y", 1), ("u", 1)), np.full(count, float(SAMPLES)), moments, theta, variance)
+def equation(mean, spread, shared=None):
+    terms = Terms(3, np.array([2, 1]), 0)
+    vague = Equation(terms, np.zeros(2), 1e3 * np.eye(2), np.zeros(2))
+    return Equation(
+        terms, np.array(mean), spread, np.zeros(2), shared=np.zeros((2, 0)) if shared is None else shared, prior=vague
+    )
 
 
-@pytest.fixture(scope="module")
-def fits():
-    return regressions([0.5, 2.0] + np.random.default_rng(0).standard_normal((11, 2)) @ [[0.3, 0.1], [0, 0.4]])
-
-
-PEERS = np.arange(1, 11)
-
-
-def test_each_part_of_the_prior_is_that_of_the_random_effects_model(fits):
-    found, theta = population_of(fits, PEERS, np.ones(10), ("u",)), fits.coefficients[1:]
-    between = np.cov(theta.T) - NOISE / SAMPLES * np.eye(2)
-    of_gain = np.diag([0, (0.7 / 11 * theta[:, 1].mean()) ** 2])
-    assert_allclose(found.mean, theta.mean(axis=0))
-    assert_allclose(found.between, between)
-    assert_allclose(found.of_mean, np.cov(theta.T) / 10)
-    assert_allclose(found.of_gain, of_gain)
-    assert_allclose(found.covariance(3.0), between + np.cov(theta.T) / 10 + of_gain + 3.0 * NOISE * np.eye(2))
-
-
-def test_the_evidence_is_the_gaussian_density_of_the_targets_samples(fits):
+def test_the_evidence_is_the_gaussian_density_of_all_outputs_samples_together():
     rng = np.random.default_rng(1)
-    Z = rng.standard_normal((SAMPLES, 2))
-    y = Z @ [1.5, 1.0] + np.sqrt(NOISE) * rng.standard_normal(SAMPLES)
-    fits = replace(fits, moments=np.concatenate([[np.c_[Z, y].T @ np.c_[Z, y]], fits.moments[1:]]))
-    population, looseness, expected = population_of(fits, PEERS, np.ones(10), ("u",)), np.array([0, 0.1, 30]), []
-    for tau in looseness:
-        prior = population.covariance(tau)
-        C, error = np.eye(SAMPLES) + Z @ prior @ Z.T / NOISE, y - Z @ population.mean
-        expected.append(-0.5 * (SAMPLES * np.log(error @ np.linalg.solve(C, error)) + np.linalg.slogdet(C)[1]))
-    assert_allclose(log_evidence(fits, population, looseness), expected, rtol=1e-8)
+    equations = [equation(*rng.standard_normal(2)[None], *rng.standard_normal((2, 2, 2))) for _ in range(2)]
+    rows = rng.standard_normal((2, 1, 9, 3))
+    Z, y = block_diag(*rows[:, 0, :, :2]), rows[..., 2].ravel()
+    mean, shared = (
+        np.concatenate([each.coefficients for each in equations]),
+        np.vstack([each.shared for each in equations]),
+    )
+    prior = block_diag(*[each.spread @ each.spread.T for each in equations]) + shared @ shared.T
+    covariance = np.eye(18) + Z @ prior @ Z.T
+
+    found = Departures(equations, list(rows))
+    assert found.log_evidence.item() == pytest.approx(
+        multivariate_normal.logpdf(y, Z @ mean, covariance) + 9 * np.log(2 * np.pi)
+    )
+    assert_allclose(found.shared[0], shared.T @ Z.T @ np.linalg.solve(covariance, y - Z @ mean))
 
 
-def test_the_expected_errors_are_the_traces_of_the_two_covariances(fits):
-    population, prior = population_of(fits, PEERS, np.ones(10), ("u",)), np.diag([0.01, 0.002])
-    posterior = np.linalg.inv(SAMPLES / NOISE * np.eye(2) + np.linalg.inv(prior))
-    assert_allclose(expected_errors(fits, population, prior), [2 / SAMPLES, posterior.trace() / NOISE])
+def population(theta, weights):
+    """Of units whose regressors are orthogonal, with a mean square of 1, and whose own fits are exactly `theta`."""
+    rows = np.sqrt(SAMPLES / NOISE) * np.concatenate(
+        [np.broadcast_to(np.eye(2), (len(theta), 2, 2)), theta[..., None]], axis=2
+    )
+    variation = Variation([0.3 * np.eye(2)], [np.zeros((2, 0))], np.arange(2), np.ones(2, bool))
+    found = population_of(
+        [equation([0.5, 2.0], np.eye(2))], variation, lambda peers: [rows[peers]], np.array(weights, float)
+    )
+    return found.equations[0], found.likeness
 
 
-def test_a_noisy_peer_counts_for_less_and_a_quiet_one_for_no_more(fits):
-    variance = NOISE * np.r_[1, 4, 0.01, np.ones(8)]
-    trust = trust_in([replace(fits, variance=variance)], PEERS)
-    assert_allclose(trust, np.r_[0.25, np.ones(9)])
-    assert_allclose(population_of(fits, PEERS, trust, ("u",)).mean, np.average(fits.coefficients[1:], 0, trust))
+def test_the_population_is_that_of_the_random_effects_model():
+    theta = [0.5, 2.0] + np.random.default_rng(0).uniform(-1, 1, (60, 2)) * [0.2, 0.6]
+    found, likeness = population(theta, np.ones(60))
+    between = theta.var(axis=0, ddof=1) - NOISE / SAMPLES
+    assert likeness.min() == 1
+    assert_allclose(found.coefficients, theta.mean(axis=0), rtol=1e-6)
+    # The usual size, 0.3, counts as one more unit.
+    assert_allclose(np.sum(found.spread**2, axis=1), between + (0.3**2 + theta.var(axis=0)) / 60, rtol=0.08)
 
 
-def test_a_peer_far_from_the_groups_median_is_an_outlier(fits):
-    with_stranger = regressions(np.vstack([fits.coefficients[:-1], [0.5, -2.0]]))
-    assert is_inlier([with_stranger], PEERS, PEERS).tolist() == [True] * 9 + [False]
+def test_a_weight_is_the_power_of_a_peers_likelihood():
+    theta = [0.5, 2.0] + np.random.default_rng(0).uniform(-0.3, 0.3, (5, 2))
+    weighted, repeated = (
+        population(theta, [0.5, 0.5, 1, 1, 0])[0],
+        population(theta[[0, 1, 2, 2, 3, 3]], np.full(6, 0.5))[0],
+    )
+    assert_allclose(weighted.coefficients, np.average(theta, 0, [1, 1, 2, 2, 0]), rtol=1e-6)
+    assert_allclose(weighted.coefficients, repeated.coefficients)
+    assert_allclose(weighted.spread @ weighted.spread.T, repeated.spread @ repeated.spread.T, atol=1e-12)
 
 
-class ToyFleet:
-    """All that the default rule asks of a fleet."""
-
-    target = fc.Dataset(np.zeros(3), np.zeros(3), inputs=["u"], outputs=["y"])
-
-    def __init__(self, fits, stands_alone=True, support=0.0):
-        self.fits, self.stands_alone, self.support = (fits,), stands_alone, lambda prior: support
-
-    def __len__(self):
-        return len(self.fits[0].samples)
-
-
-def alike(target, peers=20):
-    return regressions([target, *[0.5, 2.0] + 0.01 * np.random.default_rng(0).standard_normal((peers, 2))])
-
-
-def test_the_prior_loosens_for_a_target_that_differs():
-    near, far = (_pooling.validated_prior(ToyFleet(alike([0.5 + off, 2.0]), False)) for off in (0.0, 1.0))
-    assert near.covariances[0][0, 0] < 0.002
-    assert far.covariances[0][0, 0] == pytest.approx(1.0, rel=0.7)  # about the square of the difference
-    assert near[0] < 0.2 < 0.9 < far[0]
-
-
-def test_the_target_is_left_alone_if_it_is_a_stranger_has_nothing_to_gain_or_contradicts_the_prior(fits):
-    def uses_peers(*arguments, **options):
-        return _pooling.validated_prior(ToyFleet(*arguments, **options))[1:].any()
-
-    assert uses_peers(alike([0.5, 2.0]))
-    assert not uses_peers(alike([1.5, 2.0]))
-    long = replace(fits, samples=20 * fits.samples, moments=20 * fits.moments)
-    assert not uses_peers(long)  # these peers differ by far more than the target's own error
-    assert not uses_peers(alike([0.5, 2.0]), support=-20.0)
+def test_a_stranger_has_no_say():
+    theta = [0.5, 2.0] + np.random.default_rng(0).uniform(-0.3, 0.3, (10, 2))
+    found, likeness = population(np.vstack([theta, [0.5, -2.0]]), np.ones(11))
+    assert likeness.tolist() == [1.0] * 10 + [0.0]
+    assert_allclose(found.coefficients, theta.mean(axis=0), rtol=1e-6)

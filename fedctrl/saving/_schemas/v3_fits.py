@@ -1,6 +1,6 @@
 """Format version 3: fitted predictors."""
 
-from fedctrl.saving._schemas import v2_fits, v2_scheduled
+from fedctrl.saving._schemas import v2_fits
 from fedctrl.saving._schemas.fields import Apart, Fields, Flag, ListOf, Nullable, Number, Numbers, Text, Whole
 from fedctrl.saving._schemas.v1 import STEP_COLUMNS
 
@@ -37,5 +37,4 @@ CHANGES = {
 KINDS: dict[str, Fields] = {
     "HankelPredictor": v2_fits.PREDICTOR.plus(**CHANGES),
     "FederatedPredictor": v2_fits.FEDERATED_PREDICTOR.plus(**CHANGES, fusion=Text()),
-    "ScheduledPredictor": v2_scheduled.KINDS["ScheduledPredictor"],
 }
