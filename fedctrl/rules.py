@@ -18,8 +18,8 @@ _FALSE_ALARM = 1e-4
 class Validated(Weighting):
     """The default: trust peers only as far as the target's record bears them out: see :doc:`/concepts/federation`.
 
-    Under pooling it returns a :class:`Prior`, unless the target is best fitted alone. In its weights, the peers together
-    count as the number of the target's own samples that would tell as much.
+    Under pooling it returns a :class:`Prior`, unless the target is best fitted alone. In its weights, the peers
+    together count as the number of the target's own samples that would tell as much.
     """
 
     def weights(self, fleet: Fleet) -> np.ndarray | Prior:

@@ -154,13 +154,15 @@ def test_our_own_rules_and_back_ends_keep_the_contract(example):
 def test_the_gap_is_the_sine_of_the_largest_principal_angle(example):
     rng = np.random.default_rng(0)
     units = [p.record(100, rng) for p in (MIXER, MIXER, MIXER.varied(0.1, rng), MIXER.with_gain(-1))]
-    scales = []
+    scales, given = [], []
 
     def recording(fleet):
         scales.append(np.tile(fleet.scale, 5)[:, None])
-        return example("gap").Gap(beta=3).weights(fleet)
+        given.append(example("gap").Gap(beta=3).weights(fleet))
+        return given[0]
 
-    weights = fc.FederatedPredictor(units[0], units[1:], 4, 6, rule(recording)).weights
+    fc.FederatedPredictor(units[0], units[1:], 4, 6, rule(recording))
+    weights = np.asarray(given[0])
     spans = [orth(hankel(np.c_[unit.u, unit.y], 5) / scales[0], 1e-9) for unit in units]
     assert_allclose(
         -np.log(weights / weights[0]) / 3, [np.sin(subspace_angles(spans[0], s)[0]) for s in spans], atol=1e-7

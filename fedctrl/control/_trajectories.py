@@ -14,14 +14,8 @@ from fedctrl.base.errors import ArgumentError, DataError, warn
 from fedctrl.base.linalg import gram, invert
 from fedctrl.control._dynamics import Dynamics
 from fedctrl.control._problem import Statement
-from fedctrl.prediction import (
-    HankelMatrix,
-    Linearization,
-    error_response,
-    lack_of_excitation,
-    samples_for_deepc,
-    scaled_uncertainty,
-)
+from fedctrl.identification import error_response
+from fedctrl.prediction import HankelMatrix, Linearization, lack_of_excitation, samples_for_deepc, scaled_uncertainty
 
 _LARGEST_GROWTH = 1e12
 

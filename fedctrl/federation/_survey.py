@@ -42,6 +42,7 @@ _ENOUGH = 1_000  # samples, in the typical units together
 _FEWEST_PER_TERM = 10  # samples, to reach which even unlike units are taken
 _SAME_NOISE = 0.5  # a difference in the logarithm of the variance
 _LEAST_MOVE = 1.0  # the sum of a driver's squares, in the fleet's standard deviations
+_PLAIN_LEAD = 5.0  # in log evidence. With less, the long ARX equation is used, which assumes least.
 _REFINEMENTS = 2  # of the low-order equation, by its population's mean
 
 
@@ -126,7 +127,10 @@ class Survey:
             0.5 * (len(a.coefficients) - len(b.coefficients)) / samples
             for a, b in zip(long_arx, low_order, strict=True)
         ]
-        return [low if lead > 0 else arx for arx, low, lead in zip(long_arx, low_order, leads, strict=True)]
+        return [
+            low if lead > _PLAIN_LEAD / samples else arx
+            for arx, low, lead in zip(long_arx, low_order, leads, strict=True)
+        ]
 
     def _population_near(self, equations: Sequence[Equation]) -> tuple[Population, Array]:
         """That of the representatives; and for each output, the log evidence of each one's record under it."""

@@ -121,7 +121,8 @@ def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool, uncovere
     """The posterior. A record that does not show the plant tells only its constant and its noise.
 
     `uncovered` is, for each output, the share of its variance in the fleet that the record does not reach. A narrow
-    record is quiet because it has not met the errors that a linear model makes in the rest, so it is not believed in that.
+    record is quiet because it has not met the errors that a linear model makes in the rest, so it is not believed in
+    that.
     """
     layout, is_doubted = data.layout, belief.log_odds < np.inf
     ways = _ways(layout.n_drivers) if is_doubted else [_Way(1.0, 1.0)]

@@ -122,8 +122,8 @@ def _advantage_of_numbers(equations: Sequence[Equation]) -> float:
 def _loss_in_the_window(data: Regression, plant: Sequence[Equation], output: int) -> float:
     """A low-order equation filters the noise over the whole record, and its predictor only over the window.
 
-    This is the score per sample that it loses by that, beyond what an unbiased plant is worth. The bias is worst under feedback,
-    so that worth is less for a record with a direct term, which was not taken under feedback.
+    This is the score per sample that it loses by that, beyond what an unbiased plant is worth. The bias is worst under
+    feedback, so that worth is less for a record with a direct term, which was not taken under feedback.
     """
     equation, rows = plant[output], data.plain_rows
     coefficients = window_coefficients(plant, output, data.layout)
@@ -149,4 +149,6 @@ def loosened(equation: Equation, layout: Layout) -> Equation:
     of_driver = (source >= 0) & (source < layout.n_drivers)
     driver_size = 3 * np.abs(equation.coefficients[of_driver]).max() + 1e-3
     ratios = np.array([equation.ratios[0], np.clip(equation.ratios[1], *(USUAL_RATIOS[1] + [-3, 3]))])
-    return replace(equation, spread=np.diag(np.where(of_driver, driver_size, 1.0)), ratios=ratios)
+    return replace(
+        equation, spread=np.diag(np.where(of_driver, driver_size, 1.0)), ratios=ratios, shared=equation.shared[:, :0]
+    )

@@ -63,7 +63,8 @@ def shortcoming(summary: Summary, step: Array) -> str | None:
 def lack_of_excitation(rows: Array, signals: Signals, order: int, inputs_only: bool = False) -> str | None:
     """Why the drivers in (a factor of) these windows are not persistently exciting of `order`; None if they are.
 
-    A fit asks this of the inputs only. It leaves the effect of a disturbance that stood still as open as its prior does.
+    A fit asks this of the inputs only. It leaves the effect of a disturbance that stood still as open as its prior
+    does.
     """
     names = signals.inputs if inputs_only else signals.inputs + signals.disturbances
     reached = _structure.excitation_order(rows, range(len(names)), signals.width)
@@ -130,7 +131,9 @@ def doubts_of_own_fit(
     return tuple(doubts)
 
 
-def doubts_of_borrowing(record: Examined, verdict: Verdict, stands_alone: bool) -> tuple[Finding, ...]:
+def doubts_of_borrowing(
+    record: Examined, data: Regression, outputs: Sequence[Plausible], verdict: Verdict, stands_alone: bool
+) -> tuple[Finding, ...]:
     """Those of a target that cannot check its peers, or finds them unlike itself and has nothing else to go by."""
     if dead := dead_outputs(record):
         return (dead,)
@@ -143,14 +146,22 @@ def doubts_of_borrowing(record: Examined, verdict: Verdict, stands_alone: bool) 
     inputs = record.signals.inputs
     if unshown := [name for name, spread in zip(inputs, verdict.open_gains, strict=False) if spread > _OPEN_GAIN]:
         message = (
-            f"The target's log does not show what {', '.join(map(repr, unshown))} does, so its peers are taken on "
-            "trust, and it may be a stranger among them. Log a few large steps of that input."
+            f"The target's log does not show what {', '.join(map(repr, unshown))} does, so its peers are "
+            "taken on trust, and it may be a stranger among them. Log a few large steps of that input."
         )
         return (Finding("peers on trust", message, signal=unshown[0] * (len(unshown) == 1), remedy="experiment"),)
+    spare = int(window_count(record.step)) - record.t_ini * record.signals.width
+    if not stands_alone and spare <= 1:
+        samples = sum(map(len, record.runs))
+        message = (
+            f"The target's {samples} samples are too few to show whether its peers are like it, so they are "
+            f"largely taken on trust. Log {samples + 6 - spare} or more, or lower t_ini."
+        )
+        return (Finding("peers on trust", message, remedy="experiment"),)
     if not stands_alone and not verdict.likeness:
         message = "The target's record is too poor to stand alone, and no peer resembles it. Log more."
         return (Finding("unlike its peers", message, remedy="experiment"),)
-    return ()
+    return _lack_of_response(record, data, outputs)
 
 
 def contradiction(signals: Signals, gains: Gains, output: int, driver: int) -> Finding:
@@ -213,5 +224,5 @@ def _excess(driver: int, layout: Layout, equation: Equation) -> float:
     own = layout.signal_of(equation.terms.columns) == driver
     if not own.any():
         return 0.0
-    deviations = np.linalg.lstsq(equation.spread[own], equation.coefficients[own], rcond=1e-14)[0]
+    deviations = np.linalg.lstsq(equation.root[own], equation.coefficients[own], rcond=1e-14)[0]
     return float(deviations @ deviations) - min(own.sum(), 6)

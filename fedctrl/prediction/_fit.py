@@ -127,7 +127,7 @@ class Evidence:
         doubts = doubts_of_own_fit(record, layout, self._own_runs, self._in_own_scale) if reliance < 0.5 else ()
         if belief is not None and reliance > 0:
             outputs = mixed(self.verdict(belief), reliance, outputs, layout)
-            doubts = doubts or doubts_of_borrowing(record, self.verdict(belief), self.stands_alone)
+            doubts = doubts or doubts_of_borrowing(record, self.data, outputs, self.verdict(belief), self.stands_alone)
         if record.gains is None:
             return Learnt(outputs, one_step_of(layout, outputs), doubts)
 

@@ -178,10 +178,10 @@ class HankelPredictor(FittedPredictor):
     feedthrough : bool or "auto"
         Whether an input acts on the outputs of the same sample. "auto" looks at the data.
     gains : dict, optional
-        What you know of the steady-state gains, as ``{(input, output): (low, high)}``. ``(0, 0)`` says that the path has
-        no response at any time, and ``None`` leaves an end open, so that ``(None, 0)`` is a negative gain.
-        A disturbance may stand in place of the input. The model and every plant drawn from it keep to these, and a
-        log that contradicts them is a grave doubt.
+        What you know of the steady-state gains, as ``{(input, output): (low, high)}``. ``(0, 0)`` says that the path
+        has no response at any time, and ``None`` leaves an end open, so that ``(None, 0)`` is a negative gain. A
+        disturbance may stand in place of the input. The model and every plant drawn from it keep to these, and a log
+        that contradicts them is a grave doubt.
     """
 
     @one_blas_thread()

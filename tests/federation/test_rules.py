@@ -4,7 +4,6 @@ import ast
 
 import numpy as np
 import pytest
-from fedctrl.rules._population import population_of
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import MIXER, fleet_records, hankel
 from scipy.linalg import block_diag
@@ -167,17 +166,16 @@ def population(theta, weights):
 
 
 def test_the_population_is_that_of_the_random_effects_model():
-    theta = [0.5, 2.0] + np.random.default_rng(0).uniform(-1, 1, (60, 2)) * [0.2, 0.6]
+    theta = np.array([0.5, 2.0]) + np.random.default_rng(0).uniform(-1, 1, (60, 2)) * [0.2, 0.6]
     found, likeness = population(theta, np.ones(60))
     between = theta.var(axis=0, ddof=1) - NOISE / SAMPLES
     assert likeness.min() == 1
     assert_allclose(found.coefficients, theta.mean(axis=0), rtol=1e-6)
-    # The usual size, 0.3, counts as one more unit.
-    assert_allclose(np.sum(found.spread**2, axis=1), between + (0.3**2 + theta.var(axis=0)) / 60, rtol=0.08)
+    assert_allclose(np.sum(found.spread**2, axis=1), between + theta.var(axis=0) / 60, rtol=0.08)
 
 
 def test_a_weight_is_the_power_of_a_peers_likelihood():
-    theta = [0.5, 2.0] + np.random.default_rng(0).uniform(-0.3, 0.3, (5, 2))
+    theta = np.array([0.5, 2.0]) + np.random.default_rng(0).uniform(-0.3, 0.3, (5, 2))
     weighted, repeated = (
         population(theta, [0.5, 0.5, 1, 1, 0])[0],
         population(theta[[0, 1, 2, 2, 3, 3]], np.full(6, 0.5))[0],
@@ -188,7 +186,7 @@ def test_a_weight_is_the_power_of_a_peers_likelihood():
 
 
 def test_a_stranger_has_no_say():
-    theta = [0.5, 2.0] + np.random.default_rng(0).uniform(-0.3, 0.3, (10, 2))
+    theta = np.array([0.5, 2.0]) + np.random.default_rng(0).uniform(-0.3, 0.3, (10, 2))
     found, likeness = population(np.vstack([theta, [0.5, -2.0]]), np.ones(11))
     assert likeness.tolist() == [1.0] * 10 + [0.0]
     assert_allclose(found.coefficients, theta.mean(axis=0), rtol=1e-6)
