@@ -3,6 +3,7 @@
 import copy
 import warnings
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -127,6 +128,11 @@ def _arguments(case, horizon, rng):
     given["regularizer"] = [None, False, fc.Ridge(1.0), fc.Projected(100.0), fc.Subspace()][
         rng.choice(5, p=[0.6, 0.1, 0.1, 0.1, 0.1])
     ]
+    if sometimes(0.3) and "y_bounds" in given:
+        # Range control: some outputs have a range alone.
+        given["Q"] = given["Q"] * (rng.random(n_y) < 0.5)
+        given |= {"Q_range": (given["Q"] == 0) / y_scale**2, "R": 0.01 / u_scale**2, "offset_free": True}
+        given["price"] = rng.uniform(-0.5, 0.5, n_u) / u_scale if sometimes(0.8) else None
     given["max_missing"] = int(rng.integers(0, 6))
     given["max_jump"] = 2 * y_scale if sometimes(0.3) else None
     return given
@@ -143,10 +149,14 @@ class InPython:
         lower, _ = getattr(self.ctrl, f"{kind}_bounds")
         setattr(self.ctrl, f"{kind}_bounds", (lower, upper))
 
-    def step(self, y, y_ref, u_applied, d):
+    def set_out_of_service(self, inputs, outputs):
+        signals = self.ctrl.predictor.signals
+        self.ctrl.out_of_service = list(compress(signals.inputs + signals.outputs, [*inputs, *outputs]))
+
+    def step(self, y, y_ref, u_applied, d, manual):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", fc.FedctrlWarning)
-            u = self.ctrl.step(y, y_ref, u_applied, u_ref=self.u_ref, d=d, price=self.price)
+            u = self.ctrl.step(y, y_ref, u_applied, u_ref=self.u_ref, d=d, price=self.price, manual=manual)
         return u, self.ctrl.status
 
 
@@ -158,7 +168,11 @@ class InC:
         setting = self.compiled.settings[f"{kind}_max"]
         setting[:] = upper.ravel()[: len(setting)]
 
-    def step(self, y, y_ref, u_applied, d):
+    def set_out_of_service(self, inputs, outputs):
+        self.compiled.settings["u_out_of_service"][:], self.compiled.settings["y_out_of_service"][:] = inputs, outputs
+
+    def step(self, y, y_ref, u_applied, d, manual):
+        self.compiled.settings["manual"][...] = manual
         if self.price is not None:
             self.compiled.settings["price"][:] = self.price
         if self.u_ref is not None:
@@ -195,7 +209,8 @@ def close_loop(case, player, limits, dtype=float, lead=None):
     load = rng.normal(size=(STEPS, n_u)).repeat(37, axis=0) * 0.2
     tariff = 1 + 0.8 * np.sin(np.arange(STEPS + horizon) / 4)[:, None]
     gap, manual, frozen, spike, offset = rng.permutation(5) * 25 + 12
-    gives_u_ref, starts_bumpless, starts_blind = rng.random(3) < [0.25, 0.5, 0.15]
+    gives_u_ref, starts_bumpless, starts_blind, reads_back, tells_manual = rng.random(5) < [0.25, 0.5, 0.15, 0.6, 0.5]
+    valve_offset, dead_band = reads_back * case.scale[0] * rng.uniform(-0.04, 0.04, (2, n_u)).clip(min=0)
 
     limits, excess = dict(limits), 0.0
     x, acting = np.zeros(len(case.A)), case.in_units(0, np.zeros(n_u))
@@ -220,20 +235,22 @@ def close_loop(case, player, limits, dtype=float, lead=None):
                     upper = 0.7 * upper if kind == "du" else upper - 0.2 * case.scale[role]
                     limits[kind] = lower, upper.astype(dtype).astype(float)
                     player.set_upper_bounds(kind, limits[kind][1])
+        if t % 12 == 0:
+            player.set_out_of_service(*(rng.random(size) < 0.15 * (t > 0) for size in (n_u, n_y)))
         if case.ctrl.price is not None:
             player.price = case.ctrl.price * tariff[t : t + horizon]
         if gives_u_ref:
             player.u_ref = ahead(u_ref, t, "u_ref")
 
-        told = acting.astype(dtype).astype(float) if was_manual or (lead and t) else None
+        told = acting.astype(dtype).astype(float) if was_manual or ((lead or reads_back) and t) else None
         keeps_references = rng.random() < 0.1
-        u, status = player.step(
-            y, None if keeps_references else ahead(y_ref, t, "y_ref"), told, forecast if n_d else None
-        )
-        excess = max(excess, _excess(u, last if told is None else told, limits))
+        references = None if keeps_references else ahead(y_ref, t, "y_ref")
+        u, status = player.step(y, references, told, forecast if n_d else None, bool(tells_manual and was_manual))
+        excess = max(excess, _excess(u, last, told, limits))
 
         last, was_manual = u, manual <= t < manual + 5
-        acting = lead.acted[t] if lead else case.in_units(0, np.full(n_u, 0.3)) if was_manual else u
+        position = np.where(np.abs(u + valve_offset - acting) >= dead_band, u + valve_offset, acting)
+        acting = lead.acted[t] if lead else case.in_units(0, np.full(n_u, 0.3)) if was_manual else position
         records.append((u, status, acting))
         scaled_d = (d[t] - case.centre[1]) / case.scale[1]
         x = case.A @ x + case.B @ np.append(
@@ -247,13 +264,16 @@ def limits_of(ctrl):
     return {kind: getattr(ctrl, f"{kind}_bounds") for kind in ("u", "du", "y")}
 
 
-def _excess(u, last, limits):
-    lowest, highest = (-np.inf, np.inf) if limits["u"] is None else (side[0] for side in limits["u"])
+def _excess(u, last, read_back, limits):
+    """A move counts from the last command or from the read-back."""
+    lowest, highest = (side[0] for side in limits["u"])
     excess = np.maximum(lowest - u, u - highest)
     if limits["du"] is not None and last is not None:
         least, greatest = (side[0] for side in limits["du"])
-        was_within = (lowest <= last) & (last <= highest)
-        excess = np.maximum(excess, np.where(was_within, np.maximum(least - (u - last), (u - last) - greatest), 0.0))
+        before = np.array([last, last if read_back is None else read_back])
+        was_within = (lowest <= before) & (before <= highest)
+        too_fast = np.where(was_within, np.maximum(least - (u - before), (u - before) - greatest), 0.0)
+        excess = np.maximum(excess, too_fast.min(axis=0))
     return float(np.max(np.where(np.isfinite(u), excess, np.inf)))
 
 

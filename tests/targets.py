@@ -3,6 +3,7 @@
 Where a tool is missing, a test skips and a benchmark gets a FileNotFoundError.
 """
 
+import math
 import os
 import re
 import shutil
@@ -71,33 +72,29 @@ _SERVER = """
 #include "NAME.h"
 static NAME_state s;
 static double message[100000];
-static NAME_real arguments[4][10000], u[100];
+static NAME_real arguments[4][10000], u[sizeof s.u / sizeof *s.u];
 static double *next;
-static void put(const NAME_real *values, size_t bytes) {
-    for (size_t i = 0; i < bytes / sizeof *values; i++) *next++ = (double)values[i];
-}
-static void get(NAME_real *values, size_t bytes) {
-    for (size_t i = 0; i < bytes / sizeof *values; i++) values[i] = (NAME_real)*next++;
-}
+#define EACH(type, values) for (size_t k = 0; k < sizeof values / sizeof(type); k++)
+#define PUT(type, values) EACH(type, values) *next++ = (double)((type *)&values)[k];
+#define GET(type, values) EACH(type, values) ((type *)&values)[k] = (type)*next++;
 static void send(void) { fwrite(message, sizeof(double), (size_t)(next - message), stdout); fflush(stdout); }
 #define SETTINGS(move) EACH_SETTING
+#define RESULTS(move) EACH_RESULT
 int main(void) {
     double length;
     NAME_init(&s);
-    next = message; SETTINGS(put) send();
+    next = message; SETTINGS(PUT) send();
     while (fread(&length, sizeof length, 1, stdin) && fread(message, sizeof(double), (size_t)length, stdin)) {
         const NAME_real *given[4];
-        next = message; SETTINGS(get)
-        if (*next++ > 0) { LIMIT_ITERATIONS }
+        next = message; SETTINGS(GET)
         for (int i = 0; i < 4; i++) {
             size_t count = (size_t)*next++;
             given[i] = count ? arguments[i] : NULL;
-            get(arguments[i], count * sizeof(NAME_real));
+            for (size_t k = 0; k < count; k++) arguments[i][k] = (NAME_real)*next++;
         }
         next = message;
         *next++ = NAME_step(&s, given[0], given[1], given[2], given[3], u);
-        *next++ = s.iterations;
-        put(u, sizeof s.u); send();
+        PUT(NAME_real, u) RESULTS(PUT) send();
     }
     return 0;
 }
@@ -109,34 +106,37 @@ class CompiledController:
 
     def __init__(self, folder, name, *flags):
         header = Path(folder, f"{name}.h").read_text()
-        declared = re.findall(
-            r"_real (\w+)(\S+);", header[header.index("/* Settings") : header.index("/* The results")]
-        )
-        shapes = {setting: list(map(int, re.findall(r"\d+", sizes))) for setting, sizes in declared}
-        server = _SERVER.replace("EACH_SETTING", " ".join(f"move((NAME_real *)s.{k}, sizeof s.{k});" for k in shapes))
-        limit = "s.max_iterations = (int)next[-1];" if "max_iterations" in header else ""
-        Path(folder, "server.c").write_text(server.replace("LIMIT_ITERATIONS", limit).replace("NAME", name))
+        server, self.shapes = _SERVER, {}
+        for section, start, end in (
+            ("SETTING", "/* Settings", "/* The results"),
+            ("RESULT", "/* The results", "/* The rest"),
+        ):
+            declared = re.findall(r"^ +(\w+) (\w+)(\S*);", header[header.index(start) : header.index(end)], re.M)
+            self.shapes[section] = {member: list(map(int, re.findall(r"\d+", sizes))) for _, member, sizes in declared}
+            server = server.replace(f"EACH_{section}", " ".join(f"move({kind}, s.{key})" for kind, key, _ in declared))
+        Path(folder, "server.c").write_text(server.replace("NAME", name))
         program = build(folder, name, "server", *flags)
 
         self.process = subprocess.Popen([program], stdin=subprocess.PIPE, stdout=subprocess.PIPE)
-        self.settings = {setting: self._read(np.prod(shape)).reshape(shape) for setting, shape in shapes.items()}
-        self.n_u = int(re.search(r"_N_U (\d+)", header)[1])
-        self.max_iterations = 0  # as exported
+        self.settings = self._read_each("SETTING")
 
     def _read(self, count):
         data = self.process.stdout.read(8 * count)
         assert len(data) == 8 * count, "the controller has crashed"
         return np.frombuffer(data).copy()
 
+    def _read_each(self, section):
+        return {name: self._read(math.prod(shape)).reshape(shape) for name, shape in self.shapes[section].items()}
+
     def step(self, y, y_ref=None, u_applied=None, *, d=None):
-        message = [*self.settings.values(), self.max_iterations]
+        message = list(self.settings.values())
         for argument in (y, y_ref, d, u_applied):
             message += [0] if argument is None else [np.size(argument), argument]
         numbers = np.concatenate(message, axis=None, dtype=float)
         self.process.stdin.write(np.append(len(numbers), numbers).tobytes())
         self.process.stdin.flush()
-        status, self.iterations, *u = self._read(2 + self.n_u)
-        self.status = STATUSES[int(status)]
+        status, *u = self._read(1 + self.shapes["RESULT"]["u"][0])
+        self.status, self.results = STATUSES[int(status)], self._read_each("RESULT")
         return np.array(u)
 
     def __enter__(self):

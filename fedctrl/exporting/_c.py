@@ -29,7 +29,7 @@ def c_code(job: Job) -> Code:
 
     real = np.dtype(job.law.dtype).itemsize
     state = [variable for section in program.state.values() for variable in section]
-    table_bytes = bytes_of(program.tables, {"int": 2, "float": real})
+    table_bytes = bytes_of(program.tables, {"bool": 2, "int": 2, "float": real})
     return Code(files, program, identifiers, table_bytes, bytes_of(state, {"bool": 4, "int": 4, "float": real}))
 
 

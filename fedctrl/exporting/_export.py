@@ -9,6 +9,7 @@ from typing import Literal
 
 import numpy as np
 
+from fedctrl.base import checks as check
 from fedctrl.base.errors import ArgumentError, FileError, warn
 from fedctrl.base.files import PathLike, write_all
 from fedctrl.base.parallel import one_blas_thread
@@ -67,6 +68,7 @@ def export(
     *,
     precision: Literal["double", "float"] = "double",
     preview: Collection[str] = (),
+    outages: int | None = None,
     force: bool = False,
 ) -> Export:
     """Write the whole of ``ctrl.step`` as source code, with test vectors, a self-test and a page that describes it.
@@ -88,6 +90,9 @@ def export(
     preview
         Those of ``"y_ref"``, ``"u_ref"`` and ``"d"`` that will be given for the whole horizon.
         The others are given as one value, which is held. That takes less memory.
+    outages
+        The most outputs that may be lost or out of service at once, with the others going on. Each such set has a
+        law of its own. With more, all inputs are held. By default any, of up to three outputs; and else one.
     force
         Export although the verdict of :func:`review` is "stop".
 
@@ -101,6 +106,7 @@ def export(
     _require_choice(precision, "precision", _PRECISIONS)
     name = _names.checked_name(name, to)
     preview = _checked_preview(preview)
+    outages = outages if outages is None else check.count(outages, "outages", 0)
 
     found = review(ctrl)
     if found.verdict == "stop" and not force:
@@ -109,7 +115,7 @@ def export(
             "To export it all the same, pass force=True."
         )
 
-    law = portable_law(ctrl.predictor, design_of(ctrl), _PRECISIONS[precision], preview)
+    law = portable_law(ctrl.predictor, design_of(ctrl), _PRECISIONS[precision], preview, outages)
     _warn_of_lost_costs(law)
     job = Job(name, ctrl.predictor.signals, law, record_vectors(ctrl, law), found.verdict)
     code = _LANGUAGES[to](job)
@@ -135,7 +141,7 @@ def _require_exportable(ctrl: DeePCController) -> None:
     if changed := overridden(ctrl, "step", "solve", "adjust_plan"):
         raise ArgumentError(
             f"{type(ctrl).__name__}.{changed[0]} is Python code, which cannot be exported. "
-            "PortableState what it does as a limit or a Term, or export a plain DeePCController."
+            "State what it does as a limit or a Term, or export a plain DeePCController."
         )
     if isinstance(ctrl.regularizer, Lasso):
         raise ArgumentError(

@@ -7,7 +7,7 @@ import numpy as np
 
 from fedctrl.base.signals import Signals
 from fedctrl.exporting import _names
-from fedctrl.exporting._portable import observing, solver, stepping
+from fedctrl.exporting._portable import actuators, observing, planning, solver, stepping
 from fedctrl.exporting._portable.memory import PortableLaw
 from fedctrl.exporting._program import Program, Variable
 from fedctrl.exporting._rehearsal import Vectors
@@ -20,7 +20,7 @@ STATUS_MEANINGS = {
     "RELAXED": "the plan breaks a soft limit, since it cannot keep it",
     "INEXACT": "the plan keeps the hard limits, but rounding may have moved it from the optimum",
     "BAD_SETTING": "a limit or price was impossible, so the plan is for the last good one",
-    "NO_MEASUREMENT": "an output has been missing for too long, so the last input is held",
+    "NO_MEASUREMENT": "too many outputs are lost or out of service, so the last inputs are held",
     "INFEASIBLE": "no plan keeps the hard limits, so it falls back",
     "ITERATION_LIMIT": "the solver ran out of iterations, so it falls back",
     "FAILED": "the solver lost its precision, so it falls back",
@@ -36,7 +36,7 @@ class Job:
     verdict: str
 
     def program(self, *entries: str) -> Program:
-        return Program(self.law, [observing, solver, stepping], entries)
+        return Program(self.law, [observing, solver, planning, actuators, stepping], entries)
 
     def render(self, template: str, **values: Any) -> str:
         import jinja2
@@ -84,11 +84,8 @@ class Job:
             columns |= zip(_names.identifiers(prefix, names, columns), values.T.tolist(), strict=False)
         longest = max(map(len, columns.values()))  # previews are read past the last step
         rows = [[repr(column[t]) if t < len(column) else "" for column in columns.values()] for t in range(longest)]
-        changes = "".join(
-            f" Before step {vectors.change_step}, {setting}[{place}] becomes {value!r}."
-            for setting, place, value in vectors.changes
-        )
-        lines = [f"# {MARK}. 1e+20 stands for no value.{changes.replace(',', '')}", *map(",".join, [columns, *rows])]
+        changes = "".join(f" At step {each.step} {each.variable} becomes {each.value!r}." for each in vectors.changes)
+        lines = [f"# {MARK}. 1e+20 stands for no value.{changes}", *map(",".join, [columns, *rows])]
         return "\n".join(lines) + "\n"
 
 

@@ -10,14 +10,16 @@ import inspect
 import io
 import tokenize
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from fedctrl.exporting._portable import memory
-from fedctrl.exporting._portable.memory import PortableLaw, PortableState
+from fedctrl.exporting._portable.memory import PortableLaw, PortableQP, PortableState, SolverState
+
+BUILT_IN = "abs", "max", "min", "range", "sqrt"
 
 # --- Reading the source
 
@@ -58,16 +60,16 @@ def parse(module: ModuleType) -> ast.Module:
     return tree
 
 
-def declared_names(scope: ast.Module | ast.ClassDef | ast.FunctionDef) -> dict[str, Remarks]:
+def declared_names(scope: ast.Module | ast.ClassDef | ast.FunctionDef) -> list[tuple[str, Remarks]]:
     """The names, or the attributes of `self`, that a scope assigns or annotates, in order."""
-    names = {}
+    names = []
     for statement in scope.body:
         match statement:
             case (
                 ast.AnnAssign(target=ast.Name(id=name) | ast.Attribute(attr=name))
                 | ast.Assign(targets=[ast.Name(id=name) | ast.Attribute(attr=name)])
             ):
-                names[name] = remarks_of(statement)
+                names.append((name, remarks_of(statement)))
     return names
 
 
@@ -107,12 +109,23 @@ class Procedure:
     module: str
 
 
+def flattened(owner: object, prefix: str = "") -> dict[str, Any]:
+    """The values of a law or a state by name, with `target.x` as "target_x"."""
+    values = {}
+    for name, value in vars(owner).items():
+        is_part = isinstance(value, PortableQP | SolverState)
+        values |= flattened(value, f"{name}_") if is_part else {prefix + name: value}
+    return values
+
+
 class Program:
     """`procedures` lists callees before their callers. `state` maps each section's name to its variables."""
 
     def __init__(self, law: PortableLaw, modules: Sequence[ModuleType], entries: Sequence[str]) -> None:
         self.law = law
-        self._initial_state = PortableState(law)
+        self.values = {"law": flattened(law), "s": flattened(PortableState(law))}
+        self._parts = [name for name, value in vars(law).items() if isinstance(value, PortableQP)]
+        self._per_law = {field.name for field in fields(law) if field.type == "PerLaw"}
         self._definitions: dict[str, tuple[ast.FunctionDef, str]] = {}
         self.module_summaries: dict[str, str] = {}
         for module in modules:
@@ -128,6 +141,11 @@ class Program:
         self.procedures = {name: procedure for name, procedure in self.procedures.items() if procedure.body}
         self._collect_variables()
 
+    def _part_and_base(self, name: str) -> tuple[str, str]:
+        """("target_", "solve") for "target_solve", and ("", "solve") for "solve"."""
+        part, _, base = name.partition("_")
+        return (f"{part}_", base) if part in self._parts else ("", name)
+
     # --- Variables
 
     def _collect_variables(self) -> None:
@@ -135,29 +153,23 @@ class Program:
         used = {node.id for node in nodes if isinstance(node, ast.Name)}
         used |= {ast.unparse(node) for node in nodes if isinstance(node, ast.Attribute)}
         tree = parse(memory)
-        classes = {node.name: node for node in tree.body if isinstance(node, ast.ClassDef)}
+        scopes = {node.name: node for node in walk([tree]) if isinstance(node, ast.ClassDef | ast.FunctionDef)}
 
-        self.constants = [
-            Variable(name, getattr(memory, name), remarks)
-            for name, remarks in declared_names(tree).items()
-            if name in used and name.isupper()
-        ]
-        of_law = [
-            Variable(name.upper(), self._law_value(name), remarks)
-            for name, remarks in declared_names(classes["PortableLaw"]).items()
-            if f"law.{name}" in used
-        ]
+        def declared_in(scope: str, owner: str, prefixes: Sequence[str] = ("",)) -> list[Variable]:
+            names = [(prefix + name, remarks) for prefix in prefixes for name, remarks in declared_names(scopes[scope])]
+            return [Variable(name, self._value(owner, name), r) for name, r in names if f"{owner}.{name}" in used]
+
+        each_qp = ["", *(f"{part}_" for part in self._parts)]
+        of_law = declared_in("PortableLaw", "law") + declared_in("PortableQP", "law", each_qp)
+        of_law = [replace(variable, name=variable.name.upper()) for variable in of_law]
+        self.constants = [Variable(name, getattr(memory, name), r) for name, r in declared_names(tree) if name in used]
         self.constants += [variable for variable in of_law if not variable.shape]
         self.tables = [variable for variable in of_law if variable.shape]
 
-        self.state: dict[str, list[Variable]] = {}
-        for section in classes["PortableState"].body:
-            if isinstance(section, ast.FunctionDef) and section.name.startswith("declare_"):
-                self.state[section.name.removeprefix("declare_")] = [
-                    Variable(name, getattr(self._initial_state, name), remarks)
-                    for name, remarks in declared_names(section).items()
-                    if f"s.{name}" in used
-                ]
+        sections = "arguments", "settings", "results", "memory", "workspace"
+        self.state = {section: declared_in(f"declare_{section}", "s") for section in sections}
+        taken = {variable.name for section in self.state.values() for variable in section}
+        self.state["workspace"] += [v for v in declared_in("declare_solver", "s", each_qp) if v.name not in taken]
 
     def constant_value(self, expression: ast.expr) -> int | None:
         """The value of a size or an index, if the law alone decides it."""
@@ -165,30 +177,32 @@ class Program:
             case ast.Constant(value=int() as value):
                 return value
             case ast.Attribute(value=ast.Name(id="law"), attr=name):
-                return getattr(self.law, name)
+                return self.values["law"][name]
             case ast.BinOp(left=left, op=ast.Add() | ast.Sub() as operator, right=right):
                 a, b = self.constant_value(left), self.constant_value(right)
                 if a is not None and b is not None:
                     return a + b if isinstance(operator, ast.Add) else a - b
         return None
 
-    def _law_value(self, name: str) -> Any:
-        value = getattr(self.law, name)
-        return value[0] if self.same_in_all_laws(name) else value
+    def _value(self, owner: str, name: str) -> Any:
+        value = self.values[owner][name]
+        return value[0] if owner == "law" and self.same_in_all_laws(name) else value
 
     def same_in_all_laws(self, name: str) -> bool:
-        table = getattr(self.law, name)
-        return name in memory.PER_LAW and bool((table == table[0]).all())
+        table = self.values["law"][name]
+        is_per_law = name in self._per_law or self._part_and_base(name)[1] in self._per_law
+        return is_per_law and bool((table == table[0]).all())
 
     # --- Procedures
 
     def _procedure(self, name: str) -> Procedure:
         if name in self.procedures:
             return self.procedures[name]
-        definition, module = self._definitions[name]
-        body = self._specialized(copy.deepcopy(definition.body[1:]))
+        prefix, base = self._part_and_base(name)
+        definition, module = self._definitions[base]
+        body = self._specialized([_Flattener(prefix).visit(node) for node in copy.deepcopy(definition.body[1:])])
         nodes = list(walk(body))
-        callees = [self._procedure(called) for node in nodes if (called := callee_name(node)) in self._definitions]
+        callees = [self._procedure(called) for called in map(callee_name, nodes) if called and called not in BUILT_IN]
 
         arguments = [argument for argument in definition.args.args if argument.arg not in ("s", "law")]
         parameters = {argument.arg: ast.unparse(argument.annotation or argument) for argument in arguments}
@@ -265,10 +279,33 @@ class Program:
             case ast.Name(id=name):
                 return type(getattr(memory, name)).__name__
             case ast.Attribute(value=ast.Name(id=owner), attr=name):
-                return Variable(
-                    name, getattr(self.law if owner == "law" else self._initial_state, name), Remarks()
-                ).kind
+                return Variable.described(name, self.values[owner][name]).kind
         raise NotImplementedError(f"Not part of the portable language: {ast.unparse(expression)}")
+
+
+class _Flattener(ast.NodeTransformer):
+    """Each QP gets its own copy of the solver: `solve(s.target, law.target)` becomes `target_solve()`.
+
+    In that copy, which has the `prefix` "target_", `s.x` is `s.target_x`, as `s.target.x` is anywhere else.
+    """
+
+    def __init__(self, prefix: str) -> None:
+        self.prefix = prefix
+
+    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        owner, *path = ast.unparse(node).split(".")
+        prefix = "" if path[0] in memory.SHARED else self.prefix
+        return ast.Attribute(ast.Name(owner), prefix + "_".join(path), node.ctx)
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        name = callee_name(node)
+        match node.args:
+            case [ast.Attribute(value=ast.Name(id="s"), attr=part), ast.Attribute(attr=same), *rest] if part == same:
+                name, node.args = f"{part}_{name}", rest
+            case _ if name not in BUILT_IN:
+                name = self.prefix + name
+        arguments = [self.visit(argument) for argument in node.args if ast.unparse(argument) not in ("s", "law")]
+        return ast.Call(ast.Name(name), arguments, [])
 
 
 class _Simplifier(ast.NodeTransformer):
@@ -278,7 +315,7 @@ class _Simplifier(ast.NodeTransformer):
         self.program = program
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
-        if ast.unparse(node.value) == "law" and isinstance(option := getattr(self.program.law, node.attr), bool):
+        if ast.unparse(node.value) == "law" and isinstance(option := self.program.values["law"].get(node.attr), bool):
             return ast.Constant(option)
         return node
 
@@ -306,11 +343,6 @@ class _Simplifier(ast.NodeTransformer):
                     if not isinstance(index, ast.Tuple):
                         return node.value
                     del index.elts[0]
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        self.generic_visit(node)
-        node.args = [argument for argument in node.args if ast.unparse(argument) not in ("s", "law")]
         return node
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import collected_warnings
 from fedctrl.control import DeePCController, continued, design_of
-from fedctrl.exporting._portable.memory import LARGEST, UNLIMITED, PortableLaw, PortableState
+from fedctrl.exporting._portable.memory import LARGEST, LOST, SWITCHED_OFF, UNLIMITED, PortableLaw, PortableState
 from fedctrl.exporting._portable.stepping import control, forget_run
 from fedctrl.prediction import Predictor
 
@@ -26,8 +26,11 @@ class Emulation:
         self.law, self.state = law, PortableState(law)
         forget_run(self.state, law)
 
-    def step(self, y: Any, y_ref: Any, u_applied: Any = None, *, d: Any = None, price: Any = None) -> Array:
+    def step(
+        self, y: Any, y_ref: Any, u_applied: Any = None, *, d: Any = None, price: Any = None, manual: bool = False
+    ) -> Array:
         state = self.state
+        state.manual = manual
         for target, value in ((state.y, y), (state.y_ref, y_ref), (state.u_applied, u_applied), (state.d, d)):
             target[:] = UNLIMITED if value is None else np.ravel(value)
         if price is not None:
@@ -43,7 +46,8 @@ class Emulation:
 
 _STEPS = 120
 _HOLD = 20  # steps between changes of the references
-_DROPPED, _FAULT_CODE, _MANUAL, _LIMITS_CHANGE, _GAP = 12, 27, slice(45, 50), 65, 92  # when each happens
+_DROPPED, _FAULT_CODE, _ONE_LOST, _LIMITS_CHANGE, _GAP = 12, 27, 53, 70, 92  # when each happens
+_INPUT_OUT, _MANUAL, _OUTPUT_OUT = range(32, 38), range(45, 50), range(76, 84)
 _LONGEST_GAP = 15
 _ALLOWED_ERROR = {np.float64: 1e-6, np.float32: 1e-3}  # of each input's range
 
@@ -72,11 +76,16 @@ class PredictorAsPlant:
 
 
 class Change(NamedTuple):
-    """A new value for one entry of a setting."""
+    """Before this step, one entry of a setting gets a new value."""
 
+    step: int
     setting: str
     place: int
-    value: float
+    value: float | bool
+
+    @property
+    def variable(self) -> str:
+        return f"{self.setting}[{self.place}]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,12 +101,11 @@ class Vectors:
     status: Array
     allowed_error: Array
     """Of each input."""
-    change_step: int
     changes: list[Change]
 
 
 def record_vectors(ctrl: DeePCController, law: PortableLaw) -> Vectors:
-    """A run with changes of the references, lost and impossible readings, manual operation and a change of limits.
+    """A run with changes of the references, lost and impossible readings, manual operation and changes of settings.
 
     The answers are those of the Python controller. For a table of laws, they are those of the portable step.
     """
@@ -118,21 +126,26 @@ def record_vectors(ctrl: DeePCController, law: PortableLaw) -> Vectors:
     typical_price = np.full(signals.n_u, design_of(ctrl).price_size)
     price = levels(0.6 * typical_price, 0.4 * typical_price, 9, _STEPS + law.horizon - 1)
     noise = rng.standard_normal((_STEPS, signals.n_y)) * np.maximum(np.sqrt(model.noise.diagonal()), 1e-3 * y_scale)
-    changes = _narrower_limits(law)
+    changes = _changes(law)
+    # Where the table has a law for the loss of the last output, that one is lost alone.
+    is_spare = bool((law.case_service[:, -1] == LOST).any()) and not law.default_out.any()
+    faulty = slice(-1 if is_spare else 0, None)
 
     player: Any = Emulation(law) if law.has_operating_points else _fresh_copy(ctrl)
     plant = PredictorAsPlant(predictor, law.centre.astype(float), model.scale)
     applied, records = u_start.astype(float), []
     for t in range(_STEPS):
         y = plant.measure(d[t]) + noise[t]
+        for start, signals_lost in ((_ONE_LOST, faulty), (_GAP, slice(None))):
+            if start <= t <= start + min(law.max_missing + 2, _LONGEST_GAP):
+                y[signals_lost] = UNLIMITED
         if t == _DROPPED:
-            y[0] = UNLIMITED
+            y[faulty] = UNLIMITED
         elif t == _FAULT_CODE:
-            y[-1] = y_centre[-1] - 1e4 * y_scale[-1]
-        elif _GAP <= t <= _GAP + min(law.max_missing, _LONGEST_GAP):
-            y[:] = UNLIMITED
-        if t == _LIMITS_CHANGE:
-            _change_limits(player, changes)
+            y[faulty] = (y_centre - 1e4 * y_scale)[faulty]
+        for change in changes:
+            if change.step == t:
+                _apply(change, player)
 
         # Most steps are told the recorded input. Otherwise a replay, which has no feedback, could drift away.
         y, told = as_exported(y), as_exported(applied if t % 10 != 5 else np.full(signals.n_u, UNLIMITED))
@@ -143,13 +156,13 @@ def record_vectors(ctrl: DeePCController, law: PortableLaw) -> Vectors:
         if player.status in ("failed", "iteration limit") and t:
             break  # another solver need not fail at the same step
         records.append((y, told, u, STATUSES.index(player.status)))
-        if not _MANUAL.start <= t < _MANUAL.stop:
+        if t not in _MANUAL:
             applied = u
         plant.apply(applied)
 
     y, told, u, status = map(np.array, zip(*records, strict=True))
     allowed_error = _ALLOWED_ERROR[law.dtype] * _input_ranges(law, u, u_scale)
-    return Vectors(y, y_ref, d, price, told, u, status, allowed_error, _LIMITS_CHANGE, changes)
+    return Vectors(y, y_ref, d, price, told, u, status, allowed_error, changes)
 
 
 def _fresh_copy(ctrl: DeePCController) -> DeePCController:
@@ -170,26 +183,38 @@ def _with_nan(values: Array) -> Array:
     return np.where(np.abs(values) < LARGEST, values, np.nan)
 
 
-def _narrower_limits(law: PortableLaw) -> list[Change]:
-    """The first upper bound of the inputs, and of the outputs, lowered by a fifth of its band."""
-    changes = []
+def _changes(law: PortableLaw) -> list[Change]:
+    """An input and an output out of service for a while, and the first upper bounds lowered by a fifth."""
+    spells = []
+    if law.n_u > 1 and not law.default_out.any():
+        spells.append((_INPUT_OUT, "u_out_of_service", 0))
+    if (law.case_service[:, -1] == SWITCHED_OFF).any() and not law.default_out.any():
+        spells.append((_OUTPUT_OUT, "y_out_of_service", law.n_y - 1))
+    changes = [Change(steps.start, setting, place, True) for steps, setting, place in spells]
+    changes += [Change(steps.stop, setting, place, False) for steps, setting, place in spells]
+
     for kind, start, count in (("u", 0, law.n_u_bounds), ("y", law.at_y_bounds, law.n_y_bounds)):
         if count and (band := law.default_max[start] - law.default_min[start]) < LARGEST:
-            changes.append(Change(f"{kind}_max", 0, float(law.dtype(law.default_max[start] - band / 5))))
-    return changes
+            changes.append(
+                Change(_LIMITS_CHANGE, f"{kind}_max", 0, float(law.dtype(law.default_max[start] - band / 5)))
+            )
+    return sorted(changes, key=lambda change: change.step)
 
 
-def _change_limits(player: Any, changes: list[Change]) -> None:
-    for setting, place, value in changes:
-        if isinstance(player, Emulation):
-            getattr(player.state, setting)[place] = value
-        else:
-            argument = setting.replace("max", "bounds")
-            lower, upper = getattr(player, argument)
-            is_held = (lower == lower[0]).all() and (upper == upper[0]).all()
-            upper = upper.copy()
-            upper[slice(None) if is_held else 0, place] = value
-            setattr(player, argument, (lower, upper))
+def _apply(change: Change, player: Any) -> None:
+    _, setting, place, value = change
+    if isinstance(player, Emulation):
+        getattr(player.state, setting)[place] = value
+    elif setting.endswith("out_of_service"):
+        signals = player.predictor.signals
+        player.out_of_service = [(signals.inputs if setting[0] == "u" else signals.outputs)[place]] if value else []
+    else:
+        argument = setting.replace("max", "bounds")
+        lower, upper = getattr(player, argument)
+        is_held = (lower == lower[0]).all() and (upper == upper[0]).all()
+        upper = upper.copy()
+        upper[slice(None) if is_held else 0, place] = value
+        setattr(player, argument, (lower, upper))
 
 
 def _input_ranges(law: PortableLaw, u: Array, u_scale: Array) -> Array:

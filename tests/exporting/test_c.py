@@ -55,10 +55,12 @@ def compiled(oven):
         yield controller
 
 
-def test_limits_change_at_run_time(compiled, run_lag):
-    assert run_lag(compiled, 1.9)[1][-1] == pytest.approx(1.5, abs=0.01)
-    compiled.settings["y_max"][:] = np.inf
-    assert run_lag(compiled, 1.9)[1][-1] == pytest.approx(1.9, abs=0.01)
+def test_limits_may_be_narrowed_at_run_time_but_not_widened(compiled, run_lag):
+    compiled.settings["y_max"][:] = 1.0
+    assert run_lag(compiled, 1.9)[1][-1] == pytest.approx(1.0, abs=0.01)
+    compiled.settings["y_max"][:] = compiled.settings["u_max"][:] = np.inf
+    u, y, statuses = run_lag(compiled, 1.9)
+    assert u.max() == 1 and y[-1] == pytest.approx(1.5, abs=0.01) and "bad setting" not in statuses
     compiled.settings["u_max"][:] = 0.25
     u, y, _ = run_lag(compiled, 1.9, 90)
     assert u.max() == 0.25 and y[-1] == pytest.approx(0.5, abs=0.01)
@@ -68,18 +70,19 @@ def test_limits_change_at_run_time(compiled, run_lag):
 
 
 def test_an_input_may_be_locked_or_kept_from_falling(compiled, run_lag):
+    u_before = run_lag(compiled, 1.0)[0][-1]
     compiled.settings["du_min"][:] = 0.0
-    compiled.settings["y_max"][:] = np.inf
-    u, _, statuses = run_lag(compiled, 3.0)
-    assert u[-1] == pytest.approx(1) and set(statuses) == {"optimal"}
-    compiled.settings["du_min"][:] = -0.2
-    compiled.settings["u_min"][:] = compiled.settings["u_max"][:] = 0.875
     u, _, statuses = run_lag(compiled, 0.0)
-    assert set(u) == {0.875} and set(statuses) == {"optimal"}
+    assert u == pytest.approx(u_before, abs=1e-5) and set(statuses) == {"optimal"}
+    compiled.settings["du_min"][:] = -0.2
+    compiled.settings["u_min"][:] = compiled.settings["u_max"][:] = 0.625
+    u, _, statuses = run_lag(compiled, 0.0)
+    assert set(u) == {0.625} and set(statuses) == {"optimal"}
 
 
 @pytest.mark.parametrize(
-    ("setting", "value"), [("u_min", 2.0), ("u_max", np.nan), ("y_min", np.inf), ("price", np.nan), ("price", 1e6)]
+    ("setting", "value"),
+    [("u_min", 2.0), ("u_max", -2.0), ("u_max", np.nan), ("y_min", np.inf), ("price", np.nan), ("price", 1e6)],
 )
 def test_an_impossible_setting_is_reported_and_the_last_good_one_stays(compiled, run_lag, setting, value):
     good = compiled.settings[setting].copy()
@@ -93,11 +96,11 @@ def test_an_impossible_setting_is_reported_and_the_last_good_one_stays(compiled,
 
 def test_out_of_iterations_it_says_so_and_falls_back(compiled, run_lag):
     run_lag(compiled, 0.0, 5)
-    compiled.max_iterations = 1
+    compiled.settings["max_iterations"][...] = 1
     u, _, statuses = run_lag(compiled, 1.9, 3)
-    assert set(statuses) == {"iteration limit"} and compiled.iterations == 1
+    assert set(statuses) == {"iteration limit"} and compiled.results["iterations"] == 1
     assert u == pytest.approx(0, abs=0.01)
-    compiled.max_iterations = 100
+    compiled.settings["max_iterations"][...] = 100
     assert run_lag(compiled, 1.9, 1)[0] == pytest.approx(0.2, abs=0.01)
 
 

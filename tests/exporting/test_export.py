@@ -65,19 +65,23 @@ class Emulated(InPython):
         setting = getattr(self.emulation.state, f"{kind}_max")
         setting[:] = upper.ravel()[: len(setting)]
 
-    def step(self, y, y_ref, u_applied, d):
+    def set_out_of_service(self, inputs, outputs):
+        self.emulation.state.u_out_of_service[:], self.emulation.state.y_out_of_service[:] = inputs, outputs
+
+    def step(self, y, y_ref, u_applied, d, manual):
         if self.u_ref is not None:
             self.emulation.state.u_ref[:] = np.resize(self.u_ref, len(self.emulation.state.u_ref))
-        return self.emulation.step(y, y_ref, u_applied, d=d, price=self.price), self.emulation.status
+        return self.emulation.step(y, y_ref, u_applied, d=d, price=self.price, manual=manual), self.emulation.status
 
 
-@pytest.mark.parametrize("seed", [1, 2, 6, 17, 25, 26, 27, 36])
+@pytest.mark.parametrize("seed", [1, 2, 6, 17, 25, 26, 27, 36, 15, 100, 105, 126, 155])
 def test_the_portable_step_is_the_step_of_python(seed):
     """If this fails, the two have drifted apart: make the same change in fedctrl/exporting/_portable."""
     case = draw(seed)
     python, portable = (close_loop(case, way, limits_of(case.ctrl)) for way in (InPython(case.ctrl), Emulated(case)))
     assert difference(case, portable, python) < 1e-6
-    assert list(portable.status) == list(python.status)
+    is_solved = python.status != "failed"  # another solver need not fail at the same step
+    assert list(portable.status[is_solved]) == list(python.status[is_solved])
 
 
 def test_a_limit_that_was_open_at_export_can_be_closed(lag_controller, run_lag):

@@ -1,47 +1,33 @@
 """The exported solver, run in Python, against daqp on the same problem with slack variables."""
 
-from dataclasses import replace
-
 import daqp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-from fedctrl.control import design_of
-from fedctrl.exporting._portable.memory import FREE, NONE, UNLIMITED, PortableState
+import fedctrl as fc
+from fedctrl.exporting._portable.memory import FREE, NONE, UNLIMITED, SolverState
 from fedctrl.exporting._portable.solver import solve
+from fedctrl.exporting._problems import KnownVector, LimitRow, StatedQP, portable_qp
 from fedctrl.exporting._rehearsal import STATUSES
-from fedctrl.exporting._tables import portable_law, sparse
 
+pytestmark = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
-@pytest.fixture(scope="module", params=[np.float64, np.float32])
-def template(request, lag_controller):
-    """A law to take the solver's tolerances from."""
-    ctrl = lag_controller(u_bounds=(-1, 1))
-    return portable_law(ctrl.predictor, design_of(ctrl), request.param, ())
+LAYOUT = KnownVector(fc.Dataset([0.0, 1.0], [0.0, 1.0]).signals, 1, 1, 1, 1, False, np.zeros(2), np.ones(2))
+"""These problems are given whole, so they depend on nothing that is known."""
 
 
 class Problem:
     """Minimise (x − optimum)ᵀP (x − optimum) / 2 + qᵀx + penalties, where an infinite penalty makes a row hard."""
 
-    def __init__(self, template, P, A, penalty):
+    def __init__(self, dtype, P, A, penalty):
         self.P, self.A, self.penalty, self.soft = P, A, penalty, np.isfinite(penalty)
-        root = np.flip(np.linalg.cholesky(np.flip(P))).T
-        basis = np.tril(np.linalg.inv(root)).T
-        first, end, offset, entries = sparse(A)
-        reals = {
-            "cost_root": root,
-            "first_basis": basis,
-            "row_entries": entries,
-            "penalty": np.where(self.soft, penalty, UNLIMITED),
-            "stiffness": np.where(self.soft, penalty / 100, 0.0),
-            "least_compliance": (1e-12 if template.dtype is np.float64 else 5e-7) ** 2 * ((A @ basis.T) ** 2).sum(1),
-        }
-        tables = {name: table.astype(template.dtype) for name, table in reals.items()}
-        tables |= {"row_first": first, "row_end": end, "row_offset": offset, "n_input_rows": np.array(0)}
-        sizes = {"n_x": len(P), "n_rows": len(A), "usual_max_iterations": 1000, "has_linear_cost": True}
-        self.law = replace(template, **sizes, **{name: table[None] for name, table in tables.items()})
-        self.state = PortableState(self.law)
+        costs = [{"penalty": price, "stiffness": price / 100} if price < np.inf else {} for price in penalty]
+        rows = [LimitRow(row, np.zeros(LAYOUT.size), NONE, **cost) for row, cost in zip(A, costs, strict=True)]
+        self.law = portable_qp(
+            [StatedQP(P, np.zeros((len(P), LAYOUT.size)), rows)], LAYOUT, None, dtype, has_linear_cost=True
+        )
+        self.state = SolverState(self.law)
         self.state.basis_law = NONE
 
     def ours(self, optimum, q, lower, upper):
@@ -62,19 +48,19 @@ class Problem:
         return x[:n], "infeasible" if flag < 0 else "relaxed" if x[n:].max(initial=0) > 1e-6 else "optimal"
 
 
-def random_problem(template, rng):
+def random_problem(dtype, rng):
     n, m = rng.integers(1, 7), rng.integers(3, 10)
     factor = rng.normal(size=(n, n))
     A = np.vstack([np.eye(n), rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.8)])
     A[-1] = A[-2]  # two limits on one quantity
     penalty = np.append(np.full(n, np.inf), rng.choice([np.inf, 0.5, 30.0, 5e3], m))
-    return Problem(template, factor @ factor.T + 0.05 * np.eye(n), A, penalty), n, m
+    return Problem(dtype, factor @ factor.T + 0.05 * np.eye(n), A, penalty), n, m
 
 
-def test_it_gives_daqps_answers_from_cold_and_warm_starts(template):
+def test_it_gives_daqps_answers_from_cold_and_warm_starts(dtype):
     rng, seen = np.random.default_rng(0), []
     for _ in range(30):
-        problem, n, m = random_problem(template, rng)
+        problem, n, m = random_problem(dtype, rng)
         optimum, middle = 3 * rng.normal(size=n), 0.6 * rng.normal(size=n + m)
         for _ in range(6):
             optimum, middle = optimum + rng.normal(size=n), middle + 0.2 * rng.normal(size=n + m)
@@ -83,17 +69,17 @@ def test_it_gives_daqps_answers_from_cold_and_warm_starts(template):
             (x, status), (expected, expected_status) = problem.ours(*given), problem.by_daqp(*given)
             assert status == expected_status
             if status != "infeasible":
-                np.testing.assert_allclose(x, expected, atol=1e-7 if template.dtype is np.float64 else 1e-3)
+                np.testing.assert_allclose(x, expected, atol=1e-7 if dtype is np.float64 else 1e-3)
             seen.append(status)
     assert min(map(seen.count, ("optimal", "relaxed", "infeasible"))) >= 10
 
 
 @pytest.mark.parametrize("far", [UNLIMITED, 1e14, 1e7])
-def test_a_warm_start_finds_the_optimum_after_an_active_bound_opens(template, far):
+def test_a_warm_start_finds_the_optimum_after_an_active_bound_opens(dtype, far):
     """An open limit of a signal in large units is a finite bound, once its row is scaled."""
     rng, opened = np.random.default_rng(1), 0
     for _ in range(25):
-        problem, n, m = random_problem(template, rng)
+        problem, n, m = random_problem(dtype, rng)
         optimum, q, upper = 3 * rng.normal(size=n), rng.normal(size=n), rng.uniform(0.2, 1.2, n + m)
         problem.ours(optimum, q, -upper, upper)
         opens = (problem.state.role != FREE) & (rng.random(n + m) < 0.6)
@@ -101,25 +87,25 @@ def test_a_warm_start_finds_the_optimum_after_an_active_bound_opens(template, fa
         x, status = problem.ours(optimum, q, -upper, upper)
         expected, expected_status = problem.by_daqp(optimum, q, -upper, upper)
         assert status == expected_status
-        np.testing.assert_allclose(x, expected, atol=1e-7 if template.dtype is np.float64 else 1e-3)
+        np.testing.assert_allclose(x, expected, atol=1e-7 if dtype is np.float64 else 1e-3)
         opened += opens.any()
     assert opened > 15
 
 
-def test_limits_that_conflict_only_by_rounding_are_not_infeasible(template):
-    problem = Problem(template, np.eye(1), np.ones((2, 1)), np.full(2, np.inf))
-    for conflict, status in ((3 * template.tolerance, "optimal"), (1e-3, "infeasible")):
+def test_limits_that_conflict_only_by_rounding_are_not_infeasible(dtype):
+    problem = Problem(dtype, np.eye(1), np.ones((2, 1)), np.full(2, np.inf))
+    for conflict, status in ((3 * problem.law.tolerance, "optimal"), (1e-3, "infeasible")):
         assert problem.ours([0.0], [0.0], [1 + conflict, -5], [5, 1])[1] == status
 
 
-def test_a_cost_that_is_lost_beside_a_penalty_is_never_called_optimal(template):
+def test_a_cost_that_is_lost_beside_a_penalty_is_never_called_optimal(dtype):
     """Two ranked limits on a·x conflict, so the dearer holds. Along it only the small cost decides."""
     rng, statuses = np.random.default_rng(0), set()
     for _ in range(40):
         a, optimum = rng.normal(size=(2, 4))
-        problem = Problem(template, np.eye(4), np.array([a, 0.7 * a]), np.array([5e9, 5e6]))
+        problem = Problem(dtype, np.eye(4), np.array([a, 0.7 * a]), np.array([5e9, 5e6]))
         x, status = problem.ours(optimum, np.zeros(4), [-UNLIMITED, 1.0], [0.0, UNLIMITED])
         statuses.add(status)
         if status in ("optimal", "relaxed"):
             np.testing.assert_allclose(x, optimum - a * (a @ optimum) / (a @ a), atol=3e-3)
-    assert statuses == {"relaxed"} if template.dtype is np.float64 else "inexact" in statuses
+    assert statuses == {"relaxed"} if dtype is np.float64 else "inexact" in statuses

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
 KEYWORDS = {"inputVars": "VAR_INPUT", "outputVars": "VAR_OUTPUT", "tempVars": "VAR_TEMP", "localVars": "VAR"}
 
 
-@pytest.mark.parametrize(("seed", "precision"), [(5, "double"), (12, "float")])
+@pytest.mark.parametrize(("seed", "precision"), [(5, "double"), (12, "float"), (126, "double")])
 def test_it_passes_its_test_vectors(seed, precision, tmp_path):
     matiec()
     case = draw(seed)

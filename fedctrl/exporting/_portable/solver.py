@@ -35,13 +35,13 @@ from fedctrl.exporting._portable.memory import (
     RELEASING,
     SETTLING,
     UNLIMITED,
-    PortableLaw,
-    PortableState,
+    PortableQP,
+    SolverState,
     Vector,
 )
 
 
-def dot(law: PortableLaw, a: Vector, b: Vector) -> float:
+def dot(law: PortableQP, a: Vector, b: Vector) -> float:
     """The inner product of two vectors."""
     product = 0.0
     for e in range(law.n_x):
@@ -49,14 +49,14 @@ def dot(law: PortableLaw, a: Vector, b: Vector) -> float:
     return product
 
 
-def add_multiple(law: PortableLaw, target: Vector, factor: float, source: Vector) -> None:
+def add_multiple(law: PortableQP, target: Vector, factor: float, source: Vector) -> None:
     """Add a multiple of one vector to another."""
     if factor != 0.0:
         for e in range(law.n_x):
             target[e] += factor * source[e]
 
 
-def row_times(s: PortableState, law: PortableLaw, which: int, vector: Vector) -> float:
+def row_times(s: SolverState, law: PortableQP, which: int, vector: Vector) -> float:
     """The product of a row of A and a vector."""
     product = 0.0
     for e in range(law.row_first[s.which_law, which], law.row_end[s.which_law, which]):
@@ -64,13 +64,13 @@ def row_times(s: PortableState, law: PortableLaw, which: int, vector: Vector) ->
     return product
 
 
-def add_row(s: PortableState, law: PortableLaw, target: Vector, factor: float, which: int) -> None:
+def add_row(s: SolverState, law: PortableQP, target: Vector, factor: float, which: int) -> None:
     """Add a multiple of a row of A to a vector."""
     for e in range(law.row_first[s.which_law, which], law.row_end[s.which_law, which]):
         target[e] += factor * law.row_entries[s.which_law, law.row_offset[s.which_law, which] + e]
 
 
-def free_all_rows(s: PortableState, law: PortableLaw) -> None:
+def free_all_rows(s: SolverState, law: PortableQP) -> None:
     """Start cold: at the unconstrained optimum, with every row free."""
     for row in range(law.n_rows):
         s.role[row] = FREE
@@ -96,7 +96,7 @@ def free_all_rows(s: PortableState, law: PortableLaw) -> None:
         s.phase = CHECKING
 
 
-def settle(s: PortableState, law: PortableLaw) -> None:
+def settle(s: SolverState, law: PortableQP) -> None:
     """One Newton step to the optimum for the present roles. Repeated, it removes rounding errors."""
     for i in range(law.n_x):
         s.x_before[i] = s.x[i]
@@ -105,8 +105,8 @@ def settle(s: PortableState, law: PortableLaw) -> None:
     for j in range(s.n_held):
         held_row = s.held_rows[j]
         value = row_times(s, law, held_row, s.x)
-        gap = s.bound[held_row] - value
-        add_multiple(law, s.x, gap, s.basis[j])
+        shortfall = s.bound[held_row] - value
+        add_multiple(law, s.x, shortfall, s.basis[j])
 
     # The gradient of the Lagrangian, which is zero at the optimum.
     for i in range(law.n_x):
@@ -147,7 +147,7 @@ def settle(s: PortableState, law: PortableLaw) -> None:
             s.violation[row] = s.side[row] * (value - s.bound[row])
 
 
-def find_misplaced_rows(s: PortableState, law: PortableLaw) -> None:
+def find_misplaced_rows(s: SolverState, law: PortableQP) -> None:
     """Count the rows whose role no longer fits, and choose one of them to be freed."""
     s.n_misplaced = 0
     for row in range(law.n_rows):
@@ -161,7 +161,7 @@ def find_misplaced_rows(s: PortableState, law: PortableLaw) -> None:
             s.new_role = FREE
 
 
-def find_worst_row(s: PortableState, law: PortableLaw) -> None:
+def find_worst_row(s: SolverState, law: PortableQP) -> None:
     """Choose the free row that is violated most as the one to enforce."""
     s.x_size = 1.0
     for i in range(law.n_x):
@@ -188,7 +188,7 @@ def find_worst_row(s: PortableState, law: PortableLaw) -> None:
         s.violation[s.entering] = worst
 
 
-def express_row(s: PortableState, law: PortableLaw, which: int) -> None:
+def express_row(s: SolverState, law: PortableQP, which: int) -> None:
     """Find how far each direction of the basis moves a row, and the free direction that moves it most."""
     for j in range(law.n_x):
         s.effect[j] = row_times(s, law, which, s.basis[j])
@@ -204,7 +204,7 @@ def express_row(s: PortableState, law: PortableLaw, which: int) -> None:
     s.expressed = which
 
 
-def enforce(s: PortableState, law: PortableLaw) -> None:
+def enforce(s: SolverState, law: PortableQP) -> None:
     """Raise the multiplier of the entering row until that row, or another, must change its role."""
     sense = s.side[s.entering]
     express_row(s, law, s.entering)
@@ -258,7 +258,7 @@ def enforce(s: PortableState, law: PortableLaw) -> None:
                 s.violation[row] += rise * s.slope[row]
 
 
-def isolate_row(s: PortableState, law: PortableLaw) -> None:
+def isolate_row(s: SolverState, law: PortableQP) -> None:
     """Reflect the free directions (Householder), so that only the first of them moves the row last expressed."""
     pivot = s.n_held
     reach = sqrt(s.compliance)
@@ -273,7 +273,7 @@ def isolate_row(s: PortableState, law: PortableLaw) -> None:
         add_multiple(law, s.basis[j], share, s.force)
 
 
-def hold_row(s: PortableState, law: PortableLaw) -> None:
+def hold_row(s: SolverState, law: PortableQP) -> None:
     """Give the first free direction to the isolated row, and keep the other held rows' directions from moving it."""
     pivot = s.n_held
     for i in range(law.n_x):
@@ -285,7 +285,7 @@ def hold_row(s: PortableState, law: PortableLaw) -> None:
     s.n_held += 1
 
 
-def release_row(s: PortableState, law: PortableLaw) -> None:
+def release_row(s: SolverState, law: PortableQP) -> None:
     """Make the direction of a held row the first free one."""
     s.n_held -= 1
     pivot = s.n_held
@@ -298,7 +298,7 @@ def release_row(s: PortableState, law: PortableLaw) -> None:
                 s.basis[pivot, i] = value
 
 
-def orthogonalize(s: PortableState, law: PortableLaw) -> None:
+def orthogonalize(s: SolverState, law: PortableQP) -> None:
     """Under H, give the first free direction unit length, and make the held rows' directions orthogonal to it."""
     pivot = s.n_held
 
@@ -328,7 +328,7 @@ def orthogonalize(s: PortableState, law: PortableLaw) -> None:
         s.basis[pivot, i] *= share
 
 
-def change_role(s: PortableState, law: PortableLaw) -> None:
+def change_role(s: SolverState, law: PortableQP) -> None:
     """Give the changing row its new role, and bring the basis up to date."""
     old_role = s.role[s.changing]
     movable = True
@@ -359,7 +359,7 @@ def change_role(s: PortableState, law: PortableLaw) -> None:
     s.settlings = 0
 
 
-def judge_solution(s: PortableState, law: PortableLaw) -> None:
+def judge_solution(s: SolverState, law: PortableQP) -> None:
     """With no free row violated, x is optimal if every other row's role fits, and rounding cannot have moved it far."""
     # The pulls of the rows may be huge and cancel. What rounding leaves of them is a false force on each variable.
     for i in range(law.n_x):
@@ -391,7 +391,7 @@ def judge_solution(s: PortableState, law: PortableLaw) -> None:
         s.outcome = INEXACT
 
 
-def solve(s: PortableState, law: PortableLaw) -> None:
+def solve(s: SolverState, law: PortableQP) -> None:
     """Solve the QP, starting from the roles of the last solution."""
     # The held and broken rows follow their bounds. A basis that has been updated often has gathered rounding errors.
     s.warm = s.basis_law == s.which_law and s.basis_age < law.oldest_basis
