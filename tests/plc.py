@@ -11,6 +11,7 @@ import threading
 import time
 from contextlib import contextmanager
 from datetime import datetime, timedelta, timezone
+from unittest import mock
 
 import numpy as np
 
@@ -142,6 +143,12 @@ class ModbusPlc(Plc):
 
     kill, revive = stop, start
 
+    async def hang_up(self):
+        """As a gateway does with an idle link."""
+        for link in list(self.server.active_connections.values()):
+            link.close()
+        await asyncio.sleep(0.02)
+
     async def serve(self, function, start, address, count, registers, new_values):
         from pymodbus.constants import ExcCodes
 
@@ -165,6 +172,7 @@ class OpcUaPlc(Plc):
     TYPES = {"level": "Double", "target": "Float", "valve": "Float", "auto": "Boolean", "beat": "Int16"}  # noqa: RUF012
 
     USER, PASSWORD = "engineer", "correct horse"
+    namespace = 2
 
     def __init__(self, folder):
         """The certificates and keys of the server, of a client and of a stranger are made in `folder`."""
@@ -214,6 +222,59 @@ class OpcUaPlc(Plc):
     async def revive(self):
         await self.server.bserver.start()
 
+    @contextmanager
+    def renumbered(self):
+        """As after a restart: the tank's namespace is 3, and 2 is that of another machine, with a valve too."""
+        from asyncua import ua
+
+        async def number(*uris):
+            array = self.server.nodes.namespace_array
+            await self.server.write_attribute_value(
+                array.nodeid, ua.DataValue([*(await array.read_value())[:2], *uris])
+            )
+
+        self.call(number("urn:fedctrl:other", "urn:fedctrl:tests"))
+        self.call(
+            self.server.nodes.objects.add_variable(ua.NodeId("valve", 3), "valve", self.variant("valve", "Float"))
+        )
+        self.namespace = 3
+        try:
+            yield
+        finally:
+            self.namespace = 2
+            self.call(number("urn:fedctrl:tests"))
+
+    @contextmanager
+    def refusing(self, status, reason):
+        """It answers a new client with an error message, as many PLCs do if they do not trust it."""
+        from asyncua import ua
+        from asyncua.server.uaprocessor import UaProcessor
+        from asyncua.ua.ua_binary import uatcp_to_binary
+
+        async def refuse(processor, *_):
+            message = ua.ErrorMessage(ua.StatusCode(getattr(ua.StatusCodes, status)), reason)
+            processor._transport.write(uatcp_to_binary(ua.MessageType.Error, message))
+            return False
+
+        with mock.patch.object(UaProcessor, "process", refuse):
+            yield
+
+    def expired_certificate(self):
+        """The name of the client's certificate as it was for the year 2020."""
+        from cryptography import x509
+        from cryptography.hazmat.primitives import hashes, serialization
+
+        valid = x509.load_der_x509_certificate((self.folder / "client.der").read_bytes())
+        key = serialization.load_pem_private_key((self.folder / "client.pem").read_bytes(), None)
+        dates = datetime(2020, 1, 1), datetime(2021, 1, 1)
+        builder = x509.CertificateBuilder(
+            valid.issuer, valid.subject, key.public_key(), 1, *dates, list(valid.extensions)
+        )
+        (self.folder / "expired.der").write_bytes(
+            builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.DER)
+        )
+        return "expired.der"
+
     def get_user(self, iserver, username=None, password=None, certificate=None):
         from asyncua.crypto.permission_rules import User, UserRole
 
@@ -246,6 +307,8 @@ class OpcUaPlc(Plc):
             elif name in self.bad or data.SourceTimestamp or data.Value.VariantType.name != self.TYPES[name]:
                 statuses.append(ua.StatusCode(ua.StatusCodes.BadWriteNotSupported))
             else:
-                self.take_write(name, data.Value.Value)
+                self.take_write(
+                    name if item.NodeId.NamespaceIndex == self.namespace else "a stranger's", data.Value.Value
+                )
                 statuses.append(ua.StatusCode())
         return statuses

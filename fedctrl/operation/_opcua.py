@@ -230,7 +230,7 @@ def _overheard_reasons(thread: threading.Thread) -> Iterator[list[str]]:
                 reasons.append(f"{message.Error.name} ({message.Reason or message.Error.doc})")
         return True
 
-    logger = logging.getLogger("asyncua.common.connection")
+    logger = logging.getLogger("asyncua.uaprotocol")
     logger.addFilter(overhear)
     try:
         yield reasons

@@ -130,7 +130,7 @@ class Runner:
         if not obstacle and is_late():
             obstacle = "the reading is out of date"
 
-        mode = FAULT if obstacle else WATCH if not self._may_write else CONTROL if scan.auto == 1 else MANUAL
+        mode = self._mode_for(scan, obstacle)
         status = HANDED_BACK if supervisor.handed_back else status
         y_ref, applied = self._set_points.value, _unknown(self._signals.n_u)
         sample = Sample(unix_time, scan.y, scan.d, y_ref, command, *self._target(status), mode, status, applied)
@@ -138,7 +138,7 @@ class Runner:
         self._recent.append(sample)
 
         self._in_force[:] = False
-        if mode in (CONTROL, MANUAL):
+        if self._may_write and not obstacle:
             obstacle = self._write(sample)
         self._log.sync()
 
@@ -198,6 +198,14 @@ class Runner:
         if status == "no measurement" and not self._supervisor.is_undoing:
             return "an output is not measured"
         return self._supervisor.obstacle
+
+    def _mode_for(self, scan: Scan, obstacle: str | None) -> str:
+        """In manual an obstacle stops the heartbeat, but is no fault of the loop: the plant may be shut down."""
+        if self._may_write and scan.auto != 1 and not math.isnan(scan.auto):
+            return MANUAL
+        if obstacle:
+            return FAULT
+        return CONTROL if self._may_write else WATCH
 
     def _command(self, wanted: Array, scan: Scan) -> Array:
         """`wanted`, as the tags can hold it within the input and rate bounds.

@@ -18,7 +18,6 @@ from fedctrl.trust import survives
 
 _DEAD_AFTER = 20  # samples past max_missing. A sensor that is back sooner has had a dropout, and needs no operator.
 _LONGEST_UNDO = 10  # samples; under tight rate bounds, the PLC's fallback is not kept waiting for longer
-_AS_GOOD_AS_BACK = 0.005  # of an input's range: about what a tag may round a command by
 
 
 class Handles:
@@ -95,7 +94,7 @@ class Supervisor:
         """By the signals that are out of service. The review before the run has judged the first entry."""
         self._earlier_inputs: deque[Array] = deque(maxlen=MEMORY)
         """Those that were found at each sample of this spell in control."""
-        self._misled_for = 0
+        self._misled_for, self._last_command = 0, np.full(signals.n_u, np.nan)
         self._undo_to, self._undo_samples = np.full(signals.n_u, np.nan), 0
         self.handed_back: str | None = None
         """Why it stays out, if it does."""
@@ -210,6 +209,5 @@ class Supervisor:
 
     def note_command(self, command: Array) -> None:
         """An input is undone once its command is back, as nearly as its bounds and its tag allow."""
-        lowest, highest = first_step_of(self._ctrl.u_bounds, self._signals.n_u)
-        is_back = np.abs(command - np.clip(self._undo_to, lowest, highest)) <= _AS_GOOD_AS_BACK * (highest - lowest)
-        self._undo_to[is_back] = np.nan
+        self._undo_to[np.isclose(command, self._undo_to) | (command == self._last_command)] = np.nan
+        self._last_command = command

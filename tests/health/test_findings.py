@@ -1,5 +1,7 @@
 """Each fault is found and named, and what merely resembles one is not. The plant is a simulated heated tank."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy.fft import dct
@@ -160,6 +162,37 @@ def test_lost_readings():
 def test_a_stuck_valve_does_not_follow(du_bounds):
     found = health(lambda t: 50 + 6 * (t > 300), ctrl=controller(du_bounds=du_bounds), valve=lambda command, last: last)
     assert topics(found) == {"actuator"}
+
+
+def sticking(band, slips):
+    def valve(command, position):
+        gap = command - position
+        return (command if abs(gap) > band else position) if slips else command - np.clip(gap, -band / 2, band / 2)
+
+    return valve
+
+
+@pytest.mark.parametrize(("band", "slips"), [(4.3, True), (6.0, False), (0.5, True)])
+def test_a_valve_that_sticks_is_found_from_its_commands_alone_and_is_no_reason_to_refit(band, slips):
+    ctrl, valve, rng = controller(), sticking(band, slips), np.random.default_rng(3)
+    temperature, positions, log = 50.0, [50.0] * 3, []
+    for t in range(700):
+        reading = temperature + NOISE * rng.standard_normal()
+        log.append((ctrl.step(reading, moving(t // 2))[0], reading))
+        positions.append(valve(log[-1][0], positions[-1]))
+        temperature = AMBIENT + POLE * (temperature - AMBIENT) + (1 - POLE) * GAIN * positions[-1 - DELAY]
+
+    found = fc.monitor(ctrl, as_data(np.transpose(log)))
+    assert topics(found) == ({"sticking valve"} if band > 1 else set()) and not found.refit
+    for finding in found.findings:
+        assert float(re.search(r"about ([\d.]*\d)", finding.message)[1]) == pytest.approx(band, rel=0.15)
+
+
+def test_a_spell_in_manual_is_not_judged():
+    ctrl = controller()
+    for _ in range(100):
+        ctrl.step(20.0, 50.0, 0.0, manual=True)
+    assert ctrl.health.ok and ctrl.health.samples <= 1  # the last command may yet be applied
 
 
 def test_a_dead_heater_is_no_reason_to_refit():

@@ -143,6 +143,18 @@ def test_a_refused_write_stops_the_heartbeat(plc, plant_file):
         wait_until(lambda: len(plc.written("beat")) > beats)
 
 
+def test_a_copied_plant_file_may_watch_but_not_write(plc, plant_file, tmp_path):
+    (tmp_path / "copy").mkdir()
+    copy = tmp_path / "copy" / "other.toml"
+    copy.write_text(plant_file.read_text().replace("tank.", "../tank.").replace("127.0.0.1", "localhost"))
+    with running(plant_file, write=True) as run:
+        run.wait_for(1)
+        with pytest.raises(fc.FileError, match=r"Another run is writing to the tag of inputs\.valve"):
+            fc.run_plant(copy, write=True, samples=1)
+        assert fc.run_plant(copy, samples=1).samples == 1
+    assert fc.run_plant(copy, write=True, samples=1).samples == 1
+
+
 @contextmanager
 def fedctrl_run(plant_file):
     """The command in a process of its own, which dies without a chance to clean up."""

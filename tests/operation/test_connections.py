@@ -13,15 +13,19 @@ from plc import tank_controller
 from support import ROOT
 
 import fedctrl as fc
-from fedctrl.operation._connection import make_connection, neighbours_in
+from fedctrl.operation._connection import is_loopback, make_connection, neighbours_in
 
 PREDICTOR = tank_controller(1.0).predictor
 VALVE, LEVEL = {"holding": 4, "type": "int16", "scale": 0.1}, {"holding": 0, "type": "float32"}
 
 
-def connect(kind, tags, folder=Path(), **settings):
+def connect(kind, tags, folder=Path(), writes=False, **settings):
     site = fc.plugins.Site(
-        tuple(fc.plugins.Tag(*key.split("."), address) for key, address in tags.items()), PREDICTOR, folder, 10.0
+        tuple(fc.plugins.Tag(*key.split("."), address) for key, address in tags.items()),
+        PREDICTOR,
+        folder,
+        10.0,
+        writes,
     )
     return closing(make_connection(kind, site, settings))
 
@@ -148,6 +152,47 @@ def test_modbus_reads_bits_and_more_registers_than_fit_one_request(modbus):
     assert [found[key] for key in bits] == [1, 0, 1, 0]
 
 
+@pytest.mark.parametrize(
+    ("tag", "coding", "word", "expected"),
+    [
+        ("outputs.level", {"type": "int16"}, 0x7FFF, math.nan),
+        ("outputs.level", {"type": "int16"}, 0x8000, math.nan),
+        ("applied.valve", {"type": "uint16"}, 0xFFFF, math.nan),
+        ("outputs.level", {"type": "uint16"}, 0x8000, 32768),
+        ("outputs.level", {"type": "uint16"}, 0, 0),
+        ("outputs.level", {"type": "int16", "fault_codes": []}, 0x7FFF, 32767),
+        ("outputs.level", {"type": "int16", "fault_codes": [8500]}, 8500, math.nan),
+        ("inputs.valve", {"type": "int16"}, 0x7FFF, 32767),
+        ("handshake.alive", {"type": "int16"}, 0x7FFF, 32767),
+    ],
+)
+def test_an_analogue_cards_fault_code_is_no_reading(modbus, tag, coding, word, expected):
+    modbus.call(modbus.server.async_setValues(1, 16, 20, [word]))
+    with modbus_at(modbus.port, {tag: {"holding": 20, **coding}}) as connection:
+        connection.open()
+        assert connection.read(0.0)[tag] == pytest.approx(expected, nan_ok=True)
+
+
+def test_a_request_is_repeated_where_a_gateway_has_closed_the_idle_link(modbus):
+    with modbus_at(modbus.port, {"inputs.valve": VALVE}) as connection:
+        connection.open()
+        modbus.call(modbus.hang_up())
+        connection.write({"inputs.valve": 12.5})
+        modbus.call(modbus.hang_up())
+        assert connection.read(0.0) == {"inputs.valve": 12.5}
+    assert modbus.written("valve") == [12.5]
+
+
+def test_a_refused_write_gives_the_servers_reason(plc):
+    address = VALVE if hasattr(plc, "REGISTERS") else "ns=2;s=valve"
+    tags = {"inputs.valve": address}
+    with modbus_at(plc.port, tags) if address is VALVE else connect("opcua", tags, url=plc.url) as connection:
+        connection.open()
+        plc.bad.add("valve")
+        with pytest.raises(ConnectionError, match=r"device failure|BadWriteNotSupported"):
+            connection.write({"inputs.valve": 1.0})
+
+
 def test_a_modbus_error_reply_spoils_only_its_own_tag(modbus):
     tags = {"outputs.level": LEVEL, "set_points.level": {"holding": 2, "type": "float32"}}
     with modbus_at(modbus.port, tags, word_order="little") as connection:
@@ -208,11 +253,66 @@ def test_an_old_opcua_output_is_stale_but_an_old_set_point_is_not(opcua):
     [
         ({"outputs.level": "level"}, "needs a node id"),
         ({"outputs.level": "ns=2;s=levle"}, "has no variable"),
+        ({"outputs.level": "nsu=urn:other;s=level"}, "has no namespace"),
         ({"inputs.valve": "ns=2;s=label"}, "must be a number"),
     ],
 )
 def test_a_wrong_node_is_refused(opcua, tags, message):
     with pytest.raises(fc.ArgumentError, match=message), connect("opcua", tags, url=opcua.url) as connection:
+        connection.open()
+
+
+def test_a_fault_code_in_an_opcua_integer_is_no_reading(opcua):
+    opcua.values["beat"] = 32767
+    tags = {"outputs.level": "ns=2;s=beat", "handshake.alive": "ns=2;s=beat"}
+    with connect("opcua", tags, url=opcua.url) as connection:
+        connection.open()
+        assert connection.read(0.0) == pytest.approx({"outputs.level": math.nan, "handshake.alive": 32767}, nan_ok=True)
+
+
+def test_after_a_renumbering_a_uri_finds_its_machine_and_an_index_is_refused_also_by_later_runs(opcua, tmp_path):
+    def valve(namespace):
+        return connect("opcua", {"inputs.valve": f"{namespace};s=valve"}, tmp_path, writes=True, url=opcua.url)
+
+    with valve("nsu=urn:fedctrl:tests") as by_uri, valve("ns=2") as by_index:
+        for connection in (by_uri, by_index):
+            connection.open()
+            connection.close()
+        with opcua.renumbered(), valve("ns=2") as in_a_later_run:
+            by_uri.open()
+            by_uri.write({"inputs.valve": 12.5})
+            for connection in (by_index, in_a_later_run):
+                with pytest.raises(fc.ArgumentError, match="write nsu=urn:fedctrl:tests in place of ns=2"):
+                    connection.open()
+    assert opcua.writes == [("valve", 12.5)]
+
+
+def test_writing_in_the_clear_over_a_network_must_be_asked_for(opcua, monkeypatch):
+    assert all(map(is_loopback, ["localhost", "127.0.0.1", "::1"])) and not is_loopback("localhost.invalid")
+    monkeypatch.setattr("fedctrl.operation._opcua.is_loopback", lambda host: False)
+    with pytest.raises(fc.ArgumentError, match='policy = "None"'):
+        connect("opcua", NODES, writes=True, url=opcua.url)
+    for options in ({"writes": False}, {"writes": True, "policy": "None"}):
+        with connect("opcua", {"outputs.level": "nsu=urn:fedctrl:tests;s=level"}, url=opcua.url, **options) as allowed:
+            allowed.open()
+
+
+@pytest.mark.parametrize("whose", ["certificate", "server_certificate"])
+def test_an_expired_certificate_is_named(opcua, whose):
+    files = {"certificate": "client.der", "private_key": "client.pem", "server_certificate": "server.der"}
+    with (
+        connect("opcua", NODES, opcua.folder, url=opcua.url, **files | {whose: opcua.expired_certificate()}) as client,
+        pytest.raises(fc.ArgumentError, match=r"expired\.der expired on 2021-01-01"),
+    ):
+        client.open()
+
+
+def test_a_server_that_closes_the_channel_is_quoted(opcua):
+    with (
+        opcua.refusing("BadSecurityChecksFailed", "not in the trust list"),
+        connect("opcua", NODES, url=opcua.url) as connection,
+        pytest.raises(fc.ArgumentError, match=r"BadSecurityChecksFailed \(not in the trust list\)"),
+    ):
         connection.open()
 
 
@@ -259,6 +359,7 @@ def test_a_server_with_another_certificate_gets_no_password(opcua, tmp_path, mon
         ({"url": "opc.tcp://me:hunter2@127.0.0.1:4840"}, "must not hold a user"),
         ({"url": "127.0.0.1"}, "must have the form"),
         ({"user": "me", "password_env": "hunter2"}, "proves who it is"),
+        ({"policy": "Basic256Sha256"}, "needs certificates"),
         ({"user": "me"}, "Give both"),
         ({"certificate": "client.der"}, "needs all of"),
         ({"key_password_env": "hunter2"}, "environment variable that is set"),
@@ -297,6 +398,29 @@ def tclab_plugin(monkeypatch):
     fc.plugins.register(plugin)
     yield plugin
     fc.plugins.unregister(plugin)
+
+
+def test_the_tclab_board_has_its_heaters_back_after_a_reconnect_that_fails_at_first(tclab_plugin, monkeypatch):
+    tclab, cable = tclab_plugin.tclab, iter([True, False, True])
+
+    def board(port):
+        assert not tclab.tclab._connected
+        tclab.tclab._connected = True
+        if not next(cable):
+            raise RuntimeError("Failed to Connect.")
+        return tclab.TCLabModel(synced=False)
+
+    monkeypatch.setattr(tclab, "TCLab", board)
+    with connect("tclab", {"inputs.valve": "Q1"}) as connection:
+        assert not connection.is_simulation
+        connection.open()
+        connection.write({"inputs.valve": 35.0})
+        connection.close()
+        with pytest.raises(RuntimeError):
+            connection.open()
+        connection.close()
+        connection.open()
+        assert connection.read(0.0) == {"inputs.valve": 35.0}
 
 
 def test_the_tclab_plugin_controls_that_packages_simulator(tclab_plugin, tmp_path):

@@ -1,8 +1,12 @@
 """The runner's rules, on a scripted plant whose clock does not wait."""
 
 import csv
+import errno
+import io
+import os
 import threading
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -18,6 +22,8 @@ HANDSHAKE = '[handshake]\nauto = "auto"\nheartbeat = "beat"\n'
 
 class Rig:
     """A tank with a load, which lives on between runs. `script` may change its tags before each reading."""
+
+    is_simulation = True
 
     def __init__(self, folder):
         self.folder, self.log = folder, folder / "plant-log.csv"
@@ -49,7 +55,10 @@ class Rig:
         rig = self
 
         class Wires(fc.Connection):
-            speed = np.inf
+            speed, is_simulation = np.inf, rig.is_simulation
+
+            def identity(self, tag):
+                return f"{rig.folder} {tag.address}"
 
             def open(self):
                 self.addresses = {tag.key: tag.address for tag in self.site.tags}
@@ -107,6 +116,15 @@ def test_a_stop_verdict_needs_force(rig):
     assert rig.run(3, ctrl=ctrl, force=True).written == 3
 
 
+def test_a_real_plant_needs_a_heartbeat_or_the_word_that_it_has_none(rig):
+    rig.is_simulation = False
+    with pytest.raises(fc.ArgumentError, match=r"needs a heartbeat tag.*heartbeat = false"):
+        rig.run(1, "", force=True)
+    assert rig.now == 0
+    assert rig.run(1, "", write=False).samples == 1
+    assert rig.run(1, "[handshake]\nheartbeat = false").written == 1
+
+
 def test_text_is_not_taken_for_leave_to_write(rig):
     with pytest.raises(fc.ArgumentError, match="True or False"):
         rig.run(1, write="no")
@@ -151,6 +169,31 @@ def test_the_heartbeat_and_the_writes_stop_just_while_it_cannot_control(rig, rea
     assert list(rig.written("valve").values()) == pytest.approx([40.0] * (30 - len(silent)), abs=0.2)
 
 
+def test_it_does_not_go_on_without_a_disturbance(rig):
+    data = tank_controller(1.0).predictor.data
+    data = fc.Dataset(
+        data.u, data.y, d=fc.prbs(400, rng=1), inputs=["valve"], outputs=["level"], disturbances=["inflow"]
+    )
+    rig.tags["inflow"], rig.script = 0.0, between(10, 20, inflow=np.nan)
+    arguments = {"R": 0, "R_delta": 0.2, "u_bounds": (10, 90), "offset_free": True, "max_missing": 3}
+    rig.run(25, ctrl=fc.DeePCController(fc.HankelPredictor(data, 2, 8), **arguments))
+    assert list(rig.written("beat")) == list(rig.written("valve")) == [*range(1, 13), *range(21, 26)]
+
+
+@pytest.mark.parametrize("auto", [2.0, -1.0, 0.5])
+def test_only_1_is_auto(rig, auto):
+    rig.script = between(1, 5, auto=auto)
+    rig.run(7)
+    assert (list(rig.written("valve")), len(rig.written("beat"))) == ([6, 7], 7)
+
+
+def test_a_command_that_is_out_of_date_is_not_sent(rig, monkeypatch):
+    monkeypatch.setattr(SampleClock, "is_late", lambda clock: clock.number == 2)
+    rig.run(5)
+    assert list(rig.written("valve")) == list(rig.written("beat")) == [1, 2, 4, 5]
+    assert "Cannot control: the reading is out of date." in rig.events
+
+
 def test_the_readings_of_a_halted_plc_are_stale(rig):
     rig.script = lambda t: {"scan": float(10 if 10 <= t <= 20 else t)}
     rig.run(25, HANDSHAKE + 'alive = "scan"')
@@ -193,6 +236,20 @@ def test_leaving_manual_starts_from_the_applied_input_and_not_from_an_old_comman
     rig.script = between(60, 60, auto=1.0)
     rig.run(60, HANDSHAKE + '[applied]\nvalve = "position"')
     assert rig.written("valve") == pytest.approx({60: 70.0}, abs=0.2)
+
+
+def test_it_does_not_take_over_while_the_applied_input_is_stale(rig):
+    rig.script = lambda t: {"auto": float(t >= 10), "position": np.nan if t in (10, 11) else rig.tags["position"]}
+    rig.run(13, HANDSHAKE + '[applied]\nvalve = "position"')
+    assert list(rig.written("valve")) == [12, 13]
+
+
+@pytest.mark.parametrize("auto", [lambda t: np.nan if t == 9 else float(t > 9), lambda t: 1.0], ids=["fault", "start"])
+def test_an_old_command_is_not_where_a_move_counts_from(rig, auto):
+    rig.tags |= {"valve": 85.0, "auto": 0.0}
+    rig.script = lambda t: {"auto": auto(t)}
+    rig.run(10, HANDSHAKE + '[applied]\nvalve = "position"')
+    assert next(iter(rig.written("valve").values())) == pytest.approx(40, abs=0.5)
 
 
 def test_a_restart_in_the_middle_of_a_move_goes_on_as_if_there_had_been_none(rig):
@@ -257,6 +314,41 @@ def test_a_log_that_is_cut_anywhere_is_continued_without_a_false_number(rig):
             assert all(cell in (kept, "NaN") for cell, kept in zip(row, before, strict=True))
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows keeps an open file from being deleted")
+@pytest.mark.parametrize(
+    "loss", [Path.unlink, lambda log: log.rename(log.with_name("old")), lambda log: log.write_text("")]
+)
+def test_a_log_that_is_deleted_moved_or_emptied_is_noticed_and_begun_anew(rig, loss):
+    rig.script = lambda t: loss(rig.log) and None if t == 5 else None
+    rig.run(9)
+    assert sum("was deleted, moved or emptied" in event for event in rig.events) == 1
+    assert len(fc.Dataset.read(rig.log, "valve", "level")) == 6
+
+
+def test_a_full_disk_ends_the_run_with_the_name_of_the_log_and_no_unlogged_command(rig, monkeypatch):
+    class SmallDisk(io.FileIO):
+        def write(self, text):
+            if (room := 700 - self.seek(0, os.SEEK_END)) <= 0:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return super().write(text[:room])
+
+    def open_on_it(path, mode, **_):
+        return SmallDisk(path, mode)
+
+    monkeypatch.setattr("fedctrl.operation._run_log.open", open_on_it, raising=False)
+    with pytest.raises(fc.FileError, match=r"plant-log\.csv: No space left"):
+        rig.run(50)
+    assert 0 < len(rig.written("valve")) == rig.log.read_text().count(",optimal,")
+
+
+def test_a_log_without_targets_is_continued_and_judged_as_it_is(rig):
+    header = "time,level,level_ref,valve_command,fedctrl_mode,fedctrl_status,valve\n"
+    rig.log.write_text(header + "2023-11-14T22:13:19.000000+00:00,20.0,20.0,40.0,control,optimal,40.0\n")
+    rig.run(40)
+    assert {len(row) for row in csv.reader(rig.log.read_text().splitlines())} == {7}
+    assert fc.monitor(tank_controller(1.0), rig.log).samples == 41
+
+
 def test_another_file_is_never_appended_to(rig):
     rig.log.write_text("time,something else\n1,2\n")
     with pytest.raises(fc.FileError, match="not the log of a controller"):
@@ -306,6 +398,8 @@ def test_an_interrupted_run_leaves_a_whole_log(rig):
         ("[inputs]\nvalve = 3", "a tag's address"),
         ("[valid]\nlevel = [5, 1]", r"\[lowest, highest\]"),
         ('[connection.login]\npassword = "hunter2"', "must not hold a password"),
+        ("[handshake]\nauto = false", "a tag's address"),
+        ('[service]\npump = "on"', "unknown key 'pump'"),
         ("[handshake", "not a plant file"),
     ],
 )

@@ -1,0 +1,231 @@
+"""When `run` hands back, lets one loop go, or obeys the operator's handles. The plants are simulated ovens."""
+
+import copy
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+from rigs import Rig
+
+import fedctrl as fc
+
+NOISE, ONSET = 0.1, 30
+ONE = np.array([[0.94, 0.06], [0.0, 0.75]]), np.array([[0.0], [0.25]]), np.array([[1.0, 0.0]])
+TWO = np.diag([0.88, 0.85]), np.array([[0.12, 0.02], [0.02, 0.15]]), np.eye(2)
+IN_USE = '[in_use]\nQ1 = "uses Q1"\nQ2 = "uses Q2"\n'
+
+
+@cache
+def tuned(loops):
+    """Each oven rests at T = 60 with Q = 40."""
+    matrices, names = (ONE, [""]) if loops == 1 else (TWO, ["1", "2"])
+    rng = np.random.default_rng(loops)
+    u = 10 * rng.choice([-1.0, 1.0], (40, loops)).repeat(15, axis=0)
+    y = fc.System((*matrices, 0.0)).experiment(u, noise_std=NOISE, rng=rng).y
+    log = fc.Dataset(40 + u, 60 + y, inputs=[f"Q{n}" for n in names], outputs=[f"T{n}" for n in names])
+    return fc.tune(fc.HankelPredictor(log, 8, 25), u_bounds=(0, 100))
+
+
+def controller(loops=1, **arguments):
+    ctrl = copy.copy(tuned(loops))
+    for name, value in arguments.items():
+        setattr(ctrl, name, value)
+    return ctrl
+
+
+def oven(loops=1, reading=lambda k, y: y, **behaviour):
+    rng = np.random.default_rng(0)
+
+    def sensor(k, y):
+        return reading(k, y + NOISE * rng.standard_normal(loops))
+
+    return Rig(*(ONE if loops == 1 else TWO), rest=(40.0, 60.0), **{"sensor": sensor} | behaviour)
+
+
+def dead(value, until=np.inf):
+    """The last sensor reads this from ONSET on."""
+    return lambda k, y: np.r_[y[:-1], value] if ONSET <= k < until else y
+
+
+def handed_back(run):
+    return [event for event in run.events if event.startswith("Handed back")]
+
+
+# --- Faults
+
+
+@pytest.mark.parametrize("value", [0.0, -999.0, 59.5, np.nan])
+def test_on_a_dead_sensor_it_undoes_its_moves_says_why_and_stays_out(value):
+    rig = oven(reading=dead(value, until=70))
+    run = rig.run(controller(), 90)
+    assert not run.obeyed[50:].any()
+    assert run.u[-1] == pytest.approx(run.u[ONSET - 3 : ONSET + 1].mean(), abs=3)
+    assert np.abs(run.y - 60).max() < 2
+    assert len(handed_back(run)) == 1 and "T " in rig.outcome.handed_back
+
+
+def test_a_sensor_that_jumps_far_and_lives_on_is_dead_too():
+    run = oven(reading=lambda k, y: y - 55 * (k >= ONSET)).run(controller(), 60)
+    assert "jumped" in handed_back(run)[0] and np.abs(run.y - 60).max() < 2
+
+
+def test_a_coarse_sensor_that_freezes_while_the_heater_is_at_its_bound_is_noticed():
+    rig = oven(set_point=lambda k: 60 + 55 * (k > 5), sensor=lambda k, y: np.minimum(y.round(), 80.0))
+    run = rig.run(controller(), 60)
+    assert "stood at exactly 80" in handed_back(run)[0]
+
+
+@pytest.mark.parametrize(
+    ("gain", "reason"), [(-1.0, "wrong direction"), (4.0, "times as strongly"), (0.0, "no effect")]
+)
+def test_on_another_plant_it_hands_back_within_40_samples(gain, reason):
+    run = oven(gain=lambda k: gain, set_point=lambda k: 62).run(controller(), 60)
+    assert not run.obeyed[40:].any() and reason in handed_back(run)[0]
+    assert run.u[-1] == pytest.approx(40)
+
+
+def test_the_way_back_keeps_the_rate_bounds_and_the_heartbeat_until_it_is_done():
+    rig = oven(reading=dead(58.5))
+    run = rig.run(controller(du_bounds=(-0.5, 0.5)), 70)
+    assert np.abs(np.diff(run.u[:, 0])).max() <= 0.5 + 1e-9
+    assert run.u.max() > run.u[ONSET] + 2 and run.u[-1] == pytest.approx(run.u[ONSET], abs=0.6)
+
+
+def test_only_a_switch_to_manual_and_back_brings_it_back_and_only_with_a_mended_sensor():
+    rig = oven(reading=dead(0.0, until=70), auto=lambda k: k not in (50, 51, 90, 91))
+    obeyed = rig.run(controller(), 110).obeyed
+    assert not obeyed[45:92].any() and obeyed[94:].all()
+    assert rig.outcome.handed_back is None
+
+
+def test_a_restart_does_not_bring_it_back(tmp_path):
+    rig = oven(reading=dead(0.0, until=45), auto=lambda k: k != 60)
+    rig.run(controller(), 50, folder=tmp_path)
+    obeyed = rig.run(controller(), 20, folder=tmp_path).obeyed
+    assert not obeyed[45:61].any() and obeyed[63:].all()
+
+
+# --- What is no fault
+
+
+@pytest.mark.parametrize(
+    "behaviour",
+    [
+        {"set_point": lambda k: (60, 70, 150, 50)[k // 40], "load": lambda k: 15 * (-1) ** (k // 55)},
+        {"load": lambda k: -70.0 * (30 < k < 110)},
+        {"output_load": lambda k: 8.0 * (k > 50)},
+        {"sensor": lambda k, y: y.round(), "set_point": lambda k: 60.3},
+        {"reading": lambda k, y: y - 1000 * (k % 50 == 20)},
+        {
+            "sensor": lambda k, y: np.maximum(y - 20.5, 0) * 60 / 39.5 * (1 + 0.002 * np.sin(k * k)),
+            "set_point": lambda k: 60 * (k < 20),
+        },
+    ],
+    ids=["set points and loads", "load past the bounds", "step at the output", "coarse sensor", "spikes", "shut off"],
+)
+def test_an_upset_is_no_fault(behaviour):
+    run = oven(**behaviour).run(controller(), 160)
+    assert run.obeyed[1:].all() and not handed_back(run)
+
+
+def test_a_tuned_controller_restarts_under_a_load_without_a_kick(tmp_path, monkeypatch):
+    rig = oven(load=lambda k: -15.0, sensor=lambda k, y: y + 1e-3 * np.sin(k * k))
+    monkeypatch.setattr("time.time", lambda: 1.7e9 + len(rig.rows))
+    rig.run(controller(), 150, folder=tmp_path)
+    with_its_log, without = rig.run(controller(), 15, folder=tmp_path), rig.run(controller(), 15)
+    assert any(event.startswith("Resuming") for event in with_its_log.events)
+    assert without.u[150:] == pytest.approx(55, abs=0.5)
+
+
+# --- Signals in and out of service
+
+
+def test_a_dead_sensor_drops_its_own_loop_if_the_plc_can_be_told():
+    rig = oven(2, dead(59.0), set_point=lambda k: np.array([60 + 5 * (k > 60), 60]))
+    run = rig.run(controller(2), 110, IN_USE)
+    assert run.obeyed[1:].all() and run.y[-10:, 0].mean() == pytest.approx(65, abs=0.3)
+    assert (rig.written("in_use.Q1")[109], rig.written("in_use.Q2")[109], rig.written("in_use.Q2")[20]) == (1, 0, 1)
+    assert max(rig.written("inputs.Q2")) < 45 and run.u[-1, 1] == pytest.approx(40, abs=3)
+
+
+@pytest.mark.parametrize("value", [59.0, np.nan])
+def test_no_loop_is_dropped_behind_the_back_of_the_plc(value):
+    run = oven(2, dead(value)).run(controller(2), 70)
+    assert not run.obeyed[48:].any() and handed_back(run)
+
+
+def test_it_hands_back_on_a_loss_that_the_rest_would_not_survive(monkeypatch):
+    monkeypatch.setattr("fedctrl.operation._supervision.survives", lambda ctrl, lost: False)
+    assert not oven(2, dead(59.0)).run(controller(2), 60, IN_USE).obeyed[48:].any()
+
+    run = oven(2, tags=lambda k: {"service.Q2": not 20 <= k < 40}).run(controller(2), 50, '[service]\nQ2 = "on"')
+    assert "Cannot control: the other loops cannot do without Q2." in run.events
+    assert not run.obeyed[24:40].any() and run.obeyed[42:].all()
+
+
+def test_the_operator_takes_a_loop_out_and_puts_it_back_without_a_bump(tmp_path):
+    def tags(k):
+        return dict.fromkeys(["service.Q2", "service.T2"], np.nan if k == 45 else not 20 <= k < 80)
+
+    rig = oven(2, lambda k, y: y * [1, not 25 < k < 75], tags=tags, load=lambda k: np.array([-5.0 * (k > 30), 0]))
+    run = rig.run(controller(2), 100, '[service]\nQ2 = "Q2 on"\nT2 = "T2 on"', tmp_path)
+    assert run.obeyed[1:].all() and not set(rig.written("inputs.Q2")) & set(range(20, 80))
+    assert run.y[65:80, 0].mean() == pytest.approx(60, abs=0.2) and np.abs(run.y[80:] - 60).max() < 2
+    assert pd.read_csv(tmp_path / "plant-log.csv")["Q2_limit"][[10, 50, 90]].tolist() == [
+        "free",
+        "out of service",
+        "free",
+    ]
+
+
+# --- Live limits and prices
+
+
+def test_live_limits_are_clamped_and_a_bad_or_crossed_one_changes_nothing(tmp_path):
+    limits = [(10, 55), (10, np.nan), (70, 55), (10, 500), (120, 500)]
+
+    def tags(k):
+        return dict(zip(["lower_limits.Q", "upper_limits.Q"], limits[k // 10], strict=True))
+
+    rig = oven(set_point=lambda k: 200, tags=tags)
+    run = rig.run(controller(), 50, '[lower_limits]\nQ = "low"\n[upper_limits]\nQ = "high"', tmp_path)
+    assert list(rig.written("inputs.Q").values())[8::10] == pytest.approx([55, 55, 55, 100, 100])
+    assert sum("limits of Q cross" in event for event in run.events) == 2
+
+
+def test_a_range_is_held_at_its_cheapest_end_and_the_log_says_which_limit_binds(tmp_path):
+    def tags(k):
+        return {"lower_limits.T": 57.0, "prices.Q": 1.0 if k < 90 else np.nan if k < 100 else -1.0}
+
+    ctrl = fc.tune(tuned(1).predictor, Q=0, price=1.0, u_bounds=(0, 100), y_bounds=(50, 64))
+    run = oven(tags=tags).run(ctrl, 200, '[lower_limits]\nT = "low"\n[prices]\nQ = "tariff"', tmp_path, set_points=())
+    assert (run.y[80:100].mean(), run.y[180:].mean()) == pytest.approx((57, 64), abs=0.6)
+
+    log = pd.read_csv(tmp_path / "plant-log.csv")
+    assert log["T_limit"][[95, 195]].tolist() == ["lower", "upper"]
+    assert log[["T_target", "Q_target"]].iloc[80:100].mean().tolist() == pytest.approx([57, 37], abs=1)
+    health = fc.monitor(ctrl, tmp_path / "plant-log.csv")
+    assert health.time_at_limits == pytest.approx({("T", "lower"): 0.5, ("T", "upper"): 0.5}, abs=0.06)
+    assert "T lower" in str(health) and health.ok
+
+
+# --- What `monitor` judges
+
+
+def test_monitor_leaves_out_the_nights_in_manual(tmp_path):
+    def is_day(k):
+        return k % 150 < 90
+
+    rig = oven(auto=is_day, reading=lambda k, y: y if is_day(k + 25) or is_day(k) else 0 * y + 20)
+    rig.run(controller(), 330, folder=tmp_path)
+    log = tmp_path / "plant-log.csv"
+    health = fc.monitor(controller(), log)
+    assert (health.findings, health.samples) == ((), 210)
+    assert fc.monitor(controller(), log, last=100).samples == 100
+    assert fc.monitor(controller(), log, where={"T": lambda T: T > 59}).samples < 210
+
+    table = pd.read_csv(log)[["time", "T", "Q", "fedctrl_mode"]].rename(columns={"fedctrl_mode": "MODE"})
+    table.to_csv(export := tmp_path / "export.csv", index=False)
+    assert not fc.monitor(controller(), export, where=[]).ok
+    assert fc.monitor(controller(), export, where={"MODE": "control"}).ok
