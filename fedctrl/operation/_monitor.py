@@ -71,7 +71,8 @@ def monitor(
     else:
         raise ArgumentError(f"{recent} holds its own set points. Leave y_ref out.")
 
-    rows = np.flatnonzero(np.isfinite(record.time)) if record.time is not None else []
+    assert record.time is not None
+    rows = np.flatnonzero(np.isfinite(record.time))
     if len(rows) < FEWEST_SAMPLES:
         raise DataError(
             f"The log has {len(rows)} samples, apart from any in manual. "

@@ -117,8 +117,8 @@ class Runner:
         self._disturbances.update(scan.d)
         self._set_points.update(scan.y_ref)
         self._handles.take(scan)
-        supervisor, switched_off = self._supervisor, self._handles.switched_off
-        y = supervisor.believed(scan, self._inputs.value, self._disturbances.value, switched_off, self._in_force.any())
+        supervisor, switched_off, in_control = self._supervisor, self._handles.switched_off, any(self._in_force)
+        y = supervisor.believed(scan, self._inputs.value, self._disturbances.value, switched_off, in_control)
         wanted, status = self._step(y)
         supervisor.decide(scan, switched_off)
 

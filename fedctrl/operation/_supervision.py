@@ -61,7 +61,7 @@ class Handles:
         lower, upper = self._clamped(proposed)
         is_crossed = (lower > upper).any(axis=0)
         message = "The limits of {} cross each other or the controller's bounds. The last good ones stand."
-        crossed = compress(self._names, is_crossed)
+        crossed = [self._names[i] for i in np.flatnonzero(is_crossed)]
         self._events.troubles("limits", {f"crossed limits of {name}": message.format(name) for name in crossed})
 
         before, self._standing = self._standing, np.where(is_crossed, self._standing, proposed)

@@ -223,7 +223,11 @@ def test_monitor_leaves_out_the_nights_in_manual(tmp_path):
     health = fc.monitor(controller(), log)
     assert (health.findings, health.samples) == ((), 210)
     assert fc.monitor(controller(), log, last=100).samples == 100
-    assert fc.monitor(controller(), log, where={"T": lambda T: T > 59}).samples < 210
+    assert fc.monitor(controller(), log, where=["T>59", "Q<99"]).samples == 210
+    with pytest.raises(fc.FedctrlError, match="PUMP"):
+        fc.monitor(controller(), log, where={"PUMP": "ON"})
+    with pytest.raises(fc.DataError, match="0 samples, apart from any in manual"):
+        fc.monitor(controller(), log, where={"fedctrl_mode": "manual"})
 
     table = pd.read_csv(log)[["time", "T", "Q", "fedctrl_mode"]].rename(columns={"fedctrl_mode": "MODE"})
     table.to_csv(export := tmp_path / "export.csv", index=False)
