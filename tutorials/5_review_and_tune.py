@@ -48,8 +48,9 @@ test = fc.simulate(tank, PI(), experiment.signal, noise_std=NOISE, rng=1)
 print(f"The temperature moved by at most {np.abs(test.y).max():.1f} °C.")
 
 # %%
-# With the test's log, ``tune`` finds the quickest controller that keeps its margins on the plants that the data allow.
-# Each figure of the review is a range over those plants.
+# With the test's log, ``tune`` finds the controller of least error that keeps its margins on the plants that the data
+# allow. Each figure of the review is a range over those plants. The review has also read the PI controller from the
+# log, and sets the responses to a set point and to a load beside that one's.
 predictor = fc.HankelPredictor([quiet_hour, test.to_dataset()], "auto", "auto")
 quickest = fc.tune(predictor, u_bounds=(-30, 30))
 review = fc.review(quickest)
@@ -63,9 +64,10 @@ plt.show()
 gentle = fc.tune(predictor, settling_time=15, overshoot=2, u_bounds=(-30, 30))
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, layout="constrained")
-set_point = np.repeat([0.0, 2.0], [8, 112])
+set_point = np.repeat([0.0, 2.0], [8, 232])
+cold_feed = np.repeat([0.0, -2.0], [120, 120])  # an unmeasured load, after half an hour
 for label, ctrl in (("the PI", PI()), ("quickest", quickest), ("15 minutes, 2 %", gentle)):
-    run = fc.simulate(tank, ctrl, set_point, noise_std=NOISE, rng=2)
+    run = fc.simulate(tank, ctrl, set_point, load=cold_feed, noise_std=NOISE, rng=2)
     top.plot(run.time, run.y, label=label)
     bottom.step(run.time, run.u, where="post")
 top.set(ylabel="temperature (°C)")

@@ -28,7 +28,10 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--max-deviation", type=numbers, metavar="Y", help="how far an output may move (default: as far as in the logs)"
     )
     group.add_argument(
-        "--max-input-change", type=numbers, metavar="U", help="how far an input may (default: half its logged range)"
+        "--max-input-change",
+        type=numbers,
+        metavar="U",
+        help="how far an input may (default: half its logged range, or more for inputs that cancel)",
     )
     group.add_argument(
         "--on",

@@ -23,6 +23,7 @@ PARTS = {
     "summaries": "summaries",
     "comparing": "comparing",
     "borrowing": "borrowing",
+    "tuning": "tuning",
     "quality": "quality",
     "identification": "identification",
 }

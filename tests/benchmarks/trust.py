@@ -68,6 +68,10 @@ def trial(case, seed):
     row = {"seconds": time.process_time() - start, "verdict": found.verdict, "loops": len(plant.C)}
     row |= {"flat": case.logged == "flat", "alone": len(logs) == 1}
 
+    row["stable"] = population.is_stable(plant, with_settings(ctrl, u_bounds=None).step)
+    row["peak"] = population.peak_sensitivity(plant, ctrl.to_statespace())
+    row["topics"] = [finding.topic for finding in found.findings if not finding.ok]
+
     if found.verdict != "go":
         experiment = fc.next_experiment(logs[0], logs[1:], max_deviation=DEVIATION)
         log, row["deviation"] = followed(experiment, plant, seed)
@@ -76,8 +80,6 @@ def trial(case, seed):
         row["then stable"] = population.is_stable(plant, with_settings(ctrl, u_bounds=None).step)
         return row
 
-    row["stable"] = population.is_stable(plant, with_settings(ctrl, u_bounds=None).step)
-    row["peak"] = population.peak_sensitivity(plant, ctrl.to_statespace())
     row["peak in range"] = found.peak_sensitivity.low <= row["peak"] <= found.peak_sensitivity.high
     row["error"] = population.iae(plant, with_settings(ctrl).step)
     row["error"] /= population.iae(plant, population.pi(*population.best_pi(plant)))
@@ -102,6 +104,12 @@ def report(rows):
     def share(flags):
         return f"{100 * np.mean(flags):.1f} % ({np.sum(flags)} of {len(flags)})" if len(flags) else ""
 
+    def has_go(row):
+        return row["verdict"] == "go"
+
+    def has_no_go(row):
+        return not has_go(row)
+
     seconds = column("seconds", lambda row: row["loops"] == 1)
     lines = {
         '"Go", of the logs that are not flat': share(column("verdict", lambda row: not row["flat"]) == "go"),
@@ -109,11 +117,19 @@ def report(rows):
             column("verdict", lambda r: r["flat"] and r["alone"]) == "stop"
         ),
         '"Go", of the flat logs with peers': share(column("verdict", lambda r: r["flat"] and not r["alone"]) == "go"),
-        'Stable, of the loops with "go"': share(column("stable")),
-        "True peak sensitivity of at most 2.5": share(column("peak") <= 2.5),
+        'Stable, of the loops with "go"': share(column("stable", has_go)),
+        "True peak sensitivity of at most 2.5": share(column("peak", has_go) <= 2.5),
+        'Unstable or over 2.5, of the loops without "go"': share(
+            ~column("stable", has_no_go) | (column("peak", has_no_go) > 2.5)
+        ),
         "True peak sensitivity within the review's range": share(column("peak in range")),
         "Error over the best PI's: median, 90th percentile": np.percentile(column("error"), [50, 90]).round(2),
-        "Time over the limit with risk=0.05: mean": f"{100 * column('over').mean():.1f} %",
+        "That median, alone and with peers": np.round(
+            [np.median(column("error", lambda row, alone=alone: row["alone"] == alone)) for alone in (True, False)], 2
+        ),
+        "Per cent of the time over the limit with risk=0.05: mean, most": np.round(
+            [100 * column("over").mean(), 100 * column("over").max()], 1
+        ),
         "Distance from that limit: median": f"{np.median(column('distance')):.3f}",
         "Settling times said to be met that are, within 25 %": share(column("lateness") <= 1.25),
         '"Go" after the next experiment': share(column("then") == "go"),

@@ -88,6 +88,7 @@ _ARGUMENTS = {
     "terms": "further costs and limits",
     "risk": "share of the time past those",
     "Q": "weight on the outputs' errors",
+    "Q_range": "on their distance from the steady-state optimum",
     "Q_delta": "on their changes",
     "R": "on the inputs",
     "R_delta": "on their moves",
@@ -96,6 +97,7 @@ _ARGUMENTS = {
     "regularizer": "of textbook DeePC",
     "offset_free": "whether a load is estimated",
     "estimator": "of the state and the load",
+    "feedforward": "how far a measured disturbance is acted on",
     "blocks": "over which the input is held",
     "backend": "the QP solver",
 }
@@ -107,6 +109,9 @@ _FIGURES = {
     "delay margin": "the further dead time that it can stand",
     "settling time": "to within 2 % of a step of the set point",
     "overshoot": "of that step",
+    "error after a set point": "the integral of the outputs' errors after that step, each in its typical size",
+    "error after a load": "the same after an unmeasured step on an input",
+    "peak after a load": "the largest error after that load",
     "noise in the input": "what sensor noise adds to it, over its typical size",
 }
 
@@ -122,7 +127,7 @@ class Appraisal:
 
 
 def appraise(ctrl: fc.DeePCController, set_point: Numbers | None) -> Appraisal:
-    return Appraisal(ctrl, fc.review(ctrl), _replay(ctrl, set_point), _experiment(ctrl.predictor))
+    return Appraisal(ctrl, fc.review(ctrl), _replay(ctrl, set_point), _experiment(ctrl))
 
 
 def verdict_text(review: fc.Review, predictor: fc.Predictor) -> str:
@@ -143,10 +148,10 @@ def _replay(ctrl: fc.DeePCController, set_point: Numbers | None) -> Replay | Non
         return None
 
 
-def _experiment(predictor: fc.Predictor) -> fc.Experiment | str:
+def _experiment(ctrl: fc.DeePCController) -> fc.Experiment | str:
     try:
         with collected_warnings():  # they concern a test that nobody has asked for yet
-            return fc.next_experiment(predictor)
+            return fc.next_experiment(ctrl)
     except fc.FedctrlError as error:
         return str(error)
 
@@ -188,7 +193,9 @@ def _tiles(review: fc.Review, inputs: int) -> list[Tile]:
         tile("Peak sensitivity", review.peak_sensitivity),
         tile("Phase margin" if inputs == 1 else "Disk phase margin", review.phase_margin, "°"),
         tile("Settling time", review.settling_time),
-        tile("Overshoot", Range(*np.round(review.overshoot, 1)), " %"),
+        tile("Overshoot", Range(*np.round(review.overshoot, 1)), " %")
+        if math.isnan(review.saving.median)
+        else tile("Saving per sample", review.saving),
     ]
 
 
