@@ -40,18 +40,23 @@ class Loops:
 
         By Nyquist's criterion, the characteristic function of a stable loop makes as many turns as the model's.
         """
-        return np.abs(_turns(self._phase).sum(axis=1)) < np.pi / 2
+        return self._is_stable(_turns(self._phase).sum(axis=1))
 
     @cached_property
     def stable(self) -> Array:
         """The same, but with a closer look wherever a pole lies so near the unit circle that the grid may miss it."""
-        turn = self._turn(self.plants, self.grid.frequencies, self._phase, _DEPTH)
-        return np.abs(turn) < np.pi / 2
+        return self._is_stable(self._turn(self.plants, self.grid.frequencies, self._phase, _DEPTH))
+
+    def _is_stable(self, turn: Array) -> Array:
+        """A slow pole may have been drawn just past 1. Where the law leaves an output free, that is not its doing."""
+        at_rest = self.plants.response.denominator[:, 0].real
+        creeps = (at_rest * at_rest[0] < 0) & (len(self.law.tracked) < self.G.shape[-2])
+        return np.abs(turn) < np.pi * (0.5 + creeps)
 
     @property
     def reversed(self) -> Array:
         """For each plant, whether the loop's steady gain has the wrong sign. No tuning mends that."""
-        return self._phase[:, 0].real < 0
+        return (self._phase[:, 0].real < 0) & ~self.seems_stable
 
     def _turn(self, plants: Plants, frequencies: Array, phase: Array, depth: int) -> Array:
         turns = _turns(phase)
