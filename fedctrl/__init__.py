@@ -25,6 +25,7 @@ from fedctrl.control import (
     Expression,
     Kalman,
     Lasso,
+    MoveExplanation,
     OracleController,
     OutputLimit,
     Plan,
@@ -34,6 +35,7 @@ from fedctrl.control import (
     QPSolvers,
     Ridge,
     Subspace,
+    Target,
     Term,
 )
 from fedctrl.data import Dataset, Summary, System, multisine, prbs, white_noise, write_demo_logs
@@ -115,6 +117,7 @@ __all__ = [
     "Kalman",
     "Lasso",
     "Model",
+    "MoveExplanation",
     "NoiseAware",
     "Operation",
     "OracleController",
@@ -140,6 +143,7 @@ __all__ = [
     "Suggestion",
     "Summary",
     "System",
+    "Target",
     "Term",
     "Uniform",
     "UnitFits",

@@ -101,7 +101,8 @@ class DeePCController(Saveable):
         True lets the limits on outputs give way only where they cannot be kept, and False makes them hard.
         A number is the price of a violation, per unit and step.
     risk : float
-        The share of the time that a true output may spend past a limit. The plan keeps a margin to match.
+        The share of the time that a true output may spend past a limit; under `Q_range`, that any may. The plan keeps
+        a margin to match, and widens it if the outputs are past their limits more often than that.
     terminal_cost : weight or "infinite"
         A further weight on the last output; or the cost of the optimal regulator from there on.
     terminal_equality : bool or int
@@ -362,14 +363,13 @@ class DeePCController(Saveable):
 
     def _planner_now(self, loop: Loop, learns: bool = False) -> Planner:
         """That for the outputs which still have readings, with the loop's margins and its last target."""
-        planner = self._setup.after_losing(loop.lost).for_step
+        planner = self._setup.for_step
         if loop.lost and loop.references is not None:
+            planner = self._setup.after_losing(loop.lost).for_step
             planner.take(loop.references)
-        planner.last_target = loop.last_target
-        if loop.design.risk and isinstance(planner, Supervisor):
-            planner.caution = loop.caution
-            if learns:  # for the next step's margins
-                loop.count_violations(planner.past_a_limit, loop.design.risk)
+        planner.caution, planner.last_target = loop.caution, loop.last_target
+        if learns and loop.design.risk:  # for the next step's margins
+            loop.count_violations(planner.past_a_limit(loop.reading))
         return planner
 
     def reset(

@@ -143,6 +143,12 @@ class Design:
             raise ArgumentError("Shares for feedforward need a linear ARX model and no regularizer. Leave them out.")
         return dynamics
 
+    @property
+    def risk_per_output(self) -> float:
+        """Range control rests against as many limits as it has inputs, so there they share `risk` between them."""
+        sharing = 1 if self.Q_range is None else min(self.signals.n_u, self.signals.n_y)
+        return (self.risk or 0.0) / sharing
+
     def tracking(self) -> Design:
         """The design of the horizon's own problem. Under `Q_range`, prices and margins belong to its target."""
         if self.Q_range is None:

@@ -216,7 +216,7 @@ def _row_section(
     margin = blur = np.zeros(len(entries))
     if matrix is not None and design.risk:
         gain = design.correction(dynamics.model)
-        by_row = _risk.margins(dynamics.model, gain, matrix, dynamics.horizon, design.risk)
+        by_row = _risk.margins(dynamics.model, gain, matrix, dynamics.horizon, design.risk_per_output)
         margin, blur = (values[entries % len(matrix)] for values in by_row)
     if on_outputs is not None:
         in_force = ~on_outputs[:, ~design.outputs_in_service].any(axis=1)

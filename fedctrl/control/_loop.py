@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
@@ -83,7 +83,7 @@ class Loop(State):
     def take_limits(self, design: Design) -> None:
         for name, limit in design.limits.items():
             if name.startswith("y") and not all(map(np.array_equal, limit, self.design.limits[name])):
-                self.was_within = [False] * len(self.y)
+                self.was_within, self._owes_nothing = [False] * len(self.y), False
         self.design, self.input_limits = design, InputLimits(self.dynamics, design)
 
     def restart(self) -> None:
@@ -106,6 +106,7 @@ class Loop(State):
         """See `_risk`."""
         self.was_within = [False] * len(self.y)
         """Whether each output has been within its present limits under control. The way there is no debt."""
+        self._take_debt()
         self.output_check = ReadingCheck.fresh(centre[outputs], max_jump[outputs])
         self.input_check = ReadingCheck.fresh(centre[inputs], max_jump[inputs])
 
@@ -131,7 +132,7 @@ class Loop(State):
 
         self._quick_within = 0.0
         """A measurement this near to the last one need only be shifted in."""
-        self._reading: list[float] = []
+        self.reading: list[float] = []
 
     def fill(self, past: Array) -> None:
         """Start from these t_ini samples."""
@@ -225,7 +226,7 @@ class Loop(State):
     def observe(self, y: Array, references: References) -> bool:
         """Take a new sample into the window, bridging what is missing. False if there is too little to plan on."""
         self.references = references
-        self._reading = readings = y.tolist()
+        self.reading = readings = y.tolist()
         self.older[:] = self.newer
         if math.dist(readings, self.output_check.last) < self._quick_within:
             self.y[...] = y
@@ -235,7 +236,7 @@ class Loop(State):
         if references.d is not None:
             self.d[:] = references.d[0]
         if self.design.out_of_service:
-            self._reading = readings = np.where(self._in_service, y, np.nan).tolist()
+            self.reading = readings = np.where(self._in_service, y, np.nan).tolist()
         predicted = self._predicted() if self.filled else references.y[0]
         seen = self.output_check.believed(readings, predicted.tolist() if self.filled else self.output_check.last)
         self._quick_within = 0.0
@@ -293,20 +294,24 @@ class Loop(State):
             self.load += np.nan_to_num(predicted + shift - self._predicted(), posinf=0.0, neginf=0.0)
         return self._predicted()
 
-    def count_violations(self, past_a_limit: Callable[[Array], list[bool]], risk: float) -> None:
+    def count_violations(self, past_a_limit: list[bool]) -> None:
         """Keep each output's debt. It stands still while the plan cannot keep a limit, so that it does not wind up."""
-        for i, is_past in enumerate(past_a_limit(np.where(self.missing, np.nan, self._reading))):
+        if self._owes_nothing and not (past_a_limit or self.is_open or any(self.missing)):
+            return
+        for i, is_past in enumerate(past_a_limit or [False] * len(self.y)):
             if self.is_open or self.missing[i]:
                 self.was_within[i] = False
             elif self.was_within[i] and self.status == "optimal":
-                self.debt[i] = min(max(self.debt[i] + is_past - risk, 0.0), MOST_DEBT)
+                self.debt[i] = min(max(self.debt[i] + is_past - self.design.risk_per_output, 0.0), MOST_DEBT)
             else:
                 self.was_within[i] = not is_past
+        self._take_debt()
 
-    @property
-    def caution(self) -> tuple[float, ...]:
-        """For each output, the factor on its margins."""
-        return tuple(1 + CAUTION_PER_DEBT * max(debt - FREE_DEBT, 0.0) for debt in self.debt)
+    def _take_debt(self) -> None:
+        self._owes_nothing = not any(self.debt) and all(self.was_within)
+        factors = tuple(1 + CAUTION_PER_DEBT * max(debt - FREE_DEBT, 0.0) for debt in self.debt)
+        self.caution = factors if max(factors) > 1 else ()
+        """For each output, the factor on its margins; none, while all are 1."""
 
     def _predicted(self) -> Array:
         if self.observer.one_step is not None:
@@ -362,7 +367,7 @@ class Loop(State):
         ):  # the least work
             self.u[...] = u
             self.command = u.tolist()
-            self.recent.append((self._reading, self.references, self.command, None))
+            self.recent.append((self.reading, self.references, self.command, None))
             return u
         self.last_target = plan._origin.tracked
         if self.observer.one_step is None:
@@ -388,7 +393,7 @@ class Loop(State):
         self._apply(u)
         self.has_input, self.command = True, command.tolist()
         commanded = [math.nan] * len(u) if self.in_manual else self.command
-        self.recent.append((self._reading, self.references, commanded, None))
+        self.recent.append((self.reading, self.references, commanded, None))
         return command
 
     def _apply(self, u: Any) -> None:
@@ -436,6 +441,7 @@ class Loop(State):
         self.missing = memory.missing.astype(int).tolist()
         self._find_lost()
         self.debt, self.was_within = memory.debt.tolist(), memory.was_within.astype(bool).tolist()
+        self._take_debt()
         self.last_target = None if np.isnan(memory.last_target).any() else memory.last_target
         self.output_check.recall(memory.output_check)
         self.input_check.recall(memory.input_check)
@@ -454,7 +460,7 @@ class Loop(State):
         recent, old.recent = old.recent, no_steps()  # it passes on as it is, which is quicker than as a table
         self.recall(old.memory())
         old.recent = self.recent = recent
-        self.plan, self._reading, self.in_manual = old.plan, old._reading, old.in_manual
+        self.plan, self.reading, self.in_manual = old.plan, old.reading, old.in_manual
         if old.design.out_of_service != self.design.out_of_service:  # one that returns has its next reading to come
             self.lost = tuple(i for i in self.lost if i in old.lost)
         if self.references is not None and old.references is not None:

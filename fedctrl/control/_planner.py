@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import le
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from fedctrl.control._formulation import Formulation
 from fedctrl.control._law import Law, Optimum, condense
 from fedctrl.control._limits import Limits, Situation
 from fedctrl.control._plan import Answers, Case, Origin, Plan, Target
+from fedctrl.control._readings import LARGEST
 from fedctrl.control._target import Optimizer
 
 
@@ -70,6 +72,10 @@ class Planner(ABC):
         self.input_limits = InputLimits(self.dynamics, design)
         self._origin = Origin(answers, self.references)
         self.use_limits(self.limits.with_values(design.limits))
+
+    def past_a_limit(self, y: list[float]) -> list[bool]:
+        """For each output, whether this measurement breaks a limit that it has a part in. Empty if none does."""
+        return []
 
     @abstractmethod
     def plan(self, state: Array, guess: Array | None = None) -> Plan:
@@ -215,12 +221,15 @@ class Supervisor(Planner):
     def use_limits(self, limits: Limits) -> None:
         self.limits = limits
         vars(self).pop("_ranges", None)
+        vars(self).pop("_box", None)
 
     def _take_references(self) -> None:
         if not self._optimizer:
             self.planner.take(self.references)
 
     def plan(self, state: Array, guess: Array | None = None) -> Plan:
+        if not (self._optimizer or self._held or self.caution or self.planner.limits.situation.caution):
+            return self.planner.plan(state, guess)
         planner, last, is_range = self.planner, state[self.last_input], self._design.Q_range is not None
         situation = Situation(tuple((j, last.item(j)) for j in self._held), self.caution)
         target = self._optimizer and self._optimizer.optimum(state, self.references, situation, self.last_target)
@@ -240,18 +249,27 @@ class Supervisor(Planner):
         plan._origin = Origin(answers, self.references, self.caution, self.last_target, steady)
         return plan
 
-    def past_a_limit(self, y: Array) -> list[bool]:
-        """For each output, whether this measurement breaks a limit that it has a part in.
-
-        Noise spreads the measurements wider than the true output, so they get that much more room.
-        """
+    def past_a_limit(self, y: list[float]) -> list[bool]:
+        """Noise spreads the measurements wider than the true output, so they get that much more room."""
+        lowest, highest = self._box
+        if all(map(le, lowest, y)) and all(map(le, y, highest)):
+            return []
         matrix, lower, upper, margin, blur = self._ranges
-        margin = margin * np.max((matrix != 0) * self.caution, axis=1)
+        margin = margin * np.max((matrix != 0) * (self.caution or 1.0), axis=1)
         room = np.hypot(margin, blur) - margin
-        is_missing = ~np.isfinite(y)
+        is_missing = ~(np.abs(y) < LARGEST)
         values = matrix.dot(np.where(is_missing, 0.0, y))
         is_broken = ((values < lower - room) | (values > upper + room)) & ~matrix[:, is_missing].any(axis=1)
         return matrix[is_broken].any(axis=0).tolist()
+
+    @cached_property
+    def _box(self) -> tuple[list[float], list[float]]:
+        """Outputs within this break no limit. It is empty if one is on a combination of them."""
+        matrix, lower, upper, *_ = self._ranges
+        if not np.isin(matrix, (0, 1)).all() or (matrix.sum(axis=1) > 1).any():
+            return [np.inf], [-np.inf]
+        lowest = np.where(matrix, lower[:, None], -np.inf).max(axis=0, initial=-np.inf)
+        return lowest.tolist(), np.where(matrix, upper[:, None], np.inf).min(axis=0, initial=np.inf).tolist()
 
     @cached_property
     def _ranges(self) -> tuple[Array, ...]:

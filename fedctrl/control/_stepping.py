@@ -83,7 +83,7 @@ def without_a_solution(loop: Loop, setup: Setup, error: SolverError) -> Array:
         with suppress(SolverError):
             planner = setup.for_way_back
             planner.take(loop.references)
-            planner.caution = loop.caution if setup.design.risk else ()
+            planner.caution = loop.caution
             u = planner.plan(loop.vector).u[0]
             return _fall_back(loop, u, rest, error.status, "steers the outputs towards their limits")
     return _fall_back(loop, loop.u, rest, error.status, "holds the last input")

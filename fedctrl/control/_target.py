@@ -27,7 +27,7 @@ from fedctrl.control._arguments import References
 from fedctrl.control._backend import QP, Solver
 from fedctrl.control._backends import DAQP
 from fedctrl.control._design import Design, stated
-from fedctrl.control._dynamics import Dynamics, once_per_model
+from fedctrl.control._dynamics import Dynamics, once_per_model, steady_balance
 from fedctrl.control._limits import BINDS, CURVATURE, Limits, Situation, SteadyRows, steady_rows
 from fedctrl.control._plan import Target
 from fedctrl.control._problem import Statement, coefficients_of
@@ -52,6 +52,7 @@ _ABOUT_AS_WELL, _WELL_KNOWN = (
     1.4,
     0.05,
 )  # a factor on the least relative doubt of the gains, and one that always will do
+_FURTHEST = 2.0  # a steady gain is believed up to this many times that within the outlook
 _UNSTABLE = 1.01  # the magnitude of a pole
 _SHORTEST_STRIDE = 0.01  # standard deviations in a step
 _SURPRISE = 0.03  # standard deviations: what the doubt on the gains may make of the target's move in a response time
@@ -118,6 +119,11 @@ def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Desig
     settled = _settled(balance, n_u, signals.n_drivers)
     held = np.vstack([drivers, settled @ push])
     moves = np.vstack([np.eye(n_u), np.zeros((signals.n_d, n_u)), settled @ balance[:, inputs] * _relied_on(outlook)])
+    if leaps and fading < 1:
+        # Each output goes on further than it does within the outlook. That changes no choice between corners.
+        at_rest = steady_balance(model)
+        further = np.linalg.norm(_settled(at_rest, n_u, signals.n_drivers) @ at_rest[:, inputs], axis=1)
+        moves[outputs] *= np.clip(further / (np.linalg.norm(outlook.gain, axis=1) + 1e-300), 1, _FURTHEST)[:, None]
 
     dearness, money = _dearness(design, scale[inputs])
     weight = np.ones(signals.width)

@@ -119,7 +119,7 @@ def portable_law(
         largest_price=min(_PRICE_RANGE * design.price_size, LARGEST),
         load_gain=float(first.observer.load_gain),
         switching_ratio=_SWITCHING_RATIO,
-        risk=design.risk or 0.0,
+        risk=design.risk_per_output,
         **{name.lower(): getattr(control, name) for name in _CONSTANTS_OF_CONTROL},
         **in_precision(tables, dtype),
     )
