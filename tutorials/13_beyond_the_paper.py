@@ -9,7 +9,7 @@ outputs, and regularises g. Here each of those three is replaced in turn by one 
 # %%
 # The paper's method
 # ------------------
-# The fleet is the paper's simulated one, with worse sensors: every third is five times as noisy, and all have a glitch
+# The fleet is the paper's simulated one, with worse sensors: every third is ten times as noisy, and all have a glitch
 # now and then.
 import matplotlib.pyplot as plt
 import numpy as np
@@ -25,8 +25,8 @@ START = [1, 1]
 def fleet(rng):
     u, records = fc.white_noise(50, rng=rng), []
     for number, unit in enumerate(units):
-        y = unit.experiment(u, START, noise_std=0.1 if number % 3 == 2 else 0.02, rng=rng).y
-        glitches = rng.normal(0, 1, y.shape) * (rng.random(y.shape) < 0.01)
+        y = unit.experiment(u, START, noise_std=0.2 if number % 3 == 2 else 0.02, rng=rng).y
+        glitches = rng.normal(0, 1, y.shape) * (rng.random(y.shape) < 0.02)
         records.append(fc.Dataset(u, y + glitches))
     return plant, records[0], records[1:]
 
@@ -65,19 +65,35 @@ def clipped_average(records, weights):
 
 
 # %%
+# A regulariser
+# -------------
+# Ridge charges for all of g alike. But the part of g that the past and the inputs leave free can only pick up noise,
+# while the rest holds the plant's true response. So charge much for the one, and little for the other.
+class TwoPrices(fc.Term):
+    def add_to(self, problem):
+        problem.penalize(problem.g_free, 10.0)
+        problem.penalize(problem.g, 0.001)
+
+
+# %%
 # One change at a time
 # --------------------
 # All meet the same records. The intervals are of each one's cost less that of the paper's method in the same run.
-OWN = {"weighting": Quiet(), "fusion": clipped_average}
+OWN = {"weighting": Quiet(), "fusion": clipped_average, "regularizer": TwoPrices()}
 controllers = {"the paper's": federated_deepc(**PAPER)}
 for part, own in OWN.items():
     controllers[f"own {part}"] = federated_deepc(**PAPER | {part: own})
 controllers["all together"] = federated_deepc(**PAPER | OWN)
 controllers["oracle"] = lambda plant, target, peers: fc.OracleController(plant, 3, 3)
 
-result = fc.compare_controllers(controllers, fleet, y_ref=0.0, runs=20, steps=50, x0=START, n_jobs=1)
+result = fc.compare_controllers(controllers, fleet, y_ref=0.0, runs=30, steps=50, x0=START, n_jobs=1)
 print(result)
 result.plot()
+
+# %%
+# The regulariser buys most. The paper's λ_g was tuned for other sensors, so before you claim a gain, sweep it too.
+# Here is each one's distance from the oracle, less that of the paper's method.
+print(result.paired("distance")[["median", "low", "high", "wins"]].round(3))
 
 # %%
 # The paper's own study
