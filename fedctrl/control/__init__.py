@@ -1,19 +1,21 @@
 """The control problem, its law, the running loop, and the QP back ends.
 
 terms ─► Statement ─► Formulation ─► Law ─► Planner (a solver's workspace) ─► Plan
-_terms   _problem     _formulation   _law   _linear_planner                     ▼
-                                                                    Loop (the memory between steps)
+_terms   _problem     _law           _law   _planner     ▲                      ▼
+                                  the steady-state optimum ◄── Loop (the memory between steps)
+                                  _target                      _loop
 """
 
 from fedctrl.control import _saved  # noqa: F401  (it registers the controller's kind)
-from fedctrl.control._actuators import ANSWERS, EXACT, FOLLOWS, LEAST_PLAY, PATIENCE, InputLimits
 from fedctrl.control._arguments import Limit, References, continued
-from fedctrl.control._backend import QP, TOLERANCE, Backend
-from fedctrl.control._backends import DAQP, ProxQP, QPSolvers, installed_solvers
+from fedctrl.control._backends import DAQP, QP, TOLERANCE, Backend, ProxQP, QPSolvers, installed_solvers
 from fedctrl.control._backends import resolve as resolve_backend
 from fedctrl.control._controller import DeePCController, OracleController, design_of, overridden, rehearsal, solve_law
 from fedctrl.control._design import LIMITS, Design
 from fedctrl.control._dynamics import (
+    Estimator,
+    Kalman,
+    default_gain,
     feedforward_shares,
     output_shifts,
     scaled_gain,
@@ -23,23 +25,29 @@ from fedctrl.control._dynamics import (
     steady_input,
     steady_state,
 )
-from fedctrl.control._estimator import Estimator, Kalman, default_gain
 from fedctrl.control._frozen_step import (
     Feedback,
     FrozenStep,
     design_after_losing,
     feedback_at,
-    feedback_of,
     frozen_step,
     steady_optima,
 )
+from fedctrl.control._instruments import (
+    ABSURD,
+    ANSWERS,
+    CONFIRMING,
+    EXACT,
+    FAR,
+    FOLLOWS,
+    LARGEST,
+    LEAST_PLAY,
+    PATIENCE,
+)
 from fedctrl.control._law import Law
-from fedctrl.control._limits import BINDS, Limits, Section, Situation
-from fedctrl.control._observer import Observer
+from fedctrl.control._limits import BINDS, CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT, Limits, Section
 from fedctrl.control._plan import MoveExplanation, Plan, Target
 from fedctrl.control._problem import Constraint, Expression, Problem, Term, coefficients_of, statement_of
-from fedctrl.control._readings import ABSURD, CONFIRMING, FAR, LARGEST
-from fedctrl.control._risk import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
 from fedctrl.control._setup import softened
 from fedctrl.control._target import SteadyLaw
 from fedctrl.control._terms import Lasso, OutputLimit, Projected, Ridge, Subspace
@@ -70,14 +78,12 @@ __all__ = [
     "Expression",
     "Feedback",
     "FrozenStep",
-    "InputLimits",
     "Kalman",
     "Lasso",
     "Law",
     "Limit",
     "Limits",
     "MoveExplanation",
-    "Observer",
     "OracleController",
     "OutputLimit",
     "Plan",
@@ -88,7 +94,6 @@ __all__ = [
     "References",
     "Ridge",
     "Section",
-    "Situation",
     "SteadyLaw",
     "Subspace",
     "Target",
@@ -99,7 +104,6 @@ __all__ = [
     "design_after_losing",
     "design_of",
     "feedback_at",
-    "feedback_of",
     "feedforward_shares",
     "frozen_step",
     "installed_solvers",

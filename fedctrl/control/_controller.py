@@ -19,18 +19,11 @@ from fedctrl.base.errors import ArgumentError, SolverError, warn
 from fedctrl.base.results import html_card
 from fedctrl.control import _backends, _frozen_step
 from fedctrl.control._arguments import FLOAT, continued
-from fedctrl.control._backend import Backend
+from fedctrl.control._backends import Backend
 from fedctrl.control._design import LIMITS, Design
-from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._estimator import Estimator
-from fedctrl.control._law import Law
-from fedctrl.control._loop import Loop, Memory, State, as_record
-from fedctrl.control._plan import Plan
-from fedctrl.control._planner import LinearPlanner, Planner, Supervisor
-from fedctrl.control._problem import Term
-from fedctrl.control._readings import LARGEST, is_finite
-from fedctrl.control._setup import Setup
-from fedctrl.control._stepping import (
+from fedctrl.control._dynamics import Dynamics, Estimator
+from fedctrl.control._guards import (
+    check_update,
     checked_plan,
     checked_sample,
     kept_references,
@@ -39,7 +32,13 @@ from fedctrl.control._stepping import (
     without_a_measurement,
     without_a_solution,
 )
-from fedctrl.control._updates import check_update
+from fedctrl.control._instruments import LARGEST, is_finite
+from fedctrl.control._law import Law
+from fedctrl.control._loop import Loop, Memory, State, as_record
+from fedctrl.control._plan import Plan
+from fedctrl.control._planner import LinearPlanner, Planner, SteeredPlanner
+from fedctrl.control._problem import Term
+from fedctrl.control._setup import Setup
 from fedctrl.data import System
 from fedctrl.health import Health, diagnose
 from fedctrl.prediction import ModelPredictor, Predictor, checked_forecast, checked_past, checked_predictor, exact_model
@@ -647,7 +646,7 @@ def design_of(ctrl: DeePCController) -> Design:
 def solve_law(ctrl: DeePCController) -> Law:
     """The law of `solve`, under a linear predictor."""
     planner = ctrl._setup.for_solve
-    planner = planner.planner if isinstance(planner, Supervisor) else planner
+    planner = planner.planner if isinstance(planner, SteeredPlanner) else planner
     assert isinstance(planner, LinearPlanner)
     return planner.law
 

@@ -15,8 +15,7 @@ from fedctrl.base.errors import ArgumentError, FedctrlError
 from fedctrl.base.signals import Signals
 from fedctrl.control import _arguments, _terms
 from fedctrl.control._arguments import Limit, continued
-from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._estimator import Estimator, default_gain
+from fedctrl.control._dynamics import Dynamics, Estimator, default_gain
 from fedctrl.control._problem import Problem, Statement, Term, statement_of
 from fedctrl.control._terms import InfiniteHorizon
 from fedctrl.control._trajectories import required_hankel

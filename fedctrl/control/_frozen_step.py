@@ -14,12 +14,11 @@ from fedctrl.base.errors import ArgumentError, collected_warnings, warn
 from fedctrl.base.linalg import RANK_TOLERANCE
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import Signals
-from fedctrl.control._actuators import InputLimits
 from fedctrl.control._arguments import References
 from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._formulation import formulate
-from fedctrl.control._law import Law, condense
+from fedctrl.control._instruments import InputLimits
+from fedctrl.control._law import Law, condense, formulate
 from fedctrl.control._limits import Situation, steady_rows
 from fedctrl.control._loop import Loop, Memory, State
 from fedctrl.control._observer import Observer, next_outputs, observer_of
@@ -44,12 +43,10 @@ class FrozenStep:
     def steady(self) -> SteadyLaw | None:
         """The target that `law` tracks, if it tracks one."""
         design = target_design(self.design)
-        return design and _steady_law(self.dynamics, design)
-
-
-def _steady_law(dynamics: Dynamics, design: Design) -> SteadyLaw:
-    rows = steady_rows(stated(design.limit_terms(), dynamics), dynamics, design)
-    return steady_law(dynamics.model, rows, dynamics, design)
+        if design is None:
+            return None
+        rows = steady_rows(stated(design.limit_terms(), self.dynamics), self.dynamics, design)
+        return steady_law(self.model, rows, self.dynamics, design)
 
 
 class Feedback(NamedTuple):

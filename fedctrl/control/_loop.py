@@ -13,15 +13,13 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, warn
 from fedctrl.base.signals import Signals
-from fedctrl.control._actuators import EXACT, LEAST_PLAY, Actuator, InputLimits, as_rows
 from fedctrl.control._arguments import References, continued
 from fedctrl.control._design import Design
-from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._estimator import unexplained_state
+from fedctrl.control._dynamics import Dynamics, unexplained_state
+from fedctrl.control._instruments import EXACT, LARGEST, LEAST_PLAY, Actuator, InputLimits, ReadingCheck, as_rows
+from fedctrl.control._limits import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
 from fedctrl.control._observer import input_at_rest, next_outputs, observer_of
 from fedctrl.control._plan import Plan
-from fedctrl.control._readings import LARGEST, ReadingCheck
-from fedctrl.control._risk import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
 from fedctrl.health import MEMORY, LoopRecord
 
 _EXACT_ACTUATOR = Actuator(LEAST_PLAY)
@@ -103,7 +101,7 @@ class Loop(State):
         self.lost: tuple[int, ...] = ()
         """The outputs that have gone out of service by themselves."""
         self.debt = [0.0] * len(self.y)
-        """See `_risk`."""
+        """See `_limits`."""
         self.was_within = [False] * len(self.y)
         """Whether each output has been within its present limits under control. The way there is no debt."""
         self._take_debt()

@@ -9,12 +9,10 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.control._actuators import most_play
 from fedctrl.control._arguments import continued
 from fedctrl.control._design import Design
-from fedctrl.control._dynamics import Dynamics, direct_term, steady_input
-from fedctrl.control._estimator import default_gain, upset_size
-from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
+from fedctrl.control._dynamics import Dynamics, default_gain, direct_term, steady_input, upset_size
+from fedctrl.control._instruments import JUMP_WITHOUT_RECORDS, USUAL_JUMP, most_play
 from fedctrl.control._target import outputs_in_use
 from fedctrl.prediction import one_step_map
 
@@ -41,12 +39,12 @@ class Observer:
     """inputs × [1, disturbances, outputs]: the input that a plant at rest is taken to have. None if not linear."""
     centre: Array
     max_jump: Array
-    """These two have one value per signal. See `_readings`."""
+    """These two have one value per signal. See `_instruments`."""
     max_missing: int
     in_use: Array
     """Marks the outputs that the plan is about. Without a reading of any, there is none."""
     most_play: Array
-    """One value per input. See `_actuators`."""
+    """One value per input. See `_instruments`."""
 
 
 def observer_of(dynamics: Dynamics, design: Design) -> Observer:

@@ -13,17 +13,14 @@ import numpy as np
 from fedctrl.base.checks import Array, frozen
 from fedctrl.base.errors import InfeasibleError
 from fedctrl.base.linalg import RANK_TOLERANCE
-from fedctrl.control._actuators import InputLimits
 from fedctrl.control._arguments import FLOAT, References, checked_references, fingerprint
-from fedctrl.control._backend import QP, TOLERANCE, Backend, Solver, broken_answer, with_advice
-from fedctrl.control._backends import Absent
+from fedctrl.control._backends import QP, TOLERANCE, Absent, Backend, Solver, broken_answer, with_advice
 from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._formulation import Formulation
-from fedctrl.control._law import Law, Optimum, condense
+from fedctrl.control._instruments import LARGEST, InputLimits
+from fedctrl.control._law import Formulation, Law, Optimum, condense
 from fedctrl.control._limits import Limits, Situation
 from fedctrl.control._plan import Answers, Case, Origin, Plan, Target
-from fedctrl.control._readings import LARGEST
 from fedctrl.control._target import Optimizer
 
 
@@ -203,7 +200,7 @@ def _qp(law: Law, reached: Array) -> QP:
 # --- The layer above the horizon's planner.
 
 
-class Supervisor(Planner):
+class SteeredPlanner(Planner):
     """Gives a planner its references and its limits at each step: for a target, for held inputs, and for `risk`."""
 
     def __init__(self, planner: Planner, design: Design, answers: Answers, running: bool) -> None:
@@ -301,7 +298,9 @@ def target_design(design: Design) -> Design | None:
 def target_layer(dynamics: Dynamics, design: Design, running: bool) -> Optimizer | None:
     """`solve` has no last target to go on from, so it tracks the settled one."""
     steady = target_design(design)
-    return steady and Optimizer(stated(steady.limit_terms(), dynamics), dynamics, steady, settled=not running)
+    if steady is None:
+        return None
+    return Optimizer(stated(steady.limit_terms(), dynamics), dynamics, steady, settled=not running)
 
 
 def tracked(references: References, target: Target, design: Design) -> References:

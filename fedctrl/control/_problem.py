@@ -344,7 +344,7 @@ class Problem:
         With ``soft=True`` the limit gives way where it cannot be kept, the lowest `priority` first.
         A number for `soft` is the price of a violation. `name` is for messages.
         """
-        is_zero = all(np.ndim(side) == 0 and side == 0 for side in (lower, upper)) and soft is False
+        is_zero = all(np.isscalar(side) and side == 0 for side in (lower, upper)) and soft is False
         if is_zero and isinstance(expression, ColumnWeights) and expression.name == "g_free":
             self._statement.norms["g_free"] = np.inf
             return

@@ -10,8 +10,7 @@ from fedctrl.control import _backends
 from fedctrl.control._arguments import Limit
 from fedctrl.control._controller import DeePCController
 from fedctrl.control._design import Design, stated
-from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._estimator import Estimator, Kalman
+from fedctrl.control._dynamics import Dynamics, Estimator, Kalman
 from fedctrl.control._loop import Memory
 from fedctrl.control._problem import Constraint, Expression, Statement, Term, coefficients_of, constant_of
 from fedctrl.control._terms import Lasso, OutputLimit, Projected, Ridge, SavedTerm, Subspace

@@ -24,14 +24,13 @@ import numpy as np
 
 from fedctrl.base.checks import Array, frozen
 from fedctrl.control._arguments import References
-from fedctrl.control._backend import QP, Solver
-from fedctrl.control._backends import DAQP
+from fedctrl.control._backends import DAQP, QP, Solver
 from fedctrl.control._design import Design, stated
 from fedctrl.control._dynamics import Dynamics, once_per_model, steady_balance
+from fedctrl.control._instruments import JUMP_WITHOUT_RECORDS, USUAL_JUMP
 from fedctrl.control._limits import BINDS, CURVATURE, Limits, Situation, SteadyRows, steady_rows
 from fedctrl.control._plan import Target
 from fedctrl.control._problem import Statement, coefficients_of
-from fedctrl.control._readings import JUMP_WITHOUT_RECORDS, USUAL_JUMP
 from fedctrl.prediction import Model, scaled_coefficients
 
 # The ranks are weights, on signals in their standard deviations. Moving an input by one costs ½.

@@ -6,7 +6,7 @@ import io
 import pytest
 from support import ROOT
 
-TUTORIAL = (ROOT / "tutorials" / "13_heating_on_a_tariff.py").read_text("utf-8")
+TUTORIAL = (ROOT / "tutorials" / "7_heating_on_a_tariff.py").read_text("utf-8")
 
 
 @pytest.mark.parametrize("seed", [101, 102, 103])
