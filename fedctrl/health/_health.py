@@ -75,7 +75,7 @@ class Health(Result):
 
     def headline(self) -> str:
         if self.findings:
-            topics = ", ".join(f"{finding.topic} ({finding.signal})" for finding in self.findings)
+            topics = ", ".join(f"{found.topic} ({found.signal})".removesuffix(" ()") for found in self.findings)
             return f"Found in the last {self.samples} samples: {topics}." + " Refit the model." * self.refit
         if self.samples < FEWEST_SAMPLES:
             return f"{self.samples} samples are too few to judge the loop's health."

@@ -16,11 +16,22 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.files import PathLike, located
+from fedctrl.base.findings import Finding, in_columns
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE, Signals
 from fedctrl.control import DeePCController, design_of
 from fedctrl.data import Dataset, as_dataset, runs_as
 from fedctrl.health import FEWEST_SAMPLES, Health, LoopRecord, diagnose_throughout, joined
-from fedctrl.operation._run_log import CONTROL, FAULT, FREE, MANUAL, OUT_OF_SERVICE, Sample, is_run_log, last_samples
+from fedctrl.operation._run_log import (
+    CONTROL,
+    FAULT,
+    FREE,
+    HANDED_BACK,
+    MANUAL,
+    OUT_OF_SERVICE,
+    Sample,
+    is_run_log,
+    last_samples,
+)
 
 _SIGNS = {"lower": -1.0, "upper": 1.0, FREE: 0.0, OUT_OF_SERVICE: 0.0}
 
@@ -57,6 +68,7 @@ def monitor(
         roles = signals.inputs, signals.outputs
         return Dataset.read(path, *roles, dt=signals.dt, disturbances=signals.disturbances, where=where)
 
+    samples: list[Sample] = []
     if not isinstance(recent, str | os.PathLike):
         if where is not None:
             raise ArgumentError(
@@ -67,7 +79,8 @@ def monitor(
         record = _record_of_data(read(recent), y_ref, ctrl)
     elif y_ref is None:
         wanted = _seconds(read(recent)) if where else None
-        record = record_of_samples(_samples_that_count(located(recent), signals, last, wanted), ctrl)
+        samples = _samples_that_count(located(recent), signals, last, wanted)
+        record = record_of_samples(samples, ctrl)
     else:
         raise ArgumentError(f"{recent} holds its own set points. Leave y_ref out.")
 
@@ -78,7 +91,15 @@ def monitor(
             f"The log has {len(rows)} samples, apart from any in manual. "
             f"Give at least {FEWEST_SAMPLES}, and best a few hundred."
         )
-    return diagnose_throughout(record[rows[-last:][0] :], ctrl.predictor)
+    health = diagnose_throughout(record[rows[-last:][0] :], ctrl.predictor)
+
+    # The run's watchdog needs fewer samples than these tests do, and leaves them none to go by.
+    alarms = [sample.time for sample in samples[-last:] if (sample.mode, sample.status) == (CONTROL, HANDED_BACK)]
+    if not alarms:
+        return health
+    when = record.when(int(np.flatnonzero(record.time == alarms[-1])[0]))
+    found = Finding("handed back", f"The run handed the loop back {when}. Its events say why.", grave=True)
+    return replace(health, findings=(*health.findings, *in_columns([found], *health.to_frame().columns)))
 
 
 def _samples_that_count(path: Path, signals: Signals, count: int, times: Array | None) -> list[Sample]:

@@ -1,6 +1,6 @@
 """Run the benchmarks, and print their tables as Markdown.
 
-step_time.py, scheduled.py, trust.py, health.py and exported.py take options of their own: run them directly.
+step_time.py, scheduled.py, trust.py, health.py, handing_back.py and exported.py take options: run them directly.
 """
 
 import argparse

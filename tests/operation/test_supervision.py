@@ -79,10 +79,11 @@ def test_a_coarse_sensor_that_freezes_while_the_heater_is_at_its_bound_is_notice
 @pytest.mark.parametrize(
     ("gain", "reason"), [(-1.0, "wrong direction"), (4.0, "times as strongly"), (0.0, "no effect")]
 )
-def test_on_another_plant_it_hands_back_within_40_samples(gain, reason):
-    run = oven(gain=lambda k: gain, set_point=lambda k: 62).run(controller(), 60)
+def test_on_another_plant_it_hands_back_within_40_samples(gain, reason, tmp_path):
+    run = oven(gain=lambda k: gain, set_point=lambda k: 62).run(controller(), 60, folder=tmp_path)
     assert not run.obeyed[40:].any() and reason in handed_back(run)[0]
     assert run.u[-1] == pytest.approx(40)
+    assert fc.monitor(controller(), tmp_path / "plant-log.csv").findings[-1][:2] == ("handed back", "")
 
 
 def test_the_way_back_keeps_the_rate_bounds_and_the_heartbeat_until_it_is_done():
