@@ -14,6 +14,7 @@ import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import pandas as pd
 
 import fedctrl as fc
 
@@ -53,7 +54,7 @@ def describe_plant(log, T1, T2, delay=0):
 
 describe_plant("watched.csv", T1=58, T2=52)
 watched = fc.run_plant(plant_file, samples=5, on_event=print)
-print(watched.log.read_text(encoding="utf-8"))
+print(pd.read_csv(watched.log)[["T1", "T1_ref", "Q1", "Q1_command", "Q1_target", "fedctrl_mode"]])
 
 # %%
 # Close the loop
@@ -67,9 +68,10 @@ healthy.health.plot()
 # %%
 # The oven changes
 # ----------------
-# Now its heat arrives four samples late. Every step is still "optimal", but the loop's health says what has happened.
+# Now its heat arrives four samples late. Every step is still "optimal", but the loop begins to swing. The run
+# notices, puts the heaters back, and hands the loop to the plant.
 describe_plant("changed.csv", T1=58, T2=52, delay=4)
-changed = fc.run_plant(plant_file, write=True, samples=300, on_event=print)
+changed = fc.run_plant(plant_file, write=True, samples=200, on_event=print)
 
 # %%
 # ``fedctrl monitor oven.fedctrl changed.csv`` finds the same in the log, and tells a scheduler by its exit status.
@@ -78,13 +80,7 @@ print(health)
 health.plot()
 
 # %%
-# Refit
-# -----
-# The run's log is a log like any other. The peers no longer resemble this oven, so fit it alone, and review it again.
-recent = fc.Dataset.read(changed.log, inputs=["Q1", "Q2"], outputs=["T1", "T2"])
-refitted = fc.tune(fc.HankelPredictor(recent, "auto", "auto"), u_bounds=(0, 100), du_bounds=(-15, 15))
-print(fc.review(refitted).headline())
-print(fc.monitor(refitted, recent).headline())
-
+# The loop stays with the PLC until someone has found the cause. If the oven has changed for good, log a test, and
+# fit it anew: :func:`~fedctrl.next_experiment` proposes one.
 scratch.cleanup()
 plt.show()

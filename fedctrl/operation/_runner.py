@@ -249,7 +249,9 @@ class Runner:
 
     def _report_health(self) -> None:
         try:
-            troubles = {f"{found.topic} ({found.signal})": found.message for found in self.health().findings}
+            health = self.health()
+            troubles = {f"{found.topic} ({found.signal})": found.message for found in health.findings}
+            self._supervisor.take_health(health)
         except Exception as error:  # it calls a user's predictor on old samples, which must not stop the control
             troubles = {"unknown health": f"The loop's health cannot be judged: {error!r}."}
         self._is_healthy = not troubles

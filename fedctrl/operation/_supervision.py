@@ -10,7 +10,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.control import DeePCController, design_after_losing, design_of
-from fedctrl.health import MEMORY, Watchdog
+from fedctrl.health import MEMORY, Health, Watchdog
 from fedctrl.operation._monitor import first_step_of
 from fedctrl.operation._readings import Held, Scan, Wiring
 from fedctrl.operation._run_log import Events
@@ -18,6 +18,7 @@ from fedctrl.trust import survives
 
 _DEAD_AFTER = 20  # samples past max_missing. A sensor that is back sooner has had a dropout, and needs no operator.
 _LONGEST_UNDO = 10  # samples; under tight rate bounds, the PLC's fallback is not kept waiting for longer
+_SWING_SPAN, _WIDE_SWING = 100, 0.5  # samples; and the share of its range by which an input swings in them
 
 
 class Handles:
@@ -94,7 +95,9 @@ class Supervisor:
         """By the signals that are out of service. The review before the run has judged the first entry."""
         self._earlier_inputs: deque[Array] = deque(maxlen=MEMORY)
         """Those that were found at each sample of this spell in control."""
-        self._misled_for, self._last_command = 0, np.full(signals.n_u, np.nan)
+        self._way_back: Array | None = None
+        """Where a new alarm wants the inputs."""
+        self._last_command = np.full(signals.n_u, np.nan)
         self._undo_to, self._undo_samples = np.full(signals.n_u, np.nan), 0
         self.handed_back: str | None = None
         """Why it stays out, if it does."""
@@ -131,12 +134,11 @@ class Supervisor:
             self._earlier_inputs.clear()
         self._earlier_inputs.append(u)
 
-        self._misled_for = 0
         y = np.where(is_off, np.nan, scan.y)
         for alarm in self._watchdog.alarms(u, d, y, in_control) if np.isfinite(np.r_[u, d]).all() else ():
             if (alarm.output or "") not in self._failed:
                 self._failed[alarm.output or ""] = alarm.finding.message
-                self._misled_for = max(self._misled_for, alarm.samples * in_control)
+                self._way_back = self._inputs_before(alarm.samples) if in_control else None
 
         is_connected = np.isfinite(scan.command).any()
         self._bad_for = np.where(np.isnan(scan.y) & ~is_off, self._bad_for + is_connected, 0)
@@ -153,6 +155,11 @@ class Supervisor:
                 names = design_after_losing(self._ctrl.predictor, design, failed).out_of_service
             self._ctrl.out_of_service = names
         return self._without(y, self._failed)
+
+    def _inputs_before(self, samples: int) -> Array:
+        """The longer ago, the less sure is the sample: a median keeps clear of a move that was soon taken back."""
+        trusted = np.array(self._earlier_inputs)[: max(len(self._earlier_inputs) - samples + 1, 1)]
+        return np.median(trusted[-1 - samples // 4 :], axis=0)
 
     def _without(self, y: Array, failed: Collection[str]) -> Array:
         """A reading in doubt is kept from the controller for no longer than that can bridge."""
@@ -175,13 +182,11 @@ class Supervisor:
             faults = {f"the fault of {name or 'the plant'}": text for name, text in (lost | self._failed).items()}
             self._events.troubles("alarms", faults)
 
-        if self._misled_for:
-            # The longer ago, the less sure is the sample: a median keeps clear of a move that was soon taken back.
-            trusted = np.array(self._earlier_inputs)[: max(len(self._earlier_inputs) - self._misled_for + 1, 1)]
-            before = np.median(trusted[-1 - self._misled_for // 4 :], axis=0)
+        if self._way_back is not None:
             let_go = self._signals.inputs if self.handed_back else self._ctrl.held
             is_undone = np.isin(self._signals.inputs, [name for name in let_go if name not in switched_off])
-            self._undo_to, self._undo_samples = np.where(is_undone, before, np.nan), 0
+            self._undo_to, self._undo_samples = np.where(is_undone, self._way_back, np.nan), 0
+            self._way_back = None
         self._undo_samples += 1
         if scan.auto != 1 or self._undo_samples > _LONGEST_UNDO:
             self._undo_to[:] = np.nan
@@ -201,6 +206,15 @@ class Supervisor:
         if self._is_survived[out]:
             return None
         return "an output is not measured" if lost else f"the other loops cannot do without {', '.join(switched_off)}"
+
+    def take_health(self, health: Health) -> None:
+        """A change that the watchdog lets pass, such as more dead time, is a fault once the loop swings wide."""
+        causes = [found.message for found in health.findings if found.topic in ("gain", "dead time")]
+        inputs = np.array(self._earlier_inputs)[-_SWING_SPAN:]
+        if causes and len(inputs) > _SWING_SPAN / 2 and any(found.topic == "oscillation" for found in health.findings):
+            lowest, highest = first_step_of(self._ctrl.u_bounds, self._signals.n_u)
+            if (np.ptp(inputs, axis=0) > _WIDE_SWING * (highest - lowest)).any():
+                self._failed[""], self._way_back = f"The loop swings. {causes[0]}", inputs.mean(axis=0)
 
     def overruled(self, wanted: Array) -> Array:
         """The inputs to write, with NaN for those that are let go."""

@@ -86,6 +86,19 @@ def test_on_another_plant_it_hands_back_within_40_samples(gain, reason, tmp_path
     assert fc.monitor(controller(), tmp_path / "plant-log.csv").findings[-1][:2] == ("handed back", "")
 
 
+def test_it_hands_back_where_more_dead_time_makes_the_loop_swing():
+    pipe = [40.0] * 7
+
+    def late(k):
+        pipe.append(rig.u[0])
+        return pipe[-8] - pipe[-1]
+
+    rig = oven(load=late, set_point=lambda k: 62)
+    run = rig.run(controller(), 170)
+    assert "swings" in handed_back(run)[0] and not run.obeyed[-10:].any()
+    assert run.u[-1] == pytest.approx(42, abs=0.1 * np.ptp(run.u))  # the middle of the swing
+
+
 def test_the_way_back_keeps_the_rate_bounds_and_the_heartbeat_until_it_is_done():
     rig = oven(reading=dead(58.5))
     run = rig.run(controller(du_bounds=(-0.5, 0.5)), 70)
