@@ -193,7 +193,7 @@ def close_loop(case, player, limits, dtype=float, lead=None):
     """The player's own loop with the plant. The references, noise and faults depend only on the case.
 
     `limits` has the controller's original u_bounds, du_bounds and y_bounds. With a `lead`, the plant gets the inputs of
-    that earlier trace, and the player is told so: its errors then cannot add up.
+    that earlier trace, and the player is in manual: its errors then cannot add up.
     """
     rng = np.random.default_rng([case.seed, 2])
     (n_u, n_d, n_y), horizon = map(len, case.scale), case.ctrl.predictor.horizon
@@ -244,8 +244,9 @@ def close_loop(case, player, limits, dtype=float, lead=None):
 
         told = acting.astype(dtype).astype(float) if was_manual or ((lead or reads_back) and t) else None
         keeps_references = rng.random() < 0.1
+        in_manual = bool(lead or (tells_manual and was_manual))
         references = None if keeps_references else ahead(y_ref, t, "y_ref")
-        u, status = player.step(y, references, told, forecast if n_d else None, bool(tells_manual and was_manual))
+        u, status = player.step(y, references, told, forecast if n_d else None, in_manual)
         excess = max(excess, _excess(u, last, told, limits))
 
         last, was_manual = u, manual <= t < manual + 5

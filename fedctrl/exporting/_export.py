@@ -165,7 +165,7 @@ def _require_exportable(ctrl: DeePCController) -> None:
 
 def _warn_of_lost_costs(law: PortableLaw) -> None:
     """The rest of the QP's cost is near 1, and rounding may lose it beside the penalty of a soft limit."""
-    dearest = law.penalty[law.stiffness > 0].max(initial=0.0)
+    dearest = max(qp.penalty[qp.stiffness > 0].max(initial=0.0) for qp in (law, law.target) if qp)
     if dearest * law.epsilon > _VISIBLE_ROUNDING:
         warn(
             "Ranked or very dear soft limits are hard on single precision: while one is broken, the step may report "

@@ -79,6 +79,11 @@ class KnownVector:
     def typical_sizes(self) -> Array:
         return self._spread(self.scale, self.scale[self.signals.n_drivers :], 1.0)
 
+    @property
+    def magnitudes(self) -> Array:
+        """Of the numbers that the entries come from, before their centres are taken off."""
+        return self.typical_sizes + self._spread(np.abs(self.centre), np.zeros(self.signals.n_y), 0.0)
+
     def for_deviations(self, gain: Array) -> Array:
         """A gain on the first entries in the user's units, as a gain on their deviations."""
         centres = self._spread(self.centre, np.zeros(self.signals.n_y), 0.0)[: gain.shape[1]]
@@ -375,7 +380,9 @@ def _bound_tables(rows: list[LimitRow], layout: KnownVector, dtype: Any) -> dict
     on_known[:, layout.at_one] = 0.0
     moving = np.flatnonzero(on_known.any(axis=1))
     on_known[:, layout.at_one] = (level - level.astype(dtype)) / size
+    last_digits = np.column_stack([level / size, on_known * layout.magnitudes])
     return {
+        "row_rounding": np.finfo(dtype).eps / 2 * np.linalg.norm(last_digits, axis=1),
         "row_limit": np.array([row.limit for row in rows]),
         "row_margin": np.array([row.margin for row in rows]),
         "row_centre": level,

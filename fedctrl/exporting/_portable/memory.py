@@ -85,6 +85,7 @@ class PortableQP:
     row_margin: PerLaw  # What is taken off each side of the limit, against the risk of crossing it.
     row_centre: PerLaw  # The row's value is (the limited quantity - its centre) / its size.
     row_size: PerLaw
+    row_rounding: PerLaw  # How far the last digits of its limit and of the readings move its bounds.
     moving_row: PerLaw  # The rows that depend on what is known,
     moving_gain: PerLaw  # and how: the row's value is this gain times what is known, plus A x.
     penalty: PerLaw  # Breaking a soft row by v costs PENALTY v + STIFFNESS v^2 / 2. A hard row has no stiffness.

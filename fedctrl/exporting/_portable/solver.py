@@ -385,6 +385,12 @@ def judge_solution(s: SolverState, law: PortableQP) -> None:
                 squared_length += value
             squared_error += squared_push * squared_length
 
+    # A held row that the inputs hardly reach magnifies the rounding of its bound.
+    for j in range(s.n_held):
+        squared_length = dot(law, s.basis[j], s.basis[j])
+        value = law.row_rounding[s.which_law, s.held_rows[j]]
+        squared_error += value * value * squared_length
+
     if not s.correction < s.x_size:
         s.outcome = FAILED
     elif s.n_misplaced > 0 or not sqrt(squared_error) < law.allowed_rounding * s.x_size:
