@@ -1,6 +1,6 @@
 """A controller as C99 or as Structured Text.
 
-    frozen laws ─► _tables ────────────────┐
+    frozen laws ─► _problems, _tables ─────┐
                                            ├─► _program ─► _c, or _structured_text ─► templates/
     the step in plain Python: _portable ───┘
 

@@ -18,7 +18,7 @@ from fedctrl.control import DeePCController, Lasso, design_of, overridden
 from fedctrl.exporting import _names
 from fedctrl.exporting._c import c_code
 from fedctrl.exporting._job import MARK, Job
-from fedctrl.exporting._portable.memory import PortableLaw
+from fedctrl.exporting._portable.memory import IN_SERVICE, SWITCHED_OFF, PortableLaw
 from fedctrl.exporting._rehearsal import loss_of_table, record_vectors
 from fedctrl.exporting._structured_text import structured_text_code
 from fedctrl.exporting._tables import portable_law
@@ -120,7 +120,7 @@ def export(
     job = Job(name, ctrl.predictor.signals, law, record_vectors(ctrl, law), found.verdict)
     code = _LANGUAGES[to](job)
     loss = loss_of_table(ctrl, law) if law.has_operating_points else None
-    page = job.render("page.html", to=to, code=code, review=found, loss=loss)
+    page = job.render("page.html", to=to, code=code, review=found, loss=loss, service=_service(law))
     texts = code.files | {f"{name}_{to}_vectors.csv": job.vectors_as_csv(), f"{name}_{to}.html": page}
 
     if to == "c":
@@ -129,7 +129,18 @@ def export(
         advice = (
             f"Test it on the PLC: call the block {name}_test until it has `finished`, and see that it has `passed`."
         )
+    advice = f"{_service(law)}\n{advice}" if law.n_y > 1 else advice
     return Export(_written(texts, Path(folder)), found.verdict, code.table_bytes, code.state_bytes, loss, advice)
+
+
+def _service(law: PortableLaw) -> str:
+    """How much may be out of service before the exported step holds all inputs, where Python's would go on."""
+    of_inputs, of_outputs = np.split(law.case_service, [law.n_u], axis=1)
+    outputs, inputs = (of_outputs != IN_SERVICE).sum(axis=1).max(), (of_inputs == SWITCHED_OFF).sum(axis=1).max()
+    if not outputs:
+        return "While an output is lost or out of service, all inputs are held."
+    proviso = f" (while one is lost, with up to {inputs} of the inputs out too)" if inputs < law.n_u else ""
+    return f"It goes on with up to {outputs} of its {law.n_y} outputs out of service{proviso}. With more, all inputs are held."
 
 
 def _require_exportable(ctrl: DeePCController) -> None:

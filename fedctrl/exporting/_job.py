@@ -38,7 +38,8 @@ class Job:
     def program(self, *entries: str) -> Program:
         return Program(self.law, [observing, solver, planning, actuators, stepping], entries)
 
-    def render(self, template: str, **values: Any) -> str:
+    def render(self, template: str, part: str | None = None, **values: Any) -> str:
+        """The text of a template, or of one of its blocks."""
         import jinja2
 
         environment = jinja2.Environment(
@@ -51,7 +52,10 @@ class Job:
         )
         environment.filters["comment"] = _names.comment
         common = vars(self) | {"mark": MARK, "statuses": STATUS_MEANINGS, "single": self.law.dtype == np.float32}
-        return environment.get_template(f"{template}.jinja").render(common | values)
+        loaded = environment.get_template(f"{template}.jinja")
+        if part is None:
+            return loaded.render(common | values)
+        return "".join(loaded.blocks[part](loaded.new_context(common | values)))
 
     def recorded_tables(self) -> list[Variable]:
         """The test vectors, as a self-test declares them."""

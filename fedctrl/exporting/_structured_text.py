@@ -282,6 +282,8 @@ def _version() -> str:
 
 # --- The two blocks
 
+_TEMPLATE = "blocks.st"
+
 
 def structured_text_code(job: Job) -> Code:
     program = job.program("forget_run", "control")
@@ -292,8 +294,8 @@ def structured_text_code(job: Job) -> Code:
         _require_distinct_names(job, block)
 
     files = {
-        f"{job.name}.st": job.render("block.st", block=controller, st=writer),
-        f"{job.name}_test.st": job.render("block.st", block=test, st=writer),
+        f"{job.name}.st": job.render(_TEMPLATE, "file", block=controller, st=writer),
+        f"{job.name}_test.st": job.render(_TEMPLATE, "file", block=test, st=writer),
         f"{job.name}.xml": as_xml(job.name, [controller, test], writer),
     }
     identifiers = {"inputs": pins["u"], "disturbances": pins["d"], "outputs": pins["y"]}
@@ -335,7 +337,7 @@ def _controller_block(job: Job, writer: StructuredTextWriter, pins: dict[str, li
     inner = [Variable.described("started", False), *program.state["arguments"], results.pop("u")]
     outputs = [*declared("u", signals.inputs, "to apply now", value=0.0), *results.values()]
 
-    body = job.render("controller_body.st", st=writer, pins=pins)
+    body = job.render(_TEMPLATE, "controller_body", st=writer, pins=pins)
     sections = [
         VariableList("VAR_INPUT", "Signals", inputs),
         VariableList("VAR_INPUT", "Settings, which may change between steps", program.state["settings"]),
@@ -347,7 +349,7 @@ def _controller_block(job: Job, writer: StructuredTextWriter, pins: dict[str, li
         VariableList("VAR CONSTANT", "Constants", program.constants),
         VariableList("VAR CONSTANT", "The law", program.tables),
     ]
-    return FunctionBlock(job.name, job.render("controller_notes.st", program=program), sections, body)
+    return FunctionBlock(job.name, job.render(_TEMPLATE, "controller_notes", program=program), sections, body)
 
 
 def _test_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str]]) -> FunctionBlock:
@@ -364,8 +366,8 @@ def _test_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str
         VariableList("VAR", "The block under test, and counters", inner, {"tested": job.name}),
         VariableList("VAR CONSTANT", "The test vectors", job.recorded_tables()),
     ]
-    notes = job.render("test_notes.st")
-    return FunctionBlock(f"{job.name}_test", notes, sections, job.render("test_body.st", st=writer, pins=pins))
+    notes = job.render(_TEMPLATE, "test_notes")
+    return FunctionBlock(f"{job.name}_test", notes, sections, job.render(_TEMPLATE, "test_body", st=writer, pins=pins))
 
 
 def _require_distinct_names(job: Job, block: FunctionBlock) -> None:

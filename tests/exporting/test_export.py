@@ -114,6 +114,7 @@ class Watching(fc.DeePCController):
             ({"u_bounds": bounds}, {"force": True}, "a lower and an upper bound on every input")
             for bounds in (None, (0, None), (-np.inf, 1))
         ),
+        ({}, {"outages": -1}, "outages"),
         ({}, {"to": "rust"}, "'c' or 'st'"),
         ({}, {"precision": "half"}, "'double' or 'float'"),
         ({}, {"preview": ["price"]}, "'y_ref' or"),
