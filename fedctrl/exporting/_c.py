@@ -20,7 +20,7 @@ def c_code(job: Job) -> Code:
         role: [name.upper() for name in _names.identifiers(f"{prefix}_{letter}", getattr(signals, role), taken)]
         for letter, role in (("u", "inputs"), ("d", "disturbances"), ("y", "outputs"))
     }
-    values = {"c": writer, "program": program, "NAME": prefix, "identifiers": identifiers}
+    values: dict[str, Any] = {"c": writer, "program": program, "NAME": prefix, "identifiers": identifiers}
     files = {
         f"{job.name}.h": job.render("header.h", **values),
         f"{job.name}.c": job.render("source.c", **values),

@@ -140,7 +140,8 @@ def _service(law: PortableLaw) -> str:
     if not outputs:
         return "While an output is lost or out of service, all inputs are held."
     proviso = f" (while one is lost, with up to {inputs} of the inputs out too)" if inputs < law.n_u else ""
-    return f"It goes on with up to {outputs} of its {law.n_y} outputs out of service{proviso}. With more, all inputs are held."
+    allowed = f"up to {outputs} of its {law.n_y} outputs out of service{proviso}"
+    return f"It goes on with {allowed}. With more, all inputs are held."
 
 
 def _require_exportable(ctrl: DeePCController) -> None:

@@ -166,7 +166,7 @@ class LimitTable:
                 for (step, row), low in np.ndenumerate(lower):
                     of_input = row if name in ("u_bounds", "du_bounds") else NONE
                     on_outputs = tuple(matrix[row]) if name.startswith("y") else ()
-                    self.pairs.append(BoundPair(low, upper[step, row], of_input, on_outputs))
+                    self.pairs.append(BoundPair(float(low), upper[step, row], of_input, on_outputs))
                 self.count[name] = lower.size
         self._first_fixed = len(self.pairs)
 
@@ -241,7 +241,7 @@ def nearest_qp(step: FrozenStep, layout: KnownVector, limits: LimitTable) -> Sta
 
     # The polytope's rows come last, and their bounds are a setting.
     polytope = step.design.limits.get("u_polytope")
-    of_polytope = limits.start["u_polytope"] + np.flatnonzero(polytope.matrix.any(axis=1)) if polytope else []
+    of_polytope = limits.start["u_polytope"] + np.flatnonzero(polytope.matrix.any(axis=1) if polytope else ())
     of_terms = [limits.fixed(lower[row], upper[row]) for row in range(len(lower) - len(of_polytope))]
 
     rows = [LimitRow(np.eye(n_u)[j], np.zeros(layout.size), j, centre=centre[j], size=scale[j]) for j in range(n_u)]

@@ -111,7 +111,7 @@ class Procedure:
 
 def flattened(owner: object, prefix: str = "") -> dict[str, Any]:
     """The values of a law or a state by name, with `target.x` as "target_x"."""
-    values = {}
+    values: dict[str, Any] = {}
     for name, value in vars(owner).items():
         is_part = isinstance(value, PortableQP | SolverState)
         values |= flattened(value, f"{name}_") if is_part else {prefix + name: value}

@@ -75,6 +75,9 @@ def portable_law(
     tables |= _watched_tables(first, limits) | _limit_tables(limits, signals, dtype)
     tables["points"] = np.array([layout.centre if point is None else point for point in points]) - layout.centre
 
+    places: dict[str, Any] = {name: getattr(layout, name) for name in dir(layout) if name.startswith("at_")}
+    places |= {f"at_{name}": start for name, start in limits.start.items() if name != "u_bounds"}
+    places |= {f"n_{name}": count for name, count in limits.count.items()}
     return PortableLaw(
         **vars(plan),
         target=target,
@@ -109,9 +112,7 @@ def portable_law(
         n_target_limits=signals.n_u + first.steady.limits.count if first.steady else 0,
         n_watched=len(tables["watched"]),
         n_limits=len(limits.pairs),
-        **{f"n_{name}": count for name, count in limits.count.items()},
-        **{f"at_{name}": start for name, start in limits.start.items() if name != "u_bounds"},
-        **{name: getattr(layout, name) for name in dir(layout) if name.startswith("at_")},
+        **places,
         at_d=layout.at_u + signals.n_u,
         at_y=layout.at_u + signals.n_drivers,
         n_known=layout.size,
