@@ -303,7 +303,6 @@ def _by_doubling(A: Array, reach: Array, Q: Array) -> Array:
 # --- How a measurement corrects the loop's state, x = [t_ini past samples, this sample, load].
 
 
-_OUTPUT_LOAD = 0.1  # a load on the outputs, beside one on the inputs: it covers what no input reaches
 _LEAST_NOISE = 1e-14  # on every equation, so that the filter corrects every mode
 _PULSES = 1, 2, 4, 8, 16, 32, 64  # lengths in samples: what the inputs may have done before a window
 _PULSE_SIZES = np.array([0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])  # in typical sizes
@@ -332,13 +331,22 @@ class Kalman(Estimator):
     load : float, or one per input
         How far the load on the inputs wanders in one sample, over the sensor's noise, with each signal taken in its
         typical size. Near 1 the filter follows the measurements closely; near 0.001 it trusts the model.
+    output_share : float
+        How far a load on the outputs wanders, as a share of the least `load`. It covers what no input reaches.
+        More quickens the weak direction of coupled loops.
     """
 
     load: float | tuple[float, ...] = 0.1
+    output_share: float = 0.1
 
     def __post_init__(self) -> None:
         loads = tuple(check.positive(load, "Kalman's load") for load in np.ravel(np.array(self.load, object)))
         object.__setattr__(self, "load", loads if np.ndim(self.load) else loads[0])
+        object.__setattr__(self, "output_share", check.positive(self.output_share, "Kalman's output_share"))
+
+    def __repr__(self) -> str:
+        share = "" if self.output_share == Kalman.output_share else f", output_share={self.output_share!r}"
+        return f"{type(self).__name__}(load={self.load!r}{share})"
 
     def gain(self, model: Model, offset_free: bool) -> Array:
         signals = model.signals
@@ -347,7 +355,7 @@ class Kalman(Estimator):
         # In a steady state, a load on the inputs or the outputs adds this much to each one-step prediction.
         balance, wander = steady_balance(model), check.per_signal(self.load, "Kalman's load", signals.n_u)
         on_inputs, on_outputs = balance[:, : signals.n_u], balance[:, signals.n_drivers :]
-        loads = np.hstack([wander * on_inputs, _OUTPUT_LOAD * wander.min() * on_outputs])
+        loads = np.hstack([wander * on_inputs, self.output_share * wander.min() * on_outputs])
 
         # A change of the load shows in this sample's outputs, and it stays.
         entry = C.T.copy()

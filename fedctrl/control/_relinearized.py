@@ -41,7 +41,7 @@ _SWING, _LEAP, _LEAST_DAMPING = 0.4, 2.5, 0.02
 _WORTH_A_JUMP = 0.1  # the share of the cost that a plan from a fresh start must save
 
 
-class _Optimum(NamedTuple):
+class _LocalOptimum(NamedTuple):
     """Of one linearised problem."""
 
     point: Array
@@ -135,7 +135,7 @@ class RelinearizedPlanner(Planner):
         self.input_limits.enforce(u, state[self.last_input], status)
         return Plan(u, status, _DETAILS, (state.tobytes(), self.references, optimum), self._origin)
 
-    def _iterated(self, load: Array | None, present: Array | None) -> tuple[_Optimum, bool]:
+    def _iterated(self, load: Array | None, present: Array | None) -> tuple[_LocalOptimum, bool]:
         """The local optimum that the plan in the window leads to, and whether the iterations settled on it."""
         dynamics, linearizer = self.dynamics, self._linearizer
         planned = linearizer.window[dynamics.t_ini :]
@@ -153,7 +153,7 @@ class RelinearizedPlanner(Planner):
             last, last_step = optimum, step
         return optimum, False
 
-    def _tried(self, load: Array | None, present: Array | None) -> _Optimum | None:
+    def _tried(self, load: Array | None, present: Array | None) -> _LocalOptimum | None:
         """One iteration from the window, with the outputs and the cost that the predictor itself gives that plan.
 
         The plan is left in the window. None if there is none, or if it breaks a hard limit.
@@ -188,7 +188,7 @@ class RelinearizedPlanner(Planner):
         if self.references.d is not None:
             window[t_ini:, dynamics.disturbances] = self.references.d
 
-    def _optimum(self, y: Array, damping: float = 0.0, last: _Optimum | None = None) -> _Optimum:
+    def _optimum(self, y: Array, damping: float = 0.0, last: _LocalOptimum | None = None) -> _LocalOptimum:
         """The optimum of the problem in which the outputs are `y`, plus damping · |variables − last ones|²."""
         if not math.isfinite(y.sum()):
             raise SolverError(
@@ -214,7 +214,7 @@ class RelinearizedPlanner(Planner):
             violation = 2 * unit * violation_cost(rows @ point, lower, upper, price, curvature)
         by_step = self.dynamics.horizon, -1
         inputs, outputs = self._u.dot(point).reshape(by_step), y.dot(point).reshape(by_step)
-        return _Optimum(point, inputs, outputs, squares, linear, violation, unit)
+        return _LocalOptimum(point, inputs, outputs, squares, linear, violation, unit)
 
     def _stack(self, y: Array) -> Array:
         """The terms' rows, with each signal replaced by what it is in this linearisation."""
@@ -275,7 +275,7 @@ class RelinearizedPlanner(Planner):
         return x
 
 
-def _costs_the_same(first: _Optimum, second: _Optimum) -> bool:
+def _costs_the_same(first: _LocalOptimum, second: _LocalOptimum) -> bool:
     return math.isclose(first.cost, second.cost, rel_tol=1e-7)
 
 
@@ -290,7 +290,7 @@ def _next_damping(damping: float, unit: float, progress: float) -> float:
     return damping / 2 if _SWING < progress < 1 else damping
 
 
-class _Details:
+class _LastLinearization:
     """The rest of a plan, from the optimum of its last linearisation."""
 
     def inputs(self, case: Case) -> Array:
@@ -306,7 +306,7 @@ class _Details:
         return np.empty(0)
 
 
-_DETAILS = _Details()
+_DETAILS = _LastLinearization()
 
 
 # --- Where to search again when a nonlinear plan stalls.

@@ -103,7 +103,10 @@ def _estimator_document(estimator: Estimator) -> Document:
             f"A saved file holds no code, so it cannot hold a {type(estimator).__name__}. Pickle the controller."
         )
     warn_of_subclass(estimator, "Kalman")
-    return {"kind": "Kalman", "settings": {"load": np.array(estimator.load).tolist()}}
+    return {
+        "kind": "Kalman",
+        "settings": {"load": np.array(estimator.load).tolist(), "output_share": estimator.output_share},
+    }
 
 
 # --- Terms. A user's own is saved as what it adds to the problem.

@@ -293,11 +293,13 @@ class Inquiry:
         parts = dict(zip(moves, np.diff(list(moves.values()), axis=0, prepend=0.0), strict=True))
         for part in parts.values():
             part[list(self.design.held_inputs)] = 0.0
+            part[np.abs(part) < _ROUNDING * dynamics.scale[dynamics.inputs]] = 0.0
         del parts["limits"]  # they get the rest: what the target's have added, and what the horizon's take off
         parts["limits"] = first_input - actual.u_past[-1] - sum(parts.values())
         return MoveExplanation(signals.inputs, parts)
 
 
+_ROUNDING = 1e-9
 _CAUSES = "set points", "prices", "earlier moves", "load", "limits"
 
 

@@ -73,16 +73,16 @@ def loop_cost(measured, y_ref, u):
 # --- fedctrl
 
 
-def controller(seed, blocks):
+def controller(seed, blocks, **options):
     import fedctrl as fc
 
     u, y = scenario.record(seed)
     predictor = fc.HankelPredictor(fc.Dataset(u=u, y=y, dt=1.0), **scenario.WINDOW)
-    return fc.DeePCController(predictor, **scenario.DESIGN, **({"blocks": scenario.BLOCKS} if blocks else {}))
+    return fc.DeePCController(predictor, **scenario.DESIGN | options, **({"blocks": scenario.BLOCKS} if blocks else {}))
 
 
-def python(seed, blocks=False):
-    ctrl = controller(seed, blocks)
+def python(seed, blocks=False, **options):
+    ctrl = controller(seed, blocks, **options)
     measured, y_ref, u = scenario.trace(ctrl.step, seed)
 
     def fresh_step():
@@ -245,6 +245,7 @@ def do_mpc(seed):
 CONTENDERS = {
     "Python": python,
     "Python, 8 blocks": lambda seed: python(seed, blocks=True),
+    "Python, with a steady-state optimum": lambda seed: python(seed, Q_range=0.0),
     "C, double": exported,
     "C, float": lambda seed: exported(seed, precision="float"),
     "C, double, 8 blocks": lambda seed: exported(seed, blocks=True),

@@ -22,13 +22,14 @@ def test_the_riccati_solver_agrees_with_scipys_and_refuses_a_mode_out_of_reach()
         riccati(np.diag([1.1, 0.5]), np.diag([0.0, 1.0]), np.eye(2))
 
 
-def test_the_kalman_gain_is_that_of_the_plant_with_a_wandering_load():
+@pytest.mark.parametrize("share", [0.1, 1.5])
+def test_the_kalman_gain_is_that_of_the_plant_with_a_wandering_load(share):
     model = exact(FIRST_ORDER).model
     input_size, output_size = model.scale
     A, C, entry = np.array([[0.9, 1.0], [0.0, 1.0]]), np.array([[1.0, 0.0]]), np.ones((2, 1))
-    load_variance = 0.2**2 * ((0.1 * input_size) ** 2 + (0.1 * 0.1 * output_size) ** 2)
+    load_variance = 0.2**2 * ((0.1 * input_size) ** 2 + (share * 0.1 * output_size) ** 2)
     predictor_gain = control.dlqe(A, entry, C, load_variance, output_size**2)[0]
-    assert_allclose(fc.Kalman(0.2).gain(model, True)[-2:], np.linalg.solve(A, predictor_gain), rtol=1e-5)
+    assert_allclose(fc.Kalman(0.2, share).gain(model, True)[-2:], np.linalg.solve(A, predictor_gain), rtol=1e-5)
     assert not fc.Kalman(0.2).gain(model, False)[-1].any()
 
 
