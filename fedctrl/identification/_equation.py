@@ -86,6 +86,8 @@ class Equation:
     """terms × any: the effect of standard normal numbers that are the same for all outputs. There may be none."""
     prior: Equation | None = None
     """The one that it was fitted under."""
+    is_stand_in: bool = False
+    """Whether it replaces a fit whose stability rested on a few samples."""
 
     @property
     def root(self) -> Array:

@@ -132,6 +132,14 @@ class SampleRegression(Regression):
         self._root_weights = np.sqrt(self._weights)[:, None]
         self.count = float(self._weights.sum())
 
+    def reweighted(self, factors: Array) -> SampleRegression:
+        """With each row's weight multiplied by its factor."""
+        changed = copy(self)
+        vars(changed).pop("plain_rows", None)
+        changed._weights = self._weights * factors
+        changed._root_weights, changed.count = np.sqrt(changed._weights)[:, None], float(changed._weights.sum())
+        return changed
+
     def select(self, columns: Array) -> Array:
         selected = np.empty((self._rows, len(columns)), order="F")
         for rows, start in zip(self._windows, self._run_starts, strict=True):

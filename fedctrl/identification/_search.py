@@ -14,13 +14,15 @@ from fedctrl.identification._equation import (
     TEMPERING,
     USUAL_RATIOS,
     Equation,
+    Innovations,
     Plausible,
     fit_equation,
+    most_probable_of,
 )
 from fedctrl.identification._long_arx import exact_equation, long_arx_equation
 from fedctrl.identification._low_order import low_order_equations, score_of
-from fedctrl.identification._regression import Layout, Regression, is_thin, most_exciting
-from fedctrl.identification._stability import steadied, with_stable_preferred
+from fedctrl.identification._regression import Layout, Regression, SampleRegression, is_thin, most_exciting
+from fedctrl.identification._stability import grows, steadied, with_stable_preferred
 from fedctrl.identification._window_form import window_coefficients
 
 _SEARCHED = 3_000  # samples on which orders and dead times are compared
@@ -31,6 +33,8 @@ _COUPLING = 4.0  # likewise, for the other outputs, which it leaves out too
 _DISTRUST = 10.0  # the factor on a thin record's noise variance
 _TERM_PRICE = 0.002  # in score per sample
 _LAGS_PER_FURTHER_LAG = 10  # of a dead time
+_FEW = 0.02  # of the samples. Under Gaussian noise, the worst so many hold 14 % of the squared errors.
+_FREEDOM, _REWEIGHTINGS = 4.0, 4  # the degrees of freedom of Student's t, and the rounds of fitting under it
 _FINALISTS = 2  # low-order equations that are then fitted to all of a long record
 
 
@@ -52,7 +56,34 @@ def identify(layout: Layout, runs: Sequence[Array], weights: Sequence[Array] | N
     if is_long:
         finalists = [sorted(equations, key=score_of)[-_FINALISTS:] for equations in low_order]
         low_order = [[fit_equation(fitted, loosened(each, layout)) for each in equations] for equations in finalists]
-    return [plausible(rivals, layout) for rivals in on_equal_terms(fitted, long_arx, low_order)]
+    outputs = [plausible(rivals, layout) for rivals in on_equal_terms(fitted, long_arx, low_order)]
+    return [_despite_sudden_events(fitted, output, equations) for output, equations in enumerate(outputs)]
+
+
+def _despite_sudden_events(data: SampleRegression, output: int, equations: Plausible) -> Plausible:
+    """These equations; or, if a few samples decided whether the plant is stable, one that is fitted to the others.
+
+    The likelihood takes the noise for Gaussian. Kicks of a load, or a collapse that no linear equation can follow, then
+    outweigh all other samples. Under Student's t distribution, a sample that is far off counts for little.
+    """
+    layout, gaussian = data.layout, most_probable_of(equations)
+    squares = np.sort(_innovations(data, gaussian) ** 2)
+    if squares[len(squares) - int(_FEW * len(squares)) :].sum() < 0.5 * squares.sum():
+        return equations
+    robust = gaussian
+    for _ in range(_REWEIGHTINGS):
+        squares = _innovations(data, robust) ** 2
+        usual = np.quantile(squares, 0.9) / 1.645**2 + LEAST_VARIANCE
+        reweighted = data.reweighted(_FREEDOM / (_FREEDOM + squares / usual))
+        robust = long_arx_equation(reweighted, output)
+    robust = steadied(max([robust, *low_order_equations(reweighted, output)], key=score_of), layout)
+    if grows(robust, layout) == grows(gaussian, layout):
+        return equations
+    return [(1.0, replace(robust, score=gaussian.score, variance=gaussian.variance, is_stand_in=True))]
+
+
+def _innovations(data: Regression, equation: Equation) -> Array:
+    return Innovations(data, equation.terms).at(np.append(equation.coefficients, equation.ratios))
 
 
 def typical_equations(pooled: Regression) -> tuple[list[Equation], list[Equation], Array]:

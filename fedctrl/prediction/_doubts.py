@@ -117,6 +117,8 @@ def doubts_of_own_fit(
     """Those of the equations `outputs`, which were fitted to this record alone."""
     if dead := dead_outputs(record):
         return (dead,)
+    if swayed := [name for name, fits in zip(record.signals.outputs, outputs, strict=True) if fits[0][1].is_stand_in]:
+        return (_sudden_events(swayed),)
     if record.idle_inputs.any() and layout.feedthrough:  # only the user's word gives such a log a direct term
         message = (
             "The inputs follow almost exactly from the outputs of the same sample. With feedthrough=True, that is "
@@ -203,6 +205,15 @@ def _thin_record(signals: Signals, moves: Array, samples: int) -> Finding:
         "Log longer with more input steps, or add peers with FederatedPredictor."
     )
     return Finding("thin record", message)
+
+
+def _sudden_events(outputs: Sequence[str]) -> Finding:
+    message = (
+        f"This log cannot give a controller. A few sudden events in {', '.join(map(repr, outputs))}, which no linear "
+        "model follows, decide whether the plant is stable. A fit to the other samples is used instead. "
+        "Leave those events out of the record, or log again with steps of the inputs."
+    )
+    return Finding("sudden events", message, True, remedy="experiment")
 
 
 def _is_plain(driver: int, layout: Layout, equations: Plausible) -> bool:
