@@ -34,13 +34,16 @@ class Repair(NamedTuple):
     outliers: Array
     """A row (sample, signal) for each. Samples are counted through all runs."""
 
-    def report(self, signals: Signals, record: str = "the record") -> str:
-        """A warning that names them."""
+    def report(self, signals: Signals, record: str = "the record", times: Array | None = None) -> str:
+        """A warning that names them: by their `times`, if those are dates, and else by their samples."""
         lists = []
         for signal in np.unique(self.outliers[:, 1]):
             samples = self.outliers[self.outliers[:, 1] == signal, 0].tolist()
             more = f" and {len(samples) - _NAMED} more" if len(samples) > _NAMED else ""
-            lists.append(f"{signals.names[signal]!r} at sample {', '.join(map(str, samples[:_NAMED]))}{more}")
+            places = "sample " + ", ".join(map(str, samples[:_NAMED]))
+            if times is not None and times.dtype.kind == "M":
+                places = ", ".join(str(time).replace("T", " ") for time in times[samples[:_NAMED]].astype("M8[s]"))
+            lists.append(f"{signals.names[signal]!r} at {places}{more}")
         return (
             f"{len(self.outliers)} value(s) of {record} are outliers: {'; '.join(lists)}. For the fit they were "
             "replaced by what the samples around them imply. If they are real, the plant is not linear there."
@@ -92,6 +95,8 @@ def _repaired(samples: Array, since_start: Array, n_drivers: int) -> tuple[Array
 
     # Gross errors would ruin the model that is to expose them, so the obvious ones are bridged first.
     out_of_range = _out_of_range(logged, n_drivers)
+    if out_of_range[:, :n_drivers].any():
+        out_of_range &= ~_answered_pulses(logged, out_of_range, predictable, lags, n_drivers)
     suspect = out_of_range | _spikes(logged, n_drivers)
     bridged = _bridged(logged, suspect)
     values = bridged.copy()
@@ -99,7 +104,7 @@ def _repaired(samples: Array, since_start: Array, n_drivers: int) -> tuple[Array
         usable = predictable & (_nearby(suspect.sum(axis=1), lags, 0) == 0)
         if usable.sum() < (lags + 1) * samples.shape[1] + 5:
             return _bridged(logged, out_of_range) * scale + centre, out_of_range
-        marks = _Marks(values, usable, predictable, lags, n_drivers)
+        marks = _Traces(values, usable, predictable, lags, n_drivers)
         crowd = _nearby(suspect.sum(axis=1), lags, lags)[:, None]
         for _ in range(min(4 * int(crowd.max()) - 3, 40)):  # suspects close together settle step by step
             values = values - suspect * marks.excess(values)[0] / np.maximum(crowd, 1)
@@ -115,7 +120,11 @@ def _repaired(samples: Array, since_start: Array, n_drivers: int) -> tuple[Array
     error = np.abs(logged - values)
     is_gross = error**2 * marks.sensitivity > np.maximum(_GROSS**2, (squares_around - marks.usual) / (1 - _EXPLAINED))
     is_unseen = out_of_range & (error > 0.5 * np.abs(logged - bridged)) & (np.abs(values) < _OUT_OF_RANGE)
-    wrong = suspect & (is_gross | is_unseen)
+    # Under feedback the model may read the controller backwards, and ask a smooth output to follow a set point's step.
+    bend_logged, bend_repaired = (np.abs(each - _bridged(logged, suspect)) for each in (logged, values))
+    usual_bend = np.sqrt(np.mean(np.diff(bridged, 2, axis=0) ** 2, axis=0)) / 2
+    makes_a_spike = bend_repaired > np.maximum(bend_logged, 4 * usual_bend)
+    wrong = suspect & ((is_gross & ~makes_a_spike) | is_unseen)
 
     # The model hardly feels a run's first samples, and may fail around a rare move. There, interpolation is better.
     model_precision = marks.sensitivity / np.maximum(squares_around / marks.usual, 1.0)
@@ -125,7 +134,26 @@ def _repaired(samples: Array, since_start: Array, n_drivers: int) -> tuple[Array
     return (trust * values + (1 - trust) * _bridged(logged, wrong)) * scale + centre, wrong
 
 
-class _Marks:
+def _answered_pulses(logged: Array, out_of_range: Array, predictable: Array, lags: int, n_drivers: int) -> Array:
+    """The drivers' stretches out of range that are real, such as doses: the outputs are better explained with them."""
+    pulses, answered = out_of_range & (np.abs(logged) < _ABSURD), np.zeros(logged.shape, bool)
+    without = _bridged(logged, out_of_range)
+    usable = predictable & (_nearby(out_of_range[:, n_drivers:].sum(axis=1), lags, 0) == 0)
+    if usable.sum() < (lags + 1) * logged.shape[1] + 5:
+        return answered
+    for driver in np.flatnonzero(pulses[:, :n_drivers].any(axis=0)):
+        with_pulses = without.copy()
+        with_pulses[pulses[:, driver], driver] = logged[pulses[:, driver], driver]
+        blind, seeing = (_Traces(values, usable, predictable, lags, n_drivers) for values in (without, with_pulses))
+        if usable.sum() * np.log(blind.variances / seeing.variances).sum() < _GROSS**2:
+            continue
+        errors = seeing.squared_errors(without) - seeing.squared_errors(with_pulses)
+        for start, stop in np.flatnonzero(np.diff(pulses[:, driver], prepend=False, append=False)).reshape(-1, 2):
+            answered[start:stop, driver] = errors[start : stop + lags].sum() > 0
+    return answered
+
+
+class _Traces:
     """An ARX model of the record, and the marks that an error in each value would leave in its residuals."""
 
     def __init__(self, values: Array, usable: Array, predictable: Array, lags: int, n_drivers: int) -> None:
@@ -139,6 +167,7 @@ class _Marks:
         residuals = np.abs((rows - mean) @ taps) * np.sqrt(len(rows) / (len(rows) - len(slopes) - 1))
         noise = np.maximum(np.quantile(residuals, 0.9, axis=0) / 1.645, _resolution(values[:, n_drivers:]))
 
+        self.variances = np.mean(residuals**2, axis=0) + 1e-16
         self._lags, self._predictable = lags, predictable
         self._taps, self._offset = taps / noise, mean @ taps / noise
         self._by_delay = self._taps.reshape(lags + 1, -1, n_y)[::-1]
@@ -168,7 +197,7 @@ class _Marks:
 
 def _resolution(outputs: Array) -> Array:
     """The least noise to assume: a coarse sensor may stand still for long, and then flick by one step."""
-    steps = np.diff(np.sort(outputs, axis=0), axis=0)
+    steps = np.abs(np.diff(outputs, axis=0))
     smallest = np.where(steps > 0, steps, np.inf).min(axis=0)
     return np.maximum(np.where(np.isfinite(smallest), 0.3 * smallest, 0.0), 1e-4)
 

@@ -4,7 +4,7 @@ from fedctrl.federation._assemble import assemble
 from fedctrl.federation._average import average
 from fedctrl.federation._federated_predictor import FederatedPredictor, SurveyedFleet
 from fedctrl.federation._fleet import Fleet, Prior, checked_noise, peers_of
-from fedctrl.federation._gather import Peers, Unit, label, summarize, units_of
+from fedctrl.federation._gather import Overlaps, Peers, Unit, label, summarize, units_of
 from fedctrl.federation._reading import file_identity, files_in, read_each, read_fleet
 from fedctrl.federation._unit_fits import UnitFits
 from fedctrl.federation._weighting import Weighting, resolve, weigh
@@ -12,6 +12,7 @@ from fedctrl.federation._weighting import Weighting, resolve, weigh
 __all__ = [
     "FederatedPredictor",
     "Fleet",
+    "Overlaps",
     "Peers",
     "Prior",
     "SurveyedFleet",

@@ -10,12 +10,14 @@ import numpy as np
 from fedctrl.base import checks as check
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
+from fedctrl.base.errors import warn
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import described
 from fedctrl.data import (
     Dataset,
     as_dataset,
     checked_lengths,
+    oversampling,
     runs_of,
 )
 from fedctrl.federation._assemble import aligned_records, assemble, require_comparable, window_for
@@ -76,6 +78,8 @@ class FederatedPredictor(FittedPredictor):
         gains: KnownGains | None = None,
     ) -> None:
         target = as_dataset(target)
+        if advice := oversampling(target):
+            warn(advice)
         rule, rule_name = resolve(weighting)
         switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
         with one_blas_thread():

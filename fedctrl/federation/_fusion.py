@@ -18,7 +18,7 @@ from fedctrl.data import Dataset, runs_of, window_count, window_factor, window_m
 from fedctrl.federation import _average
 from fedctrl.federation._fleet import Fleet, Prior
 from fedctrl.identification import OneStep, forecast
-from fedctrl.prediction import Behaviour, Fit, Remembered, fit_alone, flat_log, lack_of_excitation, warn_of
+from fedctrl.prediction import Behaviour, Fit, Remembered, fit_alone, flat_log, lack_of_excitation, reported
 
 _JUDGED = 200  # of the units with the most weight
 _ENOUGH_WITNESSES = 3  # peers
@@ -57,7 +57,7 @@ def _pooled(fleet: Fleet, weights: Array, prior: Prior) -> Fit:
         # Among many flat logs, one or two that pass for more are likely faulty loops, and nothing can check them.
         if np.count_nonzero(weights[1:] * ~is_flat) < np.clip(is_flat.sum(), 1, _ENOUGH_WITNESSES):
             doubts = (flat_log(record.signals, record.idle_inputs),)
-    warn_of(record, doubts)
+    doubts = reported(fleet.target, record, doubts)
 
     if fleet._evidence.shows_the_plant:
         memory = Remembered.of(record.logged, belief).bounded(outputs, fleet.t_ini)

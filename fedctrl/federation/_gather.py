@@ -82,7 +82,7 @@ def _summarize_batch(t_ini: int, horizon: int, may_be_saved: bool, units: list[U
         for part in batches(alike, 1 + _FACTOR_VALUES // ((t_ini + horizon) * width) ** 2):
             repairs = [repair(runs_of(record), record.signals, quick=True) for record in part]
             reports += [
-                found.report(record.signals, repr(record.name) if record.name else "a unit's record")
+                found.report(record.signals, repr(record.name) if record.name else "a unit's record", record.time)
                 for record, found in zip(part, repairs, strict=True)
                 if len(found.outliers)
             ]

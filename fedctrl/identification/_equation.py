@@ -148,7 +148,7 @@ class Innovations:
 
 def fit_equation(data: Regression, prior: Equation, start: Array | None = None) -> Equation:
     """The posterior, by Gauss–Newton steps from the parameters `start`: by default, from the prior's."""
-    problem = _Problem(data, prior)
+    problem = _Misfit(data, prior)
     x = np.zeros(len(problem.centre)) if start is None else np.linalg.solve(problem.spread, start - problem.centre)
     point = problem.point(x)
     for _ in range(_ITERATIONS):
@@ -201,7 +201,7 @@ class _Point(NamedTuple):
     """Minus the logarithm of likelihood × prior."""
 
 
-class _Problem:
+class _Misfit:
     """The fit in the unknowns x, which are standard normal under the prior: parameters = centre + spread · x."""
 
     def __init__(self, data: Regression, prior: Equation) -> None:

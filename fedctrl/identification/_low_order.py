@@ -27,7 +27,7 @@ from fedctrl.identification._regression import Regression
 
 _MOST_POLES = 6
 _LONG = 500  # samples
-_LONGEST_LAG = 150
+_LONGEST_LAG = 300
 _GUESSED_POLE = 0.7
 _RUNNER_UP = 4.0  # how far behind in score a second dead time may be, and still get a full fit
 _FAR_BEHIND = 30.0  # in score: a fit that has gone astray, or an order that is plainly of no use

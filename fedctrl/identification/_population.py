@@ -107,21 +107,23 @@ def _coefficient_changes(equation: Equation, errors: Array, spectra: Spectra, la
 
 
 def _all_other_ways(equation: Equation, spectra: Spectra, layout: Layout, per_sample: Array) -> Array:
-    """Directions that each change the response by a like share: that in the records, and the slow one too.
+    """Directions that each change the unit by a like share: its response in the records, its slow one, and its poles.
 
-    Where neither feels a direction, the prior limits it.
+    Where none of those feels a direction, the prior limits it.
     """
     assert equation.prior is not None
-    is_driver = layout.signal_of(equation.terms.columns) < layout.n_drivers
-    output = equation.terms.output - layout.size
-    slow = (
-        spectra.regressors(equation.terms.columns)[:, : layout.n_drivers] / spectra.leak[:, output, output, None, None]
-    )
-    slow = slow.reshape(-1, len(is_driver))
-    of_drivers = equation.coefficients * is_driver
-    change = sum(
-        metric / (of_drivers @ metric @ of_drivers + equation.variance)
-        for metric in (per_sample, gram(np.vstack([slow.real, slow.imag])))
+    columns, output = equation.terms.columns, equation.terms.output - layout.size
+    is_driver = layout.signal_of(columns) < layout.n_drivers
+    of_drivers, leak = equation.coefficients * is_driver, spectra.leak[:, output, output, None, None]
+
+    def power(responses: Array) -> Array:
+        rows = responses.reshape(-1, len(columns))
+        return gram(np.vstack([rows.real, rows.imag]))
+
+    slow = power(spectra.regressors(columns)[:, : layout.n_drivers] / leak)
+    change = sum(metric / (of_drivers @ metric @ of_drivers + equation.variance) for metric in (per_sample, slow))
+    change += power(spectra.driver_size * (spectra.delays(columns) * ~is_driver)[:, None] / leak) / np.sum(
+        spectra.driver_size**2
     )
     limit = equation.prior.spread
     return _USUAL_REST * limit @ inverse_root(len(limit) * limit.T @ change @ limit + np.eye(len(limit)))

@@ -22,7 +22,7 @@ from fedctrl.identification._equation import (
 from fedctrl.identification._long_arx import exact_equation, long_arx_equation
 from fedctrl.identification._low_order import low_order_equations, score_of
 from fedctrl.identification._regression import Layout, Regression, SampleRegression, is_thin, most_exciting
-from fedctrl.identification._stability import grows, steadied, with_stable_preferred
+from fedctrl.identification._stability import grows, growth, steadied, with_stable_preferred
 from fedctrl.identification._window_form import window_coefficients
 
 _SEARCHED = 3_000  # samples on which orders and dead times are compared
@@ -35,6 +35,7 @@ _TERM_PRICE = 0.002  # in score per sample
 _LAGS_PER_FURTHER_LAG = 10  # of a dead time
 _FEW = 0.02  # of the samples. Under Gaussian noise, the worst so many hold 14 % of the squared errors.
 _FREEDOM, _REWEIGHTINGS = 4.0, 4  # the degrees of freedom of Student's t, and the rounds of fitting under it
+_SWAYED = 0.01  # a difference in growth per sample
 _FINALISTS = 2  # low-order equations that are then fitted to all of a long record
 
 
@@ -67,8 +68,7 @@ def _despite_sudden_events(data: SampleRegression, output: int, equations: Plaus
     outweigh all other samples. Under Student's t distribution, a sample that is far off counts for little.
     """
     layout, gaussian = data.layout, most_probable_of(equations)
-    squares = np.sort(_innovations(data, gaussian) ** 2)
-    if squares[len(squares) - int(_FEW * len(squares)) :].sum() < 0.5 * squares.sum():
+    if _ordinary_squares(data, gaussian) > 0.5 * np.sum(_innovations(data, gaussian) ** 2):
         return equations
     robust = gaussian
     for _ in range(_REWEIGHTINGS):
@@ -76,10 +76,20 @@ def _despite_sudden_events(data: SampleRegression, output: int, equations: Plaus
         usual = np.quantile(squares, 0.9) / 1.645**2 + LEAST_VARIANCE
         reweighted = data.reweighted(_FREEDOM / (_FREEDOM + squares / usual))
         robust = long_arx_equation(reweighted, output)
-    robust = steadied(max([robust, *low_order_equations(reweighted, output)], key=score_of), layout)
-    if grows(robust, layout) == grows(gaussian, layout):
-        return equations
-    return [(1.0, replace(robust, score=gaussian.score, variance=gaussian.variance, is_stand_in=True))]
+    if growth(gaussian, layout) > _SWAYED:
+        # The events' own errors still count as noise, so that the fit is not sharpened on the quiet samples.
+        robust = steadied(long_arx_equation(reweighted, output, gaussian.variance / robust.variance), layout)
+        is_swayed = not grows(robust, layout) and _ordinary_squares(data, robust) < _ordinary_squares(data, gaussian)
+    else:
+        robust = steadied(max([robust, *low_order_equations(reweighted, output)], key=score_of), layout)
+        is_swayed = growth(robust, layout) > growth(gaussian, layout) + _SWAYED
+    return [(1.0, replace(robust, score=gaussian.score, is_stand_in=True))] if is_swayed else equations
+
+
+def _ordinary_squares(data: Regression, equation: Equation) -> float:
+    """The sum of the squared innovations, but for the few worst."""
+    squares = np.sort(_innovations(data, equation) ** 2)
+    return float(squares[: len(squares) - int(_FEW * len(squares))].sum())
 
 
 def _innovations(data: Regression, equation: Equation) -> Array:

@@ -43,7 +43,12 @@ def steadied(equation: Equation, layout: Layout) -> Equation:
 
 def grows(equation: Equation, layout: Layout) -> bool:
     """Whether it is plainly unstable, and no mere integrator."""
-    return _largest_pole(equation, layout)[0] > 1 + _PLAINLY_GROWING
+    return growth(equation, layout) > _PLAINLY_GROWING
+
+
+def growth(equation: Equation, layout: Layout) -> float:
+    """The share by which its output grows in each sample; 0 if it is stable."""
+    return max(_largest_pole(equation, layout)[0] - 1, 0.0)
 
 
 def _given_stability(equation: Equation, layout: Layout, deviation: float, margin: float) -> list[Equation]:

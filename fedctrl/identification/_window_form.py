@@ -126,16 +126,16 @@ class Spectra:
     def regressors(self, columns: Array) -> Array:
         """sources × columns."""
         amplitudes = self.amplitudes[:, self._layout.signal_of(columns)]
-        return (self._delays(columns)[..., None] * amplitudes).transpose(0, 2, 1)
+        return (self.delays(columns)[..., None] * amplitudes).transpose(0, 2, 1)
 
-    def _delays(self, columns: Array) -> Array:
+    def delays(self, columns: Array) -> Array:
         return np.exp(-1j * self.frequencies[:, None] * self._layout.lag_of(columns))
 
     def _polynomials(self, theta: Array) -> Array:
         """outputs × signals."""
         columns = np.arange(1, self._layout.size)
         is_source = self._layout.signal_of(columns)[:, None] == np.arange(self._layout.width)
-        return (self._delays(columns)[:, None] * theta[:, columns]) @ is_source
+        return (self.delays(columns)[:, None] * theta[:, columns]) @ is_source
 
 
 def _least_error_form(plant: Sequence[Equation], output: int, layout: Layout, exact: Array) -> tuple[Array, float]:

@@ -11,7 +11,7 @@ from fedctrl.prediction._doubts import (
     shortcoming,
 )
 from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._fit import Evidence, Fit, fit_alone, warn_of
+from fedctrl.prediction._fit import Evidence, Fit, fit_alone, reported
 from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, gains_of, hankel_matrix
 from fedctrl.prediction._hankel import Behaviour, HankelMatrix
 from fedctrl.prediction._memory import Remembered
@@ -104,6 +104,7 @@ __all__ = [
     "polynomials",
     "predicts_like",
     "regressor_values",
+    "reported",
     "resolve_t_ini",
     "resolve_window",
     "rise_of",
@@ -117,5 +118,4 @@ __all__ = [
     "split_window",
     "spreads",
     "stuck_readings",
-    "warn_of",
 ]

@@ -12,7 +12,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
 from fedctrl.base.findings import Finding
-from fedctrl.data import Dataset, Summary, runs_of, step_factor, summary_as_logged, window_factor
+from fedctrl.data import Dataset, Summary, runs_of, step_factor, summary_as_logged, two_regimes, window_factor
 from fedctrl.identification import (
     Belief,
     Form,
@@ -168,14 +168,18 @@ def fit_alone(
         raise DataError(reason)
     form = record.form(affine, feedthrough)
     outputs, one_step, doubts = Evidence(record, form).learnt()
-    warn_of(record, doubts)
+    doubts = reported(data, record, doubts)
     behaviour = Behaviour(form.scaled(window_factor(summary)), True)
     memory = Remembered.of(record.logged).bounded(outputs, summary.t_ini)
     return Fit(data, summary.t_ini, summary.horizon, form, one_step, behaviour, memory, doubts, gains=gains)
 
 
-def warn_of(record: Examined, doubts: Sequence[Finding]) -> None:
+def reported(data: Dataset, record: Examined, doubts: tuple[Finding, ...]) -> tuple[Finding, ...]:
+    """The doubts of a fit, with those of the record itself. The user is warned of each, and of any outliers."""
     if len(record.repair.outliers):
-        warn(record.repair.report(record.signals))
+        warn(record.repair.report(record.signals, times=data.time))
+    if regimes := two_regimes(data):
+        doubts = (regimes, *doubts)
     for doubt in doubts:
         warn(doubt.message)
+    return doubts

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError
+from fedctrl.base.errors import ArgumentError, warn
 from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.data import Dataset, as_dataset, runs_of
+from fedctrl.data import Dataset, as_dataset, oversampling, runs_of
 from fedctrl.identification import Gains, KnownGains, checked_gains, forecast
 from fedctrl.prediction._dead_time import dead_time_advice, dead_times
 from fedctrl.prediction._examined import Examined
@@ -196,6 +196,8 @@ class HankelPredictor(FittedPredictor):
         gains: KnownGains | None = None,
     ) -> None:
         data = as_dataset(data)
+        if advice := oversampling(data):
+            warn(advice)
         switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
         super().__init__(
             fit_alone(data, *resolve_window(t_ini, horizon, [data]), *switches, checked_gains(gains, data.signals))

@@ -16,7 +16,7 @@ from fedctrl.identification import Alternative, Gains
 _SLOW_GROWTH = 0.003  # per sample: an integrator's draws have poles on both sides of 1
 _HIGH_FREQUENCIES = np.linspace(1.0, np.pi, 24)  # radians per sample
 _RINGING = 0.25  # a draw's denominator at those, over the fit's
-_REDRAWS = 50
+_REDRAWS, _JOINT_REDRAWS = 50, 4
 
 
 Alternatives = Sequence[Sequence[Alternative]]
@@ -143,6 +143,23 @@ class Model(Described, Immutable):
     def draw_coefficients(self, count: int, rng: Seed = None) -> Array:
         """The :attr:`coefficients` of the models that :meth:`draw` gives, as one array: count × outputs × z."""
         count, random = check.count(count, "count"), check.generator(rng)
+        drawn = self._drawn_plants(count, random)
+        # Outputs that drive each other may run away together, though each alone would not. The determinant shows that.
+        if self.signals.n_y > 1 and self._leak_determinant(self._coefficients) > 0:
+            for _ in range(_JOINT_REDRAWS):
+                runs_away = self._leak_determinant(drawn) < 0
+                if not runs_away.any():
+                    break
+                drawn[runs_away] = self._drawn_plants(int(runs_away.sum()), random)
+        return drawn if self._gains is None else self._gains.held(drawn, reflect=True)
+
+    def _leak_determinant(self, coefficients: Array) -> Array:
+        """det(I − Σ a_k). It is above 0 for a stable plant."""
+        n_y, width = self.signals.n_y, self.signals.width
+        past = coefficients[..., 1 : 1 + self.order * width].reshape(*coefficients.shape[:-1], self.order, width)
+        return np.linalg.det(np.eye(n_y) - past[..., -n_y:].sum(axis=-2))
+
+    def _drawn_plants(self, count: int, random: np.random.Generator) -> Array:
         drawn = np.empty((count, *self._coefficients.shape))
         # A fleet's case, and what its units share across outputs, are drawn once for each plant.
         most_shared = max(part.shared for alternatives in self._alternatives for part in alternatives)
@@ -155,7 +172,7 @@ class Model(Described, Immutable):
             for number in np.unique(chosen):
                 plants = chosen == number
                 drawn[plants, output] = _drawn(alternatives[number], own_past, shared[plants], random)
-        return drawn if self._gains is None else self._gains.held(drawn, reflect=True)
+        return drawn
 
 
 def _drawn(alternative: Alternative, own_past: Array, shared: Array, random: np.random.Generator) -> Array:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from statistics import median_high
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.linalg import standardised, triangular
+from fedctrl.base.signals import Signals
 from fedctrl.data import (
     Dataset,
     columns,
@@ -34,9 +36,10 @@ from fedctrl.identification import (
     plausible,
     step_responses,
 )
-from fedctrl.prediction._dead_time import dead_times, horizon_covering, longest_dead_time
+from fedctrl.prediction._dead_time import LONGEST_DEAD_TIME, dead_times, horizon_covering, longest_dead_time
 from fedctrl.prediction._doubts import samples_needed
 from fedctrl.prediction._examined import Examined
+from fedctrl.prediction._structure import excitation_order
 
 _SAMPLES = 20_000  # of each record: more would not change the advice
 _FITTED = 1_000  # of those
@@ -44,7 +47,7 @@ _FOR_A_FLAT_LOG = 6  # lags
 _PEERS = 2  # that are asked
 _USUAL_REACH = 24  # lags
 _SAMPLES_PER_LAG = 20  # that a record must have, to spare a long window
-_LONGEST_DEAD_TIME = 100
+_LAGS_SOUGHT = 100  # of a dead time, sample by sample
 _LEAST_ROOM, _MOST_ROOM = 4, 14  # limits on the lags for filtering
 _SHORTEST, _UNSETTLED, _LONGEST = 10, 20, 40  # horizons
 _LONGEST_T_INI = 20
@@ -70,18 +73,29 @@ def resolve_window(t_ini: int | str, horizon: int | str, records: Sequence[Datas
     target, asked = records[0], [records[0], *_some_long_ones(records[1:])]
     found = [needs for needs in map(needs_of, asked) if needs is not None]
     longest = max(map(longest_run, asked))
+    dead_time = max((needs.dead_time for needs in found), default=1)
+    chooses_horizon = isinstance(horizon, str)
+    if isinstance(horizon, str):
+        horizon = horizon_for(float(np.median([needs.rise for needs in found] or [np.inf])), dead_time, longest)
     if isinstance(t_ini, str):
-        t_ini = max((needs.history for needs in found), default=_FOR_A_FLAT_LOG)
+        histories = [needs.history for needs in found] or [_FOR_A_FLAT_LOG]
         # The target should have two windows for each coefficient, or it cannot check its peers.
         checkable = len(target) // (2 * target.signals.width + 1)
-        t_ini = min(t_ini, max(checkable, _LEAST_ROOM + max((needs.dead_time for needs in found), default=1)))
-        while t_ini > 1 and (samples_needed(target.signals, t_ini, 1) > longest or t_ini + 2 > longest_run(target)):
-            t_ini -= 1
-    if isinstance(horizon, str):
-        rise = float(np.median([needs.rise for needs in found] or [np.inf]))
-        horizon = horizon_for(rise, max((needs.dead_time for needs in found), default=1), longest)
-        horizon = max(min(horizon, longest - t_ini), 1)
-    return t_ini, horizon
+        t_ini = min(max(histories[0], median_high(histories)), max(checkable, _LEAST_ROOM + dead_time))
+        t_ini = max(min(t_ini, longest_run(target) - 2), 1)
+        feasible = (lags for lags in range(t_ini, 0, -1) if any(_carries(data, lags, horizon) for data in asked))
+        t_ini = next(feasible, min(t_ini, _FOR_A_FLAT_LOG, max(longest // 4, 1)))
+    return t_ini, max(min(horizon, longest - t_ini), 1) if chooses_horizon else horizon
+
+
+def _carries(data: Dataset, t_ini: int, horizon: int) -> bool:
+    """Whether the record is long and lively enough for this history."""
+    signals, runs = data.signals, runs_of(data[-_SAMPLES:])
+    usable = t_ini + sum(max(len(run) - t_ini, 0) for run in runs)
+    if usable < samples_needed(signals, t_ini, max(min(horizon, longest_run(data) - t_ini), 1)):
+        return False
+    steps = factor([run[:, : signals.n_u] for run in runs], t_ini + 1)
+    return excitation_order(steps[:, 1:], range(signals.n_u), signals.n_u) > t_ini
 
 
 def resolve_t_ini(t_ini: int | str, records: Sequence[Dataset]) -> int:
@@ -102,7 +116,7 @@ def needs_of(data: Dataset) -> Needs | None:
     if record.idle_inputs.all():
         return None
     by_arx = best_t_ini(with_runs(data, record.runs))
-    dead_time = longest_dead_time(dead_times(record.runs, signals, _LONGEST_DEAD_TIME))
+    dead_time = longest_dead_time(_dead_times_within_reach(record.runs, signals))
     reach = min(max(_USUAL_REACH, dead_time + 6), max(map(len, record.runs)) // 4)
 
     form = record.form(True, None)
@@ -126,6 +140,12 @@ def needs_of(data: Dataset) -> Needs | None:
     # A cross path may be slow to start. What counts is the wait until each input shows anywhere.
     wait = max(first_lags[paths[:, 0] == driver].min() for driver in np.unique(paths[:, 0]))
     return Needs(by_arx if is_noiseless else max(by_arx, int(history)), max(dead_time, int(wait)), rise_of(responses))
+
+
+def _dead_times_within_reach(runs: Sequence[Array], signals: Signals) -> Array:
+    """Those that a window can cover. The fit's doubts name the sample time for a longer one."""
+    found = dead_times(runs, signals, _LAGS_SOUGHT)
+    return np.where(found <= LONGEST_DEAD_TIME, found, np.nan)
 
 
 def rise_of(responses: Array) -> float:
@@ -178,7 +198,7 @@ def best_t_ini(data: Dataset) -> int:
     recent = data[-_SAMPLES:]
     signals, runs = data.signals, runs_of(with_samples(recent, standardised(samples_of(recent))))
     n_y, width = signals.n_y, signals.width
-    delay = int(np.nanmax(dead_times(runs, signals, _LONGEST_DEAD_TIME), initial=1))
+    delay = int(np.nanmax(_dead_times_within_reach(runs, signals), initial=1))
     longest = min(_LONGEST_T_INI + delay, longest_run(recent) // (2 * width + 1), 1000 // width)
     if longest <= 1:
         return 1
