@@ -2,7 +2,7 @@
 
     file ─► Table ─► a Trace for each signal ─► Rows ─► Log
 
-Each format only presents its file as a `Table` (_text, _workbook, _arrays, _matlab). What the cells mean is decided
+Each format only presents its file as a `Table` (_text, _workbook, _arrays, _frames). What the cells mean is decided
 once, after that, in the steps of _reading:
 
 1. Find each unit's signals, as columns or as tags (_pivot), and their clocks (_time_columns).

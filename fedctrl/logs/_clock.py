@@ -8,7 +8,6 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -85,6 +84,8 @@ def _iso(cells: Cells) -> Times | None:
 
 
 def _by_format(cells: Cells, time_format: str, refuse: Callable[..., FedctrlError]) -> Times:
+    import pandas as pd
+
     try:
         stamps = pd.to_datetime(cells.to_pandas(), format=time_format, errors="coerce", utc=True)
         stamps = stamps.dt.tz_localize(None).to_numpy()
@@ -169,7 +170,7 @@ def _hour(text: str) -> Any:
 
 def _midnights(dates: tuple[str, ...], refuse: Callable[..., FedctrlError]) -> Times:
     """Those of the dates. The order of day and month need be known only where it changes the time between them."""
-    readings = list(_readings(pd.Series(dates)))
+    readings = list(_readings(dates))
     valid = [stamp_seconds(days) for days in readings if not np.isnat(days).any()]
     if not valid:
         raise refuse(max(np.isnat(days).argmax() for days in readings))
@@ -180,8 +181,11 @@ def _midnights(dates: tuple[str, ...], refuse: Callable[..., FedctrlError]) -> T
     return valid[0] if len({times.origin for times in valid}) == 1 else Times(valid[0].seconds)
 
 
-def _readings(dates: pd.Series) -> Iterator[Array]:
+def _readings(texts: tuple[str, ...]) -> Iterator[Array]:
     """The dates in each order that their spelling allows, with NaT for those that do not fit it."""
+    import pandas as pd
+
+    dates = pd.Series(texts)
     if re.fullmatch(r"\d+ days?", dates[0]):
         yield pd.to_timedelta(dates, errors="coerce").to_numpy()
     elif found := re.fullmatch(r"(\d+)([-/.])\d+\2(\d+)", dates[0]):

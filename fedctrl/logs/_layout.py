@@ -75,7 +75,7 @@ def find_layout(rows: list[list[str]], request: Request, source: Source, comment
     plain = _with_plain_numbers(rows, comments)
     if not any(len(_values(row)) > 1 for i, row in enumerate(plain) if i not in comments):
         comments = ()  # Every sample starts with a label such as "#1".
-    survey = _Survey(plain, comments, is_labview=header is not None)
+    survey = _EarlyRows(plain, comments, is_labview=header is not None)
     first = survey.first_clean_row()
     if header is None:
         header = _header(rows[:first], request, survey.numeric, comments)
@@ -127,7 +127,7 @@ def _with_plain_numbers(rows: list[list[str]], comments: Collection[int]) -> lis
     return [["0" if j in columns and is_quantity(cell) else cell for j, cell in enumerate(row)] for row in rows]
 
 
-class _Survey:
+class _EarlyRows:
     """Which cells of the first rows hold values, and so what a row of data looks like."""
 
     def __init__(self, rows: list[list[str]], comments: Collection[int], is_labview: bool) -> None:

@@ -53,7 +53,7 @@ def read_file(path: PathLike, request: Request, fleet: bool = False, skip_unread
 
 def read_frame(df: Any, request: Request, fleet: bool = False, skip_unreadable: bool = False) -> list[Log]:
     """The same of a pandas DataFrame."""
-    from fedctrl.logs._arrays import frame_table
+    from fedctrl.logs._frames import frame_table
 
     table = frame_table(df, Source("The DataFrame", "row", is_file=False))
     return extract(table, request, fleet, skip_unreadable)
@@ -75,12 +75,12 @@ def _table(path: Path, start: bytes, source: Source, request: Request) -> Table:
     if is_zip:
         raise source.error("it is an archive, but not an .xlsx workbook or .npz file. Unpack it, or export it as CSV.")
     if start.startswith(b"PAR1"):
-        from fedctrl.logs._arrays import parquet_table
+        from fedctrl.logs._frames import parquet_table
 
         return parquet_table(path, by_row)
     # Version 4 of MATLAB's format has no signature, but starts with a small integer.
     if start.startswith((b"MATLAB 5", b"MATLAB 7", b"\x89HDF")) or (path.suffix.lower() == ".mat" and 0 in start):
-        from fedctrl.logs._matlab import matlab_table
+        from fedctrl.logs._arrays import matlab_table
 
         return matlab_table(path, by_row, request)
     from fedctrl.logs._text import text_table

@@ -103,7 +103,7 @@ def _without_doubled_times(rows: Rows) -> Rows:
         return rows
     time = rows.time[timed]
     two_steps = time[2:] - time[:-2]
-    step = np.quantile(two_steps, 0.8, method="lower") / 2
+    step = np.quantile(two_steps[:: 1 + len(time) // 10_000], 0.8, method="lower") / 2
     is_doubled, is_copy = np.zeros(len(time), bool), np.zeros(len(rows.time), bool)
     stretches = spells((two_steps > 0.75 * step) & (two_steps < 1.25 * step))
     for start, stop in stretches if len(stretches) < 20 else ():
@@ -111,10 +111,10 @@ def _without_doubled_times(rows: Rows) -> Rows:
         steps = np.diff(time[inner])
         is_an_hour = abs(steps.sum() + step - 3600) < 1.5 * step and steps.min(initial=0) >= 0
         is_doubled[inner] = len(steps) > 0 and (is_an_hour or (len(steps) > 4 and np.mean(steps == 0) > 0.4))
+    if not is_doubled.any():
+        return rows
     elsewhere = np.diff(time)[~is_doubled[1:] & ~is_doubled[:-1]]
-    if not is_doubled.any() or np.count_nonzero(abs(elsewhere - step) < _IRREGULAR * step) < max(
-        0.9 * len(elsewhere), 8
-    ):
+    if np.count_nonzero(abs(elsewhere - step) < _IRREGULAR * step) < max(0.9 * len(elsewhere), 8):
         return rows
     doubled = timed[is_doubled]
     repeats = (np.diff(rows.time[doubled]) == 0) & (rows.values[doubled[1:]] == rows.values[doubled[:-1]]).all(axis=1)

@@ -21,11 +21,9 @@ def in_service(rows: Rows, modes: Sequence[Mode], request: Request, source: Sour
     if request.where == ():
         return rows
     labels = [_at_rows(mode, rows) for mode in modes]
-    is_sound = (rows.flaws == Flaw.NONE) & np.isfinite(rows.values).all(axis=1)
+    is_sound = (rows.flaws == Flaw.NONE) & np.all([np.isfinite(signal) for signal in rows.values.T], axis=0)
     n_u, n_drivers = len(request.inputs), len(request.inputs + request.disturbances)
-    samples = Samples.of(
-        np.nan_to_num(rows.values, posinf=0, neginf=0), is_sound & ~_follows_a_gap(rows), n_u, n_drivers
-    )
+    samples = Samples.of(rows.values, is_sound & ~_follows_a_gap(rows), n_u, n_drivers)
     notes = list(rows.notes)
     if request.where is not None:
         stopped, is_marked = ~_meeting(request.where, modes, labels, is_sound, source), True
@@ -52,7 +50,7 @@ def in_service(rows: Rows, modes: Sequence[Mode], request: Request, source: Sour
 
 
 def _follows_a_gap(rows: Rows) -> Array:
-    if rows.time is None or not (step := usual_step(rows.time)):
+    if rows.time is None or not (step := usual_step(rows.time[:10_000])):
         return np.zeros(len(rows.lines), bool)
     steps = np.diff(rows.time, prepend=rows.time[0])
     return (steps > 3 * step) | (steps < 0)

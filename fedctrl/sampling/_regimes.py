@@ -26,6 +26,8 @@ _LEAST_WINDOWS = 10
 """Of a spell."""
 _EXCERPT = 4_000
 """Rows that tell a plant's pace well enough to choose a stride."""
+_LONGEST_TRANSIENT = 300
+"""Strides, each about a quarter of the quickest rise."""
 _STOPPED = re.compile(r"off|stop(?:ped)?|shut ?down|down|standby|disabled|inactive|trip(?:ped)?|aus|arr[eê]t", re.I)
 
 
@@ -55,7 +57,7 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
     if np.count_nonzero(samples.usable) < samples.least_windows + _LEAST_WINDOWS + 2 * LAGS:
         return None
     parked = _parked(samples)
-    windows = _windows(samples, samples.within(~parked))
+    windows = _windows(samples, samples.within(~parked)).thinned()
     idle = parked & (_is_at_rest(samples, parked) or _lets_an_output_go(samples, parked))
     for column, code in _labels_by_stillness(samples, modes):
         rows = modes[column].codes == code
@@ -67,7 +69,7 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
         return Regime(parked, is_idle=bool(idle.any()))
     # Shutdowns make a plant seem slower than it is, so finer windows come first.
     finer = max(windows.stride // 4, len(samples.usable) // _EXCERPT, 1)
-    for own in [Windows(samples, finer, windows.at_instants), windows] if finer < windows.stride else [windows]:
+    for own in [Windows.of(samples, finer, windows.at_instants), windows] if finer < windows.stride else [windows]:
         for rows in _unanswered(own):
             if (effect := _effect_in(rows, own)) is not None and effect >= -_DEAD:
                 return Regime(rows)
@@ -76,6 +78,8 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
 
 def _labels_by_stillness(samples: Samples, modes: Mapping[str, Labels]) -> list[tuple[str, int]]:
     """Each column with each of its labels; first those under which the inputs move least."""
+    if not modes:
+        return []
     moves = np.r_[False, _moves(samples.values[:, : samples.n_u])] & samples.usable
     activity = {}
     for column, labels in modes.items():
@@ -139,12 +143,12 @@ def _overlap(one: Array, other: Array) -> bool:
 def _windows(samples: Samples, running: Samples) -> Windows:
     """Windows of the `samples`, with a few lags to the quickest rise of the `running` plant."""
     count = int(np.count_nonzero(running.usable))
-    excerpt = running.first(max(count // 8, _EXCERPT))
+    excerpt = running.first(min(max(count // 8, _EXCERPT), 8 * _EXCERPT))
     is_open_loop = not is_under_feedback(excerpt)
     quickest = np.fmin.reduce(rise_times(excerpt, is_open_loop, only_quickest=True), initial=np.inf)
     typical_spell = np.median([stop - start for start, stop in spells(running.usable)] or [0])
     stride = max(int(min(quickest / 4, count / (4 * samples.least_windows), typical_spell / (4 * LAGS))), 1)
-    return Windows(samples, stride, at_instants=is_open_loop)
+    return Windows.of(samples, stride, at_instants=is_open_loop)
 
 
 def spells(rows: Array) -> list[tuple[int, int]]:
@@ -158,7 +162,7 @@ def spells(rows: Array) -> list[tuple[int, int]]:
 
 def _parked(samples: Samples) -> Array:
     """The rows in which all inputs stand at one setting, for far longer than they stand at others."""
-    rows = np.flatnonzero(samples.usable)
+    rows = slice(None) if samples.usable.all() else samples.usable
     inputs = samples.values[rows, : samples.n_u]
     edges = np.flatnonzero(np.r_[True, _moves(inputs), True])
     lengths = np.diff(edges)
@@ -198,7 +202,7 @@ def _unanswered(windows: Windows) -> Iterator[Array]:
     samples = windows.samples
     if len(windows.ends) < 2 * samples.least_windows:
         return
-    drivers = windows.means[windows.ends, : samples.n_drivers]
+    drivers = windows.means[:, : samples.n_drivers, -1]
     for regression in windows.regressions():
         deaf = _deaf_windows(regression, samples.least_windows)
         if not deaf.any() or np.ptp(np.quantile(regression.output[deaf], [0.25, 0.75])) < 1e-6:  # A stuck sensor.
@@ -255,9 +259,16 @@ def transients(samples: Samples, stopped: Array, *, before_stops: bool = False) 
     if np.count_nonzero(settled.usable) < samples.least_windows + LAGS:
         return unsettled
     windows = _windows(samples.within(~stopped), settled)
-    if (fitted := windows.within(middles)).sum() < samples.least_windows:
+    fitted = windows.take(windows.within(middles)).thinned()
+    if len(fitted.ends) < samples.least_windows:
         return unsettled
-    surprises = np.max([RoughFit(own.take(fitted)).surprises(own) for own in windows.regressions()], axis=0)
+    near_an_edge = np.zeros(len(stopped), bool)
+    for start, stop in runs:
+        near_an_edge[start : start + _LONGEST_TRANSIENT * windows.stride] = True
+        near_an_edge[max(stop - _LONGEST_TRANSIENT * windows.stride * before_stops, start) : stop] = True
+    windows = windows.take(windows.within(near_an_edge))
+    pairs = zip(fitted.regressions(), windows.regressions(), strict=True)
+    surprises = np.max([RoughFit(settled_part).surprises(edges) for settled_part, edges in pairs], axis=0)
     excess = np.minimum(surprises, _WILD) - _UNEXPLAINED
     first_rows, last_rows = (windows.ends - LAGS) * windows.stride, (windows.ends + 1) * windows.stride
     for start, stop in runs:

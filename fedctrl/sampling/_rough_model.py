@@ -12,16 +12,15 @@ from statistics import median_high, median_low
 from typing import NamedTuple
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import gram, significant, standardised
+from fedctrl.base.linalg import gram
 from fedctrl.base.signals import Signals
 
 LAGS = 6
-BY_CHANCE = 1e-6
-"""How often a test may find an effect where there is none."""
+_SURELY = 4.75
+"""Standard deviations. A test then finds an effect where there is none once in a million times."""
 _MOST_WINDOWS = 8_000
 _RESOLVED = 1.5, 24
 """A rise of so many strides is one that the lags show."""
@@ -44,8 +43,10 @@ class Samples:
     @classmethod
     def of(cls, values: Array, usable: Array, n_u: int, n_drivers: int) -> "Samples":
         sums = np.zeros((values.shape[1], len(values) + 1))
-        for total, signal in zip(sums, values.T, strict=True):
-            total[1:][usable] = standardised(signal[usable, None])[:, 0]
+        some = values[np.flatnonzero(usable)[:: 1 + len(values) // _MOST_WINDOWS]]
+        for total, signal, own in zip(sums, values.T, some.T if len(some) else (), strict=False):
+            np.subtract(signal, own.mean(), out=total[1:], where=usable)
+            total /= own.std() if np.ptp(own) > 0 else abs(total).max() or 1.0
         return cls(values, usable, n_u, n_drivers, sums.cumsum(axis=1, out=sums))
 
     @classmethod
@@ -91,38 +92,55 @@ class Lagged(NamedTuple):
         return Lagged(np.delete(self.regressors, self.of_inputs, axis=1), self.output, slice(0))
 
 
+@dataclass(frozen=True)
 class Windows:
-    """Every stretch of LAGS + 1 means over `stride` rows, all of them usable.
+    """Stretches of LAGS + 1 means over `stride` rows, all of them usable."""
 
-    With `at_instants`, the outputs are those of each stride's first row, which its inputs have not moved yet.
-    """
+    samples: Samples
+    stride: int
+    at_instants: bool
+    """Whether the outputs are those of each stride's first row, which its inputs have not moved yet."""
+    ends: Array
+    """The stride with which each window ends."""
 
-    def __init__(self, samples: Samples, stride: int, at_instants: bool = False) -> None:
-        self.samples, self.stride, self.at_instants = samples, stride, at_instants
-        self.means = np.diff(samples.sums[:, ::stride]).T / stride
-        if at_instants:
-            sums, first = samples.sums[samples.n_drivers :], stride * np.arange(len(self.means))
-            self.means[:, samples.n_drivers :] = (sums[:, first + 1] - sums[:, first]).T
-        self.ends = np.flatnonzero(self._covered(samples.usable)) + LAGS
-        """The position among the means at which each window ends."""
+    @classmethod
+    def of(cls, samples: Samples, stride: int, at_instants: bool = False) -> "Windows":
+        every = cls(samples, stride, at_instants, np.arange(LAGS, len(samples.usable) // stride))
+        return every.take(every.within(samples.usable))
 
-    def _covered(self, rows: Array) -> Array:
-        lacking = np.r_[0, np.cumsum(~rows)][:: self.stride]
-        return lacking[LAGS + 1 :] == lacking[: -LAGS - 1]
+    def take(self, chosen: Array | slice) -> "Windows":
+        return replace(self, ends=self.ends[chosen])
+
+    def thinned(self) -> "Windows":
+        """No more than a rough model needs, spread over the log."""
+        return self.take(slice(None, None, 1 + len(self.ends) // _MOST_WINDOWS))
 
     def within(self, rows: Array) -> Array:
         """Which windows lie wholly in these rows."""
-        return self._covered(rows)[self.ends - LAGS]
+        if rows.all():
+            return np.ones(len(self.ends), bool)
+        lacking = np.r_[0, np.cumsum(~rows, dtype=np.int32)][:: self.stride]
+        return lacking[self.ends + 1] == lacking[self.ends - LAGS]
 
-    def regressions(self, most: int | None = None) -> Iterator[Lagged]:
-        """That of each output, on all windows or on `most` that are spread over the log."""
-        ends = self.ends if most is None else self.ends[:: 1 + len(self.ends) // most]
-        past = sliding_window_view(self.means, LAGS, axis=0)[ends - LAGS]
-        drivers = past[:, : self.samples.n_drivers].reshape(len(ends), -1)
+    @cached_property
+    def means(self) -> Array:
+        """Windows × signals × lags. The oldest comes first."""
+        edges = self.stride * (self.ends[:, None] + np.arange(-LAGS, 2))
+        means = np.empty((len(edges), len(self.samples.sums), LAGS + 1))
+        for signal, sums in enumerate(self.samples.sums):
+            if self.at_instants and signal >= self.samples.n_drivers:
+                means[:, signal] = sums[edges[:, :-1] + 1] - sums[edges[:, :-1]]
+            else:
+                means[:, signal] = np.diff(sums[edges]) / self.stride
+        return means
+
+    def regressions(self) -> Iterator[Lagged]:
+        """That of each output."""
+        drivers = self.means[:, : self.samples.n_drivers, :-1].reshape(len(self.ends), self.samples.n_drivers * LAGS)
         of_inputs = slice(1 + LAGS, 1 + LAGS + self.samples.n_u * LAGS)
         for output in self.samples.outputs:
-            regressors = np.column_stack([np.ones(len(ends)), past[:, output], drivers])
-            yield Lagged(regressors, self.means[ends, output], of_inputs)
+            regressors = np.column_stack([np.ones(len(drivers)), self.means[:, output, :-1], drivers])
+            yield Lagged(regressors, self.means[:, output, -1], of_inputs)
 
 
 class RoughFit:
@@ -157,9 +175,17 @@ class RoughFit:
     @cached_property
     def inputs_act(self) -> bool:
         """Whether the inputs help to predict the output."""
-        rival = RoughFit(self.regression.without_inputs())
-        explained, terms = np.array(rival.squares - self.squares), rival.freedom - self.freedom
-        return bool(significant(explained, terms, np.array(self.squares + 1e-9), self.freedom, BY_CHANCE))
+        return self.beats(RoughFit(self.regression.without_inputs()))
+
+    def beats(self, rival: "RoughFit") -> bool:
+        """Whether it explains more than one with fewer regressors, beyond chance: an F test.
+
+        The cube root of F is nearly normal, which spares every reader of a log the import of scipy.special.
+        """
+        terms, freedom = rival.freedom - self.freedom, max(self.freedom, 1)
+        ratio = np.cbrt((rival.squares - self.squares) / terms / ((self.squares + 1e-6) / freedom))
+        above, below = 2 / (9 * terms), 2 / (9 * freedom)
+        return bool((1 - below) * ratio - (1 - above) > _SURELY * np.sqrt(above + below * ratio**2))
 
     def step_responses(self, steps: int) -> Array:
         """steps × inputs: the output after a step of each input by its standard deviation."""
@@ -208,12 +234,12 @@ def rise_times(samples: Samples, is_open_loop: bool, only_quickest: bool = False
     """
     by_stride: list[dict[int, float]] = [{} for _ in samples.outputs]
     stride = 1
-    while len((windows := Windows(samples, stride, at_instants=is_open_loop)).ends) >= samples.least_windows:
+    while len((windows := Windows.of(samples, stride, at_instants=is_open_loop)).ends) >= samples.least_windows:
         so_far = [median_high([finer * rise for finer, rise in rises.items()] or [np.inf]) for rises in by_stride]
         is_fine_enough = stride * _RESOLVED[0] <= np.array(so_far)
         if not (is_fine_enough.all() if only_quickest else is_fine_enough.any()):
             break
-        for rises, lagged, is_asked in zip(by_stride, windows.regressions(_MOST_WINDOWS), is_fine_enough, strict=True):
+        for rises, lagged, is_asked in zip(by_stride, windows.thinned().regressions(), is_fine_enough, strict=True):
             if is_asked and (fit := RoughFit(lagged)).inputs_act:
                 rises[stride] = _rise(fit.step_responses(min(max(len(windows.ends), 4 * LAGS), 400)))
         stride *= 2
@@ -251,19 +277,16 @@ def inputs_under_feedback(samples: Samples, feedthrough: bool = False) -> Array:
     With `feedthrough`, the outputs of the same sample are its effect, and only earlier ones count.
     Rows in which it stands still do not count: outputs can foretell when a test's next step is due.
     """
-    windows, fed_back = Windows(samples, 1), np.zeros(samples.n_u, bool)
-    for i, u in enumerate(windows.means.T[: samples.n_u]):
-        moves = windows.ends[abs(u[windows.ends] - u[windows.ends - 1]) > 1e-7]
-        if len(moves) < 2 * LAGS * samples.values.shape[1]:
+    windows, fed_back = Windows.of(samples, 1), np.zeros(samples.n_u, bool)
+    for i, u in enumerate(samples.values.T[: samples.n_u]):
+        sizes = abs(u[windows.ends] - u[windows.ends - 1])
+        if np.count_nonzero(sizes) < 2 * LAGS * samples.values.shape[1]:
             continue
-        sizes = abs(u[moves] - u[moves - 1])
-        moves = moves[sizes <= np.quantile(sizes, 0.9)]  # The largest follow new set points, and would drown the rest.
-        moves = moves[:: 1 + len(moves) // _MOST_WINDOWS]
-        recent = sliding_window_view(windows.means, LAGS + 1, axis=0)[moves - LAGS]
-        drivers = np.column_stack([np.ones(len(moves)), recent[:, : samples.n_drivers, :-1].reshape(len(moves), -1)])
-        outputs = recent[:, samples.n_drivers :, : LAGS + 1 - feedthrough].reshape(len(moves), -1)
-        blind = RoughFit(Lagged(drivers, u[moves], slice(0)))
-        seeing = RoughFit(Lagged(np.hstack([drivers, outputs]), u[moves], slice(0)))
-        explained, residual = np.array(blind.squares - seeing.squares), np.array(seeing.squares + 1e-6)
-        fed_back[i] = significant(explained, outputs.shape[1], residual, seeing.freedom, BY_CHANCE)
+        # The largest moves follow new set points, and would drown the rest.
+        recent = windows.take((sizes > 0) & (sizes <= np.quantile(sizes[sizes > 0], 0.9))).thinned().means
+        drivers = np.column_stack([np.ones(len(recent)), recent[:, : samples.n_drivers, :-1].reshape(len(recent), -1)])
+        outputs = recent[:, samples.n_drivers :, : LAGS + 1 - feedthrough].reshape(len(recent), -1)
+        blind = RoughFit(Lagged(drivers, recent[:, i, -1], slice(0)))
+        seeing = RoughFit(Lagged(np.hstack([drivers, outputs]), recent[:, i, -1], slice(0)))
+        fed_back[i] = seeing.beats(blind)
     return fed_back

@@ -75,6 +75,13 @@ def long_logs(folder):
     tags.assign(unit=np.arange(ROWS) // 4000).to_csv(csv, index=False)
     yield "The same, of 250 units", csv
 
+    export = frame.assign(time=stamps, STATUS=np.where(frame.index % 20_000 < 12_000, "ON", "OFF"))[:270_000]
+    export.loc[export.STATUS == "OFF", ["Q1", "Q2"]] = 0
+    export.to_csv(csv, index=False)
+    yield "CSV of 12 MB, with shutdowns to find", csv
+    frame[:50_000].to_excel(sheet := folder / "log.xlsx", index=False)
+    yield "Excel, 50,000 rows", sheet
+
 
 def huge_mat(path, values=210_000_000):
     """A compressed matrix of doubles, written piece by piece."""

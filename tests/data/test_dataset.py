@@ -2,6 +2,7 @@ import pickle
 
 import control
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -67,3 +68,21 @@ def test_a_subclass_survives_slicing_and_reading(tmp_path):
     data = Logged(U, Y, inputs=["a", "b"], outputs=["c"])
     data.to_frame().to_csv(tmp_path / "log.csv")
     assert type(data[2:]) is type(Logged.read(tmp_path / "log.csv", ["a", "b"], "c")) is Logged
+
+
+def test_a_sample_keeps_its_time_through_slices_joins_and_resampling():
+    time = pd.date_range("2025-07-07 06:00", periods=50, freq="10s").delete(range(20, 30))
+    with pytest.warns(fc.FedctrlWarning, match="a gap in time"):
+        data = fc.Dataset.from_frame(pd.DataFrame({"u": np.arange(40) % 3, "y": np.arange(40)}, time), "u", "y")
+    np.testing.assert_array_equal(data.time, time)
+    np.testing.assert_array_equal(fc.Dataset.join([data[5:25], data[30:]]).time, time[np.r_[5:25, 30:40]])
+    np.testing.assert_array_equal(data.resample(20).time, time[::2])
+    assert (data.when(20), fc.Dataset([1, 2], [3, 4], dt=5).when(-1)) == ("2025-07-07 06:05:00", "t = 5")
+
+
+def test_it_shows_itself_with_names_as_text_and_gaps_as_gaps():
+    data = fc.Dataset.join([fc.Dataset([1, 2, 3], [4, 5, 6], name="<b>", inputs=["$a"], outputs=["<i>"])] * 2)
+    assert "&lt;b&gt;" in data._repr_html_() and "<i>" not in data._repr_html_()
+    outputs, inputs = data.plot().axes
+    np.testing.assert_array_equal(outputs.lines[0].get_ydata(), [4, 5, 6, np.nan, 4, 5, 6])
+    np.testing.assert_array_equal(inputs.lines[0].get_xdata(), [0, 1, 2, 2, 3, 4, 5])

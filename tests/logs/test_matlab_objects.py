@@ -77,7 +77,7 @@ def test_struct_arrays_with_mixed_fields(oven, saved):
 
 @pytest.mark.parametrize("in_a_struct", [False, True])
 def test_too_many_values_are_refused_before_they_are_loaded(oven, saved, monkeypatch, in_a_struct):
-    for module in ("_table", "_matlab"):
+    for module in ("_table", "_arrays"):
         monkeypatch.setattr(f"fedctrl.logs.{module}.MAX_VALUES", 100_000)
     monkeypatch.setattr("scipy.io.loadmat", lambda *_, **__: pytest.fail("The file was loaded."))
     signals = {"valve": np.zeros(60_000), "temp": np.zeros(60_000)}
@@ -86,6 +86,6 @@ def test_too_many_values_are_refused_before_they_are_loaded(oven, saved, monkeyp
 
 
 def test_a_huge_variable_that_is_not_asked_for_is_left_alone(oven, saved, monkeypatch):
-    for module in ("_table", "_matlab"):
+    for module in ("_table", "_arrays"):
         monkeypatch.setattr(f"fedctrl.logs.{module}.MAX_VALUES", 100_000)
     oven.check(oven.read(saved(video=np.zeros(200_000), valve=oven.u, temp=oven.y, Ts=10)))

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from fedctrl import DataError, Dataset, FedctrlWarning
+from fedctrl import DataError, Dataset, FedctrlWarning, read_fleet
 
 
 def timed(time, u, y, dt):
@@ -86,3 +86,38 @@ def test_a_tiny_dt_is_refused_before_memory_is_taken(log):
         assert tracemalloc.get_traced_memory()[1] < 2e7
     finally:
         tracemalloc.stop()
+
+
+def test_a_resampled_step_test_is_the_plant_as_a_slower_controller_meets_it():
+    u = np.random.default_rng(0).normal(size=60).repeat(50)
+    data, pole = Dataset(u, lag(u)).resample(10), 0.98**10
+    np.testing.assert_allclose(data.y[:, 0], lfilter([0, 1 - pole], [1, -pole], data.u[:, 0]), atol=1e-12)
+
+
+@pytest.mark.parametrize("period", [1, 4])
+def test_a_faster_controller_leaves_no_response_the_wrong_way(period):
+    rng, (u, y), x, integral = np.random.default_rng(0), np.zeros((2, 30_000)), 0.0, 0.0
+    set_point, load = 0.05 * rng.normal(size=40).repeat(750), lfilter([0.02], [1, -0.997], rng.normal(size=30_000))
+    for k in range(30_000):
+        y[k] = x + 0.02 * rng.normal()
+        integral += (set_point[k] - y[k]) / 100
+        u[k] = u[k - 1] if k % period else 4 * (set_point[k] - y[k] + integral)
+        x += (u[k - 3] + load[k] - x) / 100
+
+    def first_response(u, y):
+        past = np.column_stack([signal[10 - age : -age] for signal in (u, y) for age in range(1, 11)])
+        return np.linalg.lstsq(past, y[10:], rcond=None)[0][0]
+
+    data, true = Dataset(u, y).resample(6), 1 - 0.99**3
+    assert first_response(data.u[:, 0], y[::6]) < 0
+    assert first_response(data.u[:, 0], data.y[:, 0]) == pytest.approx(true, abs=0.75 * true)
+
+
+def test_a_fleet_gets_one_sample_time(tmp_path):
+    rng = np.random.default_rng(0)
+    for name, pole in ("a", 0.98), ("b", 0.985), ("c", 0.99):
+        u = rng.normal(size=60).repeat(100)
+        pd.DataFrame({"time": np.arange(6000), "u": u, "y": lfilter([0, 1 - pole], [1, -pole], u)}).to_csv(
+            tmp_path / f"{name}.csv"
+        )
+    assert [record.dt for record in read_fleet(tmp_path, inputs="u", outputs="y", dt="auto")] == [6, 6, 6]
