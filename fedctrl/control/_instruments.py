@@ -122,8 +122,8 @@ PATIENCE = 50
 """Steps for which an actuator that did not follow is left alone, before the command pushes on it again."""
 FOLLOWS = 0.25
 """An actuator follows if its gap changes by less than this share of its own move."""
-ANSWERS = 0.2
-"""One that covers this share of the way to its command is slow, but not in manual."""
+ANSWERS = 0.05
+"""One that makes more than this share of its planned move, and leaves more than that, is merely slow."""
 LEAST_PLAY = 1 / 16
 EXACT = 1e-4
 """These two are shares of the most play: what is always allowed, and a gap that counts as none."""
@@ -249,22 +249,25 @@ class Actuator:
     """The gap when it was last seen to follow."""
     wait: float = 0.0
     """Steps until its gap is carried again."""
-
-    @property
-    def carried(self) -> float:
-        """What is added to the planned input to give the command."""
-        return 0.0 if self.wait else self.gap
+    carried: float = 0.0
+    """What is added to the planned input to give the command."""
 
     def read(self, gap: float, moved: float, most_play: float) -> None:
         """Take the gap that the last command left, and how far the actuator moved under that command."""
+        planned_move = moved + gap - self.carried
+        is_on_its_way = ANSWERS * planned_move**2 < moved * planned_move < (1 - ANSWERS) * planned_move**2
         if abs(gap) <= EXACT * most_play:
             gap = 0.0
             if moved:  # it has followed a move of this size, so its dead band is no wider
                 self.offset = self.wait = 0.0
                 self.share_of_play = max(min(self.share_of_play, 2 * abs(moved) / most_play), LEAST_PLAY)
+        elif is_on_its_way:  # to carry what a slow valve has still to go would make the loop swing
+            self.gap, self.wait = gap, 0.0
+            return
         elif abs(gap - self.gap) < FOLLOWS * abs(moved):
             # A valve in manual may seem to follow by chance, so a wide gap is believed only little by little.
-            self.offset = min(max(gap, self.offset - most_play), self.offset + most_play)
+            most = most_play + abs(moved)
+            self.offset = min(max(gap, self.offset - most), self.offset + most)
             self.wait = 0.0 if self.offset == gap else PATIENCE
         elif abs(gap - self.offset) > self.share_of_play * most_play:
             if not self.wait and not moved:  # it may have begun to stick, so the next push is harder
@@ -272,16 +275,11 @@ class Actuator:
             self.offset, self.wait = 0.0, PATIENCE
         elif self.wait:
             self.wait -= 1
-        self.gap = gap
+        self.gap, self.carried = gap, 0.0 if self.wait else gap
 
     def release(self) -> None:
         """It is known to be in other hands. The first read-back after that still tells of them, and is not carried."""
-        self.gap, self.offset, self.wait = 0.0, 0.0, 2
-
-    def is_ignoring(self, moved: float) -> bool:
-        """Whether the last command had no say over it."""
-        asked = moved + self.gap
-        return bool(self.wait) and not moved * asked > ANSWERS * asked**2
+        self.gap, self.offset, self.wait, self.carried = 0.0, 0.0, 2, 0.0
 
 
 def as_rows(actuators: list[Actuator]) -> Array:

@@ -210,7 +210,7 @@ class Loop(State):
             if abs(moved) <= EXACT * self._most_play[i]:
                 moved = 0.0
             actuator.read(self.command[i] - applied[i], moved, self._most_play[i])
-            if actuator.is_ignoring(moved):
+            if actuator.wait:
                 some_ignore = True
             elif moved:
                 some_obey = True

@@ -54,6 +54,14 @@ def test_a_valve_that_is_off_its_command_neither_ratchets_nor_leaves_an_error(pr
     assert y.max() < 1.35
 
 
+@pytest.mark.parametrize("offset", [0.0, 0.05])
+def test_a_slow_valve_does_not_make_a_brisk_loop_swing(predictor, offset):
+    ctrl = controller(predictor, fc.Kalman(0.5), du_bounds=(-0.1, 0.1))
+    ctrl.R_delta = 0.1
+    y = run(ctrl, 400, lambda t, command, now: now + 0.2 * (command + offset - now))[2]
+    assert_allclose(y[-150:], 1.0, atol=0.01)
+
+
 def test_a_valve_at_a_stop_that_the_controller_does_not_know_does_not_wind_up(predictor):
     def recovery(samples):
         ctrl = controller(predictor, du_bounds=(-0.1, 0.1))

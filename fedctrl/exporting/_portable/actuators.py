@@ -22,6 +22,8 @@ def record_input(s: PortableState, law: PortableLaw) -> None:
 def read_actuator(s: PortableState, law: PortableLaw, which: int, gap_left: float, moved: float) -> None:
     """Take the gap that the last command left, and how far the actuator moved under that command."""
     new_gap = gap_left
+    planned = moved + gap_left - s.carried[which]
+    is_on_its_way = False
     if abs(gap_left) <= law.exact * law.most_play[which]:
         new_gap = 0.0
         if moved != 0.0:  # it has followed a move of this size, so its dead band is no wider
@@ -29,10 +31,17 @@ def read_actuator(s: PortableState, law: PortableLaw, which: int, gap_left: floa
             s.wait[which] = 0
             widest = 2.0 * abs(moved) / law.most_play[which]
             s.share_of_play[which] = max(min(s.share_of_play[which], widest), law.least_play)
+    elif (
+        moved * planned > law.answers * planned * planned
+        and (planned - moved) * planned > law.answers * planned * planned
+    ):
+        # To carry what a slow valve has still to go would make the loop swing.
+        is_on_its_way = True
+        s.wait[which] = 0
     elif abs(gap_left - s.gap[which]) < law.follows * abs(moved):
         # A valve in manual may seem to follow by chance, so a wide gap is believed only little by little.
-        believed_gap = max(gap_left, s.followed_gap[which] - law.most_play[which])
-        s.followed_gap[which] = min(believed_gap, s.followed_gap[which] + law.most_play[which])
+        believed_gap = max(gap_left, s.followed_gap[which] - law.most_play[which] - abs(moved))
+        s.followed_gap[which] = min(believed_gap, s.followed_gap[which] + law.most_play[which] + abs(moved))
         s.wait[which] = law.patience
         if s.followed_gap[which] == gap_left:
             s.wait[which] = 0
@@ -44,6 +53,10 @@ def read_actuator(s: PortableState, law: PortableLaw, which: int, gap_left: floa
     elif s.wait[which] > 0:
         s.wait[which] -= 1
     s.gap[which] = new_gap
+    if s.wait[which] > 0:
+        s.carried[which] = 0.0
+    elif not is_on_its_way:
+        s.carried[which] = new_gap
 
 
 def read_actuators(s: PortableState, law: PortableLaw) -> None:
@@ -56,14 +69,14 @@ def read_actuators(s: PortableState, law: PortableLaw) -> None:
             s.gap[i] = 0.0
             s.followed_gap[i] = 0.0
             s.wait[i] = 2
+            s.carried[i] = 0.0
         elif s.believed[i] and s.has_stepped:
             gap_left = s.u[i] - s.next_u[i]
             moved = s.next_u[i] - s.acted[i]
             if abs(moved) <= law.exact * law.most_play[i]:
                 moved = 0.0
             read_actuator(s, law, i, gap_left, moved)
-            asked = moved + s.gap[i]
-            if s.wait[i] > 0 and not moved * asked > law.answers * asked * asked:
+            if s.wait[i] > 0:
                 some_ignore = True
             elif moved != 0.0:
                 some_obey = True
@@ -147,11 +160,9 @@ def send(s: PortableState, law: PortableLaw) -> None:
 
     carries = False
     for i in range(law.n_u):
-        s.carried[i] = 0.0
-        if s.wait[i] == 0 and s.gap[i] != 0.0:
+        if s.carried[i] != 0.0:
             carries = True
-            s.carried[i] = s.gap[i]
-            s.next_u[i] += s.gap[i]
+            s.next_u[i] += s.carried[i]
             s.last_u[i] = s.u[i]
     if carries:
         keep_input_limits(s, law)

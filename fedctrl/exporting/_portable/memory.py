@@ -348,6 +348,7 @@ class PortableState(SolverState):
         self.followed_gap = self.reals(law.n_u)  # the gap when its actuator was last seen to follow
         self.share_of_play = self.reals(law.n_u)  # how wide its dead band may still be, as a share of the most
         self.wait = np.zeros(law.n_u, int)  # steps until its gap is carried again
+        self.carried = self.reals(law.n_u)  # what is added to each planned input to give its command
         self.errors_seen = self.dtype(0)  # how many prediction errors the load is the mean of
         self.missing = np.zeros(law.n_y, int)  # steps since each output was measured
         self.has_last = np.zeros(law.n_signals, bool)
@@ -385,4 +386,3 @@ class PortableState(SolverState):
         self.gives_way = False  # whether the target breaks a limit
         self.next_u = self.reals(law.n_u)
         self.last_u = self.reals(law.n_u)  # from where the move to next_u counts
-        self.carried = self.reals(law.n_u)  # what is added to each planned input to give its command

@@ -117,6 +117,7 @@ def forget_run(s: PortableState, law: PortableLaw) -> None:
         s.u[i] = 0.0
         s.acting[i] = 0.0
         s.gap[i] = 0.0
+        s.carried[i] = 0.0
         s.followed_gap[i] = 0.0
         s.share_of_play[i] = 1.0
         s.wait[i] = 0

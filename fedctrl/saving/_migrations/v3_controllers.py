@@ -19,7 +19,7 @@ def _memory(old: Document) -> Document:
     n_u, n_y = old["input_check"].shape[1], len(old["load"])
     return old | {
         "command": old["samples"][-1, :n_u],
-        "actuators": np.tile([1.0, 0.0, 0.0, 0.0], (n_u, 1)),
+        "actuators": np.tile([1.0, 0.0, 0.0, 0.0, 0.0], (n_u, 1)),
         "debt": np.zeros(n_y),
         "was_within": np.zeros(n_y, bool),
         "last_target": np.full(n_u + n_y, np.nan),

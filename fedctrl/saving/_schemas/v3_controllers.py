@@ -5,7 +5,7 @@ from fedctrl.saving._schemas.fields import Choice, Either, Fields, ListOf, Named
 
 MEMORY = v2.MEMORY.plus(
     command=Numbers("n_u", finite=False),  # the input that was last returned
-    actuators=Numbers("n_u", "4", finite=False),  # of each: its share of the most play, its gap, its offset, its wait
+    actuators=Numbers("n_u", "5", finite=False),  # of each: share of the most play, gap, offset, wait, carried gap
     debt=Numbers("n_y"),  # samples past a limit, beyond what `risk` allows
     was_within=Numbers("n_y", dtype=bool),
     last_target=Numbers("n_u + n_y", finite=False),  # the steady state that the last plan tracked, or NaN
