@@ -240,6 +240,7 @@ def large_loads(errors: Errors, record: LoopRecord, model: Model) -> list[Findin
 
 _GROWTH_SPAN = 100  # samples over which the size of the errors is taken
 _GROWTH = 3.0  # the factor by which it must have grown
+_SMOOTHING = 2.0  # the fit's record may be so much smoother than live readings, if a historian has averaged it
 _QUANTILE, _NORMAL_QUANTILE = 0.8, 1.28  # 80 % of a normal variable's values lie within 1.28 standard deviations
 
 
@@ -248,11 +249,11 @@ def grown_errors(errors: Errors, model: Model) -> list[Finding]:
     findings = []
     for i, name in enumerate(model.outputs):
         known = np.isfinite(errors.values[:, i] + errors.expected[:, i])
-        recent, expected = errors.values[known, i][-_GROWTH_SPAN:], errors.expected[known, i][-_GROWTH_SPAN:]
-        if len(recent) < _GROWTH_SPAN // 2:
+        if np.count_nonzero(known) < _GROWTH_SPAN // 2:
             continue
-        growth = np.quantile(np.abs(_without_load(recent)) / expected, _QUANTILE) / _NORMAL_QUANTILE
-        if growth > _GROWTH:
+        sizes = np.abs(_without_load(errors.values[known, i])) / errors.expected[known, i] / _NORMAL_QUANTILE
+        at_first, growth = np.quantile([sizes[:_GROWTH_SPAN], sizes[-_GROWTH_SPAN:]], _QUANTILE, axis=1)
+        if growth > _GROWTH * np.clip(at_first, 1.0, _SMOOTHING):
             message = (
                 f"The errors in predicting {name} are {growth:.1f} times as large as the fit leads one to expect. "
                 "The plant, its noise or its disturbances have changed: refit."

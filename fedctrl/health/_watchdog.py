@@ -190,7 +190,8 @@ class Watchdog:
             u = self._samples[-min(span, self._samples_in_control + 2) :, :n_u]
             effects = np.array([response_to_moves(u, self._step_responses[:, i, :n_u]) for i in range(n_y)])
             for inputs in groups:
-                moves = np.ptp(effects[:, :, inputs].sum(axis=2), axis=1)
+                effect = effects[:, :, inputs].sum(axis=2)  # outputs × time
+                moves = np.ptp(effect, axis=1)
                 shown = np.flatnonzero(
                     moves > np.maximum(smallest, _SHARE_OF_MOVES * np.ptp(effects, axis=1).sum(axis=1))
                 )
@@ -200,6 +201,12 @@ class Watchdog:
                 scores = [loads[i].evidence(self._errors[:, i], terms[:, i], u[-1] - u[0]) for i in shown]
                 evidence, gains = np.array(scores).transpose(1, 0, 2)  # each is outputs × ranges of the gain
                 evidence[:, [_REVERSED, _DEAF]] *= (np.ptp(u, axis=0) > self._play)[list(inputs)].any()
+                # Where no gain fits well, the likeliest means little: a reversal must also be plain to see.
+                seen = self._samples[-len(u) :, -n_y:].T - effects.sum(axis=2) + effect
+                agreement = (seen * (effect - effect.mean(axis=1, keepdims=True))).sum(axis=1)
+                evidence[:, _REVERSED] = np.where(
+                    agreement[shown] < 0, evidence[:, _REVERSED], evidence[:, _REVERSED].clip(max=0)
+                )
                 is_large = moves[shown] > _LARGE_MOVE * scale[shown]
                 if n_y > 1 and inputs is groups[0]:
                     for i in np.flatnonzero(is_large):

@@ -29,7 +29,7 @@ from fedctrl.operation._run_log import (
     RunLog,
     Sample,
 )
-from fedctrl.operation._supervision import Handles, Supervisor
+from fedctrl.operation._supervision import Handles, Guard
 
 _HAS_PLAN = ("optimal", "relaxed")
 _HEALTH_EVERY = 10  # samples
@@ -53,7 +53,7 @@ class Runner:
         self._signals = signals = ctrl.predictor.signals
         self._may_write = link.connection.site.writes
         self._screen, self._handles = Screen(wiring, signals), Handles(ctrl, events)
-        self._supervisor = Supervisor(ctrl, wiring, self._may_write, events)
+        self._guard = Guard(ctrl, wiring, self._may_write, events)
 
         self._inputs, self._disturbances, self._set_points = Held(signals.n_u), Held(signals.n_d), Held(signals.n_y)
         self._has_set_point = wiring.has_each("set_points", signals.outputs)
@@ -69,7 +69,7 @@ class Runner:
 
     @property
     def handed_back(self) -> str | None:
-        return self._supervisor.handed_back
+        return self._guard.handed_back
 
     # --- Catching up
 
@@ -84,7 +84,7 @@ class Runner:
             self._bridge_until(sample.time)
             self._disturbances.update(sample.d)
             self._set_points.update(sample.y_ref)
-            y = self._supervisor.recall(self._inputs.value, self._disturbances.value, sample.y)
+            y = self._guard.recall(self._inputs.value, self._disturbances.value, sample.y)
             self._step(y)
             if sample.mode == CONTROL:
                 self._inputs.value = np.where(np.isfinite(sample.command), sample.command, self._inputs.value)
@@ -92,14 +92,14 @@ class Runner:
 
     def stay_out(self) -> None:
         """An earlier run has handed back, and a restart is not the operator's word that all is well."""
-        self._supervisor.handed_back = "an earlier run found a fault"
+        self._guard.handed_back = "an earlier run found a fault"
 
     def _bridge_until(self, unix_time: float) -> None:
         """Tell the controller of the samples that were not taken since the last one, as missing measurements."""
         not_taken = round((unix_time - self._recent[-1].time) / self._signals.dt) - 1 if self._recent else 0
         for _ in range(min(not_taken, self._ctrl.max_missing + 1)):
             self._disturbances.update(_unknown(self._signals.n_d))
-            y = self._supervisor.recall(self._inputs.value, self._disturbances.value, _unknown(self._signals.n_y))
+            y = self._guard.recall(self._inputs.value, self._disturbances.value, _unknown(self._signals.n_y))
             self._step(y)
             self._in_force[:] = False
 
@@ -117,13 +117,13 @@ class Runner:
         self._disturbances.update(scan.d)
         self._set_points.update(scan.y_ref)
         self._handles.take(scan)
-        supervisor, switched_off, in_control = self._supervisor, self._handles.switched_off, any(self._in_force)
-        y = supervisor.believed(scan, self._inputs.value, self._disturbances.value, switched_off, in_control)
+        guard, switched_off, in_control = self._guard, self._handles.switched_off, any(self._in_force)
+        y = guard.believed(scan, self._inputs.value, self._disturbances.value, switched_off, in_control)
         wanted, status = self._step(y)
-        supervisor.decide(scan, switched_off)
+        guard.decide(scan, switched_off)
 
         obstacle = "there is no connection" if values is None else self._obstacle(scan, status)
-        wanted = supervisor.overruled(wanted)
+        wanted = guard.overruled(wanted)
         command = wanted if obstacle else self._command(wanted, scan)
         if not obstacle and np.isnan(command[np.isfinite(wanted)]).any():
             obstacle = "an input's tag can hold no value within its bounds"
@@ -131,7 +131,7 @@ class Runner:
             obstacle = "the reading is out of date"
 
         mode = self._mode_for(scan, obstacle)
-        status = HANDED_BACK if supervisor.handed_back else status
+        status = HANDED_BACK if guard.handed_back else status
         y_ref, applied = self._set_points.value, _unknown(self._signals.n_u)
         sample = Sample(unix_time, scan.y, scan.d, y_ref, command, *self._target(status), mode, status, applied)
         self._log.start_row(sample)
@@ -142,7 +142,7 @@ class Runner:
             obstacle = self._write(sample)
         self._log.sync()
 
-        if not supervisor.handed_back:
+        if not guard.handed_back:
             self._events.state("mode", f"Cannot control: {obstacle}." if obstacle else _MODE_EVENTS[mode])
         self.samples += 1
         self.missing += bool(np.isnan(scan.y).any())
@@ -195,9 +195,9 @@ class Runner:
             return "the manual/auto tag is not known"
         if not self._handles.service.is_known:
             return "a service tag is not known"
-        if status == "no measurement" and not self._supervisor.is_undoing:
+        if status == "no measurement" and not self._guard.is_undoing:
             return "an output is not measured"
-        return self._supervisor.obstacle
+        return self._guard.obstacle
 
     def _mode_for(self, scan: Scan, obstacle: str | None) -> str:
         """In manual an obstacle stops the heartbeat, but is no fault of the loop: the plant may be shut down."""
@@ -230,15 +230,15 @@ class Runner:
             commands = zip([f"inputs.{name}" for name in inputs], sample.command.tolist(), strict=True)
             if failure := self._link.write(dict(compress(commands, is_used))):
                 return f"the write failed: {failure}"
-            self._supervisor.note_command(sample.command)
+            self._guard.note_command(sample.command)
             self._inputs.value = np.where(is_used, sample.command, self._inputs.value)
             self.written += 1
         if sample.status not in (*_HAS_PLAN, HANDED_BACK):
             return f"the controller has no plan ({sample.status})"
 
         flags = {("in_use", name): float(used) for name, used in zip(inputs, is_used, strict=True)}
-        flags["handshake", "healthy"] = float(self._is_healthy and self._supervisor.is_content)
-        if sample.status != HANDED_BACK or self._supervisor.is_undoing:
+        flags["handshake", "healthy"] = float(self._is_healthy and self._guard.is_content)
+        if sample.status != HANDED_BACK or self._guard.is_undoing:
             self._beat = self._beat % _HIGHEST_BEAT + 1
             flags["handshake", "heartbeat"] = float(self._beat)
         values = {".".join(tag): value for tag, value in flags.items() if self._wiring.has(*tag)}
@@ -251,11 +251,11 @@ class Runner:
         try:
             health = self.health()
             troubles = {f"{found.topic} ({found.signal})": found.message for found in health.findings}
-            self._supervisor.take_health(health)
+            self._guard.take_health(health)
         except Exception as error:  # it calls a user's predictor on old samples, which must not stop the control
             troubles = {"unknown health": f"The loop's health cannot be judged: {error!r}."}
         self._is_healthy = not troubles
-        if self._supervisor.is_content:  # else the cause has been told
+        if self._guard.is_content:  # else the cause has been told
             self._events.troubles("health", troubles)
 
 

@@ -75,7 +75,7 @@ class Handles:
         return np.maximum(self._own[0], limits[0]), np.minimum(self._own[1], limits[1])
 
 
-class Supervisor:
+class Guard:
     """Acts on a failed sensor or a changed plant: it undoes the moves that were misled, and lets go.
 
     It lets go of one loop if the others survive that and the PLC can be told, and else of all. Only the operator, by a
