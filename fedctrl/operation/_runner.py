@@ -29,7 +29,7 @@ from fedctrl.operation._run_log import (
     RunLog,
     Sample,
 )
-from fedctrl.operation._supervision import Handles, Guard
+from fedctrl.operation._supervision import Guard, Handles
 
 _HAS_PLAN = ("optimal", "relaxed")
 _HEALTH_EVERY = 10  # samples

@@ -89,6 +89,8 @@ class Guard:
 
         self._failed: dict[str, str] = {}
         """What is wrong with a sensor, by its output's name, or with the plant, under the name ""."""
+        self._found_idle: set[str] = set()
+        """Of those, what was found out of control. It misled nothing, and may be a shutdown: it passes by itself."""
         self._bad_for = np.zeros(signals.n_y)
         self._taken_out: tuple[Collection[str], list[str]] = list(ctrl.out_of_service), []
         self._is_survived = {frozenset(ctrl.out_of_service): True}
@@ -125,11 +127,12 @@ class Guard:
         """The outputs for the controller, with NaN for those that are in doubt. `u` has acted since the last sample."""
         outputs = self._signals.outputs
         is_off = np.isin(outputs, list(switched_off))
-        if np.isfinite(scan.auto) and scan.auto != 1:
+        is_manual = np.isfinite(scan.auto) and scan.auto != 1
+        if is_manual:
             self._failed, self.handed_back = {}, None
-        if not self._may_write:
-            self._failed = {}
-        self._failed = {name: reason for name, reason in self._failed.items() if name not in switched_off}
+        passing = {*switched_off, *self._found_idle}
+        self._failed = {name: reason for name, reason in self._failed.items() if name not in passing}
+        self._found_idle = set()
         if not in_control:
             self._earlier_inputs.clear()
         self._earlier_inputs.append(u)
@@ -138,10 +141,15 @@ class Guard:
         for alarm in self._watchdog.alarms(u, d, y, in_control) if np.isfinite(np.r_[u, d]).all() else ():
             if (alarm.output or "") not in self._failed:
                 self._failed[alarm.output or ""] = alarm.finding.message
-                self._way_back = self._inputs_before(alarm.samples) if in_control else None
+                if in_control:
+                    self._way_back = self._inputs_before(alarm.samples)
+                else:
+                    self._found_idle.add(alarm.output or "")
 
         is_connected = np.isfinite(scan.command).any()
-        self._bad_for = np.where(np.isnan(scan.y) & ~is_off, self._bad_for + is_connected, 0)
+        self._bad_for = np.where(
+            np.isnan(scan.y) & ~is_off & (self._may_write and not is_manual), self._bad_for + is_connected, 0
+        )
         for name in compress(outputs, self._bad_for > self._ctrl.max_missing + _DEAD_AFTER):
             self._failed.setdefault(name, f"{name} has had no good reading for a long time. Check its sensor.")
 
@@ -172,7 +180,7 @@ class Guard:
     def decide(self, scan: Scan, switched_off: Collection[str]) -> None:
         """Go on with all loops or with the rest, wait, or hand back."""
         obstacle = self._why_the_rest_cannot_go_on(switched_off)
-        if obstacle and self._failed and self._may_write and scan.auto == 1 and not self.handed_back:
+        if obstacle and self._failed.keys() - self._found_idle and scan.auto == 1 and not self.handed_back:
             self.handed_back = " ".join(self._failed.values()).rstrip(".")
         if self.handed_back:
             way_back = "switch to manual and back" if self._wiring.has("handshake", "auto") else "start the run anew"

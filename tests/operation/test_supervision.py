@@ -106,10 +106,11 @@ def test_the_way_back_keeps_the_rate_bounds_and_the_heartbeat_until_it_is_done()
     assert run.u.max() > run.u[ONSET] + 2 and run.u[-1] == pytest.approx(run.u[ONSET], abs=0.6)
 
 
-def test_only_a_switch_to_manual_and_back_brings_it_back_and_only_with_a_mended_sensor():
-    rig = oven(reading=dead(0.0, until=70), auto=lambda k: k not in (50, 51, 90, 91))
-    obeyed = rig.run(controller(), 110).obeyed
-    assert not obeyed[45:92].any() and obeyed[94:].all()
+@pytest.mark.parametrize(("mended", "switched"), [(50, 70), (70, 50)])
+def test_it_takes_both_a_mended_sensor_and_a_switch_to_manual_and_back(mended, switched):
+    rig = oven(reading=dead(59.5, until=mended), auto=lambda k: k != switched)
+    obeyed = rig.run(controller(), 85).obeyed
+    assert not obeyed[45:71].any() and obeyed[73:].all()
     assert rig.outcome.handed_back is None
 
 
