@@ -14,7 +14,7 @@ from fedctrl.base.errors import ArgumentError, FileError, warn
 from fedctrl.base.files import PathLike, write_all
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import html_card
-from fedctrl.control import DeePCController, Lasso, design_of, overridden
+from fedctrl.control import DeePCController, design_of, overridden
 from fedctrl.exporting import _names
 from fedctrl.exporting._c import c_code
 from fedctrl.exporting._job import MARK, Job
@@ -108,6 +108,8 @@ def export(
     preview = _checked_preview(preview)
     outages = outages if outages is None else check.count(outages, "outages", 0)
 
+    law = portable_law(ctrl.predictor, design_of(ctrl), _PRECISIONS[precision], preview, outages)
+
     found = review(ctrl)
     if found.verdict == "stop" and not force:
         raise ArgumentError(
@@ -115,7 +117,6 @@ def export(
             "To export it all the same, pass force=True."
         )
 
-    law = portable_law(ctrl.predictor, design_of(ctrl), _PRECISIONS[precision], preview, outages)
     _warn_of_lost_costs(law)
     job = Job(name, ctrl.predictor.signals, law, record_vectors(ctrl, law), found.verdict)
     code = _LANGUAGES[to](job)
@@ -154,11 +155,6 @@ def _require_exportable(ctrl: DeePCController) -> None:
         raise ArgumentError(
             f"{type(ctrl).__name__}.{changed[0]} is Python code, which cannot be exported. "
             "State what it does as a limit or a Term, or export a plain DeePCController."
-        )
-    if isinstance(ctrl.regularizer, Lasso):
-        raise ArgumentError(
-            "Under Lasso the QP has two variables for each column of the Hankel matrix, which is too large to export. "
-            "Use Ridge, Projected or the default regularizer."
         )
     predictor = ctrl.predictor
     if not predictor.is_linear and len(predictor.operating_points) < 2:

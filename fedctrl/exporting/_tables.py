@@ -46,6 +46,11 @@ def portable_law(
     signals, design = predictor.signals, given.changed(out_of_service=[])
     points = [None] if predictor.is_linear else list(predictor.operating_points)
     first = frozen_step(predictor, design, at=points[0])
+    if first.law.nonnegative:
+        raise ArgumentError(
+            "Under Lasso, or any cost on the magnitude of g, the QP has two variables for each column of the Hankel "
+            "matrix, which is too large to export. Use Ridge, Projected or the default regularizer."
+        )
     outs = _sets_of_outputs(first, given, outages)
     variants = [design, softened(design)] if _has_way_back(design) else [design]
 

@@ -99,6 +99,11 @@ class Dithering(fc.DeePCController):
         return plan
 
 
+class Sparse(fc.Term):
+    def add_to(self, problem):
+        problem.penalize_magnitude(problem.g, 0.5)
+
+
 class Watching(fc.DeePCController):
     def on_step(self, y, u):
         raise AssertionError("an export must not call this")
@@ -109,6 +114,7 @@ class Watching(fc.DeePCController):
     [
         ({"kind": Dithering}, {}, "Dithering.adjust_plan is Python code"),
         ({"regularizer": fc.Lasso(1.0)}, {}, "Lasso"),
+        ({"regularizer": Sparse()}, {}, "magnitude of g"),
         ({"offset": 1e6}, {"precision": "float"}, 'y lies near 1e\\+06.*precision="double"'),
         *(
             ({"u_bounds": bounds}, {"force": True}, "a lower and an upper bound on every input")
