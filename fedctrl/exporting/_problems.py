@@ -323,6 +323,7 @@ def portable_qp(
         has_margins=bool(tables["row_margin"].any()),
         has_moving_rows=bool(tables["moving_gain"].any()),
         n_x=n_x,
+        n_applied=layout.signals.n_u,
         n_rows=n_rows,
         n_moving_rows=tables["moving_gain"].shape[1],
         n_known_to_optimum=tables["optimum_gain"].shape[2],

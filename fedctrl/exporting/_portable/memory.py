@@ -55,6 +55,7 @@ class PortableQP:
     has_moving_rows: bool
 
     n_x: int  # variables of the QP
+    n_applied: int  # the first of them, which decide the inputs to apply now
     n_rows: int  # its limits
     n_moving_rows: int  # those whose bounds depend on what is known
     n_known_to_optimum: int  # how many of the known values each depends on

@@ -387,9 +387,9 @@ def judge_solution(s: SolverState, law: PortableQP) -> None:
 
     # A held row that the inputs hardly reach magnifies the rounding of its bound.
     for j in range(s.n_held):
-        squared_length = dot(law, s.basis[j], s.basis[j])
-        value = law.row_rounding[s.which_law, s.held_rows[j]]
-        squared_error += value * value * squared_length
+        for i in range(law.n_applied):
+            value = law.row_rounding[s.which_law, s.held_rows[j]] * s.basis[j, i]
+            squared_error += value * value
 
     if not s.correction < s.x_size:
         s.outcome = FAILED
