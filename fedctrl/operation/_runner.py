@@ -176,7 +176,8 @@ class Runner:
         target, limits = _unknown(len(names)), {}
         if plan is not None and status in _HAS_PLAN:
             with suppress(FedctrlError):  # a plant may have no steady state
-                target, limits = np.r_[plan.target.y, plan.target.u], dict(plan.active)
+                steady, limits = plan.target, dict(plan.active)
+                target = np.concatenate([steady.y, steady.u])
         limits |= dict.fromkeys([*self._ctrl.out_of_service, *self._ctrl.held], OUT_OF_SERVICE)
         return target, tuple(limits.get(name, FREE) for name in names)
 

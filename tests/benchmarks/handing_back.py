@@ -22,7 +22,7 @@ import fedctrl as fc
 
 SOUND = "Set points", "Large loads", "Saturation", "Coarse sensor at rest"
 FAULTS = "Sensor frozen", "Sensor at a fault code", "Reversed gain", "Fourfold gain"
-SOUND_RUN, ONSET, WITHIN, AFTER = 400, 60, 40, 150
+SOUND_RUN, ONSET, WITHIN, AFTER = 400, 60, 40, 100
 
 
 def behaviour(plant, scenario, rng):
