@@ -40,7 +40,7 @@ WHITE = np.array([40.0, -40.0])
 _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as a change of the gain by 1
 _RATIO_DEVIATIONS, _RATIO_STEP, _RATIO_NUDGE = np.array([4.0, 1.5]), 3.0, 1e-2
 _ROW_TAILS, _ROW_SCALE = 4.0, 2.0  # the rows' t distribution: its degrees of freedom, and its scale in deviations
-_AGAINST_NOISE_GAIN = 0.03  # see `UnitLikelihood._noise_gain_rows`
+_AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
 _LONGEST_FILTER = 40  # taps, on a summary's windows
 
 
@@ -196,8 +196,7 @@ class UnitLikelihood:
         for output in range(basis.n_y):
             own_past = usual_slopes[output, basis.places(basis.n_drivers + output)[::-1]]
             self.noises.append(_noise(np.append(1.0, -own_past), ratios[output]))
-        by_output = [rows.whiten(columns[:, output], noise) for output, noise in enumerate(self.noises)]
-        whitened, self._sensor_shares = map(np.array, zip(*by_output, strict=True))
+        whitened = np.array([rows.whiten(columns[:, output], noise)[0] for output, noise in enumerate(self.noises)])
         self.gram = gram(whitened)
         """For each output, the Gram matrix of [directions, the model's error], whitened."""
 
@@ -272,7 +271,7 @@ class UnitLikelihood:
         return np.minimum((_ROW_TAILS + 1) / (_ROW_TAILS + squares), 1.0)
 
     def _noise_gain_rows(self, basis: Basis, count: float) -> tuple[Array, Array]:
-        """What the regressors, and the last outputs, change by if the past outputs are jittered by the sensor's noise.
+        """What the regressors, and the last outputs, change by if the past outputs are jittered by noise.
 
         An equation of a higher order than the plant's has a common factor, which the likelihood leaves open. Rows that
         ask the prediction not to change, worth a small share of `count` samples, choose the factor that passes the
@@ -280,7 +279,7 @@ class UnitLikelihood:
         """
         cases = int(self.rows.count / 8) + 20
         points = self.rows.points[np.linspace(0, len(self.rows.points) - 1, cases).astype(int)]
-        deviations = np.append(np.zeros(basis.n_drivers), np.sqrt(self._sensor_shares * self.variance))
+        deviations = np.append(np.zeros(basis.n_drivers), np.sqrt(self.variance))
         jitter = basis.at_rest(deviations) * np.random.default_rng(0).standard_normal(points.shape)
         size = np.sqrt(_AGAINST_NOISE_GAIN * count / cases)
         passed = basis.regressors(points + jitter) - basis.regressors(points)
