@@ -150,8 +150,8 @@ class Basis:
     def prior(self) -> tuple[Array, Array]:
         """Each regressor's group, and its prior variance relative to that of its group.
 
-        Group 0 holds the linear regressors. Any other holds one signal's newest value, or its differences, in one
-        kind of term. The fit learns a variance per group, and so switches off what the data do not ask for.
+        Group 0 holds the linear regressors. Any other holds a scheduling signal's curves; or its products with one
+        signal's newest value, or with that signal's differences.
         """
         age = np.arange(self.lagged)[::-1] // self.width
         kind = 2 * self.signal_at + (age > 0)
@@ -160,8 +160,9 @@ class Basis:
 
         groups, variances = [np.zeros(1 + self.lagged, int)], [np.append(1.0, fading)]
         for signal in self.on:
-            for chosen in (self.places(signal), self.varied):
-                groups.append(groups[-1].max() + 1 + np.tile(kind[chosen], self.harmonics))
+            curves, products = self.places(signal), self.varied
+            for chosen, kinds in (curves, np.zeros_like(curves)), (products, kind[products]):
+                groups.append(groups[-1].max() + 1 + np.tile(kinds, self.harmonics))
                 variances.append(np.outer(smoothness, fading[chosen]).ravel())
         return np.unique(np.concatenate(groups), return_inverse=True)[1], np.concatenate(variances)
 
