@@ -41,6 +41,7 @@ _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as 
 _RATIO_DEVIATIONS, _RATIO_STEP, _RATIO_NUDGE = np.array([4.0, 1.5]), 3.0, 1e-2
 _ROW_TAILS, _ROW_SCALE = 4.0, 2.0  # the rows' t distribution: its degrees of freedom, and its scale in deviations
 _AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
+_CURVATURE = 10.0  # see `UnitLikelihood._noise`
 _LONGEST_FILTER = 40  # taps, on a summary's windows
 
 
@@ -63,6 +64,9 @@ class SampleRows:
 
     def columns(self, values: Array) -> Array:
         return values
+
+    def curvature(self, steps: Array) -> Array:
+        return np.zeros(self._basis.n_y)
 
     def whiten(self, columns: Array, noise: Noise) -> tuple[Array, float]:
         """The columns through the noise's whitening filter; and the share of the innovations that is sensor noise."""
@@ -111,7 +115,8 @@ class MomentRows:
 
         # Over all cells, the plant's curvature adds to the noise. That part counts for so much less.
         within_cells = np.sum(factors[:, self._size :, self._size :] ** 2, axis=(0, 1)) + LEAST_NOISE
-        self._trust = np.sqrt(np.min(within_cells / (within_cells + np.sum(contrasts**2, axis=0))))
+        self._over_all_cells = within_cells + np.sum(contrasts**2, axis=0)
+        self._trust = np.sqrt(np.min(within_cells / self._over_all_cells))
 
         kept = min(window.shape[1] - 1, (basis.order + _LONGEST_FILTER) * basis.width)
         window = triangular(window[:, np.r_[0, -kept:0]])
@@ -123,6 +128,13 @@ class MomentRows:
         coordinates, contrasts = self._split(rows.reshape(len(self._lagged), -1))
         on_response = np.zeros((self._basis.n_y, coordinates.shape[1]))
         return np.vstack([coordinates, on_response, contrasts]).reshape(-1, *values.shape[1:])
+
+    def curvature(self, steps: Array) -> Array:
+        """For each output, what the best linear model leaves of these steps, over what it leaves of the response."""
+        mean_squares = np.mean(steps.reshape(len(self._root_counts), -1, self._basis.n_y) ** 2, axis=1)
+        linear_part = self._lagged @ self.columns(steps)[: self._size]
+        left = self._root_counts.ravel() ** 2 @ mean_squares - np.sum(linear_part**2, axis=0)
+        return np.clip(left / self._over_all_cells, 0.0, 1.0)
 
     def whiten(self, columns: Array, noise: Noise) -> tuple[Array, float]:
         equations = self._equations
@@ -192,10 +204,10 @@ class UnitLikelihood:
         columns = np.concatenate([rows.columns(directions), (rows.response - rows.columns(steps))[..., None]], axis=2)
 
         usual_slopes = slopes.mean(axis=0)
-        self.noises = []
-        for output in range(basis.n_y):
-            own_past = usual_slopes[output, basis.places(basis.n_drivers + output)[::-1]]
-            self.noises.append(_noise(np.append(1.0, -own_past), ratios[output]))
+        own_pasts = [usual_slopes[y, basis.places(basis.n_drivers + y)[::-1]] for y in range(basis.n_y)]
+        self._denominators = np.column_stack([np.ones(basis.n_y), -np.array(own_pasts)])
+        self._curvature = rows.curvature(steps)
+        self.noises = [self._noise(output, ratios[output]) for output in range(basis.n_y)]
         whitened = np.array([rows.whiten(columns[:, output], noise)[0] for output, noise in enumerate(self.noises)])
         self.gram = gram(whitened)
         """For each output, the Gram matrix of [directions, the model's error], whitened."""
@@ -285,20 +297,20 @@ class UnitLikelihood:
         passed = basis.regressors(points + jitter) - basis.regressors(points)
         return size * passed, size * jitter[:, basis.last_outputs]
 
+    def _noise(self, output: int, ratios: Array) -> Noise:
+        """To a summary, the model's curvature is process noise. It does not average out, and so counts severalfold."""
+        noise = replace(noise_with(self._denominators[output, :20], ratios), denominator=self._denominators[output])
+        return replace(noise, process=noise.process + _CURVATURE * self._curvature[output])
+
     def _better_ratios(self, output: int) -> Array:
         """One Gauss–Newton step. The likelihood is far from quadratic in the ratios, so the step is kept short."""
-        ratios, denominator = self.ratios[output], self.noises[output].denominator
-        innovations, residuals = self._innovations[output], self.residuals[:, [output]]
-        nudged = [_noise(denominator, ratios + nudge) for nudge in _RATIO_NUDGE * np.eye(2)]
+        ratios, innovations, residuals = self.ratios[output], self._innovations[output], self.residuals[:, [output]]
+        nudged = [self._noise(output, ratios + nudge) for nudge in _RATIO_NUDGE * np.eye(2)]
         slopes = np.array([self.rows.whiten(residuals, noise)[0][:, 0] - innovations for noise in nudged])
         slopes /= _RATIO_NUDGE
         information = slopes @ slopes.T / self.variance[output] + np.diag(_RATIO_DEVIATIONS**-2)
         gradient = slopes @ innovations / self.variance[output] + (ratios - USUAL_RATIOS) / _RATIO_DEVIATIONS**2
         return ratios - np.linalg.solve(information, gradient).clip(-_RATIO_STEP, _RATIO_STEP)
-
-
-def _noise(denominator: Array, ratios: Array) -> Noise:
-    return replace(noise_with(denominator[:20], ratios), denominator=denominator)
 
 
 def changes_given(grams: Array, deviations: Array) -> tuple[Array, Array]:
