@@ -63,7 +63,7 @@ def log(unit, rng, low, high, samples, feedback=False, noise=0.01, load=0.0):
         rows.append((u, measured))
         unseen = 0.98 * unseen + 0.2 * load * kick
         y = unit.advance(y, u + unseen)
-    return fc.Dataset(*np.transpose(rows))
+    return fc.Dataset(*np.transpose(rows), inputs=["u"], outputs=["y"])
 
 
 def trial(kind, seed, shared_as="peers", weighting="auto", **logged):
@@ -74,9 +74,7 @@ def trial(kind, seed, shared_as="peers", weighting="auto", **logged):
     own = log(target, rng, 0.1, 0.4, 200, **logged) if share else log(target, rng, 0.0, 1.0, 800, **logged)
     lows = np.linspace(0, 0.6, len(others)) if share else ()
     peers = [share(log(unit, rng, low, low + 0.4, 400, **logged)) for unit, low in zip(others, lows, strict=False)]
-    return target, fc.ScheduledPredictor(
-        own, peers, T_INI, HORIZON, **({} if weighting == "auto" else {"weighting": weighting})
-    )
+    return target, fc.ScheduledPredictor(own, peers, T_INI, HORIZON, weighting=weighting)
 
 
 def gains_found(unit, predictor):

@@ -41,7 +41,7 @@ _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as 
 _RATIO_DEVIATIONS, _RATIO_STEP, _RATIO_NUDGE = np.array([4.0, 1.5]), 3.0, 1e-2
 _ROW_TAILS, _ROW_SCALE = 4.0, 2.0  # the rows' t distribution: its degrees of freedom, and its scale in deviations
 _AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
-_CURVATURE = 10.0  # see `UnitLikelihood._noise`
+_CURVATURE = 15.0  # see `UnitLikelihood._noise`
 _LONGEST_FILTER = 40  # taps, on a summary's windows
 
 
@@ -299,7 +299,7 @@ class UnitLikelihood:
 
     def _noise(self, output: int, ratios: Array) -> Noise:
         """To a summary, the model's curvature is process noise. It does not average out, and so counts severalfold."""
-        noise = replace(noise_with(self._denominators[output, :20], ratios), denominator=self._denominators[output])
+        noise = noise_with(self._denominators[output], ratios)
         return replace(noise, process=noise.process + _CURVATURE * self._curvature[output])
 
     def _better_ratios(self, output: int) -> Array:

@@ -44,6 +44,8 @@ class Basis:
     """The box's size."""
     on: tuple[int, ...] = ()
     """The columns of the scheduling signals."""
+    absent: frozenset[tuple[int, int]] = frozenset()
+    """The paths (output, driver) that are known to have no response."""
     harmonics: int = 7
     most_varied: int = 48
     """How many lagged values enter the products. The cost of a fit grows with the cube of their number."""
@@ -138,13 +140,26 @@ class Basis:
             columns.append(cosines[:, :, self.order - 1, None] * linear[:, None, self.varied])
         return np.hstack([column.reshape(cases, -1) for column in columns])
 
-    def slopes(self, lagged: Array) -> Array:
-        """lagged values × regressors: how these change with those, at one point.
+    def slopes(self, lagged: Array, along: Array) -> Array:
+        """cases × regressors: how these change as the lagged values move `along` a direction. The two broadcast.
 
         Beyond the box nothing was fitted, so the slopes there are taken from its edge.
         """
-        inside, steps = lagged.clip(2 * _SMALL_STEP, 1 - 2 * _SMALL_STEP), _SMALL_STEP * np.eye(self.lagged)
+        inside, steps = lagged.clip(2 * _SMALL_STEP, 1 - 2 * _SMALL_STEP), _SMALL_STEP * along
         return (self.regressors(inside + steps) - self.regressors(inside - steps)) / (2 * _SMALL_STEP)
+
+    @cached_property
+    def allowed(self) -> Array:
+        """outputs × regressors: marks those that keep the absent paths silent, directly and through other outputs."""
+        barred = np.zeros((self.n_y, self.width), bool)
+        for output, driver in self.absent:
+            moved_outputs = [self.n_drivers + other for other in range(self.n_y) if (other, driver) not in self.absent]
+            barred[output, [driver, *moved_outputs]] = True
+        blocks = [np.zeros((self.n_y, 1), bool), barred[:, self.signal_at]]
+        for signal in self.on:
+            curves, products = self.signal_at[self.places(signal)], self.signal_at[self.varied]
+            blocks += [np.tile(barred[:, part] | barred[:, [signal]], self.harmonics) for part in (curves, products)]
+        return ~np.hstack(blocks)
 
     @cached_property
     def prior(self) -> tuple[Array, Array]:

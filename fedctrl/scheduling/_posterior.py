@@ -137,7 +137,7 @@ def sums_of(
 
     If only some regressors are needed, `used` marks each output's. If only some rows count, `kept` marks each unit's.
     """
-    used = np.ones((basis.n_y, basis.size), bool) if used is None else used
+    used = basis.allowed if used is None else used
     scales = kinship.spread * np.sqrt(kinship.stretch / kinship.usual_variance)[..., None]
     totals, count = [_Total(np.count_nonzero(columns)) for columns in used], 0.0
     for number, (unit, row_weight) in enumerate(zip(units, kinship.row_weights, strict=True)):
@@ -163,7 +163,11 @@ class _Total:
         self._units: list[tuple[Array, Array, Array, float]] = []
 
     def add(self, rows: Array, directions: Array, weight: float) -> None:
-        """`directions` belong to the first of the rows, and are scaled so that each change has the noise's variance."""
+        """Add a unit whose marginal likelihood is raised to `weight`. Its rows are scaled by the root of that already.
+
+        `directions` belong to the first of the rows, and are scaled so that each change has the noise's variance.
+        """
+        directions = directions / np.sqrt(weight)
         self._upper = blas.dsyrk(1.0, rows.T, 1.0, self._upper, overwrite_c=True)
         # Integrating the changes out leaves a Schur complement: the Gram matrix of `absorbed` is taken away.
         inverse_root = np.linalg.inv(np.linalg.cholesky(np.eye(directions.shape[1]) + gram(directions)))
@@ -186,10 +190,11 @@ class _Total:
             return total, total
         absorbed, means, covariances, weights = map(np.array, zip(*self._units, strict=True))
         peers_free = total - gram(np.vstack(absorbed[1:]))
-        sum_to_zero = _quadratic(np.tensordot(weights, means, 1), np.tensordot(weights**2, covariances, 1))
+        weighted = np.sqrt(weights)[:, None, None] * means
+        sum_to_zero = _quadratic(weighted.sum(axis=0), np.tensordot(weights, covariances, 1))
         identity = np.eye(covariances.shape[1])
-        shared_precision = identity / target_stretch + np.sum(identity - covariances[1:], axis=0)
-        shared = _quadratic(means[1:].sum(axis=0), shared_precision)
+        shared_precision = identity / target_stretch + np.tensordot(weights[1:], identity - covariances[1:], 1)
+        shared = _quadratic(weighted[1:].sum(axis=0), shared_precision)
         return peers_free - gram(absorbed[0]) + sum_to_zero, peers_free - shared
 
 
@@ -226,7 +231,9 @@ class PooledFit:
 
 def pooled(sums: Sums, tolerance: float = 0.3) -> PooledFit:
     """Fit the fleet's model, and learn the prior of its coefficients to within `tolerance` in log evidence."""
-    by_output = [_regress(moments, sums.count, *sums.basis.prior, tolerance) for moments in sums.grams]
+    groups, shape = sums.basis.prior
+    problems = zip(sums.grams, shape * sums.basis.allowed, strict=True)
+    by_output = [_regress(moments, sums.count, groups, own_shape, tolerance) for moments, own_shape in problems]
     theta, ratios, variance, log_evidence = map(np.array, zip(*by_output, strict=True))
     return PooledFit(ScheduledArx(sums.basis, theta), ratios, variance, float(log_evidence.sum()))
 
@@ -281,7 +288,7 @@ def _regress(
             break
 
         determined = np.bincount(groups[used], 1 - np.einsum("ij,ij->i", inverse_root, inverse_root), len(power))
-        sizes = np.bincount(groups, theta**2 / shape)
+        sizes = np.bincount(groups[used], theta[used] ** 2 / shape[used], len(power))
         group_variances = np.where(determined > _NEGLIGIBLE, sizes / np.maximum(determined, _NEGLIGIBLE), 0.0)
         group_variances = np.minimum(group_variances, _WIDEST)
         noise = max(squares / max(count - determined.sum(), 1.0), LEAST_NOISE)

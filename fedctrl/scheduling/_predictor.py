@@ -17,7 +17,8 @@ from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import Signals, described
 from fedctrl.data import Dataset, as_dataset, runs_as
-from fedctrl.federation import FederatedPredictor, Peers, units_of
+from fedctrl.federation import FederatedPredictor, Peers, Unit, Weighting, assemble, resolve, units_of, weigh
+from fedctrl.identification import KnownGains
 from fedctrl.prediction import (
     Linearization,
     Model,
@@ -25,7 +26,9 @@ from fedctrl.prediction import (
     behaviour_document,
     by_predict,
     checked_window,
+    contradiction,
     extent_of,
+    gains_of,
     predicts_like,
 )
 from fedctrl.saving import Document, register
@@ -51,8 +54,8 @@ class ScheduledPredictor(Predictor):
         The unit to be controlled.
     peers : iterable of Dataset, RangeSummary or Summary
         The other units, if there are any.
-    t_ini, horizon, feedthrough
-        As for :class:`FederatedPredictor`.
+    t_ini, horizon, weighting, feedthrough, gains
+        As for :class:`FederatedPredictor`. Stated gains hold at every operating point.
     on : "auto", a signal's name, or a list of names
         The inputs, disturbances or outputs that set the operating point. ``"auto"`` chooses up to four.
     """
@@ -65,20 +68,25 @@ class ScheduledPredictor(Predictor):
         horizon: int | Literal["auto"] = 12,
         on: str | Sequence[str] = "auto",
         *,
+        weighting: str | Weighting = "auto",
         feedthrough: bool | Literal["auto"] = "auto",
+        gains: KnownGains | None = None,
     ) -> None:
         target = as_dataset(target)
         signals, columns = target.signals, _columns(on, target.signals)
         others = list(units_of(peers))
         with one_blas_thread():
             with collected_warnings() as linear_warnings:
-                linear = FederatedPredictor(target, others, t_ini, horizon, feedthrough=feedthrough)
+                linear = FederatedPredictor(
+                    target, others, t_ini, horizon, weighting, feedthrough=feedthrough, gains=gains
+                )
+                weights = _weights_by(weighting, linear, others)
             with collected_warnings() as own_warnings:
-                logs = logs_of([target, *others], np.ones(1 + len(others)), linear)
+                logs = logs_of([target, *others], weights, linear)
             coverage = np.array([log.extent for log in logs])
             _require_movement(columns or (), coverage, signals)
             found = search(logs, linear, columns)
-            schedule = None if found is None else schedule_of(found, logs[0].runs or [])
+            schedule = None if found is None else schedule_of(found, logs[0].runs or [], gains_of(linear))
         self._set(linear, schedule, coverage)
         if schedule is not None:
             own_warnings += [doubt.message for doubt in self.doubts]
@@ -125,7 +133,7 @@ class ScheduledPredictor(Predictor):
 
     @property
     def weights(self) -> Array:
-        """The weight of each unit's samples, in the order of :attr:`units`. They sum to 1; a stranger has 0."""
+        """Each unit's weight by the rule times its likeness, as in :attr:`units`. They sum to 1; a stranger has 0."""
         return self._linear.weights if self._schedule is None else check.frozen(self._schedule.weights.view())
 
     def explain(self, held_out: Dataset | Iterable[Dataset] | None = None) -> ScheduleReport:
@@ -211,6 +219,16 @@ class ScheduledPredictor(Predictor):
                 "point. Log longer, with larger and longer steps, or raise t_ini if there is dead time."
             )
             doubts.append(Finding("no response", message, grave=len(unseen) == len(self.inputs)))
+        if self._schedule.gains:
+            stated = (contradiction(self.signals, self._schedule.gains, *path) for path in self._schedule.contradicted)
+            doubts += [doubt for doubt in stated if doubt not in doubts]
+        borrowed = list(compress(self.inputs, self._schedule.responds & ~self._schedule.is_shown))
+        if borrowed and not {"peers on trust", "flat target", "flat log"} & {doubt.topic for doubt in doubts}:
+            message = (
+                f"The target's log does not show what {', '.join(map(repr, borrowed))} does at any operating point, so "
+                "its peers are taken on trust. It may be a stranger among them: log a few large steps of that input."
+            )
+            doubts.append(Finding("peers on trust", message, remedy="experiment"))
         if self._schedule.target_distance > SUSPECT:
             message = (
                 "The target differs from its peers by more than they differ from one another, so where only they have "
@@ -288,13 +306,22 @@ def suggest_schedule(
     horizon: int | Literal["auto"] = 12,
     *,
     held_out: Dataset | Iterable[Dataset] | None = None,
+    gains: KnownGains | None = None,
 ) -> ScheduleReport:
     """Say whether a :class:`ScheduledPredictor` would do better than a linear one, and on which signals.
 
     The report's ``predictor`` is the one that was fitted to find out. `held_out` holds further samples of the target.
     """
     with collected_warnings():
-        return ScheduledPredictor(target, peers, t_ini, horizon).explain(held_out)
+        return ScheduledPredictor(target, peers, t_ini, horizon, gains=gains).explain(held_out)
+
+
+def _weights_by(weighting: str | Weighting, linear: FederatedPredictor, peers: list[Unit]) -> Array:
+    """The power of each unit's likelihood: its weight by the rule, over the greatest. The target's is always 1."""
+    fleet = assemble(linear.record, peers, linear.t_ini, linear.horizon, "pool", feedthrough=linear.feedthrough)
+    fleet.scheduled = True
+    weights = weigh(*resolve(weighting), fleet)[0]
+    return np.append(1.0, weights[1:] / weights.max())
 
 
 def _columns(on: str | Sequence[str], signals: Signals) -> tuple[int, ...] | None:

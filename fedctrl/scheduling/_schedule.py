@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, triangular
 from fedctrl.base.signals import Signals
 from fedctrl.data import windows
-from fedctrl.prediction import Linearization, Model, Predictor
+from fedctrl.identification import Gains, inverse_root, steady_state
+from fedctrl.prediction import FittedPredictor, Linearization, Model, gains_of
 from fedctrl.saving import Document
 from fedctrl.scheduling._likelihood import LEAST_NOISE, NARROWEST_SPREAD, SampleRows, UnitLikelihood
 from fedctrl.scheduling._model import Basis, ScheduledArx, nearest_steady_states, spanning_points
@@ -20,9 +23,29 @@ from fedctrl.scheduling._search import FoundSchedule
 from fedctrl.scheduling._units import CONTEXT, instructive_pieces, range_of, some_of
 
 _SHOWN = 25.0  # how far the χ² of a driver's slopes must pass their number
-_STRANGERS = 0.25  # before the target's log: the chance that a path's gain is not its peers', but ±100 % off
+# Before the target's log: the odds that a path's gain is a stranger's, and its relative standard deviation if so.
+_ODDS_OF_A_STRANGER, _STRANGE_GAIN = 0.3, 1.5
+_OPEN_GAIN = 0.35  # a relative standard deviation, at which a log cannot tell a gain from its double
+_HELD_POINTS, _HOLDING_ROUNDS = 200, 4  # steady states at which the stated gains are imposed, and how often
+_INSIDE = 1.0  # standard deviations: how far within a bound the gain is put
+_CONTRADICTION, _RIPPLE = 4.0, 0.05  # standard deviations; and one more of those, as a share of the greatest gain
 _BLOCK = 5_000  # histories of an update whose regressors are held at once
 _NOISE_MEMORY = 20.0  # the noise known from the fleet, or left by forgetting, has the weight of this many samples
+
+
+class _GainLimit(NamedTuple):
+    """One bound on one gain, at some steady states. Gains are taken times the output's leak, which makes it linear."""
+
+    output: int
+    driver: int
+    slopes: Array
+    """points × regressors: how the slack changes with the output's coefficients."""
+    slack: Array
+    """How far the gain lies within the bound."""
+    room: Array
+    """The width of the stated range."""
+    greatest: Array
+    """The greatest size of this gain at any of the points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +57,12 @@ class FittedSchedule:
     """
 
     basis: Basis
+    gains: Gains | None
+    """What the user stated, in the signals' own units."""
     coefficients: Array
     """outputs × regressors."""
     first_coefficients: Array
-    """Before any update."""
+    """Before any update, and before they were held to the stated ranges."""
     beyond: Array
     """See :class:`ScheduledArx`."""
     prior_ratios: Array
@@ -138,7 +163,10 @@ class FittedSchedule:
         uncertainty = np.zeros((*coefficients.shape, 1 + basis.lagged + basis.n_drivers))
         uncertainty[:, : 1 + basis.lagged, : -basis.n_drivers] = of_the_fit
         uncertainty[:, 1 : 1 + basis.lagged, -basis.n_drivers :] = as_a_stranger
-        return Model(signals, coefficients, sample, self.scale, np.diag(self.noise * output_span**2), uncertainty, name)
+        if self.gains is not None:
+            coefficients = self.gains.held(coefficients)
+        noise = np.diag(self.noise * output_span**2)
+        return Model(signals, coefficients, sample, self.scale, noise, uncertainty, name, gains=self.gains)
 
     @cached_property
     def stranger_deviations(self) -> Array:
@@ -147,9 +175,14 @@ class FittedSchedule:
         It is next to nothing where the target's own log bears the path out.
         """
         information, pull = self.gain_evidence
-        variance = 1 / (1 + information)
-        log_odds = np.log(_STRANGERS / (1 - _STRANGERS)) + 0.5 * (pull**2 * variance + np.log(variance))
+        variance = 1 / (_STRANGE_GAIN**-2 + information)
+        log_odds = np.log(_ODDS_OF_A_STRANGER) + 0.5 * (pull**2 * variance + np.log(variance / _STRANGE_GAIN**2))
         return np.sqrt((variance + (pull * variance) ** 2) / (1 + np.exp(-log_odds)))
+
+    @property
+    def is_shown(self) -> Array:
+        """For each driver, whether the target's own log shows its gain."""
+        return self.gain_evidence[0].sum(axis=0) + _STRANGE_GAIN**-2 > _OPEN_GAIN**-2
 
     @cached_property
     def responds(self) -> Array:
@@ -166,7 +199,8 @@ class FittedSchedule:
 
     def _local_uncertainty(self, lagged: Array) -> Array:
         """outputs × (1 + lagged values) × the same: U, where U Uᵀ is the covariance of [prediction, its slopes]."""
-        sensitivity = np.vstack([self.basis.regressors(lagged[None].clip(0.0, 1.0)), self.basis.slopes(lagged)])
+        slopes = self.basis.slopes(lagged, np.eye(len(lagged)))
+        sensitivity = np.vstack([self.basis.regressors(lagged[None].clip(0.0, 1.0)), slopes])
         return np.array([triangular((sensitivity @ root).T).T for root in self._covariance_roots])
 
     @cached_property
@@ -179,6 +213,69 @@ class FittedSchedule:
             roots.append(root)
         return roots
 
+    # --- Stated gains
+
+    def held(self) -> FittedSchedule:
+        """With the most probable coefficients that keep to the stated ranges at steady states all over the box."""
+        basis, free = self.basis, self._free_model
+        starts = np.random.default_rng(0).uniform(0, 1, (_HELD_POINTS, basis.width))
+        model = free
+        for _ in range(_HOLDING_ROUNDS if self.gains and self.gains.ranged else 0):
+            points, theta = nearest_steady_states(model, starts)[0], free.theta.copy()
+            limits = self._limits(model, points.clip(0.0, 1.0))
+            for output in {limit.output for limit in limits}:
+                own = [limit for limit in limits if limit.output == output]
+                theta[output] += _least_change(own, (free.theta - model.theta)[output], self._covariance_roots[output])
+            model = ScheduledArx(basis, theta, self.beyond)
+
+        old_points = np.vstack([self.centre, self.operating_points])
+        moved, found = nearest_steady_states(model, basis.scaled(old_points))
+        points = np.where(found[:, None], basis.low + basis.span * moved, old_points)
+        return replace(self, coefficients=model.theta, centre=points[0], operating_points=points[1:])
+
+    @cached_property
+    def contradicted(self) -> list[tuple[int, int]]:
+        """The paths (output, driver) whose stated range the logs speak against, at some operating point."""
+        points = nearest_steady_states(self._free_model, self.basis.scaled(self.operating_points))[0]
+        paths = set()
+        for limit in self._limits(self._free_model, points):
+            deviations = np.linalg.norm(limit.slopes @ self._covariance_roots[limit.output], axis=1)
+            if (limit.slack < -_CONTRADICTION * np.hypot(deviations, _RIPPLE * limit.greatest)).any():
+                paths.add((limit.output, limit.driver))
+        return sorted(paths)
+
+    @cached_property
+    def _free_model(self) -> ScheduledArx:
+        """The most probable model if no range were stated."""
+        changes = [coefficients_given(*pair)[0] for pair in zip(self.grams, self.prior_ratios, strict=True)]
+        return ScheduledArx(self.basis, self.first_coefficients + changes, self.beyond)
+
+    def _limits(self, model: ScheduledArx, samples: Array) -> list[_GainLimit]:
+        """The stated bounds, at rest at these scaled samples."""
+        if self.gains is None:
+            return []
+        basis, stated = self.basis, self.gains.scaled(self.basis.span)
+        lagged = basis.at_rest(samples)
+        slopes = model.step(lagged)[1]
+        leak, gains = steady_state(np.pad(slopes, ((0, 0), (0, 0), (1, 0))), basis.n_drivers)
+
+        limits = []
+        for output, driver in stated.ranged:
+            own, own_leak, gain = basis.n_drivers + output, leak[:, output, output], gains[:, output, driver]
+            settles = np.where(slopes[:, output, basis.places(own)].sum(axis=1) < 1, 1.0, -1.0)
+            low, high = stated.low[output, driver], stated.high[output, driver]
+            for side, bound in (1.0, low), (-1.0, high):
+                if np.isfinite(bound):
+                    # How the signals would settle after a step of the driver, if the gain were at its bound.
+                    settled = np.column_stack(
+                        [np.tile(np.eye(basis.n_drivers)[driver], (len(gain), 1)), gains[..., driver]]
+                    )
+                    settled[:, own] = bound * settles
+                    along = side * basis.slopes(lagged, basis.at_rest(settled))
+                    sizes = np.outer([high - low, np.abs(gain).max()], own_leak)
+                    limits.append(_GainLimit(output, driver, along, side * (gain - bound) * own_leak, *sizes))
+        return limits
+
     # --- Updates
 
     def with_runs(self, runs: list[Array], signals: Signals, forgetting: float, continues: bool) -> FittedSchedule:
@@ -190,13 +287,7 @@ class FittedSchedule:
             for start in range(len(piece) - new, len(piece), _BLOCK):
                 block = piece[max(start - CONTEXT - basis.order, 0) : start + _BLOCK]
                 schedule = schedule._with_block(block, min(_BLOCK, len(piece) - start), forgetting)
-        if not pieces:
-            return schedule
-
-        old_points = np.vstack([self.centre, self.operating_points])
-        moved, found = nearest_steady_states(schedule.model, basis.scaled(old_points))
-        points = np.where(found[:, None], basis.low + basis.span * moved, old_points)
-        return replace(schedule, centre=points[0], operating_points=points[1:])
+        return schedule.held() if pieces else schedule
 
     def _with_block(self, samples: Array, new: int, forgetting: float) -> FittedSchedule:
         """Fade the moments, and add those of the last `new` histories of these samples."""
@@ -213,8 +304,8 @@ class FittedSchedule:
         for output, (of_output, _) in enumerate(equations):
             of_output[:, -1] -= of_output[:, :-1] @ self.first_coefficients[output]
             grams[output] += trust[output] * gram(of_output)
-        changes = [coefficients_given(*pair)[0] for pair in zip(grams, self.prior_ratios, strict=True)]
-        learnt = replace(self, coefficients=self.first_coefficients + changes, grams=grams)
+        learnt = replace(self, grams=grams)
+        learnt = replace(learnt, coefficients=learnt._free_model.theta)
 
         errors = rows.response + rows.points[:, basis.last_outputs] - learnt.model.step(rows.points)[0]
         old_count = max(kept * self.noise_samples, _NOISE_MEMORY)
@@ -233,10 +324,10 @@ class FittedSchedule:
 
     def document(self) -> Document:
         box = {"on": list(self.basis.on), "box_low": self.basis.low, "box_span": self.basis.span}
-        return box | {field.name: getattr(self, field.name) for field in fields(self)[1:]}
+        return box | {field.name: getattr(self, field.name) for field in fields(self)[2:]}
 
     @classmethod
-    def from_document(cls, document: Document, linear: Predictor) -> FittedSchedule:
+    def from_document(cls, document: Document, linear: FittedPredictor) -> FittedSchedule:
         signals, on = linear.signals, tuple(document["on"])
         if not on or not set(on) <= set(range(signals.width)):
             raise ValueError("its scheduling signals are not among its signals")
@@ -244,10 +335,10 @@ class FittedSchedule:
         sizes = document["coefficients"].shape[1], document["beyond"].shape[1]
         if sizes != (basis.size, basis.lagged) or not np.all(basis.span > 0):
             raise ValueError("its schedule does not fit its signals")
-        return cls(basis, *(document[field.name] for field in fields(cls)[1:]))
+        return cls(basis, gains_of(linear), *(document[field.name] for field in fields(cls)[2:]))
 
 
-def schedule_of(found: FoundSchedule, own_runs: list[Array]) -> FittedSchedule:
+def schedule_of(found: FoundSchedule, own_runs: list[Array], gains: Gains | None) -> FittedSchedule:
     """The schedule that a search has found for the target with these runs."""
     fit, (target, *peers) = found.fit, found.units
     model, basis = fit.model, fit.model.basis
@@ -265,8 +356,9 @@ def schedule_of(found: FoundSchedule, own_runs: list[Array]) -> FittedSchedule:
     innovations = (own * target.variance + _NOISE_MEMORY * fit.variance) / (own + _NOISE_MEMORY)
     grams = found.sums.for_target.copy()
     grams[:, -1] = grams[:, :, -1] = 0.0  # about the first fit, its own rows and its prior pull nowhere
-    return FittedSchedule(
+    schedule = FittedSchedule(
         basis=basis,
+        gains=gains,
         coefficients=model.theta,
         first_coefficients=model.theta,
         beyond=model.slowest_recursion(basis.clipped(basis.at_rest(points))),
@@ -287,6 +379,30 @@ def schedule_of(found: FoundSchedule, own_runs: list[Array]) -> FittedSchedule:
         scale=basis.span * np.where(deviations > 1e-9, deviations, 1.0),
         tail=_tail_of(own_runs[-1], basis),
     )
+    return schedule.held() if gains else schedule
+
+
+def _least_change(limits: list[_GainLimit], start: Array, root: Array) -> Array:
+    """The most probable change of one output's coefficients that brings all gains a little within their limits.
+
+    The coefficients lie `start` away from those that the limits are about, and have the covariance `root` rootᵀ.
+    """
+    from scipy.optimize import nnls
+
+    _, _, *parts = zip(*limits, strict=True)
+    slopes, slack, room, greatest = map(np.concatenate, parts)
+
+    # A ripple of the basis can be many deviations deep. It is to be filled where it is, and not by tilting all gains.
+    in_ripples = slopes @ root / (_RIPPLE * greatest + np.linalg.norm(slopes @ root, axis=1) + 1e-12)[:, None]
+    root = root @ inverse_root(np.eye(root.shape[1]) + gram(in_ripples))
+    deviations = np.linalg.norm(slopes @ root, axis=1) + 1e-12
+    missing = np.minimum(_INSIDE * deviations, room / 4) - slack - slopes @ start
+
+    # The dual of the least-distance problem. Its ridge softens the limits, as neighbouring points ask nearly the same.
+    effects = slopes @ root / deviations[:, None]
+    dual = np.linalg.cholesky(effects @ effects.T + 1e-8 * np.eye(len(effects)))
+    multipliers = nnls(dual.T, solve_triangular(dual, missing / deviations, lower=True), maxiter=30 * len(dual))[0]
+    return root @ (effects.T @ multipliers)
 
 
 def _tail_of(run: Array, basis: Basis) -> Array:

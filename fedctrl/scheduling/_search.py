@@ -17,8 +17,9 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.data import windows
+from fedctrl.federation import FederatedPredictor
 from fedctrl.identification import USUAL_RATIOS
-from fedctrl.prediction import Predictor
+from fedctrl.prediction import Predictor, gains_of
 from fedctrl.scheduling._likelihood import USUAL_SPREAD, WHITE, Rows, SampleRows, UnitLikelihood
 from fedctrl.scheduling._model import Basis, ScheduledArx, basis_around, moved
 from fedctrl.scheduling._posterior import (
@@ -106,7 +107,7 @@ class _Kin(NamedTuple):
         return float(self.kinship.distances[0]) if self.kinship.like[1:].any() else 0.0
 
 
-def search(logs: Sequence[UnitLog], linear: Predictor, on: tuple[int, ...] | None) -> FoundSchedule | None:
+def search(logs: Sequence[UnitLog], linear: FederatedPredictor, on: tuple[int, ...] | None) -> FoundSchedule | None:
     """The scheduled model, on the signals `on` or on those that it chooses; None if `linear` does as well."""
     kin = _own_kind(logs, partial(_judged, linear, on))
     if len(kin.pilot.path) == 1 or (logs[0].is_flat and len(kin.like_logs) == 1):
@@ -153,10 +154,12 @@ def _own_kind(logs: Sequence[UnitLog], judged: Callable[[list[UnitLog]], _Kin]) 
     return judged([target]) if kin.target_distance > _FAR_FOR_TARGET else kin
 
 
-def _judged(linear: Predictor, on: tuple[int, ...] | None, logs: list[UnitLog]) -> _Kin:
+def _judged(linear: FederatedPredictor, on: tuple[int, ...] | None, logs: list[UnitLog]) -> _Kin:
     """Fit a pilot of these units, and judge them all by its model."""
     low, high = reach_of(logs)
     basis = basis_around(low, high, linear.t_ini, linear.signals.n_y, linear.feedthrough)
+    if gains := gains_of(linear):
+        basis = replace(basis, absent=gains.absent)
     candidates = tuple(np.flatnonzero(moved(low, high)).tolist())
     pilot = _fit_pilot(basis, _spread_over_the_range(logs, basis, _PILOT_UNITS), candidates, on)
 

@@ -1,0 +1,98 @@
+"""No bias under noise and feedback, bands that hold, and weights that scale the likelihoods without a jump.
+
+The benchmark's part `bands` has the same trials on more seeds.
+"""
+
+import numpy as np
+import pytest
+from nonlinear_plants import fleet, record, rest, valve, valve_gain
+from scheduled_trials import SHARED_AS, Heater, Tank, gains_found, log, trial
+
+import fedctrl as fc
+
+pytestmark = pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
+
+
+class Given(fc.Weighting):
+    def __init__(self, *values):
+        self.values = values
+
+    def weights(self, fleet):
+        return self.values
+
+
+def band_at(predictor, sample):
+    return np.percentile([drawn.dcgain().item() for drawn in predictor.model_at(sample).draw(400, rng=0)], [5, 95])
+
+
+def test_sensor_noise_under_tight_feedback_does_not_bias_the_gain():
+    """x+ = 0.95 x + 0.1 (u + u² − 0.1) has the gain 2 at u = 0. Least squares finds 1.2, with a tight band."""
+    rng, x, rows = np.random.default_rng(0), 0.0, []
+    for dither, noise in rng.normal(size=(6000, 2)) * [0.3, 0.05]:
+        u = dither - 2 * (x + noise)
+        rows.append((u, x + noise))
+        x = 0.95 * x + 0.1 * (u + u * u - 0.1)
+    predictor = fc.ScheduledPredictor(fc.Dataset(*np.transpose(rows)), t_ini=6)
+    assert predictor.on
+    assert predictor.model_at([0, -0.2]).dcgain().item() == pytest.approx(2, rel=0.15)
+
+
+def test_the_bands_of_the_gains_hold_in_open_loop_and_under_feedback_alone_and_with_any_peers():
+    cases = [(kind, shared_as, feedback) for kind in (Heater, Tank) for shared_as in SHARED_AS for feedback in (0, 1)]
+    found = [gains_found(*trial(kind, seed, how, feedback=loop)) for seed, (kind, how, loop) in enumerate(cases)]
+    fitted, low, high = np.vstack(found).T
+    assert abs(fitted.mean() - 1) < 0.02
+    assert np.mean((low < 1) & (high > 1)) > 0.8
+    assert 0.6 < np.sqrt(np.mean(((fitted - 1) / ((high - low) / 3.29)) ** 2)) < 1.4
+
+
+def test_a_peer_counts_as_its_weight_in_units():
+    """Where only peers have been, one peer tells as much as four that each have a quarter of its weight."""
+    rng = np.random.default_rng(0)
+    own, peers = log(Heater(), rng, 0.0, 0.5, 300), [log(Heater(), rng, 0.0, 1.0, 400, noise=0.03) for _ in range(8)]
+    sample = [0.85, Heater().rest(0.85)]
+    few, many = (
+        np.ptp(band_at(fc.ScheduledPredictor(own, peers[:count], 3, 12, "u", weighting=rule), sample))
+        for count, rule in ((1, "uniform"), (8, Given(1, *[1 / 8] * 8)))
+    )
+    assert many == pytest.approx(few, rel=0.25)
+
+
+def test_nothing_jumps_at_weight_zero():
+    own, near, far = record(valve, 0, 0.6, 400), record(valve, 0.2, 0.7, seed=1), record(valve, 0.5, 1.2, 300, 2, 1.05)
+    sample = [0.5, rest(valve, 0.5)]
+    for others in [], [near]:
+        without = fc.ScheduledPredictor(own, others, 3, 12, "u")
+        for weight in 0, 1e-9:
+            rule = Given(1, *[1] * len(others), weight)
+            faint = fc.ScheduledPredictor(own, [*others, far], 3, 12, "u", weighting=rule)
+            np.testing.assert_allclose(band_at(faint, sample), band_at(without, sample), rtol=1e-3)
+            np.testing.assert_allclose(faint.operating_points, without.operating_points, atol=1e-3)
+            np.testing.assert_allclose(faint.weights, [*without.weights, 0], atol=1e-3)
+
+
+def test_the_reported_weight_is_the_rules_times_the_likeness_and_the_target_always_counts():
+    target, peers = fleet(valve)
+    stranger = record(valve, 0.5, 0.9, seed=9, gain=0.5)
+    predictor = fc.ScheduledPredictor(target, [*peers, stranger], 3, 12, weighting=Given(0, 2, 2, 2, 1, 1, 0, 2))
+    np.testing.assert_allclose(predictor.weights * 5, [1, 1, 1, 1, 0.5, 0.5, 0, 0], rtol=0.2)
+
+
+def test_a_rule_that_knows_the_like_units_overrules_a_majority_of_strangers():
+    target, peers = fleet(valve)
+    strangers = [record(valve, 0.1 * i, 0.1 * i + 0.4, seed=20 + i, gain=1.5) for i in range(6)]
+    predictor = fc.ScheduledPredictor(target, peers[1::2] + strangers, 3, 12, weighting=Given(1, 1, 1, 1, *[0.01] * 6))
+    assert predictor.model_at([0.8, rest(valve, 0.8)]).dcgain().item() == pytest.approx(valve_gain(0.8), rel=0.1)
+
+
+@pytest.mark.parametrize(("gain", "size"), [(-1.0, 0.0), (3.0, 0.0), (3.0, 0.002)])
+def test_a_path_that_the_target_never_showed_is_as_uncertain_as_a_strangers(gain, size):
+    """The target rests at its peers' own steady state, so that only a step could give it away."""
+
+    def other_kind(y, u, _):
+        return 0.8 * y + 0.2 * (np.e + gain * valve_gain(0.5) * (u - 0.5))
+
+    predictor = fc.ScheduledPredictor(record(other_kind, 0.5 - size, 0.5 + size, 100), fleet(valve)[1], 3, 12)
+    low, high = band_at(predictor, [0.5, np.e]) / valve_gain(0.5)
+    assert low < 0.3 and high > 1.7
+    assert fc.review(fc.tune(predictor, u_bounds=(0, 1))).verdict != "go"
