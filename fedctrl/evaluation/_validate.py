@@ -219,13 +219,19 @@ def cross_validate(
     return [scored(found) if found else None for found in stretches]
 
 
-def scheduled_errors(predictor: ScheduledPredictor, peers: Peers) -> tuple[Validation | None, Validation | None]:
-    """The held-out errors of a scheduled predictor and of its linear one, on the blocks that `explain` uses."""
+def scheduled_errors(
+    predictor: ScheduledPredictor, peers: Peers, **options: Any
+) -> tuple[Validation | None, Validation | None]:
+    """The held-out errors of a scheduled predictor and of its linear one, on the blocks that `explain` uses.
+
+    `options` are the `weighting` and the `gains` that it was fitted with.
+    """
+    options["feedthrough"] = predictor.feedthrough
     target, t_ini, horizon, peers = predictor.data, predictor.t_ini, predictor.horizon, list(peers)
 
     @cache
     def fit(cut: Cut) -> ScheduledPredictor:
-        return ScheduledPredictor(cut(target), peers, t_ini, horizon, predictor.on, feedthrough=predictor.feedthrough)
+        return ScheduledPredictor(cut(target), peers, t_ini, horizon, predictor.on, **options)
 
     scheduled, linear = cross_validate(target, t_ini, horizon, [fit, lambda cut: fit(cut).linear])
     return scheduled, linear

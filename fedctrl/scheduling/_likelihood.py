@@ -106,6 +106,10 @@ class MomentRows:
         self.count = float(window_count(window))
 
         factors = self._as_equations(cells[..., :1], _scaled_factor(cells, basis))
+        # The points are laid along each cell's principal axes, which do not depend on the order of the signals.
+        deviations = factors[:, 1 : self._size]
+        rotations, _, axes = np.linalg.svd(deviations[..., 1 : self._size])
+        deviations[:] = np.copysign(1.0, axes.sum(axis=2, keepdims=True)) * rotations.swapaxes(1, 2) @ deviations
         lagged, response = factors[:, : self._size, : self._size], factors[:, : self._size, self._size :]
         self.points = (self._design @ (lagged[..., 1:] / self._root_counts)).reshape(-1, basis.lagged)
         self._lagged = lagged.reshape(-1, self._size)

@@ -139,7 +139,7 @@ def sums_of(
     """
     used = basis.allowed if used is None else used
     scales = kinship.spread * np.sqrt(kinship.stretch / kinship.usual_variance)[..., None]
-    totals, count = [_Total(np.count_nonzero(columns)) for columns in used], 0.0
+    totals, count = [_Total(int(columns.sum())) for columns in used], 0.0
     for number, (unit, row_weight) in enumerate(zip(units, kinship.row_weights, strict=True)):
         if row_weight:
             rows_kept = 1.0 if kept is None else kept[number]
@@ -189,7 +189,7 @@ class _Total:
         if len(self._units) == 1:
             return total, total
         absorbed, means, covariances, weights = map(np.array, zip(*self._units, strict=True))
-        peers_free = total - gram(np.vstack(absorbed[1:]))
+        peers_free = total - gram(absorbed[1:].reshape(-1, len(total)))
         weighted = np.sqrt(weights)[:, None, None] * means
         sum_to_zero = _quadratic(weighted.sum(axis=0), np.tensordot(weights, covariances, 1))
         identity = np.eye(covariances.shape[1])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress
 from typing import Literal
 
@@ -38,6 +38,7 @@ from fedctrl.scheduling._schedule import FittedSchedule, schedule_of
 from fedctrl.scheduling._search import SUSPECT, search
 from fedctrl.scheduling._units import logs_of
 
+_SOME_SAY = 0.1  # of all weight
 _GRACE = 0.1  # of the range that was seen: this far beyond it, a prediction is not yet called an extrapolation
 
 
@@ -210,32 +211,13 @@ class ScheduledPredictor(Predictor):
         if self._schedule is None:
             return self._linear.doubts
         # Peers that the linear fit had no use for can make up for a thin record, but not for a flat one.
-        settled = {"no response", "thin record", "unlike its peers"} if self.weights[1:].any() else {"no response"}
-        doubts = [doubt for doubt in self._linear.doubts if doubt.topic not in settled]
-        unseen = list(compress(self.inputs, ~self._schedule.responds))
-        if unseen:
-            message = (
-                f"The records do not show that {', '.join(map(repr, unseen))} moves any output, at any operating "
-                "point. Log longer, with larger and longer steps, or raise t_ini if there is dead time."
-            )
-            doubts.append(Finding("no response", message, grave=len(unseen) == len(self.inputs)))
-        if self._schedule.gains:
-            stated = (contradiction(self.signals, self._schedule.gains, *path) for path in self._schedule.contradicted)
-            doubts += [doubt for doubt in stated if doubt not in doubts]
-        borrowed = list(compress(self.inputs, self._schedule.responds & ~self._schedule.is_shown))
-        if borrowed and not {"peers on trust", "flat target", "flat log"} & {doubt.topic for doubt in doubts}:
-            message = (
-                f"The target's log does not show what {', '.join(map(repr, borrowed))} does at any operating point, so "
-                "its peers are taken on trust. It may be a stranger among them: log a few large steps of that input."
-            )
-            doubts.append(Finding("peers on trust", message, remedy="experiment"))
-        if self._schedule.target_distance > SUSPECT:
-            message = (
-                "The target differs from its peers by more than they differ from one another, so where only they have "
-                "been, its model is a guess. Log the target over more of its range."
-            )
-            doubts.append(Finding("unlike its peers", message))
-        return tuple(doubts)
+        settled = {"no response", "peers on trust"}
+        if self.weights[1:].sum() > _SOME_SAY:
+            settled |= {"thin record", "unlike its peers"}
+        of_linear = [doubt for doubt in self._linear.doubts if doubt.topic not in settled]
+        is_flat = any(doubt.topic in ("flat target", "flat log") for doubt in of_linear)
+        own = [doubt for doubt in _doubts_of(self._schedule, self.signals, is_flat) if doubt not in of_linear]
+        return (*of_linear, *own)
 
     @one_blas_thread()
     def update(
@@ -314,6 +296,31 @@ def suggest_schedule(
     """
     with collected_warnings():
         return ScheduledPredictor(target, peers, t_ini, horizon, gains=gains).explain(held_out)
+
+
+def _doubts_of(schedule: FittedSchedule, signals: Signals, is_flat: bool) -> Iterator[Finding]:
+    """`is_flat` says that the target's log is already known to show nothing."""
+    if schedule.gains:
+        yield from (contradiction(signals, schedule.gains, *path) for path in schedule.contradicted)
+    if unseen := list(compress(signals.inputs, ~schedule.responds)):
+        message = (
+            f"The records do not show that {', '.join(map(repr, unseen))} moves any output, at any operating "
+            "point. Log longer, with larger and longer steps, or raise t_ini if there is dead time."
+        )
+        yield Finding("no response", message, grave=len(unseen) == signals.n_u)
+    borrowed = list(compress(signals.inputs, schedule.responds & ~schedule.is_shown))
+    if borrowed and not is_flat:
+        message = (
+            f"The target's log does not show what {', '.join(map(repr, borrowed))} does at any operating point, so "
+            "its peers are taken on trust. It may be a stranger among them: log a few large steps of that input."
+        )
+        yield Finding("peers on trust", message, remedy="experiment")
+    if schedule.target_distance > SUSPECT:
+        message = (
+            "The target differs from its peers by more than they differ from one another, so where only they have "
+            "been, its model is a guess. Log the target over more of its range."
+        )
+        yield Finding("unlike its peers", message, remedy="experiment")
 
 
 def _weights_by(weighting: str | Weighting, linear: FederatedPredictor, peers: list[Unit]) -> Array:

@@ -98,10 +98,10 @@ def logs_of(units: Sequence[Dataset | Summary], weights: Array, linear: Predicto
         else:
             summary = aligned(unit, signals, t_ini, unit.horizon, name)
             step, window = step_factor(summary), window_factor(summary)
-            count, (cells, extent) = window_count(step), _ranged(unit, step, signals, name)
+            count, (cells, extent) = round(float(window_count(step))), _ranged(unit, step, signals, name)
             factors = cells, window if window_count(window) > count / 2 else step
         is_flat = not linear.feedthrough and _shows_only_feedback(step, signals)
-        logs.append(UnitLog(extent, float(count), weight, is_flat, runs, factors))
+        logs.append(UnitLog(extent, count, weight, is_flat, runs, factors))
     return logs
 
 

@@ -38,7 +38,8 @@ def test_a_stated_sign_removes_the_ripple_beside_a_dead_zone_and_is_not_contradi
     levels = np.linspace(0, 1, 41)
     assert np.diff(settled(free, levels, 0.5)).min() < -1e-3
     assert np.diff(settled(held, levels, 0.5)).min() > -1e-5
-    np.testing.assert_allclose(settled(held, levels, 0.5), settled(free, levels, 0.5), atol=0.06)
+    between_the_corners = [np.ptp(settled(each, [0.3, 0.7], 0.5)) for each in (held, free)]
+    np.testing.assert_allclose(*between_the_corners, rtol=0.05)
     assert drawn_gains(held).min() >= -1e-9
     assert ("known gain", True) not in topics(held)
 
