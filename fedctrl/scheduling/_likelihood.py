@@ -41,7 +41,7 @@ _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as 
 _RATIO_DEVIATIONS, _RATIO_STEP, _RATIO_NUDGE = np.array([4.0, 1.5]), 3.0, 1e-2
 _ROW_TAILS, _ROW_SCALE = 4.0, 2.0  # the rows' t distribution: its degrees of freedom, and its scale in deviations
 _AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
-_CURVATURE = 15.0  # see `UnitLikelihood._noise`
+_CURVATURE = 15.0  # the curvature in a summary does not average out, so it counts as this many times as much noise
 _LONGEST_FILTER = 40  # taps, on a summary's windows
 
 
@@ -65,8 +65,8 @@ class SampleRows:
     def columns(self, values: Array) -> Array:
         return values
 
-    def curvature(self, steps: Array) -> Array:
-        return np.zeros(self._basis.n_y)
+    def allowing_for(self, steps: Array) -> tuple[SampleRows, Array]:
+        return self, np.zeros(self._basis.n_y)
 
     def whiten(self, columns: Array, noise: Noise) -> tuple[Array, float]:
         """The columns through the noise's whitening filter; and the share of the innovations that is sensor noise."""
@@ -118,9 +118,9 @@ class MomentRows:
         self.response = np.vstack([np.zeros((self._size, basis.n_y)), np.eye(basis.n_y), contrasts])
 
         # Over all cells, the plant's curvature adds to the noise. That part counts for so much less.
-        within_cells = np.sum(factors[:, self._size :, self._size :] ** 2, axis=(0, 1)) + LEAST_NOISE
-        self._over_all_cells = within_cells + np.sum(contrasts**2, axis=0)
-        self._trust = np.sqrt(np.min(within_cells / self._over_all_cells))
+        self._within_cells = np.sum(factors[:, self._size :, self._size :] ** 2, axis=(0, 1)) + LEAST_NOISE
+        self._over_all_cells = self._within_cells + np.sum(contrasts**2, axis=0)
+        self._trust, self._contrast_trust = np.sqrt(np.min(self._within_cells / self._over_all_cells)), 1.0
 
         kept = min(window.shape[1] - 1, (basis.order + _LONGEST_FILTER) * basis.width)
         window = triangular(window[:, np.r_[0, -kept:0]])
@@ -133,18 +133,28 @@ class MomentRows:
         on_response = np.zeros((self._basis.n_y, coordinates.shape[1]))
         return np.vstack([coordinates, on_response, contrasts]).reshape(-1, *values.shape[1:])
 
-    def curvature(self, steps: Array) -> Array:
-        """For each output, what the best linear model leaves of these steps, over what it leaves of the response."""
-        mean_squares = np.mean(steps.reshape(len(self._root_counts), -1, self._basis.n_y) ** 2, axis=1)
-        linear_part = self._lagged @ self.columns(steps)[: self._size]
-        left = self._root_counts.ravel() ** 2 @ mean_squares - np.sum(linear_part**2, axis=0)
-        return np.clip(left / self._over_all_cells, 0.0, 1.0)
+    def allowing_for(self, steps: Array) -> tuple[MomentRows, Array]:
+        """These rows for a model that takes these steps at the points; and the process noise to add for each output.
+
+        A model's curvature makes the linearisation err, by how the unknown samples lie. More samples do not help.
+        """
+        by_cell = steps.reshape(len(self._root_counts), len(self._design), -1)
+        squares = np.sum(self._root_counts**2 * by_cell**2, axis=(0, 1)) / len(self._design)
+        coordinates, _, contrasts = np.split(self.columns(steps), [self._size, self._size + self._basis.n_y])
+        over_all_cells = np.maximum(squares - np.sum((self._lagged @ coordinates) ** 2, axis=0), 0.0)
+        within_cells = np.maximum(over_all_cells - np.sum(contrasts**2, axis=0), 0.0)
+
+        rows = copy.copy(self)
+        samples_per_row = np.sum(self._root_counts**2) / len(self._lagged)
+        rows._contrast_trust = (1 + samples_per_row * np.minimum(within_cells / self._within_cells, 1.0).max()) ** -0.5
+        return rows, _CURVATURE * np.minimum(over_all_cells / self._over_all_cells, 1.0)
 
     def whiten(self, columns: Array, noise: Noise) -> tuple[Array, float]:
         equations = self._equations
         coordinates, contrasts = np.split(columns, [equations.shape[2]])
         taps, variance = noise.whitening_filter(equations.shape[1])
-        return np.vstack([self._trust * taps[::-1] @ equations @ coordinates, contrasts]), noise.sensor / variance
+        whitened = self._trust * taps[::-1] @ equations @ coordinates
+        return np.vstack([whitened, self._contrast_trust * contrasts]), noise.sensor / variance
 
     def denoised(self, residuals: Array, noises: list[Noise]) -> MomentRows:
         """Each window is treated as a short run."""
@@ -156,7 +166,7 @@ class MomentRows:
             samples[:, self._basis.order :, self._basis.n_drivers + output] -= sensor_errors
         denoised = copy.copy(self)
         denoised._samples = samples
-        del denoised._equations
+        vars(denoised).pop("_equations")
         return denoised
 
     @cached_property
@@ -202,15 +212,15 @@ class UnitLikelihood:
     def __init__(
         self, rows: Rows, model: ScheduledArx, ratios: Array, weight: float = 1.0, spread: float = WIDEST_SPREAD
     ) -> None:
-        self.rows, self.model, self.ratios, self.weight = rows, model, ratios, weight
         basis = model.basis
         steps, slopes, directions = _directions(model, rows.points)
+        rows, self._misfit = rows.allowing_for(steps)
+        self.rows, self.model, self.ratios, self.weight = rows, model, ratios, weight
         columns = np.concatenate([rows.columns(directions), (rows.response - rows.columns(steps))[..., None]], axis=2)
 
         usual_slopes = slopes.mean(axis=0)
         own_pasts = [usual_slopes[y, basis.places(basis.n_drivers + y)[::-1]] for y in range(basis.n_y)]
         self._denominators = np.column_stack([np.ones(basis.n_y), -np.array(own_pasts)])
-        self._curvature = rows.curvature(steps)
         self.noises = [self._noise(output, ratios[output]) for output in range(basis.n_y)]
         whitened = np.array([rows.whiten(columns[:, output], noise)[0] for output, noise in enumerate(self.noises)])
         self.gram = gram(whitened)
@@ -302,9 +312,8 @@ class UnitLikelihood:
         return size * passed, size * jitter[:, basis.last_outputs]
 
     def _noise(self, output: int, ratios: Array) -> Noise:
-        """To a summary, the model's curvature is process noise. It does not average out, and so counts severalfold."""
         noise = noise_with(self._denominators[output], ratios)
-        return replace(noise, process=noise.process + _CURVATURE * self._curvature[output])
+        return replace(noise, process=noise.process + self._misfit[output])
 
     def _better_ratios(self, output: int) -> Array:
         """One Gauss–Newton step. The likelihood is far from quadratic in the ratios, so the step is kept short."""

@@ -17,7 +17,7 @@ from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import Signals, described
 from fedctrl.data import Dataset, as_dataset, runs_as
-from fedctrl.federation import FederatedPredictor, Peers, Unit, Weighting, assemble, resolve, units_of, weigh
+from fedctrl.federation import FederatedPredictor, Overlaps, Peers, Unit, Weighting, assemble, resolve, units_of, weigh
 from fedctrl.identification import KnownGains
 from fedctrl.prediction import (
     Linearization,
@@ -324,11 +324,17 @@ def _doubts_of(schedule: FittedSchedule, signals: Signals, is_flat: bool) -> Ite
 
 
 def _weights_by(weighting: str | Weighting, linear: FederatedPredictor, peers: list[Unit]) -> Array:
-    """The power of each unit's likelihood: its weight by the rule, over the greatest. The target's is always 1."""
+    """The power of each unit's likelihood: its weight by the rule, over the greatest. The target's is always 1.
+
+    Samples that several records have in common count only once.
+    """
     fleet = assemble(linear.record, peers, linear.t_ini, linear.horizon, "pool", feedthrough=linear.feedthrough)
     fleet.scheduled = True
     weights = weigh(*resolve(weighting), fleet)[0]
-    return np.append(1.0, weights[1:] / weights.max())
+    overlaps = Overlaps()
+    for unit in linear.record, *peers:
+        overlaps.note(unit)
+    return np.append(1.0, weights[1:] / weights.max() * overlaps.unseen(0))
 
 
 def _columns(on: str | Sequence[str], signals: Signals) -> tuple[int, ...] | None:

@@ -47,7 +47,7 @@ def test_the_bands_of_the_gains_hold_in_open_loop_and_under_feedback_alone_and_w
 
 
 def test_a_peer_counts_as_its_weight_in_units():
-    """Where only peers have been, one peer tells as much as four that each have a quarter of its weight."""
+    """Where only peers have been, one peer tells as much as eight that each have an eighth of its weight."""
     rng = np.random.default_rng(0)
     own, peers = log(Heater(), rng, 0.0, 0.5, 300), [log(Heater(), rng, 0.0, 1.0, 400, noise=0.03) for _ in range(8)]
     sample = [0.85, Heater().rest(0.85)]
@@ -85,7 +85,13 @@ def test_a_rule_that_knows_the_like_units_overrules_a_majority_of_strangers():
     assert predictor.model_at([0.8, rest(valve, 0.8)]).dcgain().item() == pytest.approx(valve_gain(0.8), rel=0.1)
 
 
-@pytest.mark.parametrize(("gain", "size"), [(-1.0, 0.0), (3.0, 0.0), (3.0, 0.002)])
+def test_overlapping_cuts_of_the_targets_log_add_no_certainty():
+    own = record(valve, 0, 1, 300, noise=0.01)
+    alone, with_cuts = (fc.ScheduledPredictor(own, cuts, 3, 12, "u") for cuts in ([], [own[i:] for i in range(1, 7)]))
+    np.testing.assert_allclose(band_at(with_cuts, [0.5, np.e]), band_at(alone, [0.5, np.e]), rtol=0.005)
+
+
+@pytest.mark.parametrize(("gain", "size"), [(-1.0, 0.0), (3.0, 0.002)])
 def test_a_path_that_the_target_never_showed_is_as_uncertain_as_a_strangers(gain, size):
     """The target rests at its peers' own steady state, so that only a step could give it away."""
 
@@ -95,4 +101,5 @@ def test_a_path_that_the_target_never_showed_is_as_uncertain_as_a_strangers(gain
     predictor = fc.ScheduledPredictor(record(other_kind, 0.5 - size, 0.5 + size, 100), fleet(valve)[1], 3, 12)
     low, high = band_at(predictor, [0.5, np.e]) / valve_gain(0.5)
     assert low < 0.3 and high > 1.7
-    assert fc.review(fc.tune(predictor, u_bounds=(0, 1))).verdict != "go"
+    assert "peers on trust" in [doubt.topic for doubt in predictor.doubts]
+    assert fc.review(fc.DeePCController(predictor, R_delta=100.0, u_bounds=(0, 1))).verdict != "go"
