@@ -17,11 +17,10 @@ from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError
 from fedctrl.control import DeePCController, design_of, steady_state
-from fedctrl.data import Dataset
+from fedctrl.data import Dataset, repair, runs_of
 from fedctrl.prediction import Predictor
 
 _FEWEST_STEPS, _MOST_STEPS = 100, 600
-_BAD_VALUE = 8.0  # times the median size of the errors, or about five standard deviations
 _DIVERGED = 1e6  # times an output's typical size
 
 
@@ -106,13 +105,11 @@ def upsets_in(run: Dataset, predictor: Predictor) -> Array:
     t_ini, n_y = predictor.t_ini, len(predictor.outputs)
     if len(run) <= t_ini:
         return np.zeros((1, n_y))
-    samples = np.pad(np.hstack([run.u, run.d, run.y]), [(0, predictor.horizon - 1), (0, 0)], mode="edge")
+    (repaired,) = repair(runs_of(run), run.signals).runs  # a wrong value is no upset
+    samples = np.pad(repaired, [(0, predictor.horizon - 1), (0, 0)], mode="edge")
     windows = np.array([samples[t - t_ini : t + predictor.horizon] for t in range(t_ini, len(run))])
-    errors = run.y[t_ini:] - predictor.predict_windows(windows)[:, 0]
-
-    errors -= np.median(errors, axis=0)
-    is_plausible = np.abs(errors) <= _BAD_VALUE * np.median(np.abs(errors), axis=0)
-    return np.where(is_plausible, errors, 0.0)
+    errors = repaired[t_ini:, -n_y:] - predictor.predict_windows(windows)[:, 0]
+    return errors - np.median(errors, axis=0)
 
 
 def _close_the_loop(ctrl: DeePCController, samples: Array, y_ref: Array, upsets: Array) -> None:

@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from fedctrl import identification
 from fedctrl.base.checks import Array
 from fedctrl.data import runs_as
-from fedctrl.prediction import Model, Predictor, polynomials, regressor_values
+from fedctrl.prediction import Model, Predictor, regressor_values
 from fedctrl.sampling import moment
 
 Bounds: TypeAlias = tuple[Array, Array]
@@ -129,15 +130,11 @@ def noise_variance(predictor: Predictor, model: Model) -> Array:
 
 def step_responses(model: Model) -> Array:
     """`MEMORY` × outputs × drivers: the model's response to a unit step, which an unstable model must not overflow."""
-    a, b = polynomials(model)
-    order = model.order
-    ceiling = 1e6 * model.scale[model.signals.n_drivers :, None] / model.scale[: model.signals.n_drivers]
-    from_drivers = b.cumsum(axis=0)
-    responses = np.zeros((order + MEMORY, *b.shape[1:]))
-    for t in range(MEMORY):
-        from_outputs = np.einsum("kij,kjl->il", a[:0:-1], responses[t : t + order])
-        responses[order + t] = np.clip(from_drivers[min(t, order)] + from_outputs, -ceiling, ceiling)
-    return responses[order:]
+    signals = model.signals
+    ceiling = 1e6 * model.scale[signals.n_drivers :, None] / model.scale[: signals.n_drivers]
+    with np.errstate(all="ignore"):
+        responses = identification.step_responses(model.coefficients, signals.width, model.order, MEMORY)
+    return np.clip(np.nan_to_num(responses.transpose(1, 2, 0)), -ceiling, ceiling)
 
 
 def response_to_moves(drivers: Array, step_response: Array) -> Array:

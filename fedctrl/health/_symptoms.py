@@ -19,7 +19,7 @@ from fedctrl.prediction import Model, polynomials
 
 _VISIBLE_MOVE = 0.25  # of an output's scale
 _LEAD_IN, _RUN_UP = 40, 6  # samples before a freeze: whose moves still act, and that show an output's pace
-_JUMP = 8.0  # standard deviations of the prediction errors
+_JUMP_IN_NOISE = 8.0  # standard deviations of the prediction errors
 _FEWEST_FOR_JUMPS = 40  # samples
 _LONGEST_LAG = 16  # samples
 _MISSING_SPAN, _MISSING_SHARE = 100, 0.2
@@ -97,6 +97,12 @@ def stuck_sensor(name: str, reading: float, when: str) -> Finding:
     return Finding("stuck sensor", message, signal=name, remedy="repair")
 
 
+def is_a_jump(step: Array | float, surprise: Array | float, noise: Array | float, output_scale: float) -> Array:
+    """Whether a reading has stepped by far more than its noise. Only the part counts that was not predicted."""
+    unexplained = np.minimum(np.abs(step), np.abs(surprise)) * (np.sign(step) == np.sign(surprise))
+    return unexplained > np.maximum(_JUMP_IN_NOISE * noise, _VISIBLE_MOVE * output_scale)
+
+
 def jumping_sensors(errors: Errors, record: LoopRecord, model: Model) -> list[Finding]:
     """A reading that steps, from one sample to the next, by far more than the noise or the inputs can explain."""
     findings = []
@@ -107,14 +113,11 @@ def jumping_sensors(errors: Errors, record: LoopRecord, model: Model) -> list[Fi
             continue
         surprise, step = _without_load(errors.values[known, i]), steps[known, i]
 
-        # Of the step, only the part counts that was not predicted.
-        unexplained = np.where(surprise * step > 0, np.minimum(np.abs(surprise), np.abs(step)), 0.0)
         usual = np.fmax(np.quantile(np.abs(surprise), 0.9) / 1.64, errors.expected[known, i])
-        least = np.maximum(_JUMP * usual, _VISIBLE_MOVE * model.scale[model.signals.n_drivers + i])
         # If the inputs' last moves could have made such a step, it is more likely that the model is off.
-        least = np.maximum(least, _recent_range(errors.input_terms[known, i].sum(axis=1)))
-        if (unexplained > least).any():
-            worst = np.argmax(np.abs(step) * (unexplained > least))
+        usual = np.maximum(usual, _recent_range(errors.input_terms[known, i].sum(axis=1)) / _JUMP_IN_NOISE)
+        if (jumps := is_a_jump(step, surprise, usual, model.scale[model.signals.n_drivers + i])).any():
+            worst = np.argmax(np.abs(step) * jumps)
             message = (
                 f"{name} jumped by {step[worst]:.3g} {record.when(np.flatnonzero(known)[worst])}, which the inputs "
                 "do not explain. Check its sensor and wiring."

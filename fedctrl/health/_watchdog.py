@@ -15,6 +15,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from fedctrl.base.errors import FedctrlError
 from fedctrl.base.findings import Finding
 from fedctrl.base.stuck import SHORTEST_FREEZE, is_stuck, resolution
 from fedctrl.health._record import MEMORY, Bounds, noise_variance, response_to_moves, step_responses
-from fedctrl.health._symptoms import stuck_sensor, sure_move
+from fedctrl.health._symptoms import is_a_jump, stuck_sensor, sure_move
 from fedctrl.prediction import Model, Predictor, one_step_map, polynomials
 
 # Ranges of k: a loop bears the first, and the others are reversed, too strong, and no response.
@@ -45,8 +46,7 @@ _SMALL_MOVE, _SMALL_MOVE_IN_NOISE, _LARGE_MOVE = 0.1, 3.0, 1.0
 _SHARE_OF_MOVES = 0.6
 _PLAY_IN_RANGE, _PLAY_IN_SCALE = 0.1, 2.0
 
-_JUMP, _JUMP_IN_NOISE = 0.5, 8.0  # of an output's scale, and of its noise
-_WILD_JUMP, _WILD_JUMP_IN_REACH = 4.0, 0.4  # of its scale, and of all that the inputs can do to it
+_WILD_JUMP, _WILD_JUMP_IN_REACH = 4.0, 0.4  # of an output's scale, and of all that the inputs can do to it
 _LONGEST_GAP = 3  # samples without a reading, after which the predictions may have drifted
 
 
@@ -164,7 +164,6 @@ class Watchdog:
     def _another_plant(self) -> Alarm | None:
         evidence, gain, inputs, outputs = max(self._suspicions(), default=(0.0, 1.0, (), ()))
         self._evidence.append(min(max(evidence, 0.0), _MOST_EVIDENCE))
-        self.last = evidence, gain
         if sum(self._evidence) <= _EVIDENCE * _EVIDENCE_SPAN or evidence <= 0:
             return None
 
@@ -299,7 +298,9 @@ class _Sensor:
         reach = np.abs(step_response[-1, : len(input_range)]) @ input_range
         self._name, self._step_response = predictor.outputs[output], step_response
         self._scale = max(scale, 12 * resolution(logged), 36 * noise)  # a move must be several steps of the reading
-        self._jump = max(_JUMP * scale, _JUMP_IN_NOISE * noise)
+        self._is_a_jump = partial(
+            is_a_jump, noise=noise, output_scale=2 * scale
+        )  # doubt costs control, so it asks more
         self._wild_jump = max(_WILD_JUMP * scale, _WILD_JUMP_IN_REACH * reach)
         self._may_rest_at_zero = len(logged) > 0 and logged.min() >= 0
 
@@ -325,7 +326,8 @@ class _Sensor:
         if not self.doubted_for:
             self._before_jump = self._reading
         jump = np.minimum(abs(reading - self._before_jump), abs(surprise))  # NaN, if either is not known
-        is_in_doubt = (jump > self._wild_jump or not is_new) if self.doubted_for else jump > self._jump
+        stays_in_doubt = jump > self._wild_jump or not is_new
+        is_in_doubt = stays_in_doubt if self.doubted_for else self._is_a_jump(reading - self._before_jump, surprise)
         self.doubted_for = self.doubted_for + 1 if is_in_doubt else 0
 
         self._count(reading, is_new, drivers)
