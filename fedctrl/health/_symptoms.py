@@ -53,9 +53,9 @@ def frozen_readings(record: LoopRecord, model: Model, fitted_to: Dataset | None)
 def sure_move(drivers: Array, start: int, step_response: Array, output_scale: float, readings: Array) -> float:
     """How far an output has surely moved from the sample `start` on, until which it gave these `readings`.
 
-    It is 0 if that might not show. The last quarter of the time is left out, as the plant may be slower than its model.
+    It is 0 if that might not show. The last few samples are left out, as the plant may be slower than its model.
     """
-    stop, first = start + max(3 * (len(drivers) - start) // 4, 1), max(start - _LEAD_IN, 0)
+    stop, first = len(drivers) - min((len(drivers) - start) // 4, _LONGEST_LAG), max(start - _LEAD_IN, 0)
     usual = np.nanmean(drivers[first : start + 1], axis=0) if np.isfinite(drivers[start]).all() else drivers[start]
     since_rest = response_to_moves(np.vstack([usual, drivers[first:stop]]), step_response).sum(axis=1)
     by_all_moves = np.ptp(since_rest[start - stop :])
