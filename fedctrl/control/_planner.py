@@ -207,6 +207,8 @@ class SteeredPlanner(Planner):
         super().__init__(planner.dynamics, design, planner.backend, answers)
         self.planner, self._design, self._held = planner, design, design.held_inputs
         self._optimizer = target_layer(self.dynamics, design, running)
+        if self._optimizer and not design.out_of_service:
+            self._optimizer.require_a_cheapest_point()
         self.use_limits(planner.limits)
 
     def take_limits(self, design: Design, answers: Answers) -> None:

@@ -23,6 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array, frozen
+from fedctrl.base.errors import ArgumentError
 from fedctrl.control._arguments import References
 from fedctrl.control._backends import DAQP, QP, Solver
 from fedctrl.control._design import Design, stated
@@ -47,10 +48,8 @@ _DRAWS = 32
 _SURE = 2.0  # standard errors, from which a gain is surely not zero
 _MINOR = 0.25  # of an output's largest gain
 _OUTLOOKS = 2.0 ** np.arange(3, 18)  # in samples. The last stands for the very end
-_ABOUT_AS_WELL, _WELL_KNOWN = (
-    1.4,
-    0.05,
-)  # a factor on the least relative doubt of the gains, and one that always will do
+_ABOUT_AS_WELL = 1.4  # times the least relative doubt of the gains
+_WELL_KNOWN, _ROUGHLY_KNOWN = 0.05, 0.4  # relative doubts
 _FURTHEST = 2.0  # a steady gain is believed up to this many times that within the outlook
 _UNSTABLE = 1.01  # the magnitude of a pole
 _SHORTEST_STRIDE = 0.01  # standard deviations in a step
@@ -251,6 +250,12 @@ def _outlook(model: Model, with_doubt: bool) -> _Outlook:
     growth = np.abs(model.poles()).max() if drawn else 0.0
     if growth > _UNSTABLE:
         relative[fadings * growth < 1 + (growth - 1) / 2] = np.inf
+
+    # After an inverse response the gains point the other way, so the outlook must outlast it.
+    for known in np.flatnonzero(relative <= _ROUGHLY_KNOWN)[-1:]:
+        inverse = np.linalg.pinv(gain[known])
+        ratios = inverse @ gain[:known] if signals.n_u <= signals.n_y else gain[:known] @ inverse
+        relative[:known][np.linalg.eigvals(ratios).real.min(axis=1) < -1e-6] = np.inf
     chosen = best = int(relative.argmin())
     good_enough = max(_ABOUT_AS_WELL * relative[chosen], _WELL_KNOWN)
     while chosen + 1 < len(relative) and relative[chosen + 1] <= good_enough:
@@ -289,6 +294,21 @@ class Optimizer:
     @property
     def limits(self) -> Limits:
         return self._rows.limits
+
+    def require_a_cheapest_point(self) -> None:
+        """Refuse prices that can be followed for ever, in a direction that no limit and no set point stops."""
+        price, n_u = self._design.price, len(self._wide)
+        lower, upper = self.limits.bounds(n_u)
+        if price is None or self._workspace is None or np.isfinite([lower[:n_u], upper[:n_u]]).all():
+            return
+        from scipy.optimize import linprog
+
+        law = self._workspace.law
+        limited, set_points = np.split(law.A, [len(lower)])
+        stops = np.vstack([limited[upper < np.inf], -limited[lower > -np.inf], set_points, -set_points])
+        slope = price[-1] @ law.effect[:n_u]
+        if linprog(slope, stops, np.zeros(len(stops)), bounds=(-1, 1)).fun < -1e-6 * np.abs(slope).max():
+            raise ArgumentError("With these prices and limits there is no cheapest point. Give u_bounds.")
 
     def take_limits(self, design: Design) -> None:
         self._rows = self._rows._replace(limits=self._rows.limits.with_values(design.limits))

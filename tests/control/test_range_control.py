@@ -5,7 +5,7 @@ import pickle
 
 import numpy as np
 import pytest
-from loops import INTEGRATOR, LAG, exact, logged
+from loops import INTEGRATOR, LAG, exact, logged, sampled
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import MIXER, plant
 from scipy.optimize import linprog
@@ -334,3 +334,21 @@ def test_a_plan_and_a_controller_show_themselves_with_names_as_text():
     outputs, inputs = ctrl.plan.plot().axes
     assert_allclose(outputs.lines[0].get_ydata(), ctrl.plan.y[:, 0])
     assert_allclose(inputs.lines[0].get_ydata(), ctrl.plan.u[:, 0])
+
+
+# --- What a short outlook would get wrong
+
+
+def test_an_inverse_response_does_not_lead_to_the_wrong_corner():
+    """Less input first raises the output, and then lowers it. The log knows the first better than the second."""
+    true = sampled([-40, 1], np.polymul([30, 1], [4, 1]))
+    predictor = fc.HankelPredictor(logged(true, 300, 0.1), 12, 40)
+    ctrl = fc.DeePCController(predictor, 0, Q_range=1, price=1, u_bounds=(-3, 3), y_bounds=(-1, 1), **TRACKING)
+    ctrl.step(0.0, u_applied=[0.0])
+    assert ctrl.plan.active == [("y[0]", "lower")]
+
+
+def test_a_price_that_nothing_stops_is_refused():
+    with pytest.raises(fc.ArgumentError, match="no cheapest point"):
+        oracle(lags(ROOMS), Q=0, Q_range=1, price=1.0, y_bounds=(None, 2))
+    oracle(lags(ROOMS), Q=0, Q_range=1, price=1.0, y_bounds=(0, 2))
