@@ -91,15 +91,22 @@ _ON_UNITS = {"eng", "engineering", "of", "measure", "measurement"}
 
 
 def column_of_units(table: Table, column: int) -> int | None:
-    """The one that gives another's unit of measure in each row: "power_unit" for "power", or "UoM" for "Value"."""
+    """The one that gives another's unit of measure in each row: "power_unit", or a "Unit" that follows "power"."""
     subject = set(words_of(table.name(column))) - {"value", "val", "state"}
     for other in range(table.width):
         words = set(words_of(table.name(other)))
-        is_about_it = other != column and words & _OF_UNITS and words - _OF_UNITS - _ON_UNITS - {"value"} == subject
+        if other == column or not words & _OF_UNITS:
+            continue
+        about = words - _OF_UNITS - _ON_UNITS - {"value"}
+        is_about_it = about == subject or (not about and other == column + 1)
         # A bare "Unit" may as well name the machine.
-        if is_about_it and (words != {"unit"} or any(map(is_unit_of_measure, table.head(other)))):
+        if is_about_it and (words != {"unit"} or _holds_units_of_measure(table, other)):
             return other
     return None
+
+
+def _holds_units_of_measure(table: Table, column: int) -> bool:
+    return any(map(is_unit_of_measure, table.head(column)))
 
 
 def lookup(table: Table, request: Request, asked: Column) -> list[int]:
@@ -217,7 +224,8 @@ def unit_columns(table: Table, request: Request, taken: Sequence[int]) -> list[i
     """The column that was named as the units', or else the free ones with a name such as "Asset"."""
     if request.unit_column is not None:
         return [find(table, request, request.unit_column)]
-    return [i for i in range(table.width) if i not in taken and _UNIT_COLUMN.fullmatch(folded(table.name(i)))]
+    named = [i for i in range(table.width) if i not in taken and _UNIT_COLUMN.fullmatch(folded(table.name(i)))]
+    return [i for i in named if not all(map(is_unit_of_measure, table.head(i)))]
 
 
 def varies(labels: Labels, rows: Array) -> bool:

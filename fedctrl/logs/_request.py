@@ -5,6 +5,7 @@ import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from datetime import datetime
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -212,8 +213,12 @@ def _parsed(text: Any) -> Condition:
     column, sign, values = found.groups()
     if sign not in _COMPARISONS:
         return _one_of(column, values.split(","), is_negated=sign == "!=")
+    if re.fullmatch(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?", values):
+        return Condition(column, text, test=lambda cell: _COMPARISONS[sign](_instant(cell), _instant(values)))
     if (limit := _number(values)) is None:
-        raise ArgumentError(f"In the condition {text!r}, {values!r} is not a number. Give one, with a decimal point.")
+        raise ArgumentError(
+            f"In the condition {text!r}, {values!r} is no number such as 2.5, or time such as 2025-07-07."
+        )
     return Condition(column, text, test=lambda value: _COMPARISONS[sign](value, limit), takes_words=False)
 
 
@@ -228,6 +233,11 @@ def _one_of(column: Column, values: list[Any], is_negated: bool = False) -> Cond
     return Condition(
         column, text, frozenset(map(folded, words)), tuple(n for n in numbers if n is not None), is_negated
     )
+
+
+def _instant(text: Any) -> datetime:
+    """From "2025-07-07 06:00:00", on its own clock."""
+    return datetime.fromisoformat(str(text)[:19])
 
 
 def _number(text: str) -> float | None:

@@ -26,6 +26,7 @@ from fedctrl.logs._table import (
     find_notation,
     fits,
     floats,
+    folded,
     is_quantity,
     listed,
     units_apart,
@@ -122,7 +123,7 @@ def read_columns(
     as_numbers = [*numeric, *(column for clock in counters + calendars for column in clock)]
     as_numbers += [column for column, _ in fractions.values()]
     as_cells = [column for clock in stamped for column in clock]
-    unit_coders = {column: LabelCoder() for column in numeric if any(map(is_quantity, table.head(column)))}
+    unit_coders = {column: LabelCoder() for column in numeric if _has_units(table, request, column)}
     beside = {column: other for column in numeric if (other := column_of_units(table, column)) is not None}
     labelled = [*labelled, *beside.values()]
     columns = list(dict.fromkeys([*as_numbers, *as_cells, *labelled, *tested]))
@@ -176,6 +177,12 @@ def read_columns(
     return Contents(lines, _joined(flaw_blocks), signals, seconds, origin, labels, units, notation)
 
 
+def _has_units(table: Table, request: Request, column: int) -> bool:
+    """Whether a column's first cells carry units of measure. A state such as "2nd" does not."""
+    early = set(table.head(column)) - set(request.missing_words)
+    return any(is_quantity(cell) and folded(cell) not in request.states for cell in early)
+
+
 def agreed_clock(table: Table, request: Request, rivals: list[int]) -> int | None:
     """The best of several time columns, if they tell the same time: the steadiest, and then one with dates."""
     readings = []
@@ -208,7 +215,7 @@ class LabelCoder:
         """The numbers of these cells."""
         if isinstance(cells, np.ndarray):
             distinct, positions = np.unique(cells, return_inverse=True)
-            texts = [as_text(cell) for cell in distinct.tolist()]
+            texts = as_texts([distinct]).to_pylist()
         else:
             encoded = cells.dictionary_encode()
             texts, positions = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()

@@ -3,6 +3,7 @@
 import datetime
 import io
 import re
+import warnings
 import zipfile
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,6 +20,9 @@ from fedctrl.logs._layout import HEAD_ROWS, SplitRows, find_layout, table_of
 from fedctrl.logs._pivot import has_signals
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import Block, Source, Table, as_text, fits, is_value, listed
+
+# The argument that it asks for does not exist in its last release for Python 3.10.
+warnings.filterwarnings("ignore", "The default load_merged_cells")
 
 _BLOCK_CELLS = 100_000
 _WIDEST_GAP = 100

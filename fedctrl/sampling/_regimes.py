@@ -250,25 +250,35 @@ def transients(samples: Samples, stopped: Array, *, before_stops: bool = False) 
 
     With `before_stops`, also those before each stop, whose moment is then only roughly known.
     """
-    unsettled, middles = np.zeros(len(stopped), bool), np.zeros(len(stopped), bool)
-    runs = spells(~stopped)
-    for start, stop in runs:
+    middles = np.zeros(len(stopped), bool)
+    for start, stop in spells(~stopped):
         quarter = (stop - start) // 4
         middles[start + quarter * bool(start) : stop - quarter * before_stops * (stop < len(stopped))] = True
     settled = samples.within(middles)
-    if np.count_nonzero(settled.usable) < samples.least_windows + LAGS:
-        return unsettled
+    if not stopped.any() or np.count_nonzero(settled.usable) < samples.least_windows + LAGS:
+        return np.zeros(len(stopped), bool)
     windows = _windows(samples.within(~stopped), settled)
+    unsettled = _unsettled(windows, stopped, middles, before_stops)
+    # A run's first lags are never predicted, so a brief transient shows only in finer windows.
+    if windows.stride > 3:
+        finer = Windows.of(windows.samples, windows.stride // 3, windows.at_instants)
+        unsettled |= _unsettled(finer, stopped, middles, before_stops)
+    return unsettled
+
+
+def _unsettled(windows: Windows, stopped: Array, middles: Array, before_stops: bool) -> Array:
+    """The rows at the ends of the runs that a model of their `middles` cannot explain."""
+    unsettled, near_an_end = np.zeros((2, len(stopped)), bool)
     fitted = windows.take(windows.within(middles)).thinned()
-    if len(fitted.ends) < samples.least_windows:
+    if len(fitted.ends) < windows.samples.least_windows:
         return unsettled
-    near_an_edge = np.zeros(len(stopped), bool)
+    runs, longest = spells(~stopped), _LONGEST_TRANSIENT * windows.stride
     for start, stop in runs:
-        near_an_edge[start : start + _LONGEST_TRANSIENT * windows.stride] = True
-        near_an_edge[max(stop - _LONGEST_TRANSIENT * windows.stride * before_stops, start) : stop] = True
-    windows = windows.take(windows.within(near_an_edge))
+        near_an_end[start : start + longest] = True
+        near_an_end[max(stop - longest * before_stops, start) : stop] = True
+    windows = windows.take(windows.within(near_an_end))
     pairs = zip(fitted.regressions(), windows.regressions(), strict=True)
-    surprises = np.max([RoughFit(settled_part).surprises(edges) for settled_part, edges in pairs], axis=0)
+    surprises = np.max([RoughFit(settled).surprises(ends) for settled, ends in pairs], axis=0)
     excess = np.minimum(surprises, _WILD) - _UNEXPLAINED
     first_rows, last_rows = (windows.ends - LAGS) * windows.stride, (windows.ends + 1) * windows.stride
     for start, stop in runs:

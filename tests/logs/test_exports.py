@@ -126,6 +126,7 @@ def test_units_in_cells(oven, head, row, commas):
     [
         ("Time,valve,temp", "{t},{number} {unit},{y}"),
         ("Time,valve,valve_unit,temp", "{t},{number},{unit},{y}"),
+        ("Time,valve,Unit,temp,Unit", "{t},{number},{unit},{y},°C"),
         ("Time,Tag,Value", "{t},valve,{number}{unit}\n{t},temp,{y} °C"),
         ("Time,Tag,Value,Unit", "{t},valve,{number},{unit}\n{t},temp,{y},°C"),
         ("Time,entity_id,state,unit_of_measurement", "{t},valve,{number},{unit}\n{t},temp,{y},°C"),

@@ -68,6 +68,12 @@ def test_rows_that_fail_a_condition_end_a_run(where):
     assert [run.when(0) for run in data.runs] == [f"2025-01-{day:02} 06:00:00" for day in range(6, 12)]
 
 
+def test_a_span_of_time_is_a_condition_too():
+    frame = heating(0, controlled=False)
+    data = read(frame.astype({"time": "M8[ns]"}), where=["time>=2025-01-07", "time<2025-01-09 12:00"])[0]
+    assert (data.when(0), data.when(-1)) == ("2025-01-07 00:00:00", "2025-01-09 11:55:00")
+
+
 def test_a_condition_on_a_tag_that_is_stored_on_change(tmp_path):
     frame = heating(0, at_night, controlled=False)
     tags = frame.melt("time", var_name="tag")
