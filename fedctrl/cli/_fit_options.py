@@ -75,6 +75,7 @@ def add_controller_options(parser: ArgumentParser) -> None:
     limits.add(
         "--risk", type=float, metavar="SHARE", help="of the time that an output may be past its bound, such as 0.05"
     )
+    limits.add("--price", type=numbers, metavar="COST", help="of each input: hold --y-bounds at the least cost")
 
     about = "By default it is the quickest that the data can vouch for, with no steady error."
     tuning = Keywords(parser, "controller", "the tuning", about)
@@ -92,7 +93,7 @@ def add_controller_options(parser: ArgumentParser) -> None:
     tuning.add("--backend", metavar="NAME", help="see `fedctrl plugins` (default: daqp)")
 
     about = (
-        "Any of these turns the tuning off, except --Q and --price beside a specification.\n"
+        "Any of these turns the tuning off, except --Q beside a specification or --price.\n"
         "Without --Q and --R, each signal is weighed by its spread in the logs: Q = 1/var(y), R = 0.01/var(u)."
     )
     weights = Keywords(parser, "controller", "weights of your own", about)
@@ -100,7 +101,6 @@ def add_controller_options(parser: ArgumentParser) -> None:
     weights.add("--Q", help="on the outputs (1, if only --R is given)", **weight)
     weights.add("--R", help="on the inputs (0.01, if only --Q is given; 0 beside --price)", **weight)
     weights.add("--R-delta", help="on the input moves", **weight)
-    weights.add("--price", help="of a unit of each input per sample; --Q 0 then only keeps --y-bounds", **weight)
     weights.add("--ridge", type=or_auto(float), metavar="LAMBDA", help='textbook DeePC, with this weight or "auto"')
 
 
@@ -113,18 +113,18 @@ def controller_maker(args: Namespace) -> Callable[[fc.Predictor], fc.DeePCContro
             "A specification is met by choosing the weights, so it cannot go with --R, --R-delta or --ridge. "
             "Leave out the one or the other."
         )
-    if "risk" in given and "y_bounds" not in given and "safety_bounds" not in given:
+    has_range = "y_bounds" in given or "safety_bounds" in given
+    if "risk" in given and not has_range:
         raise fc.ArgumentError("--risk is the share of the time that an output may be past its bound. Add --y-bounds.")
     if "price" in given and "Q" not in given:
-        raise fc.ArgumentError(
-            "--price is weighed against the outputs' errors, so give their cost with --Q. "
-            "For outputs that need only stay within --y-bounds, that is --Q 0."
-        )
+        if not has_range:
+            raise fc.ArgumentError("--price needs a range to hold, by --y-bounds, or a weight on set points, by --Q.")
+        given["Q"] = 0.0
 
     arguments = {name: tuple(value) if name.endswith("bounds") else value for name, value in given.items()}
     if "safety_bounds" in arguments:
         arguments["terms"] = [fc.OutputLimit(*arguments.pop("safety_bounds"), priority=1)]
-    is_tuned = is_specified or not (fixes_the_speed or "Q" in given)
+    is_tuned = not fixes_the_speed and (is_specified or "price" in given or "Q" not in given)
     return partial(fc.tune if is_tuned else _with_own_weights, **arguments)
 
 

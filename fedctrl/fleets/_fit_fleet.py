@@ -25,6 +25,7 @@ UNIT_FAULTS = FedctrlError, np.linalg.LinAlgError, ArithmeticError
 
 _FEW_UNITS = 300  # below this, starting worker processes costs more than it saves
 _TASKS = 32  # each is sent the whole fleet, so their number must not grow with it
+_ADVICE_SAMPLES, _FEWEST_ADVICE_SAMPLES = 12_000, 500  # of all records together, and of each
 
 
 class UnitFit(NamedTuple):
@@ -141,11 +142,16 @@ def _scheduled(
 
 
 def scheduling_advice(linear: Predictor, peers: Sequence[Unit]) -> ScheduleReport | None:
-    """What scheduling would do for the unit that has this linear predictor. None if its logs cannot tell."""
+    """What scheduling would do for the unit that has this linear predictor. None if its logs cannot tell.
+
+    The advice was not asked for, so it must not take long: of long records, only the ends are used.
+    """
     assert linear.record is not None
+    share = max(_ADVICE_SAMPLES // (1 + len(peers)), _FEWEST_ADVICE_SAMPLES)
+    ends = [peer[-share:] if isinstance(peer, Dataset) else peer for peer in peers]
     try:
         with collected_warnings():  # the linear fit has given them already
-            return suggest_schedule(linear.record, peers, linear.t_ini, linear.horizon)
+            return suggest_schedule(linear.record[-share:], ends, linear.t_ini, linear.horizon)
     except FedctrlError:
         return None
 

@@ -113,8 +113,8 @@ def test_the_options_reach_the_controller(run):
 
 
 def test_a_price_drives_the_output_to_the_cheap_edge_of_its_band(run):
-    assert "--Q 0" in run(f"{FIT} --price 0.3")[2]
-    assert run(f"{FIT} --price 0.3 --Q 0 --y-bounds 0.5 1.5")[0] == 0
+    assert "--y-bounds" in run(f"{FIT} --price 0.3")[2]
+    assert run(f"{FIT} --price 0.3 --y-bounds 0.5 1.5 --require go")[0] == 0
     assert step_response(fc.load("controller.fedctrl"))[-1] == pytest.approx(0.5, abs=0.05)
 
 
