@@ -42,7 +42,7 @@ def run(args: Namespace) -> Outcome:
                 "runs": len(record.runs),
                 "dt": record.dt,
                 "ok": checked.ok,
-                "findings": [dict(zip(finding.columns, finding, strict=True)) for finding in checked.findings],
+                "findings": checked.findings,
                 "suggestion": advice,
             }
         )

@@ -31,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         choices=("y_ref", "u_ref", "d"),
         help="what the step is given over the whole horizon, and not as one value",
     )
+    parser.add_argument("--outages", type=int, metavar="N", help="the most outputs that may be out of service at once")
     parser.add_argument("--force", action="store_true", help='export even if the verdict is "stop"')
 
 
@@ -44,6 +45,7 @@ def run(args: Namespace) -> Outcome:
         name=args.name,
         precision=args.precision,
         preview=args.preview,
+        outages=args.outages,
         force=args.force,
     )
     facts = {

@@ -43,7 +43,8 @@ from fedctrl.cli._options import (
 from fedctrl.cli._report import Appraisal, appraise, controller_values, render, verdict_text, weighted_units
 from fedctrl.evaluation import scheduled_errors
 from fedctrl.federation import Unit
-from fedctrl.fleets import checked_log, scheduling_advice, shows_nothing, untold_faults
+from fedctrl.fleets import checked_log, scheduling_advice, shows_nothing
+from fedctrl.health import sticking_valves
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -115,8 +116,9 @@ def run(args: Namespace) -> Outcome:
             checked = checked_log(fit.predictor)
         with stage("Tuning and reviewing.", args.progress):
             appraisal = appraise(make_controller(fit.predictor), args.set_point)
-        for fault in untold_faults(checked, warnings):
-            warn(f"{fit.predictor.units[0]}: {fault.message}")
+        for finding in [*checked.findings, *sticking_valves(target)]:
+            if not finding.ok:
+                warn(f"{fit.predictor.units[0]}: {finding.message}")
         _warn_of_poor_predictions(fit)
         _warn_of_missing_bounds(appraisal, [target, *peers])
 
@@ -148,7 +150,7 @@ def _fit(target: fc.Dataset, peers: list[Unit], arguments: dict[str, Any], args:
     """Scheduled if the user asked for that, unless they left the choice to the data and these show a linear plant."""
     schedule = None
     if on := scheduled_on(args):
-        options = {name: value for name, value in arguments.items() if name not in ("fusion", "weighting")}
+        options = {name: value for name, value in arguments.items() if name != "fusion"}
         predictor = fc.ScheduledPredictor(target, peers, on=on, **options)
         schedule = predictor.explain()
         if predictor.on:

@@ -21,6 +21,14 @@ def add_predictor_options(parser: ArgumentParser) -> None:
     predictor = Keywords(parser, "predictor", "the predictor")
     predictor.add("--t-ini", type=or_auto(int), metavar="N", help="samples of history (default: auto)")
     predictor.add("--horizon", type=or_auto(int), metavar="N", help="samples ahead (default: auto)")
+    predictor.add(
+        "--gain",
+        "gains",
+        nargs=4,
+        action="append",
+        metavar=("INPUT", "OUTPUT", "LOW", "HIGH"),
+        help='what you know of a steady gain, also of a disturbance; "none" leaves a side open, and 0 0 is no response',
+    )
     predictor.add("--weighting", metavar="RULE", help="see `fedctrl plugins` (default: auto)")
     predictor.add("--fusion", choices=("auto", "average", "pool"), help="(default: auto)")
     predictor.add(
@@ -41,11 +49,23 @@ def add_predictor_options(parser: ArgumentParser) -> None:
 def predictor_arguments(args: Namespace) -> dict[str, Any]:
     """Those that the user gave of `FederatedPredictor`'s, and always the window."""
     given = {"t_ini": "auto", "horizon": "auto"} | keywords(args, "predictor")
-    if scheduled_on(args) and (
-        given.get("weighting", "auto") not in ("auto", "validated") or given.get("fusion") == "average"
-    ):
-        raise fc.ArgumentError("A scheduled predictor weighs its peers itself. Leave out --weighting and --fusion.")
+    if "gains" in given:
+        given["gains"] = _known_gains(given["gains"])
+    if scheduled_on(args) and given.get("fusion") == "average":
+        raise fc.ArgumentError("A scheduled predictor pools its peers. Leave out --fusion.")
     return given
+
+
+def _known_gains(options: list[list[str]]) -> dict[tuple[str, str], tuple[float | None, ...]]:
+    gains = {}
+    for driver, output, *sides in options:
+        if (driver, output) in gains:
+            raise fc.ArgumentError(f"--gain {driver} {output} is given twice. Give one range for it.")
+        try:
+            gains[driver, output] = tuple(None if side == "none" else float(side) for side in sides)
+        except ValueError:
+            raise fc.ArgumentError(f'--gain {driver} {output} takes two numbers or "none", not {sides}.') from None
+    return gains
 
 
 def scheduled_on(args: Namespace) -> str | list[str] | None:

@@ -2,7 +2,7 @@
 
 from fedctrl.fleets._fit_fleet import UnitFit, distinct, fit_each, fit_fleet, scheduling_advice
 from fedctrl.fleets._map import FleetMap, map_fleet, shows_nothing
-from fedctrl.fleets._verdicts import FleetVerdicts, UnitVerdict, checked_log, tune_fleet, untold_faults
+from fedctrl.fleets._verdicts import FleetVerdicts, UnitVerdict, checked_log, tune_fleet
 
 __all__ = [
     "FleetMap",
@@ -17,5 +17,4 @@ __all__ = [
     "scheduling_advice",
     "shows_nothing",
     "tune_fleet",
-    "untold_faults",
 ]

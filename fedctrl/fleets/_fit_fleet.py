@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from itertools import chain, count
 from numbers import Integral
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from fedctrl.base.parallel import batches, is_configured, spread, with_bar
 from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, Summary, aligned, dataset_of, longest_run, runs_as, runs_of
 from fedctrl.federation import FederatedPredictor, Peers, SurveyedFleet, Unit, Weighting, units_of
+from fedctrl.identification import KnownGains
 from fedctrl.prediction import Predictor
 from fedctrl.scheduling import ScheduledPredictor, ScheduleReport, suggest_schedule
 
@@ -43,6 +44,7 @@ def fit_fleet(
     affine: bool | Literal["auto"] = "auto",
     *,
     feedthrough: bool | Literal["auto"] = "auto",
+    gains: KnownGains | None = None,
     schedule_on: str | Sequence[str] | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
@@ -57,7 +59,7 @@ def fit_fleet(
     units : list or dict of Dataset or Summary
         A list in place of a Dataset holds the runs of one unit. A Summary serves as a peer, and gets no predictor.
         The names are the dict's keys, or the units' own, or else "unit 0", "unit 1" and so on.
-    t_ini, horizon, weighting, affine, feedthrough
+    t_ini, horizon, weighting, affine, feedthrough, gains
         As for :class:`FederatedPredictor`, which pools here. One window serves all units.
     schedule_on : "auto", a signal's name, or a list of names
         Gives each unit a :class:`ScheduledPredictor`. Their cost grows with the square of the fleet.
@@ -65,8 +67,8 @@ def fit_fleet(
         The number of joblib's workers, and whether to show a progress bar.
     """
     predictors = {}
-    options = t_ini, horizon, weighting, affine, feedthrough, schedule_on, n_jobs, progress
-    for name, predictor, warnings in fit_each(units, *options):
+    options = {"weighting": weighting, "affine": affine, "feedthrough": feedthrough, "gains": gains}
+    for name, predictor, warnings in fit_each(units, t_ini, horizon, schedule_on, n_jobs, progress, **options):
         for message in warnings:
             warn(f"{name}: {message}")
         if isinstance(predictor, str):
@@ -80,12 +82,10 @@ def fit_each(
     units: Units,
     t_ini: int | Literal["auto"],
     horizon: int | Literal["auto"],
-    weighting: str | Weighting = "auto",
-    affine: bool | Literal["auto"] = "auto",
-    feedthrough: bool | Literal["auto"] = "auto",
     schedule_on: str | Sequence[str] | None = None,
     n_jobs: int | None = None,
     progress: bool = False,
+    **options: Any,
 ) -> list[UnitFit]:
     """What became of each unit but the summaries that serve as peers, in the user's order. At least one is fitted."""
     roster = _roster_of(units, t_ini, horizon)
@@ -94,10 +94,11 @@ def fit_each(
         isinstance(unit, Summary) or longest_run(unit) > t_ini for unit in members
     ):
         raise DataError(f"No unit has more than t_ini={t_ini} samples in a row. Log more, or lower t_ini.")
-    fleet = SurveyedFleet(members, t_ini, horizon, weighting, affine, feedthrough=feedthrough)
+    fleet = SurveyedFleet(members, t_ini, horizon, **options)
     fit_one: Callable[[int], FederatedPredictor | ScheduledPredictor] = fleet.predictor
     if schedule_on:
-        fit_one = partial(_scheduled, members, fleet.t_ini, fleet.horizon, schedule_on, feedthrough)
+        options.pop("affine", None)  # a scheduled model always has a constant
+        fit_one = partial(_scheduled, members, t_ini=fleet.t_ini, horizon=fleet.horizon, on=schedule_on, **options)
 
     targets = [(index, name) for index, (name, unit) in enumerate(roster.members.items()) if isinstance(unit, Dataset)]
     if n_jobs is None and not is_configured() and len(targets) < _FEW_UNITS and not schedule_on:
@@ -128,17 +129,10 @@ def _fit_some(
     return fits
 
 
-def _scheduled(
-    members: list[Unit],
-    t_ini: int,
-    horizon: int,
-    on: str | Sequence[str],
-    feedthrough: bool | Literal["auto"],
-    index: int,
-) -> ScheduledPredictor:
+def _scheduled(members: list[Unit], index: int, **options: Any) -> ScheduledPredictor:
     target, peers = members[index], members[:index] + members[index + 1 :]
     assert isinstance(target, Dataset)
-    return ScheduledPredictor(target, peers, t_ini, horizon, on, feedthrough=feedthrough)
+    return ScheduledPredictor(target, peers, **options)
 
 
 def scheduling_advice(linear: Predictor, peers: Sequence[Unit]) -> ScheduleReport | None:

@@ -25,6 +25,7 @@ from fedctrl.fleets._comparison import (
     settling_steps,
     step_responses,
 )
+from fedctrl.health import sticking_valves
 from fedctrl.prediction import Model, Predictor, checked_predictor
 
 if TYPE_CHECKING:
@@ -106,8 +107,8 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
     """Compare the units of a fleet by their step responses. `predictors` is what :func:`fit_fleet` returns.
 
     A unit is odd if its responses, all together or on one path, lie outside the fleet's scatter by more than its own
-    uncertainty explains; if it is three times as noisy as the rest; or if its log shows no plant.
-    See :doc:`/how-to/fleets`.
+    uncertainty explains; if it is three times as noisy as the rest; or if its log shows a sticking valve, or no
+    plant. See :doc:`/how-to/fleets`.
     """
     named = named_predictors(predictors, "map_fleet")
     known = _with_a_known_plant(named)
@@ -127,7 +128,7 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
     on_paths = path_distances(responses, main.typical, main.typical)
     alike_on_paths = path_radius(on_paths)
 
-    traits: dict[str, list[str]] = {name: [] for name in names}
+    traits: dict[str, list[str]] = {name: _sticking(predictor) for name, predictor in known.items()}
     is_outside = np.zeros(len(names), bool)
     for unit in np.flatnonzero((distance > main.radius) | (on_paths > alike_on_paths).any(axis=(1, 2))):
         drawn = step_responses(models[unit].draw(_DRAWS, rng=0), scale, responses.shape[1])
@@ -136,7 +137,7 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
         odd_paths = on_paths[unit] > np.maximum(alike_on_paths, _SURE * doubt_on_paths)
         is_outside[unit] = odd_paths.any() or distance[unit] > max(main.radius, _SURE * doubt)
         if is_outside[unit]:
-            traits[names[unit]] = oddities(whole[unit], typical, odd_paths, main.radius, signals)
+            traits[names[unit]] += oddities(whole[unit], typical, odd_paths, main.radius, signals)
     for name, noisiness in zip(names, _noisiness(models, scale), strict=True):
         traits[name] += _noisy_outputs(noisiness, signals)
 
@@ -184,6 +185,11 @@ def _models_at_one_point(predictors: Sequence[Predictor]) -> list[Model]:
         model if predictor.is_linear else predictor.model_at(middle)
         for predictor, model in zip(predictors, models, strict=True)
     ]
+
+
+def _sticking(predictor: Predictor) -> list[str]:
+    """No linear model shows that, so it is looked for in the log."""
+    return [] if predictor.record is None else [finding.message for finding in sticking_valves(predictor.record)]
 
 
 def _noisiness(models: Sequence[Model], scale: Array) -> Array:

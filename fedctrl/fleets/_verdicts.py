@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fedctrl.base.errors import ArgumentError, DataError, collected_warnings
-from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import is_configured, spread
 from fedctrl.base.results import Result
 from fedctrl.control import DeePCController
@@ -31,9 +30,7 @@ _FIGURES = "peak_sensitivity", "phase_margin", "settling_time", "overshoot"
 _HEADINGS = {"peak_sensitivity": "peak sensitivity", "settling_time": "settling time", "overshoot": "overshoot (%)"}
 _FEW_UNITS = 4  # below this, starting worker processes costs more than it saves
 _MOST_PRINTED = 40
-
-_LEANS_ON_PEERS = "The record is short, so the predictor leans on the peers."
-_ALLOWS_FOR_FEEDBACK = "The log was taken under feedback, which the fit allows for."
+_JUDGED_BY_THE_FIT = {"length", "sample time", "two regimes", "outliers", "dead time", "feedback"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -175,8 +172,7 @@ def _unit_verdict(make: Callable[[Predictor], DeePCController], predictor: Predi
             ctrl = make(predictor)
             found = review(ctrl)
             if predictor.record is not None:
-                faults = untold_faults(checked_log(predictor), warnings)
-                warnings += [fault.message for fault in faults if fault.topic != "length"]  # the verdict covers that
+                warnings += [finding.message for finding in checked_log(predictor).findings if not finding.ok]
     except UNIT_FAULTS as error:
         return UnitVerdict("failed", (str(error),))
 
@@ -188,33 +184,13 @@ def _unit_verdict(make: Callable[[Predictor], DeePCController], predictor: Predi
         review=found.to_dict(),
         medians={name: math.nan if shows_nothing(predictor) else getattr(found, name).median for name in _FIGURES},
         samples=len(predictor.record or ()),
-        peers=_peers_used(predictor),
+        peers=int(np.count_nonzero(getattr(predictor, "weights", ())[1:])),
     )
 
 
-def _peers_used(predictor: Predictor) -> int:
-    return int(np.count_nonzero(getattr(predictor, "weights", ())[1:]))
-
-
 def checked_log(predictor: Predictor) -> Check:
-    """The check of a unit's log, as it bears on the predictor that was fitted to it."""
+    """The check of a unit's log, less what its fit has judged with the peers in view, and has warned of itself."""
     assert predictor.record is not None
     checked = check(predictor.record, predictor.t_ini, predictor.horizon)
-    doubted = {doubt.topic for doubt in predictor.doubts}
-    findings = []
-    for finding in checked.findings:
-        if finding.level == "ok":
-            findings.append(finding)
-        elif finding.topic == "length" and _peers_used(predictor):
-            findings.append(replace(finding, grave=False, ok=True, message=_LEANS_ON_PEERS))
-        elif finding.topic == "feedback" and "flat log" not in doubted:
-            findings.append(replace(finding, grave=False, ok=True, message=_ALLOWS_FOR_FEEDBACK))
-        elif finding.topic != "dead time" or "dead time" in doubted:  # the fit knows where a log cannot time one
-            findings.append(finding)
-    return replace(checked, findings=tuple(findings))
-
-
-def untold_faults(checked: Check, told: list[str]) -> list[Finding]:
-    """What the check found wrong, less what the fit judges for itself, and warns of in its own words."""
-    settled = {"dead time", "feedback"} | ({"outliers"} if any("outliers" in warning for warning in told) else set())
-    return [finding for finding in checked.findings if finding.level != "ok" and finding.topic not in settled]
+    findings = tuple(finding for finding in checked.findings if finding.topic not in _JUDGED_BY_THE_FIT)
+    return replace(checked, findings=findings)

@@ -99,6 +99,15 @@ def test_remedies_are_given_in_the_command_lines_words(in_python, in_a_shell):
     assert with_flags(in_python) == in_a_shell
 
 
+def test_a_known_gain_holds_and_a_log_that_contradicts_it_is_a_stop(run):
+    [path] = json.loads(run(f"{FIT} --Q 1 --gain u y 1.995 2.001 --json")[1])["gains"]
+    assert 1.995 - 1e-9 <= path["low"] <= path["high"] <= 2.001 + 1e-9
+    status, out, _ = run(f"{FIT} --Q 1 --gain u y none 0")
+    assert status == 3 and out.startswith("Stop.")
+    for words, cause in {"u z 0 1": "'z'", "u y 0 high": "'high'", "u y 0 1 --gain u y 1 2": "twice"}.items():
+        assert cause in run(f"{FIT} --gain {words}")[2]
+
+
 def test_weights_turn_the_tuning_off(run):
     run(f"{FIT} --R-delta 0.5")
     ctrl = fc.load("controller.fedctrl")
@@ -223,7 +232,7 @@ def test_scheduling_is_advised_for_a_valve_and_finds_its_gain(run):
     assert "--schedule-on auto" in run(f"fit valve.csv {line}")[1]
     assert "Scheduling would help" in Page("report.html").opening
 
-    facts = json.loads(run(f"fit valve.csv {line} --schedule-on u --json")[1])
+    facts = json.loads(run(f"fit valve.csv {line} --schedule-on u --weighting uniform --gain u y 0 none --json")[1])
     errors = facts["held_out_rmse"]
     assert facts["scheduled_on"] == ["u"] and errors["federated"][0] < 0.5 * errors["linear"][0]
     predictor = fc.load("controller.fedctrl").predictor

@@ -46,6 +46,11 @@ def test_it_predicts_as_a_fit_of_that_unit_with_all_its_peers(units, fitted):
     assert fc.validate(fitted["unit 0"], fresh).rmse < 1.05 * fc.validate(by_itself, fresh).rmse
 
 
+def test_a_known_gain_holds_for_every_unit(units):
+    known = {("u[0]", "y[0]"): (1.99, 2.01)}
+    assert_allclose(gains(fc.fit_fleet(units[:3], 3, 8, gains=known)), 2, atol=0.0101)
+
+
 def test_one_bad_unit_stops_no_other(units):
     bad = {
         "too short": unit(7, samples=4),

@@ -1,5 +1,7 @@
 """The odd ones out, among plants that are known exactly."""
 
+from itertools import accumulate
+
 import numpy as np
 import pytest
 from commands import lag
@@ -88,6 +90,19 @@ def test_a_log_that_shows_nothing_is_odd_but_not_on_the_map():
     del fitted["c"]
     with pytest.raises(fc.DataError, match="needs 3 units"):
         fc.map_fleet(fitted)
+
+
+def test_a_sticking_valve_is_named_from_the_log():
+    def unit(seed, band):
+        u = np.random.default_rng(seed).normal(0, 0.3, 600).cumsum()
+        position = np.fromiter(
+            accumulate(u, lambda stem, command: np.clip(stem, command - band, command + band)), float
+        )
+        return fc.Dataset(u, lag(position, seed=seed), inputs=["valve"])
+
+    units = {f"sound {seed}": unit(seed, 0.0) for seed in range(3)} | {"worn": unit(3, 0.5)}
+    odd = fc.map_fleet(fc.fit_fleet(units, 3, 8)).odd
+    assert list(odd) == ["worn"] and odd["worn"][0].startswith("valve sticks")
 
 
 def test_the_picture_names_the_odd_units_as_text():
