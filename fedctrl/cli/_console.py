@@ -111,7 +111,7 @@ def _strict(value: Any) -> Any:
 _REQUESTS_TO_END = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)]
 
 
-class Terminated(KeyboardInterrupt):
+class ToldToEnd(KeyboardInterrupt):
     """The process was told to end. As after Ctrl-C, unfinished files are removed on the way out."""
 
     def __init__(self, signal_number: int) -> None:
@@ -119,10 +119,10 @@ class Terminated(KeyboardInterrupt):
 
 
 def ending_tidily() -> AbstractContextManager[None]:
-    """Within it, a request to end raises `Terminated`, where Python would otherwise stop dead."""
+    """Within it, a request to end raises `ToldToEnd`, where Python would otherwise stop dead."""
 
     def terminate(signal_number: int) -> NoReturn:
-        raise Terminated(signal_number)
+        raise ToldToEnd(signal_number)
 
     return _handling(_REQUESTS_TO_END, terminate)
 
@@ -134,7 +134,7 @@ def asked_to_stop() -> Iterator[threading.Event]:
 
     def ask(signal_number: int) -> None:
         if stop.is_set():
-            raise Terminated(signal_number)
+            raise ToldToEnd(signal_number)
         threading.Thread(target=stop.set).start()  # the interrupted thread may be holding the event's lock
 
     with _handling([signal.SIGINT, *_REQUESTS_TO_END], ask):

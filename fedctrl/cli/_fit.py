@@ -154,7 +154,8 @@ def _fit(target: fc.Dataset, peers: list[Unit], arguments: dict[str, Any], args:
         predictor = fc.ScheduledPredictor(target, peers, on=on, **options)
         schedule = predictor.explain()
         if predictor.on:
-            scheduled, linear = scheduled_errors(predictor, peers)
+            known = {name: options[name] for name in ("weighting", "gains") if name in options}
+            scheduled, linear = scheduled_errors(predictor, peers, **known)
             return Account(predictor, schedule, scheduled, {"linear": linear, "federated": scheduled}, schedule)
 
     explanation = fc.explain(target, peers, progress=args.progress, **arguments)

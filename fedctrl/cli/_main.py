@@ -11,7 +11,7 @@ from typing import Any, NoReturn
 import fedctrl as fc
 from fedctrl.base.errors import collected_warnings
 from fedctrl.cli import _check, _demo, _experiment, _export, _fit, _monitor, _plugins, _review, _run, _study, _summarize
-from fedctrl.cli._console import Status, Terminated, ending_tidily, print_outcome, tell
+from fedctrl.cli._console import Status, ToldToEnd, ending_tidily, print_outcome, tell
 
 _COMMANDS = {
     "check": _check,
@@ -50,8 +50,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except MemoryError:
         tell("error", "Out of memory. Use a longer --dt, a shorter --horizon, or summaries of the peers.")
         return Status.ERROR
-    except Terminated as terminated:
-        return 128 + terminated.signal_number
+    except ToldToEnd as request:
+        return 128 + request.signal_number
     except KeyboardInterrupt:
         return _INTERRUPTED
     return outcome.status

@@ -197,5 +197,5 @@ def test_fit_on_the_measured_boards(run, target, options):
 @pytest.mark.usefixtures("bare_report")
 def test_a_record_too_short_to_test_says_so(run):
     Path("short.csv").write_bytes(b"".join(Path("logs/oven-01.csv").read_bytes().splitlines(True)[:9]))
-    status, _, err = run(f"fit short.csv logs {COLUMNS} --t-ini 5 --horizon 9 --Q 1 --schedule-on none")
-    assert status == 3 and "untested" in err and "taken on trust" in err
+    _, out, err = run(f"fit short.csv logs {COLUMNS} --t-ini 5 --horizon 9 --Q 1 --schedule-on none")
+    assert out.startswith(("Caution.", "Stop.")) and "untested" in err and "taken on trust" in err

@@ -14,7 +14,7 @@ import fedctrl as fc
 pytestmark = pytest.mark.usefixtures("no_pictures")
 
 OPTIONS = "--inputs u --outputs y --t-ini 3 --horizon 10 --u-bounds -10 10 --jobs 1"
-UNTUNED = f"{OPTIONS} --R-delta 10 --offset-free --schedule-on none"
+UNTUNED = f"{OPTIONS} --R-delta 1 --offset-free --schedule-on none"
 GAINS = {"a": 1.0, "b": 1.03, "c": 0.97, "reversed": -1.0}
 
 
