@@ -314,7 +314,7 @@ class Problem:
             self._statement.squares.append(flattened(expression @ root.T))
 
     def penalize_magnitude(self, expression: Expression, weight: ArrayLike = 1.0) -> None:
-        """Add the cost Σ weight · |g|, with one weight, or one for each column. The expression must be :attr:`g`."""
+        """Add the cost Σ weight · abs(g), with one weight, or one for each column. The expression must be :attr:`g`."""
         if expression is not self.g:
             raise ArgumentError(
                 "Only problem.g has a cost on its magnitude. For another, use limit(e, 0, 0, soft=price)."
