@@ -29,8 +29,8 @@ from fedctrl.data import window_count, windows
 from fedctrl.identification import LOAD_POLE, USUAL_RATIOS, Layout, Noise, SampleRegression, noise_with
 from fedctrl.scheduling._model import Basis, ScheduledArx
 
-LEAST_NOISE = 1e-9
-"""No scaled signal is taken to be predictable to a smaller variance: noiseless data would leave no prior at all."""
+LEAST_NOISE = 1e-8
+"""No scaled signal is taken to be predictable to a smaller variance: a unit's changes are right to first order only."""
 NARROWEST_SPREAD, USUAL_SPREAD, WIDEST_SPREAD = 0.01, 0.03, 0.1
 """Of a change among like units, as a share of the gain, of the speed or of the box: the least that is believed, the
 one assumed until the fleet shows its own, and the most."""

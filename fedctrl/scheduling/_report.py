@@ -12,7 +12,8 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError
 from fedctrl.base.results import Result
 from fedctrl.data import Dataset, blocks, runs_as
-from fedctrl.prediction import Model, Predictor, observer_form, polynomials
+from fedctrl.identification import step_responses
+from fedctrl.prediction import Model, Predictor
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +41,7 @@ class ScheduleReport(Result):
     units: tuple[str, ...]
     """The units' names, the target first."""
     weights: Array
-    """The weight of each unit's samples; 0 for a stranger."""
+    """Each unit's weight; 0 for a stranger."""
     coverage: Array
     """units × (least, greatest) × signals. For a plain summary, two standard deviations either side of its mean."""
     rmse: Array | None
@@ -175,17 +176,14 @@ def _time_constants(model: Model) -> Array:
     slowest = np.abs(model.poles()).max()
     if slowest > 1 - 1e-4:
         return np.full(n_y, np.nan)
-    A, B, C, D = observer_form(model)
-    state, responses = np.zeros_like(B), [np.zeros_like(D)]
-    for _ in range(len(polynomials(model)[0]) + int(5 / (1 - slowest))):
-        responses.append(C @ state + D)
-        state = A @ state + B
+    length = model.order + 1 + int(5 / (1 - slowest))
+    responses = step_responses(model.coefficients, model.signals.width, model.order, length)
 
     gain, times = model.dcgain(), np.full(n_y, np.nan)
     main_inputs = np.argmax(np.abs(gain[:, :n_u]) * model.scale[:n_u], axis=1)
     for output, main in enumerate(main_inputs):
         if gain[output, main]:
-            share = np.array(responses)[:, output, main] / gain[output, main]
+            share = np.append(0.0, responses[main, :, output]) / gain[output, main]
             after = max(int(np.argmax(share >= _RISEN)), 1)
             steps = np.interp(_RISEN, share[after - 1 : after + 1], [after - 2, after - 1])
             times[output] = model.dt * max(steps, 0.0)

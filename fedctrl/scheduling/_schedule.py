@@ -157,19 +157,24 @@ class FittedSchedule:
         _, _, _, output_span, slope_scale = self._scaling
         to_user = np.column_stack([output_span, slope_scale])[..., None]
         of_the_fit = self._local_uncertainty(basis.at_rest(basis.scaled(sample))) * to_user
+
+        # A gain may also be a stranger's; and a whole range beyond the range that was seen, it may be 100 % off.
+        seen, point = self.seen[:, basis.on], sample[list(basis.on)]
+        outside = np.max(np.abs(point - point.clip(*seen)) / np.maximum(seen[1] - seen[0], 1e-300))
+        deviations = np.hypot(self._stranger_deviations, min(outside, _STRANGE_GAIN))
         of_driver = np.eye(basis.width)[basis.signal_at, : basis.n_drivers]
-        as_a_stranger = slopes[0, :, : basis.lagged, None] * of_driver * self.stranger_deviations[:, None]
+        of_the_gains = slopes[0, :, : basis.lagged, None] * of_driver * deviations[:, None]
 
         uncertainty = np.zeros((*coefficients.shape, 1 + basis.lagged + basis.n_drivers))
         uncertainty[:, : 1 + basis.lagged, : -basis.n_drivers] = of_the_fit
-        uncertainty[:, 1 : 1 + basis.lagged, -basis.n_drivers :] = as_a_stranger
+        uncertainty[:, 1 : 1 + basis.lagged, -basis.n_drivers :] = of_the_gains
         if self.gains is not None:
             coefficients = self.gains.held(coefficients)
         noise = np.diag(self.noise * output_span**2)
         return Model(signals, coefficients, sample, self.scale, noise, uncertainty, name, gains=self.gains)
 
     @cached_property
-    def stranger_deviations(self) -> Array:
+    def _stranger_deviations(self) -> Array:
         """outputs × drivers: by what share each path's gain may be off because the target is not like its peers.
 
         It is next to nothing where the target's own log bears the path out.

@@ -7,6 +7,7 @@ one step ahead and still predict worse than a linear one, when it has fitted a d
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -84,11 +85,11 @@ class _Pilot(NamedTuple):
     kinship: Kinship
     """Against the last of these."""
 
-    def likelihood(self, log: UnitLog, model: ScheduledArx, most: float) -> UnitLikelihood:
+    def likelihood(self, log: UnitLog, weight: float, model: ScheduledArx, most: float) -> UnitLikelihood:
         """Of any unit. One beyond the pilot starts from the pilot's usual noise."""
         known = [self.units[log]] if log in self.units else self.units.values()
         ratios = np.mean([unit.ratios for unit in known], axis=0)
-        return UnitLikelihood(log.rows(model.basis, most), model, ratios, log.weight)
+        return UnitLikelihood(log.rows(model.basis, most), model, ratios, weight)
 
 
 class _Kin(NamedTuple):
@@ -117,8 +118,11 @@ def search(logs: Sequence[UnitLog], linear: FederatedPredictor, on: tuple[int, .
         return None
 
     chosen = _spread_over_the_range(kin.like_logs, fit.model.basis, _POOL_UNITS)
-    of_a_peer = _afforded(_POOL_HISTORIES, fit.model.basis) / sum(log.weight for log in chosen)
-    units = [kin.pilot.likelihood(log, fit.model, _OWN_HISTORIES if log is logs[0] else of_a_peer) for log in chosen]
+    of_a_peer = _afforded(_POOL_HISTORIES, fit.model.basis) / sum(chosen.values())
+    units = [
+        kin.pilot.likelihood(log, weight, fit.model, _OWN_HISTORIES if log is logs[0] else of_a_peer)
+        for log, weight in chosen.items()
+    ]
     units, sums = _settled(units, fit)
 
     likeness = kin.kinship.row_weights / np.append(1.0, kin.kinship.stretch[1:].max(axis=1))
@@ -166,28 +170,30 @@ def _judged(linear: FederatedPredictor, on: tuple[int, ...] | None, logs: list[U
     kinship = pilot.kinship
     if len(pilot.units) < len(logs):
         most = max(_POOL_HISTORIES / len(logs), _JUDGED_HISTORIES)
-        units = (pilot.units.get(log) or pilot.likelihood(log, pilot.path[-1].model, most) for log in logs)
-        kinship = kinship_of(units, np.ones(len(logs), bool), kinship.spread).sorted_out(_FAR)
+        units = (pilot.units.get(log) or pilot.likelihood(log, 1.0, pilot.path[-1].model, most) for log in logs)
+        kinship = kinship_of(units, np.ones(len(logs), bool), kinship.spread)
+        kinship = replace(kinship, weights=np.array([log.weight for log in logs])).sorted_out(_FAR)
 
     kin = _Kin(logs, pilot, kinship)
     is_stretched = (np.ptp(reach_of(kin.like_logs), axis=0) < _LEAST_SHARE * (high - low)).any()
     return _judged(linear, on, kin.like_logs) if is_stretched and kin.target_distance <= SUSPECT else kin
 
 
-def _fit_pilot(basis: Basis, logs: list[UnitLog], candidates: tuple[int, ...], on: tuple[int, ...] | None) -> _Pilot:
+def _fit_pilot(
+    basis: Basis, logs: dict[UnitLog, float], candidates: tuple[int, ...], on: tuple[int, ...] | None
+) -> _Pilot:
     """Choose signals by plain least squares, sort out strangers and learn the noise, and choose again.
 
     Against a linear model, a peer at another operating point would seem a stranger. So all count as like at first,
     and they are judged by a scheduled model, although that has yet to prove its worth. The spread is learnt only at
     the end: a large minority would widen it until they seemed like.
     """
-    all_rows = {
-        log: log.rows(basis, _afforded(_PILOT_HISTORIES, basis) / sum(log.weight for log in logs)) for log in logs
-    }
+    all_rows = {log: log.rows(basis, _afforded(_PILOT_HISTORIES, basis) / sum(logs.values())) for log in logs}
     like = np.ones(len(logs), bool)
 
     def against(model: ScheduledArx, ratios: Array) -> list[UnitLikelihood]:
-        return [UnitLikelihood(all_rows[log], model, np.tile(ratios, (basis.n_y, 1)), log.weight) for log in logs]
+        of_outputs = np.tile(ratios, (basis.n_y, 1))
+        return [UnitLikelihood(all_rows[log], model, of_outputs, weight) for log, weight in logs.items()]
 
     def sums_on_best_signals(units: list[UnitLikelihood], kinship: Kinship, most: int) -> Sums:
         signals = _screened_signals(basis, units, kinship, candidates, most) if on is None else on
@@ -213,18 +219,19 @@ def _fit_pilot(basis: Basis, logs: list[UnitLog], candidates: tuple[int, ...], o
     return _Pilot(dict(zip(logs, units, strict=True)), path, kinship_of(units, kinship.like).sorted_out(_FAR))
 
 
-def _spread_over_the_range(logs: list[UnitLog], basis: Basis, most: int) -> list[UnitLog]:
-    """The target, and of too many peers a choice from all over the range, in which their weights are their chances."""
+def _spread_over_the_range(logs: list[UnitLog], basis: Basis, most: int) -> dict[UnitLog, float]:
+    """The units with their weights. Of too many peers, a choice from all over the range, drawn by their weights."""
     most = _afforded(most, basis)
     if len(logs) <= most:
-        return logs
+        return {log: log.weight for log in logs}
     middles = np.array([basis.scaled(log.extent.mean(axis=0)) for log in logs[1:]])
     middles -= middles.mean(axis=0)
     main_axis = np.linalg.svd(middles, full_matrices=False)[2][0]
     ranked = [logs[1 + peer] for peer in np.argsort(middles @ main_axis)]
     shares = np.cumsum([log.weight for log in ranked])
-    picks = np.searchsorted(shares, np.linspace(1e-6, 1 - 1e-6, most - 1) * shares[-1])
-    return [logs[0], *(ranked[pick] for pick in np.unique(picks))]
+    picks = np.searchsorted(shares, (np.arange(most - 1) + 0.5) / (most - 1) * shares[-1])
+    each = min(float(shares[-1]) / len(picks), 1.0)
+    return {logs[0]: 1.0} | {ranked[pick]: each * times for pick, times in Counter(picks.tolist()).items()}
 
 
 def _afforded(count: int, basis: Basis) -> int:

@@ -2,7 +2,7 @@
 
     python tests/benchmarks/scheduled.py [parts] [--first-seed 1000] [--seeds 20] [--do-mpc PYTHON]
 
-The parts are: kinds, others, logs, summaries, linear, records, step and fit. The folder in FEDCTRL_RECORDS holds
+The parts are: kinds, others, logs, summaries, bands, linear, records, step and fit. The folder in FEDCTRL_RECORDS holds
 exchanger.csv and dataBenchmark.csv. PYTHON is an interpreter that has do-mpc.
 """
 
@@ -12,7 +12,8 @@ import subprocess
 import sys
 import time
 import warnings
-from functools import partial
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -21,6 +22,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 import public_records
 from measuring import table
 from other_kinds import LOGS, OTHER_KINDS, draw, nonlinear
+from scheduled_trials import SHARED_AS, Heater, Tank, gains_found, trial
 from support import reference_fleet
 
 import fedctrl as fc
@@ -42,6 +44,13 @@ def fitted(records, share=lambda data: data):
     return fc.ScheduledPredictor(target, map(share, peers), T_INI, HORIZON)
 
 
+@cache
+def of_the_oracle(name, seed):
+    """Its outputs on the task. The target is the same however it is logged."""
+    unit = draw(name, seed)[0]
+    return unit.run(nonlinear.oracle(unit), nonlinear.task(unit), np.random.default_rng(seed), START)[1]
+
+
 def gaps(title, cases, seeds):
     """A table of the distance from the oracle. `cases` maps a row's name to (kind, how it was logged, how shared)."""
     rows = []
@@ -50,8 +59,8 @@ def gaps(title, cases, seeds):
         for seed in seeds:
             unit, records = draw(name, seed, logged)
             predictor, y_ref = fitted(records, *share), nonlinear.task(unit)
-            steps = nonlinear.oracle(unit), by_outputs(predictor, unit), by_outputs(predictor.linear, unit)
-            best, *ours = (unit.run(step, y_ref, np.random.default_rng(seed), START)[1] for step in steps)
+            steps, best = (by_outputs(predictor, unit), by_outputs(predictor.linear, unit)), of_the_oracle(name, seed)
+            ours = (unit.run(step, y_ref, np.random.default_rng(seed), START)[1] for step in steps)
             distances = [100 * np.sqrt(np.mean((y - best) ** 2)) / unit.kind.span for y in ours]
             found.append([*distances, np.mean(predictor.weights[1:-2] > 0), np.mean(predictor.weights[-2:] > 0)])
         scheduled, linear, like, strangers = np.transpose(found)
@@ -80,6 +89,22 @@ def summaries(settings):
     }
     cases = {f"{name}, {how}": (name, "steps", share) for name in ("valve", "cone") for how, share in shares.items()}
     gaps("Peers as summaries", cases, settings.seeds)
+
+
+def bands(settings):
+    """Every other seed has a load that wanders unseen. Where no schedule was chosen, the linear predictor is judged."""
+    rows = []
+    for shared_as, feedback in product(SHARED_AS, (False, True)):
+        trials = [
+            trial(kind, seed, shared_as, feedback=feedback, load=0.01 * (seed % 2))
+            for kind, seed in product((Heater, Tank), settings.seeds)
+        ]
+        gain, low, high = np.vstack([gains_found(*each) for each in trials]).T
+        errors = 100 * (gain.mean() - 1), 100 * np.sqrt(np.mean((gain - 1) ** 2))
+        scheduled = f"{sum(bool(predictor.on) for _, predictor in trials)} of {len(trials)}"
+        logged = "under PI" if feedback else "open loop"
+        rows.append([shared_as, logged, f"{np.mean((low < 1) & (high > 1)):.0%}", *errors, scheduled])
+    table("Local gains", ["", "logged", "90 % bands that hold", "bias, %", "RMS error, %", "scheduled"], rows)
 
 
 def linear(settings):
@@ -149,7 +174,7 @@ def fit(settings):
 
 
 def main():
-    parts = {part.__name__: part for part in (kinds, others, logs, summaries, linear, records, step, fit)}
+    parts = {part.__name__: part for part in (kinds, others, logs, summaries, bands, linear, records, step, fit)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--first-seed", type=int, default=1000)

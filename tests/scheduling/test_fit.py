@@ -145,6 +145,14 @@ def test_a_large_fleet_is_judged_beyond_its_pilot():
     assert np.flatnonzero(predictor.weights[1:] == 0).tolist() == [0, 9, 18, 27, 36]
 
 
+def test_noiseless_peers_are_not_left_out_for_the_errors_of_a_linearisation():
+    lows = (0.0, 0.2, 0.4, 0.6)
+    peers = [record(valve, low, low + 0.4, seed=i + 1, gain=1 + 0.01 * i, noise=0) for i, low in enumerate(lows)]
+    predictor = fc.ScheduledPredictor(record(valve, 0.1, 0.3, 120, noise=0), peers, 4, 12)
+    assert predictor.weights.all()
+    assert gain_at(predictor, 0.8) == pytest.approx(valve_gain(0.8), rel=0.05)
+
+
 def test_the_fit_does_not_depend_on_the_signals_units():
     def converted(data):
         return fc.Dataset(1e-4 * data.u + 5, 1e5 * data.y - 3e7, inputs=["u"], outputs=["y"])

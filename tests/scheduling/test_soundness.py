@@ -3,6 +3,8 @@
 The benchmark's part `bands` has the same trials on more seeds.
 """
 
+from itertools import product
+
 import numpy as np
 import pytest
 from nonlinear_plants import fleet, record, rest, valve, valve_gain
@@ -38,8 +40,8 @@ def test_sensor_noise_under_tight_feedback_does_not_bias_the_gain():
 
 
 def test_the_bands_of_the_gains_hold_in_open_loop_and_under_feedback_alone_and_with_any_peers():
-    cases = [(kind, shared_as, feedback) for kind in (Heater, Tank) for shared_as in SHARED_AS for feedback in (0, 1)]
-    found = [gains_found(*trial(kind, seed, how, feedback=loop)) for seed, (kind, how, loop) in enumerate(cases)]
+    cases = enumerate(product(SHARED_AS, (False, True)))
+    found = [gains_found(*trial((Heater, Tank)[n // 2 % 2], n, how, feedback=loop)) for n, (how, loop) in cases]
     fitted, low, high = np.vstack(found).T
     assert abs(fitted.mean() - 1) < 0.02
     assert np.mean((low < 1) & (high > 1)) > 0.8
@@ -83,6 +85,13 @@ def test_a_rule_that_knows_the_like_units_overrules_a_majority_of_strangers():
     strangers = [record(valve, 0.1 * i, 0.1 * i + 0.4, seed=20 + i, gain=1.5) for i in range(6)]
     predictor = fc.ScheduledPredictor(target, peers[1::2] + strangers, 3, 12, weighting=Given(1, 1, 1, 1, *[0.01] * 6))
     assert predictor.model_at([0.8, rest(valve, 0.8)]).dcgain().item() == pytest.approx(valve_gain(0.8), rel=0.1)
+
+
+def test_beyond_the_range_that_was_seen_the_band_widens_with_the_distance():
+    predictor = fc.ScheduledPredictor(record(valve, 0, 0.5, 400), t_ini=3)
+    for u in 0.6, 0.7, 0.85:
+        low, high = band_at(predictor, [u, rest(valve, u)])
+        assert low < valve_gain(u) < high
 
 
 def test_overlapping_cuts_of_the_targets_log_add_no_certainty():
