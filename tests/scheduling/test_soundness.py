@@ -48,16 +48,15 @@ def test_the_bands_of_the_gains_hold_in_open_loop_and_under_feedback_alone_and_w
     assert 0.6 < np.sqrt(np.mean(((fitted - 1) / ((high - low) / 3.29)) ** 2)) < 1.4
 
 
-def test_a_peer_counts_as_its_weight_in_units():
-    """Where only peers have been, one peer tells as much as eight that each have an eighth of its weight."""
+def test_a_weight_is_the_power_of_a_peers_likelihood():
+    """So four copies of a peer, each at a quarter of the weight, are that peer. Summaries are never taken as copies."""
     rng = np.random.default_rng(0)
-    own, peers = log(Heater(), rng, 0.0, 0.5, 300), [log(Heater(), rng, 0.0, 1.0, 400, noise=0.03) for _ in range(8)]
-    sample = [0.85, Heater().rest(0.85)]
-    few, many = (
-        np.ptp(band_at(fc.ScheduledPredictor(own, peers[:count], 3, 12, "u", weighting=rule), sample))
-        for count, rule in ((1, "uniform"), (8, Given(1, *[1 / 8] * 8)))
+    own, peer = log(Heater(), rng, 0.0, 0.4, 300), fc.RangeSummary(log(Heater(), rng, 0.2, 1.0, 400), 3, 12)
+    whole, in_quarters = (
+        band_at(fc.ScheduledPredictor(own, peers, 3, 12, "u", weighting=rule), [0.85, Heater().rest(0.85)])
+        for peers, rule in (([peer], "uniform"), ([peer] * 4, Given(4, 1, 1, 1, 1)))
     )
-    assert many == pytest.approx(few, rel=0.25)
+    np.testing.assert_allclose(in_quarters, whole, rtol=1e-3)
 
 
 def test_nothing_jumps_at_weight_zero():
