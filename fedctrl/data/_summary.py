@@ -195,7 +195,7 @@ class Summary(Described, Immutable, Saveable):
     def _restore(cls, state: Document) -> Summary:
         signals, shown = Signals.restore(state["signals"]), Factors(state["step"], state["window"])
         summary = cls(signals, state["name"], state["samples"], shown.step, shown.window, state["tail"])
-        summary._disguise = Disguise(summary._exact, None, state.get("hides_ends", False))
+        summary._disguise = Disguise(summary._exact, None, state["hides_ends"])
         return summary
 
 

@@ -12,10 +12,17 @@ from typing import IO, Any
 
 from fedctrl.base.errors import FileError
 from fedctrl.base.files import PathLike, located, printable, replacing
+from fedctrl.saving import _v1, _v2, _v3
 from fedctrl.saving._archive import Archive, TooLargeError, header_start, stated_kind, write_archive
+from fedctrl.saving._fields import Position, Saved, SchemaError
 from fedctrl.saving._kinds import document_of, object_of
-from fedctrl.saving._migrations import migrated
-from fedctrl.saving._schemas import FORMAT_VERSION, SchemaError, check_content
+
+SCHEMAS = {1: _v1.KINDS, 2: _v2.KINDS, 3: _v3.KINDS}
+"""For each format version, the fields of each kind."""
+MIGRATIONS = {2: _v2.MIGRATIONS, 3: _v3.MIGRATIONS}
+"""How to reach it from the one before, on plain documents. A kind that is not listed did not change."""
+FORMAT_VERSION = max(SCHEMAS)
+"""The version that `save` writes."""
 
 _SIGNS_OF_DAMAGE = (
     zipfile.BadZipFile,
@@ -42,7 +49,7 @@ def write(thing: Saveable, file: IO[bytes]) -> None:
     """Save `thing` into an open file. What `load` would refuse is refused now, while the object still exists."""
     content = document_of(thing)
     try:
-        check_content(content, FORMAT_VERSION)
+        _check(content, FORMAT_VERSION)
     except SchemaError as error:
         raise FileError(
             f"This {type(thing).__name__} cannot be saved: {error}. Change that, or pickle the object instead."
@@ -81,11 +88,27 @@ def load(path: PathLike) -> Any:
         ) from error
 
 
+def _check(content: Any, version: int) -> None:
+    """Raise a SchemaError, which names the field, unless `content` is a document of that version."""
+    Saved(*SCHEMAS[version]).check(content, Position(SCHEMAS[version]))
+
+
+def _migrated(value: Any, version: int) -> Any:
+    """Content of the version before, as `version` holds it. Inner documents come first."""
+    if isinstance(value, list):
+        return [_migrated(item, version) for item in value]
+    if not isinstance(value, dict):
+        return value
+    document = {key: _migrated(item, version) for key, item in value.items()}
+    migration = MIGRATIONS[version].get(document.get("$kind", ""))
+    return document if migration is None else {"$kind": document["$kind"], **migration(document)}
+
+
 def _brought_up_to_date(content: Any, version: int) -> Any:
-    check_content(content, version)
+    _check(content, version)
     for later in range(version + 1, FORMAT_VERSION + 1):
-        content = document_of(migrated(content, later))
-        check_content(content, later)
+        content = document_of(_migrated(content, later))
+        _check(content, later)
     return content
 
 

@@ -9,8 +9,7 @@ import numpy as np
 import pytest
 
 import fedctrl as fc
-from fedctrl.saving._migrations import _CHAIN
-from fedctrl.saving._schemas import FORMAT_VERSION, SCHEMAS
+from fedctrl.saving._files import FORMAT_VERSION, MIGRATIONS, SCHEMAS
 
 FORMAT_1 = Path(__file__).parent.parent / "saved" / "format-1"
 KINDS = sorted(path.stem for path in FORMAT_1.glob("*.fedctrl"))
@@ -44,7 +43,7 @@ def saved(request, tmp_path):
 
 def test_each_version_has_its_schema_and_its_migration():
     assert list(SCHEMAS) == list(range(1, FORMAT_VERSION + 1))
-    assert list(_CHAIN) == list(SCHEMAS)[1:]
+    assert list(MIGRATIONS) == list(SCHEMAS)[1:]
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from fedctrl.saving._schemas.fields import (
+from fedctrl.saving._fields import (
     SIGNAL_COUNTS,
     Apart,
     Choice,
