@@ -27,6 +27,7 @@ from fedctrl.scheduling._model import Basis, ScheduledArx
 
 _TAILS = 4.0  # the degrees of freedom of the units' t distribution
 _SPREAD_ROUNDS, _STRETCH_ROUNDS = 15, 6  # to learn the spread, and where it is given
+_USUALLY_DETERMINED = 8.0  # changes, by the log of a single loop
 _NOISIEST = 25.0  # a peer whose innovations have this many times the usual variance is a stranger
 
 _WIDE = 0.25  # as a prior variance of scaled coefficients, this rules out nothing
@@ -93,7 +94,11 @@ def kinship_of(units: Iterable[UnitLikelihood], like: Array, spread: Array | flo
             seen = np.tensordot(say, changes**2 / stretch[..., None], 1)
             variance = (USUAL_SPREAD**2 + seen) / (1 + np.tensordot(say, determined, 1))
             spread = np.sqrt(variance).clip(NARROWEST_SPREAD, WIDEST_SPREAD)
-    return Kinship(spread, stretch, np.sqrt(sizes.max(axis=1)), variances, weights, like)
+
+    # A log that determines many changes finds a like unit further away, by the root of their number.
+    by_chance = np.maximum(np.sqrt(determined.sum(axis=-1).clip(0)) - np.sqrt(_USUALLY_DETERMINED), 0.0)
+    distances = np.max(np.sqrt(sizes) - by_chance, axis=1).clip(0)
+    return Kinship(spread, stretch, distances, variances, weights, like)
 
 
 def _middle(values: Array, weights: Array) -> Array:

@@ -221,7 +221,10 @@ class FittedSchedule:
     # --- Stated gains
 
     def held(self) -> FittedSchedule:
-        """With the most probable coefficients that keep to the stated ranges at steady states all over the box."""
+        """With the most probable coefficients that keep to the stated ranges at steady states all over the box.
+
+        The operating points follow them.
+        """
         basis, free = self.basis, self._free_model
         starts = np.random.default_rng(0).uniform(0, 1, (_HELD_POINTS, basis.width))
         model = free
@@ -272,10 +275,8 @@ class FittedSchedule:
             for side, bound in (1.0, low), (-1.0, high):
                 if np.isfinite(bound):
                     # How the signals would settle after a step of the driver, if the gain were at its bound.
-                    settled = np.column_stack(
-                        [np.tile(np.eye(basis.n_drivers)[driver], (len(gain), 1)), gains[..., driver]]
-                    )
-                    settled[:, own] = bound * settles
+                    settled = np.pad(gains[..., driver], ((0, 0), (basis.n_drivers, 0)))
+                    settled[:, driver], settled[:, own] = 1.0, bound * settles
                     along = side * basis.slopes(lagged, basis.at_rest(settled))
                     sizes = np.outer([high - low, np.abs(gain).max()], own_leak)
                     limits.append(_GainLimit(output, driver, along, side * (gain - bound) * own_leak, *sizes))

@@ -40,7 +40,7 @@ _FAR = 5.0  # a peer this far is a stranger
 _FAR_FOR_TARGET = 8.0  # the target loses the whole fleet by that verdict, so it takes more
 _LEAST_SHARE = 0.7  # of the range: where strangers leave the like units less, the box is drawn anew
 
-# Beyond these many units and histories, more would change little. With many outputs, they are shared out among those.
+# Beyond these many units and histories, more would change little.
 _PILOT_UNITS, _PILOT_HISTORIES = 32, 8_000
 _POOL_UNITS, _POOL_HISTORIES = 64, 24_000
 _OWN_HISTORIES, _JUDGED_HISTORIES = 20_000, 100  # of the target in the pool, and of each peer beyond the pilot
@@ -220,7 +220,7 @@ def _fit_pilot(
 
 
 def _spread_over_the_range(logs: list[UnitLog], basis: Basis, most: int) -> dict[UnitLog, float]:
-    """The units with their weights. Of too many peers, a choice from all over the range, drawn by their weights."""
+    """The units with their weights. Of too many peers: those at the range's ends, and others drawn by their weights."""
     most = _afforded(most, basis)
     if len(logs) <= most:
         return {log: log.weight for log in logs}
@@ -231,10 +231,12 @@ def _spread_over_the_range(logs: list[UnitLog], basis: Basis, most: int) -> dict
     shares = np.cumsum([log.weight for log in ranked])
     picks = np.searchsorted(shares, (np.arange(most - 1) + 0.5) / (most - 1) * shares[-1])
     each = min(float(shares[-1]) / len(picks), 1.0)
-    return {logs[0]: 1.0} | {ranked[pick]: each * times for pick, times in Counter(picks.tolist()).items()}
+    drawn = {ranked[pick]: each * times for pick, times in Counter(picks.tolist()).items()}
+    return {log: log.weight for log in (logs[0], ranked[0], ranked[-1])} | drawn
 
 
 def _afforded(count: int, basis: Basis) -> int:
+    """All of `count` for one output, and less for more: each has its own filter, and so its own sums."""
     return 2 * count // min(1 + basis.n_y, 8)
 
 

@@ -145,6 +145,12 @@ def test_a_large_fleet_is_judged_beyond_its_pilot():
     assert np.flatnonzero(predictor.weights[1:] == 0).tolist() == [0, 9, 18, 27, 36]
 
 
+def test_the_only_peer_of_a_large_fleet_that_ran_high_is_heard():
+    peers = [record(valve, 0.1, 0.5, 60, seed=i + 1) for i in range(150)]
+    predictor = fc.ScheduledPredictor(fleet(valve)[0], [*peers, record(valve, 0.4, 1.0, seed=200)], 3, 12, "u")
+    assert gain_at(predictor, 0.85) == pytest.approx(valve_gain(0.85), rel=0.1)
+
+
 def test_noiseless_peers_are_not_left_out_for_the_errors_of_a_linearisation():
     lows = (0.0, 0.2, 0.4, 0.6)
     peers = [record(valve, low, low + 0.4, seed=i + 1, gain=1 + 0.01 * i, noise=0) for i, low in enumerate(lows)]
