@@ -23,7 +23,7 @@ from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._laws import PID
 from fedctrl.trust._loops import Loops
 from fedctrl.trust._plants import OperatingPoint, Plants, is_uncertain
-from fedctrl.trust._record import dead_bands, inputs_under_feedback, present_controller
+from fedctrl.trust._record import dead_bands, present_controller, under_feedback
 from fedctrl.trust._test_signal import Rig, most_telling, wide_band
 
 if TYPE_CHECKING:
@@ -211,7 +211,7 @@ def next_experiment(
     point = None if model is None else OperatingPoint(model.operating_point, model, Plants.of(model, _PLANTS))
     controller = None if record is None else present_controller(record)
     if on == "auto":
-        had_a_loop = controller is not None or (record is not None and inputs_under_feedback(record).any())
+        had_a_loop = controller is not None or (record is not None and under_feedback(record).any())
         on = "set point" if had_a_loop or (point is not None and point.runs_away) else "input"
     task = _task(record, model, on, max_deviation, max_input_change, max_samples)
 

@@ -78,9 +78,8 @@ def about_the_log(point: OperatingPoint) -> Iterator[Finding]:
             seen = f"{name!r} keeps each value for {span:.3g} on average, as under compression or with a coarse sensor."
             yield Finding("compressed", f"{seen} Its real noise may be larger than the log's.", ok=True, signal=name)
         elif storage.kind != "raw":
-            how = "between values that lie {} apart" if storage.kind == "interpolated" else "over a time of about {}"
             seen = (
-                f"{name!r} was {storage.kind} {how.format(f'{span:.3g}')}, which can hide a dead time of "
+                f"{name!r} was {storage.kind} over times of about {span:.3g}, which can hide a dead time of "
                 f"{storage.hidden_delay * dt:.3g}. The figures allow for that."
             )
             yield raw.of(storage.kind, seen, ok=True, signal=name)

@@ -11,6 +11,7 @@ from fedctrl.base.checks import Array
 from fedctrl.control import scaled_noise
 from fedctrl.data import Dataset, runs_as
 from fedctrl.prediction import Model, scaled_coefficients
+from fedctrl.sampling import Samples, inputs_under_feedback
 
 _MOST_SAMPLES = 5000
 _FEWEST_ROWS = 40
@@ -21,14 +22,14 @@ class Storage(NamedTuple):
     """What the historian did to one output."""
 
     output: str
-    kind: Literal["raw", "held", "interpolated", "smoothed"] = "raw"
+    kind: Literal["raw", "held", "averaged", "interpolated", "smoothed"] = "raw"
     span: float = 1.0
     """The samples between two stored values, or in one average."""
 
     @property
     def hidden_delay(self) -> float:
         """The dead time in samples that this can hide: a value that leans on later ones moves before the plant did."""
-        return min(_HIDDEN_SHARE * self.span, _LONGEST_SPAN) if self.kind in ("interpolated", "smoothed") else 0.0
+        return 0.0 if self.kind in ("raw", "held") else min(_HIDDEN_SHARE * self.span, _LONGEST_SPAN)
 
 
 class GainRange(NamedTuple):
@@ -56,9 +57,8 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> Evidence:
     """A predictor that is not linear knows its own gains."""
     signals, record = model.signals, record[-_MOST_SAMPLES:]
     runs = runs_as(record, signals, "The predictor's record")
-    controller, fed_back = present_controller(record), inputs_under_feedback(record)
-    answers = np.append(fed_back, np.zeros(signals.n_d, bool))
-    storage = tuple(_storage(name, runs, signals.n_drivers + i, answers) for i, name in enumerate(signals.outputs))
+    controller, fed_back = present_controller(record), under_feedback(record)
+    storage = _storages(model, runs, fed_back)
     gains = _gain_ranges(model, runs) if is_linear else ()
     input_scale, output_scale = model.scale[: signals.n_u], model.scale[-signals.n_y :]
     moves = np.vstack([np.diff(run[:, : signals.n_u], axis=0) for run in runs]) / input_scale
@@ -70,16 +70,11 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> Evidence:
     return Evidence(storage, gains, moved, controller, travel if fed_back.any() else None)
 
 
-def inputs_under_feedback(record: Dataset) -> Array:
-    """For each input, whether it moves at most samples, and its moves answer those of the outputs."""
-    runs = [run for run in record[-_MOST_SAMPLES:].runs if len(run) > _TAPS + 1]
-    if not runs:
-        return np.zeros(len(record.inputs), bool)
-    moves = np.vstack([np.diff(run.u, axis=0)[_TAPS:] for run in runs])
-    own = np.vstack([_lagged(np.diff(run.u, axis=0)[:-1]) for run in runs])
-    seen = np.hstack([own, np.vstack([_lagged(np.diff(run.y, axis=0)[1:]) for run in runs])])
-    blind, seeing = (np.abs(moves - X @ np.linalg.lstsq(X, moves, rcond=None)[0]).sum(axis=0) for X in (own, seen))
-    return (np.mean(moves != 0, axis=0) > 0.5) & (seeing < 0.9 * blind) & (len(seen) > 8 * seen.shape[1])
+def under_feedback(record: Dataset) -> Array:
+    """For each input, whether a controller moved it."""
+    signals = record.signals
+    runs = runs_as(record[-_MOST_SAMPLES:], signals, "The record")
+    return inputs_under_feedback(Samples.of_runs(runs, signals.n_u, signals.n_drivers))
 
 
 # --- How the outputs were stored
@@ -89,45 +84,83 @@ _LONGEST_SPAN = 30  # samples
 _MOSTLY = 0.4  # a share of the samples: with every second one stored, half lie on a straight line
 _SHARP = 4.0  # a corner, over the resolution of the numbers
 _STANDS_OUT = 5.0  # a move of an input, over its median one
-_OWN_BENDS = 0.02  # the least share of an output's bends that the inputs do not explain, if it has noise at all
 _ECHO = -0.33  # a correlation. A moving average gives −0.5 at its width, and a raw sensor at most chance.
+_NOISELESS = 1e-15  # a scaled variance
+_FORESEEN = 0.1  # the variance of the one-step error over that of the noise's bends. White noise gives 1/6.
 
 
-def _storage(name: str, runs: list[Array], column: int, fed_back: Array) -> Storage:
+def _storages(model: Model, runs: list[Array], fed_back: Array) -> tuple[Storage, ...]:
     """Told from the bends y⁺ − 2 y + y⁻, which in a raw log are mostly the sensor's noise."""
-    runs = [run for run in runs if len(run) > 2]
-    if sum(map(len, runs)) < 2 * _FEWEST_ROWS:
-        return Storage(name)
-    values = [run[:, column] for run in runs]
-    slopes, bends = (np.concatenate([np.diff(each, n)[2 - n :] for each in values]) for n in (1, 2))
-    noise = _unexplained(bends, np.vstack([np.diff(run[:, : len(fed_back)], axis=0)[1:] for run in runs]), fed_back)
-    if noise @ noise <= _OWN_BENDS * (bends @ bends):
-        return Storage(name)
+    signals, runs = model.signals, [run / model.scale for run in runs if len(run) > 2]
+    variances = scaled_noise(model).diagonal()
+    if sum(map(len, runs)) < 2 * _FEWEST_ROWS or variances.max() < _NOISELESS:
+        return tuple(map(Storage, signals.outputs))
+    slopes, bends = (np.vstack([np.diff(run, n, axis=0)[2 - n :] for run in runs]) for n in (1, 2))
+    steps = slopes[:, : signals.n_drivers].copy()
+    answers = np.abs(steps) <= _STANDS_OUT * np.median(np.abs(steps), axis=0)
+    steps[answers & np.append(fed_back, np.zeros(signals.n_d, bool))] = 0.0  # a controller's, to noise
+    noises = _unexplained(model, bends, steps)
 
-    levels = np.unique(np.concatenate(values))
+    found = []
+    for i, name in enumerate(signals.outputs):
+        column = signals.n_drivers + i
+        values = np.concatenate([run[:, column] for run in runs])
+        storage = _thinned(name, values, slopes[:, column], bends[:, column])
+        found.append(storage or _smoothed(name, noises[:, i], variances[i], steps) or Storage(name))
+    return tuple(found)
+
+
+def _thinned(name: str, values: Array, slopes: Array, bends: Array) -> Storage | None:
+    """If only some values were stored, and the others filled in."""
+    if not slopes.any():
+        return None
+    levels = np.unique(values)
     resolution = max(1.01 * np.diff(levels).min(), 1e-6 * np.ptp(levels))
     is_straight, is_flat = np.abs(bends) <= resolution, slopes == 0
     corners = np.abs(bends[~is_straight])
     if np.mean(is_straight & ~is_flat) > _MOSTLY and len(corners) and np.median(corners) > _SHARP * resolution:
         return Storage(name, "interpolated", len(bends) / len(corners))
-    if is_flat.mean() > _MOSTLY:
-        return Storage(name, "held", 1 / (1 - is_flat.mean()))
+    if is_flat.mean() <= _MOSTLY:
+        return None
+    # Values that change by the clock, and not as they leave a band, may be the means of their intervals.
+    holds = np.diff(np.flatnonzero(~is_flat))
+    is_clocked = len(holds) > _LONGEST_SPAN and np.quantile(holds, 0.05) == np.median(holds) > 1
+    return Storage(name, "averaged" if is_clocked else "held", float(1 / (1 - is_flat.mean())))
 
-    # Noise that enters an average bends it one way, and the other way as it leaves. A resonance bends it smoothly.
+
+def _smoothed(name: str, noise: Array, variance: float, steps: Array) -> Storage | None:
+    """Noise that enters an average bends it one way, and the other way as it leaves."""
     lags = np.arange(2, _LONGEST_SPAN + 1)
-    echoes = np.array([noise[lag:] @ noise[:-lag] for lag in lags]) / (noise @ noise)
-    if echoes.min() < min(_ECHO, -5 / np.sqrt(len(noise))) and noise[1:] @ noise[:-1] < 0:
-        return Storage(name, "smoothed", float(lags[echoes.argmin()]))
-    return Storage(name)
+    echoes = np.array([noise[lag:] @ noise[:-lag] for lag in lags]) / (noise @ noise + 1e-300)
+    span = lags[echoes.argmin()]
+    if echoes.min() > min(_ECHO, -5 / np.sqrt(len(noise))) or variance < _NOISELESS:
+        return None
+    # What the model misses of the inputs' effect has an echo too, at the pace of their steps.
+    is_their_pace = (np.sum(steps[span:] * steps[:-span], axis=0) < _ECHO / 2 * np.sum(steps**2, axis=0)).any()
+    is_rough, is_foreseen = noise[1:] @ noise[:-1] < 0, variance < _FORESEEN * np.mean(noise**2)
+    if is_their_pace or not (is_rough or is_foreseen):
+        return None
+    return Storage(name, "smoothed", float(span if is_rough else 2 * span))  # a bell is twice as wide as its echo
 
 
-def _unexplained(bends: Array, moves: Array, fed_back: Array) -> Array:
-    """The bends, less what the inputs' steps before and after explain. A controller's answers to noise are no steps."""
-    steps = np.where(np.abs(moves) > fed_back * _STANDS_OUT * np.median(np.abs(moves), axis=0), moves, 0.0)
-    reach = min(_LONGEST_SPAN, len(bends) // (8 * steps.shape[1]), 4 * _LONGEST_SPAN // steps.shape[1])
+def _unexplained(model: Model, bends: Array, steps: Array) -> Array:
+    """The outputs' bends, less the model's, and less what the drivers' steps just before and after explain."""
+    n_drivers = steps.shape[1]
+    spectra = np.fft.rfft(_taps(model), len(bends), axis=1).transpose(1, 0, 2)[1:]
+    pushes = spectra[..., :n_drivers] @ np.fft.rfft(bends[:, :n_drivers], axis=0)[1:, :, None]
+    effects = np.pad(-np.linalg.solve(spectra[..., n_drivers:], pushes)[..., 0], [(1, 0), (0, 0)])
+
+    reach = min(_LONGEST_SPAN, len(bends) // (8 * n_drivers), 4 * _LONGEST_SPAN // n_drivers)
     around = sliding_window_view(np.pad(steps, [(reach, reach // 2), (0, 0)]), reach + reach // 2 + 1, axis=0)
-    causes = (around / (np.abs(steps).max(axis=0) + 1e-300)[:, None]).reshape(len(bends), -1)
-    return bends - causes @ np.linalg.solve(causes.T @ causes + 1e-6 * np.eye(causes.shape[1]), causes.T @ bends)
+    causes = np.hstack([around.reshape(len(bends), -1), np.fft.irfft(effects, len(bends), axis=0)])
+    return bends[:, n_drivers:] - causes @ np.linalg.lstsq(causes, bends[:, n_drivers:], rcond=None)[0]
+
+
+def _taps(model: Model) -> Array:
+    """outputs × lags × signals: the filter that makes the one-step errors of the scaled samples."""
+    signals = model.signals
+    by_sample = np.hstack([-scaled_coefficients(model)[:, 1:], np.eye(signals.n_y)])
+    return by_sample.reshape(signals.n_y, model.order + 1, signals.width)[:, ::-1]
 
 
 # --- A gain that varies, and a valve with play
@@ -189,13 +222,11 @@ class _Log:
 
     def __init__(self, model: Model, runs: list[Array]) -> None:
         signals, order = model.signals, model.order
-        self.inputs, n_y = signals.inputs, signals.n_y
+        self.inputs = signals.inputs
         self.samples = (np.vstack(runs) - model.operating_point) / model.scale
         self.has_history = np.concatenate([np.arange(len(run)) >= order for run in runs])
 
-        coefficients, noise = scaled_coefficients(model), np.sqrt(scaled_noise(model).diagonal() + _LEAST_NOISE)
-        by_sample = np.hstack([-coefficients[:, 1:], np.eye(n_y)]).reshape(n_y, order + 1, signals.width)
-        self.taps = by_sample[:, ::-1] / noise[:, None, None]  # outputs × lags × signals
+        self.taps = _taps(model) / np.sqrt(scaled_noise(model).diagonal() + _LEAST_NOISE)[:, None, None]
         self.errors = np.sum([self.filtered(j, values[None])[0] for j, values in enumerate(self.samples.T)], axis=0)
 
         # Only the variation counts. A model that has since learnt of a new gain is not held to that of the old log.
@@ -258,7 +289,7 @@ def present_controller(record: Dataset) -> Array | None:
     """
     record = record[-_MOST_SAMPLES:]
     exact = _law(record, _TAPS, 1)
-    return _law(record, 2, _WIDE) if exact is None and inputs_under_feedback(record).any() else exact
+    return _law(record, 2, _WIDE) if exact is None and under_feedback(record).any() else exact
 
 
 def _law(record: Dataset, taps: int, span: int) -> Array | None:
@@ -286,7 +317,7 @@ def _law(record: Dataset, taps: int, span: int) -> Array | None:
     return coefficients.reshape(len(coefficients), taps, -1).transpose(1, 0, 2)
 
 
-def _lagged(values: Array, taps: int = _TAPS) -> Array:
+def _lagged(values: Array, taps: int) -> Array:
     """Rows of [this sample, the one before, …]."""
     return np.hstack([values[taps - 1 - lag : len(values) - lag] for lag in range(taps)])
 

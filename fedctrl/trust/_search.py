@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError
+from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.control import Design, Estimator, Kalman
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
@@ -162,21 +162,30 @@ class Search:
     def tuning(self, weights: Weights, estimation: Estimation) -> Tuning:
         """Tried on the typical plants."""
         if (weights, estimation) not in self._tried:
-            laws, peaks, costs, noises = self._laws_of(weights, estimation), [], [], []
-            for i, (point, law) in enumerate(zip(self.points, laws, strict=True)):
-                loops = Loops(self.typical[i], law)
-                # With one point, the regulator and the filter were made for this very model, and mostly are stable.
-                is_stable = loops.seems_stable & (self._is_stable_by_design or law.stabilises(loops.plants[:1]))
-                self._lost[i][: len(is_stable)] |= loops.reversed
-                peaks.append(np.full(len(point.plants), np.nan))
-                peaks[i][: len(is_stable)] = np.where(is_stable, loops.peak_sensitivity, np.inf)
-                noise = loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1)
-                held = is_stable if is_stable.any() else slice(None)
-                costs.append(np.log(self._cost(point, loops)[held]).mean())
-                noises.append(np.median(noise[held]) / criteria.QUIET_INPUT)
-            cost, noise = float(np.exp(np.mean(costs))), float(max(noises))
-            self._tried[weights, estimation] = Tuning(weights, estimation, laws, peaks, cost, noise)
+            try:
+                tuning = self._on_the_typical_plants(weights, estimation)
+            except DataError:  # an ill-conditioned model's Riccati equations may fail for some tunings
+                if not self._tried:
+                    raise
+                peaks = [np.full(len(point.plants), np.inf) for point in self.points]
+                tuning = Tuning(weights, estimation, next(iter(self._laws.values())), peaks, np.inf, np.inf)
+            self._tried[weights, estimation] = tuning
         return self._tried[weights, estimation]
+
+    def _on_the_typical_plants(self, weights: Weights, estimation: Estimation) -> Tuning:
+        laws, peaks, costs, noises = self._laws_of(weights, estimation), [], [], []
+        for point, typical, lost, law in zip(self.points, self.typical, self._lost, laws, strict=True):
+            loops = Loops(typical, law)
+            is_stable = loops.seems_stable & (self._is_stable_by_design or law.stabilises(typical[:1]))
+            lost[: len(typical)] |= loops.reversed
+            peaks.append(np.full(len(point.plants), np.nan))
+            peaks[-1][: len(typical)] = np.where(is_stable, loops.peak_sensitivity, np.inf)
+
+            held = is_stable if is_stable.any() else slice(None)
+            costs.append(np.log(self._cost(point, loops)[held]).mean())
+            noises.append(np.median(loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1)[held]))
+        cost, noise = float(np.exp(np.mean(costs))), float(max(noises)) / criteria.QUIET_INPUT
+        return Tuning(weights, estimation, laws, peaks, cost, noise)
 
     @property
     def _is_stable_by_design(self) -> bool:
