@@ -107,7 +107,7 @@ def _figures(loops: Loops, point: OperatingPoint) -> dict[str, Array]:
         "gain_margin": gain,
         "phase_margin": phase,
         "delay_margin": delay * dt,
-        "input_noise": loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1),
+        "input_noise": loops.noise_in(loops.noise_to_inputs, point.sensor_noise).max(axis=1),
     }
     if not len(tracked):
         return figures
@@ -197,7 +197,7 @@ def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array, free: Array
     def robust(law: PID, some: Plants) -> Loops | None:
         loops = Loops(some, law)
         peaks = np.where(loops.seems_stable, loops.peak_sensitivity, np.inf)
-        noise = loops.noise_in(loops.noise_to_inputs, point.noise)[0].max()
+        noise = loops.noise_in(loops.noise_to_inputs, point.sensor_noise)[0].max()
         return loops if peaks.max() <= criteria.USUAL_PEAK and noise <= criteria.QUIET_INPUT else None
 
     errors = {}

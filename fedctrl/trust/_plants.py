@@ -17,6 +17,7 @@ from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._frequencies import Grid, at_frequencies, inverse_and_determinant, product
 from fedctrl.trust._record import Evidence, evidence_of
 
+_MOSTLY_WHITE = 0.5  # of the one-step error's variance
 _FOR_POLES = 40  # plants
 _AT_ONCE = 2**17  # entries of the responses that are worked on together, which bounds the memory
 
@@ -172,8 +173,17 @@ class OperatingPoint:
 
     @cached_property
     def noise(self) -> Array:
-        """The covariance of the scaled measurement noise, taken to be that of the one-step error."""
+        """The covariance of the scaled one-step error."""
         return scaled_noise(self.model)
+
+    @cached_property
+    def sensor_noise(self) -> Array:
+        """That of the sensors' white noise: the outputs' spectrum at high frequencies, where loads have no part."""
+        colour = np.linalg.inv(at_frequencies(self.plants.A[0], np.linspace(np.pi / 2, np.pi, 16)))
+        spectrum = np.mean(colour @ self.noise @ colour.conj().transpose(0, 2, 1), axis=0).real
+        # A log that was thinned or smoothed has lost much of that noise.
+        is_raw = all(storage.kind == "raw" for storage in self.evidence.storage)
+        return spectrum if is_raw and _MOSTLY_WHITE < np.trace(spectrum) / (np.trace(self.noise) + 1e-300) < 1 else self.noise
 
     @property
     def values(self) -> dict[str, float]:

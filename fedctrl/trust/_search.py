@@ -31,6 +31,7 @@ MOVE_WEIGHTS = [float(f"{weight:.1g}") for weight in 0.0031 * 10 ** np.arange(0,
 
 _LOADS = 2.0 ** np.arange(8, -14, -0.25)
 _LOAD_GAINS = 0.4, 0.2, 0.1, 0.05, 0.02, 0.01
+_OUTPUT_SHARES = 0.7, 2.5
 _FIRST_LOAD = 36  # a place among the loads: 0.5
 _INPUT_WEIGHT = 1e-4  # just enough to choose among inputs that do the same
 _TYPICAL = 7  # drawn plants, on which the error is measured
@@ -116,16 +117,16 @@ class Search:
         offset_free = self.given.offset_free
         if "estimator" in self.arguments or not isinstance(offset_free, bool):
             return [[Estimation(self.given.estimator, offset_free)]]
-        ladders = [self._filters_like(1.0)]
+        ladders = [self._filters_like(1.0, Kalman().output_share)]
         if self._spans_a_range:
             # A filter that was made for one point may ring at another. Raw measurements need no model.
             ladders.append([Estimation(None, share) for share in (_LOAD_GAINS if offset_free else [False])])
         return ladders
 
-    def _filters_like(self, proportions: float | Array) -> list[Estimation]:
+    def _filters_like(self, proportions: float | Array, output_share: float) -> list[Estimation]:
         """The ladder of Kalman filters whose loads on the inputs stand in these proportions."""
         loads = np.vectorize(_two_digits)(np.multiply.outer(_LOADS, proportions))
-        return [Estimation(Kalman(load), self.given.offset_free) for load in loads.tolist()]
+        return [Estimation(Kalman(load, output_share), self.given.offset_free) for load in loads.tolist()]
 
     def settings(self, weights: Weights) -> dict[str, Any]:
         """The controller's weights in the user's units, but for those that the user gave."""
@@ -183,7 +184,7 @@ class Search:
 
             held = is_stable if is_stable.any() else slice(None)
             costs.append(np.log(self._cost(point, loops)[held]).mean())
-            noises.append(np.median(loops.noise_in(loops.noise_to_inputs, point.noise).max(axis=1)[held]))
+            noises.append(np.median(loops.noise_in(loops.noise_to_inputs, point.sensor_noise).max(axis=1)[held]))
         cost, noise = float(np.exp(np.mean(costs))), float(max(noises)) / criteria.QUIET_INPUT
         return Tuning(weights, estimation, laws, peaks, cost, noise)
 
@@ -271,11 +272,11 @@ class Search:
 
     # --- Many
 
-    def promising(self, weights: Weights, finest: int = 2) -> Tuning:
-        """These weights with the estimator that does best, as far as is known. `finest` is a stride on its ladder."""
+    def promising(self, weights: Weights, finely: bool = False) -> Tuning:
+        """These weights with the estimator that does best, as far as is known."""
         best = []
         for kind, ladder in enumerate(self._ladders):
-            rung, strides = self._rungs[kind], [stride for stride in (4, 2, 1) if stride >= finest]
+            rung, strides = self._rungs[kind], [2, 1] if finely else [4, 2]
             if len(ladder) < len(_LOADS):
                 rung, strides = len(ladder) // 2 if rung is None else rung, [1]
             elif rung is None:
@@ -287,19 +288,31 @@ class Search:
             best.append(self.tuning(weights, ladder[rung]))
         return min(best, key=self.rank)
 
-    def balanced(self, tuning: Tuning) -> Tuning:
-        """With a bolder filter for each loop that has room to spare, if that does better. Later trials keep that."""
-        estimator = tuning.estimation.estimator
-        if len(self.input_scale) == 1 or len(self._ladders[0]) < len(_LOADS) or not isinstance(estimator, Kalman):
+    def reshaped(self, tuning: Tuning) -> Tuning:
+        """With a filter of another shape, if one does better. Later trials keep that shape.
+
+        A loop with room to spare gets a larger load. And loads on the outputs are tried beside those on the inputs,
+        which hardly show in the weak direction of coupled loops.
+        """
+        kalman = tuning.estimation.estimator
+        if len(self.input_scale) == 1 or len(self._ladders[0]) < len(_LOADS) or not isinstance(kalman, Kalman):
             return tuning
+        loads, output_share = np.ones(len(self.input_scale)) * kalman.load, kalman.output_share
+        for share in _OUTPUT_SHARES:
+            if share > output_share:
+                if (other := self._with_filters_like(tuning, loads, share)) is tuning:
+                    break
+                return self.reshaped(other)
+
         room = np.min([self._room(i, law) for i, law in enumerate(tuning.laws)], axis=0)
-        if room.max() < _LEAST_ROOM * room.min():
-            return tuning
-        loads = room * estimator.load
+        is_uneven = room.max() > _LEAST_ROOM * room.min()
+        return self._with_filters_like(tuning, room * loads, output_share) if is_uneven else tuning
+
+    def _with_filters_like(self, tuning: Tuning, loads: Array, output_share: float) -> Tuning:
         before = self._ladders[0], self._rungs[0]
-        self._ladders[0] = self._filters_like(loads / loads.min())
+        self._ladders[0] = self._filters_like(loads / loads.min() if np.ptp(loads) else 1.0, output_share)
         self._rungs[0] = int(np.abs(np.log(_LOADS / loads.min())).argmin())
-        other = self.promising(tuning.weights)
+        other = self.promising(tuning.weights, finely=True)
         if self.rank(other) < self.rank(tuning):
             return other
         self._ladders[0], self._rungs[0] = before
@@ -313,7 +326,7 @@ class Search:
         point, loops = self.points[place], Loops(self.typical[place], law)
         own_peaks = np.abs(np.diagonal(loops.input_sensitivity, axis1=2, axis2=3)).max(axis=(0, 1)) - 1
         allowed = own_peaks.max() * (self.peak_sensitivity - 1) / max(loops.peak_sensitivity.max() - 1, 1e-3)
-        noise = loops.noise_in(loops.noise_to_inputs, point.noise)[0] / criteria.QUIET_INPUT
+        noise = loops.noise_in(loops.noise_to_inputs, point.sensor_noise)[0] / criteria.QUIET_INPUT
         if point.evidence.travel is not None:
             noise = np.maximum(noise, loops.travel(point.noise)[0] / point.evidence.travel)
         room = np.minimum((allowed / np.maximum(own_peaks, 1e-3)) ** 2, (noise + 1e-9) ** (-1 / 0.7))

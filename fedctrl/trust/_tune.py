@@ -128,11 +128,11 @@ def _quickest(search: Search) -> Tuning:
             return search.rank(search.promising(Weights(allowed[place])))
 
         start = descend(rank, len(allowed), start, [2, 1])
-        uniform = search.promising(Weights(allowed[start]))
-        if search.balanced(uniform) is not uniform:
+        plain = search.promising(Weights(allowed[start]), finely=True)
+        if search.reshaped(plain) is not plain:
             start = descend(rank, len(allowed), start, [1])
         best = min(map(search.promising, search.damped(allowed[start], (0.0, *_DAMPINGS))), key=search.rank)
-        return search.promising(search.balanced(best).weights, finest=1)
+        return search.reshaped(search.promising(best.weights, finely=True))
 
     while True:
         tuning = search.verified(propose)
