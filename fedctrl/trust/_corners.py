@@ -72,7 +72,7 @@ def _corners(predictor: Predictor, design: Design, samples: list[Array]) -> list
     return [tuple((outputs[i], "upper") for i in ranged)]
 
 
-class Outlook(NamedTuple):
+class Economics(NamedTuple):
     """Of range control, under the loads of the log."""
 
     binding: dict[tuple[str, str], float]
@@ -84,18 +84,20 @@ class Outlook(NamedTuple):
     """For each plant, in the price's units per sample. None without a price or a log."""
 
 
-def outlook(predictor: Predictor, design: Design, point: OperatingPoint) -> Outlook:
+def economics(predictor: Predictor, design: Design, point: OperatingPoint) -> Economics:
     logged = _logged(predictor, point)
     targets = steady_optima(predictor, design, np.array(logged))
     counts = Counter(limit for target in targets for limit in target.active)
     binding = {limit: count / len(targets) for limit, count in counts.most_common()}
     out_of_reach = float(np.mean([target.relaxed for target in targets]))
     if design.price is None or predictor.record is None:
-        return Outlook(binding, out_of_reach, np.nan, None)
+        return Economics(binding, out_of_reach, np.nan, None)
 
     price, n_u = design.price[-1], predictor.signals.n_u
     moves = [_moves(point, design, sample, target) for sample, target in zip(logged, targets, strict=True)]
-    return Outlook(binding, out_of_reach, float(price @ logged[:, :n_u].mean(axis=0)), -np.mean(moves, axis=0) @ price)
+    return Economics(
+        binding, out_of_reach, float(price @ logged[:, :n_u].mean(axis=0)), -np.mean(moves, axis=0) @ price
+    )
 
 
 def _moves(point: OperatingPoint, design: Design, sample: Array, target: Target) -> Array:

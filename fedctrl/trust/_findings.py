@@ -12,7 +12,7 @@ from fedctrl.control import DeePCController, Design, design_of, feedforward_shar
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust import _trials
 from fedctrl.trust._assessment import Assessment, Range, Rival
-from fedctrl.trust._corners import Outlook
+from fedctrl.trust._corners import Economics
 from fedctrl.trust._loops import BAND
 from fedctrl.trust._plants import OperatingPoint, is_uncertain
 from fedctrl.trust._record import GainRange
@@ -200,7 +200,7 @@ def about_the_rivals(
 # --- Range control, and signals out of service
 
 
-def about_the_outlook(found: Outlook, corners: int) -> Iterator[Finding]:
+def about_the_economics(found: Economics, corners: int) -> Iterator[Finding]:
     limits = [
         f"{name!r} at its {side} limit {per_cent(share)} of the time" for (name, side), share in found.binding.items()
     ]

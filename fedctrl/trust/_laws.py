@@ -29,7 +29,7 @@ _DOUBLINGS = 24  # what has not come to rest after 2^24 samples counts as unstab
 _AT_REST, _RUN_AWAY = 1e-3, 1e30
 
 
-class Factors(NamedTuple):
+class CoprimeFactors(NamedTuple):
     """The law R u = S y + D d + G y_ref, each as frequencies × inputs × its signals.
 
     All four are stable, even where the law holds an integrator.
@@ -41,12 +41,12 @@ class Factors(NamedTuple):
     G: Array
 
 
-class Law(Protocol):
+class LinearLaw(Protocol):
     @property
     def tracked(self) -> Array:
         """The outputs whose set points it heeds."""
 
-    def at(self, frequencies: Array) -> Factors: ...
+    def at(self, frequencies: Array) -> CoprimeFactors: ...
 
     def stabilises(self, model: Plants) -> bool:
         """Whether its loop is stable around the model that it was made for."""
@@ -155,13 +155,13 @@ class PredictiveLaw(NamedTuple):
     def tracked(self) -> Array:
         return _heeded(self.regulator.G)
 
-    def at(self, frequencies: Array) -> Factors:
+    def at(self, frequencies: Array) -> CoprimeFactors:
         D, G = self.regulator.D, self.regulator.G
         n_u, n_y = G.shape
         response = at_frequencies(self.filter.window.polynomial(self.regulator.memory, self.filter.K), frequencies)
         feedback = response[..., :-n_y] + response[..., -n_y:] @ self.filter.innovation(frequencies)
         on_inputs, on_outputs, on_disturbances = np.split(feedback, [n_u, n_u + n_y], axis=-1)
-        return Factors(np.eye(n_u) - on_inputs, on_outputs, on_disturbances + D, G[None])
+        return CoprimeFactors(np.eye(n_u) - on_inputs, on_outputs, on_disturbances + D, G[None])
 
     def stabilises(self, model: Plants) -> bool:
         return self.regulator.is_stable and self.filter.is_stable  # the separation principle
@@ -215,11 +215,11 @@ class PID(NamedTuple):
     def _integrates(self) -> Array:
         return np.diag(self.taps.any(axis=(0, 2)).astype(float))
 
-    def at(self, frequencies: Array) -> Factors:
+    def at(self, frequencies: Array) -> CoprimeFactors:
         n_u = self.taps.shape[1]
         on_errors = at_frequencies(self.taps, frequencies)
         R = at_frequencies(np.array([np.eye(n_u), -self._integrates]), frequencies)
-        return Factors(R, -on_errors, np.zeros((1, n_u, self.disturbances)), on_errors)
+        return CoprimeFactors(R, -on_errors, np.zeros((1, n_u, self.disturbances)), on_errors)
 
     def stabilises(self, model: Plants) -> bool:
         return comes_to_rest(self.closed_around(model).transitions()[0])

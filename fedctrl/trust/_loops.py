@@ -10,7 +10,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.trust._frequencies import TIMES, at_frequencies, inverse_and_determinant, largest_gain, product
-from fedctrl.trust._laws import Factors, Law
+from fedctrl.trust._laws import CoprimeFactors, LinearLaw
 from fedctrl.trust._plants import Plants, Response
 
 BAND = 0.02
@@ -25,7 +25,7 @@ _BETWEEN_SET_POINTS = 100  # samples
 class Loops:
     """Responses are plants × frequencies × rows × columns. The first plant is the model that the law was made for."""
 
-    def __init__(self, plants: Plants, law: Law, factors: Factors | None = None) -> None:
+    def __init__(self, plants: Plants, law: LinearLaw, factors: CoprimeFactors | None = None) -> None:
         """`factors` are the law's on the grid, if they are at hand."""
         self.plants, self.law, self.grid = plants, law, plants.grid
         self.factors = factors or law.at(self.grid.frequencies)
@@ -152,7 +152,7 @@ class Loops:
         return Steps(TIMES, self.grid.step_responses(response))
 
 
-def _closed(response: Response, factors: Factors) -> tuple[Array, Array]:
+def _closed(response: Response, factors: CoprimeFactors) -> tuple[Array, Array]:
     """(R − S G)⁻¹, and the phase of each loop's characteristic function over the first one's, as a unit number."""
     closing, determinant = inverse_and_determinant(factors.R - product(factors.S, response.to_inputs))
     phase = np.exp(1j * (np.angle(determinant) + np.angle(response.denominator)))

@@ -15,7 +15,7 @@ from fedctrl.control import scaled_noise
 from fedctrl.prediction import Model, Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._frequencies import Grid, at_frequencies, inverse_and_determinant, product
-from fedctrl.trust._record import Evidence, evidence_of
+from fedctrl.trust._record import LogFacts, evidence_of
 
 _MOSTLY_WHITE = 0.5  # of the one-step error's variance
 _FOR_POLES = 40  # plants
@@ -153,7 +153,7 @@ class OperatingPoint:
     model: Model
     plants: Plants
     """The model itself comes first."""
-    evidence: Evidence = field(default_factory=Evidence)
+    evidence: LogFacts = field(default_factory=LogFacts)
     """What the log shows beside the model. The drawn plants span it."""
     corner: Corner = ()
     """In range control."""
@@ -183,7 +183,11 @@ class OperatingPoint:
         spectrum = np.mean(colour @ self.noise @ colour.conj().transpose(0, 2, 1), axis=0).real
         # A log that was thinned or smoothed has lost much of that noise.
         is_raw = all(storage.kind == "raw" for storage in self.evidence.storage)
-        return spectrum if is_raw and _MOSTLY_WHITE < np.trace(spectrum) / (np.trace(self.noise) + 1e-300) < 1 else self.noise
+        return (
+            spectrum
+            if is_raw and _MOSTLY_WHITE < np.trace(spectrum) / (np.trace(self.noise) + 1e-300) < 1
+            else self.noise
+        )
 
     @property
     def values(self) -> dict[str, float]:
@@ -210,7 +214,7 @@ def operating_points(predictor: Predictor) -> list[OperatingPoint]:
     if len(kept) == len(models) and all(map(_are_equal, (point.model for point in kept), models)):
         return kept
     record = predictor.record if all(map(is_uncertain, models)) else None
-    evidence = Evidence() if record is None else evidence_of(record, predictor.model_at(), len(samples) == 1)
+    evidence = LogFacts() if record is None else evidence_of(record, predictor.model_at(), len(samples) == 1)
     is_small = len(samples) == 1 and predictor.signals.n_y <= criteria.FEW_LOOPS
     count = criteria.PLANTS if is_small else criteria.PLANTS // 2
     points = [
@@ -229,7 +233,7 @@ def _are_equal(one: Model, other: Model) -> bool:
     return all(np.array_equal(getattr(one, part), getattr(other, part)) for part in parts)
 
 
-def _spanning(model: Model, count: int, evidence: Evidence) -> Plants:
+def _spanning(model: Model, count: int, evidence: LogFacts) -> Plants:
     """A long log pins down a mean gain and an apparent dead time. The loop will meet all gains, and the true delay."""
     hidden = np.array([storage.hidden_delay for storage in evidence.storage])
     plants, random = Plants.of(model, count, hidden.max(initial=0.0)), np.random.default_rng(0)

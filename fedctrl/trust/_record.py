@@ -42,7 +42,7 @@ class GainRange(NamedTuple):
     """The signal with which it varies most; None for time."""
 
 
-class Evidence(NamedTuple):
+class LogFacts(NamedTuple):
     storage: tuple[Storage, ...] = ()
     gains: tuple[GainRange, ...] = ()
     moved: tuple[str, ...] = ()
@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
     """The standard deviation of each scaled input's moves under that controller."""
 
 
-def evidence_of(record: Dataset, model: Model, is_linear: bool) -> Evidence:
+def evidence_of(record: Dataset, model: Model, is_linear: bool) -> LogFacts:
     """A predictor that is not linear knows its own gains."""
     signals, record = model.signals, record[-_MOST_SAMPLES:]
     runs = runs_as(record, signals, "The predictor's record")
@@ -67,7 +67,7 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> Evidence:
         fed_back[:] = True
         controller = controller * output_scale / input_scale[:, None]
     travel = np.where(fed_back, np.sqrt(np.pi / 2) * np.abs(moves).mean(axis=0), np.inf)
-    return Evidence(storage, gains, moved, controller, travel if fed_back.any() else None)
+    return LogFacts(storage, gains, moved, controller, travel if fed_back.any() else None)
 
 
 def under_feedback(record: Dataset) -> Array:
@@ -184,7 +184,7 @@ def _gain_ranges(model: Model, runs: list[Array]) -> tuple[GainRange, ...]:
     if sum(max(len(run) - model.order, 0) for run in runs) < _FEWEST_ROWS:
         return tuple(ranges)
 
-    log = _Log(model, runs)
+    log = _Residuals(model, runs)
     time = np.arange(len(log.samples), dtype=float)
     levels = log.samples.copy()
     levels[1:, -signals.n_y :] = log.samples[:-1, -signals.n_y :]  # this sample's outputs hold the error itself
@@ -201,7 +201,7 @@ def dead_bands(record: Dataset, model: Model) -> Array:
     runs = runs_as(record[-_MOST_SAMPLES:], model.signals, "The predictor's record")
     if sum(max(len(run) - model.order, 0) for run in runs) < _FEWEST_ROWS:
         return np.zeros(model.signals.n_u)
-    log = _Log(model, runs)
+    log = _Residuals(model, runs)
     commands = log.samples[:, : model.signals.n_u, None]
     lags = np.zeros((*commands.shape[:2], len(_PLAYS)))  # of the position behind the command
     for t, move in enumerate(np.diff(commands, axis=0), 1):
@@ -217,7 +217,7 @@ def dead_bands(record: Dataset, model: Model) -> Array:
     return np.array(found)
 
 
-class _Log:
+class _Residuals:
     """The scaled samples, and the model's one-step errors on them, each divided by its standard deviation."""
 
     def __init__(self, model: Model, runs: list[Array]) -> None:

@@ -19,7 +19,7 @@ from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust import _drawings, _findings
 from fedctrl.trust._assessment import Assessment, Range, Rival, assess, is_survived, rivals
-from fedctrl.trust._corners import judged_points, outlook
+from fedctrl.trust._corners import economics, judged_points
 from fedctrl.trust._laws import linear_laws
 from fedctrl.trust._plants import is_uncertain
 from fedctrl.trust._tune import finds_better
@@ -240,8 +240,8 @@ def review(ctrl: DeePCController) -> Review:
     }
     if design.Q_range is not None:
         with collected_warnings():
-            expected = outlook(predictor, design, shown.point)
-        findings += _findings.about_the_outlook(expected, len({point.corner for point in points}))
+            expected = economics(predictor, design, shown.point)
+        findings += _findings.about_the_economics(expected, len({point.corner for point in points}))
         figures |= {
             "binding": expected.binding,
             "saving": _UNKNOWN if expected.savings is None else Range.of(expected.savings),

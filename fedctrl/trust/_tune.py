@@ -143,14 +143,14 @@ def _quickest(search: Search) -> Tuning:
         allowed, start = gentler[min(first_calm, len(gentler) - 1) :], 0
 
 
-class _Outcome(NamedTuple):
+class _StepFigures(NamedTuple):
     """Of steps of the set points, for each plant. An unstable loop's figures are infinite."""
 
     settling_time: Array
     overshoot: Array
 
 
-def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_Outcome]:
+def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_StepFigures]:
     """At each operating point."""
     outcomes = []
     for there, law in zip(plants, tuning.laws, strict=True):
@@ -160,7 +160,7 @@ def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_Outcome]:
             steps = loops.after_set_points(law.tracked)
             figures = np.column_stack([steps.settling_time, steps.overshoot])
             batches.append(np.where(loops.seems_stable[:, None], figures, np.inf))
-        outcomes.append(_Outcome(*joined(batches).T))
+        outcomes.append(_StepFigures(*joined(batches).T))
     return outcomes
 
 
@@ -269,7 +269,7 @@ def _large_steps(search: Search, tuning: Tuning, point: OperatingPoint, expected
     return rehearsed(DeePCController(local, **arguments), point.model, tuning.laws[0].tracked, expected)
 
 
-def _worst(over_plants: list[_Outcome], rehearsals: list[Steps], dt: float) -> Specification:
+def _worst(over_plants: list[_StepFigures], rehearsals: list[Steps], dt: float) -> Specification:
     """Each list has an entry per operating point."""
     found = [(Range.of(steps.settling_time).high, Range.of(steps.overshoot).high) for steps in over_plants]
     found += [(steps.settling_time.max(), steps.overshoot.max()) for steps in rehearsals]
