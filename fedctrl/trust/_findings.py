@@ -217,8 +217,8 @@ def about_the_economics(found: Economics, corners: int) -> Iterator[Finding]:
         low, median, high = saving = Range.of(found.savings)
         message = f"Against the logged operation it saves {median:.3g} per sample ({low:.3g} to {high:.3g})"
         if found.logged_cost > 0:
-            low, median, high = (f"{100 * value / found.logged_cost:.0f}" for value in saving)
-            message += f", which is {median} % ({low} to {high} %) of the logged price × input"
+            low, median, high = 100 * np.array(saving) / found.logged_cost
+            message += f", which is {median:.0f} % ({low:.0f} to {high:.0f} %) of the logged price × input"
         yield Finding("saving", f"{message}.", ok=True)
 
 

@@ -22,8 +22,7 @@ from fedctrl.control import (
     state_space,
 )
 from fedctrl.prediction import Model, Predictor, scaled_coefficients
-from fedctrl.trust._frequencies import at_frequencies
-from fedctrl.trust._plants import Corner, OperatingPoint, Plants
+from fedctrl.trust._plants import Corner, OperatingPoint, Plants, at_frequencies
 
 _DOUBLINGS = 24  # what has not come to rest after 2^24 samples counts as unstable
 _AT_REST, _RUN_AWAY = 1e-3, 1e30

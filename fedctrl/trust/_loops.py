@@ -9,9 +9,16 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.trust._frequencies import TIMES, at_frequencies, inverse_and_determinant, largest_gain, product
 from fedctrl.trust._laws import CoprimeFactors, LinearLaw
-from fedctrl.trust._plants import Plants, Response
+from fedctrl.trust._plants import (
+    TIMES,
+    Plants,
+    Response,
+    at_frequencies,
+    inverse_and_determinant,
+    largest_gain,
+    product,
+)
 
 BAND = 0.02
 """A response has settled once it stays within this share of its step from its final value."""

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -281,12 +282,13 @@ class Search:
                 rung, strides = len(ladder) // 2 if rung is None else rung, [1]
             elif rung is None:
                 rung, strides = _FIRST_LOAD, [8, *strides]
-            rung = descend(
-                lambda i, ladder=ladder: self.rank(self.tuning(weights, ladder[i])), len(ladder), rung, strides
-            )
+            rung = descend(partial(self._rank_on, ladder, weights), len(ladder), rung, strides)
             self._rungs[kind] = rung
             best.append(self.tuning(weights, ladder[rung]))
         return min(best, key=self.rank)
+
+    def _rank_on(self, ladder: list[Estimation], weights: Weights, rung: int) -> tuple[float, float]:
+        return self.rank(self.tuning(weights, ladder[rung]))
 
     def reshaped(self, tuning: Tuning) -> Tuning:
         """With a filter of another shape, if one does better. Later trials keep that shape.
