@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -124,13 +124,12 @@ def _quickest(search: Search) -> Tuning:
     def propose() -> Tuning:
         nonlocal start
 
-        def rank(place: int) -> tuple[float, float]:
-            return search.rank(search.promising(Weights(allowed[place])))
+        def rank(place: int, finely: bool = False) -> tuple[float, float]:
+            return search.rank(search.promising(Weights(allowed[place]), finely))
 
-        start = descend(rank, len(allowed), start, [2, 1])
-        plain = search.promising(Weights(allowed[start]), finely=True)
-        if search.reshaped(plain) is not plain:
-            start = descend(rank, len(allowed), start, [1])
+        start = descend(rank, len(allowed), start, [2])
+        search.reshaped(search.promising(Weights(allowed[start]), finely=True))
+        start = descend(partial(rank, finely=True), len(allowed), start, [1])
         best = min(map(search.promising, search.damped(allowed[start], (0.0, *_DAMPINGS))), key=search.rank)
         return search.reshaped(search.promising(best.weights, finely=True))
 
