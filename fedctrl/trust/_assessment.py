@@ -24,7 +24,7 @@ _UNSTABLE = {"gain_margin": 1.0, "phase_margin": 0.0, "delay_margin": 0.0}
 _SLIGHT = 0.25  # of a disturbance's usual effect: on a plant that it hardly moves, a slight harm is none
 _LOSS_PLANTS = 20
 _RIVAL_PLANTS = 8
-_DETUNINGS = 2.0 ** np.arange(1, -7, -0.5)
+_DETUNINGS = 2.0 ** np.arange(1, -7, -0.7)
 
 
 class Range(NamedTuple):
@@ -190,9 +190,10 @@ def _errors(loops: Loops, tracked: Array) -> Array:
 
 def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array, free: Array) -> PID | None:
     """One loop per output by a rule of thumb, all detuned alike to the least error within `tune`'s criteria."""
-    taps = _by_rule_of_thumb(plants, tracked, free)
-    if taps is None:
+    settings = _by_rule_of_thumb(plants, tracked, free)
+    if settings is None:
         return None
+    kp, ki = settings
 
     def robust(law: PID, some: Plants) -> Loops | None:
         loops = Loops(some, law)
@@ -200,16 +201,18 @@ def _plain_pi(point: OperatingPoint, plants: Plants, tracked: Array, free: Array
         noise = loops.noise_in(loops.noise_to_inputs, point.sensor_noise)[0].max()
         return loops if peaks.max() <= criteria.USUAL_PEAK and noise <= criteria.QUIET_INPUT else None
 
+    # A lag takes less gain at the same reset time. An integrator also needs a longer one, or it swings.
     errors = {}
-    for factor in _DETUNINGS:
-        if loops := robust(PID(factor * taps, point.model.signals.n_d), plants[:1]):
-            errors[factor] = float(np.prod(_errors(loops, tracked)))
-    laws = (PID(factor * taps, point.model.signals.n_d) for factor in sorted(errors, key=errors.__getitem__))
+    for factor, slower in [(each, slower) for each in _DETUNINGS for slower in (1.0, min(each, 1.0) / 2)]:
+        law = PID(factor * np.array([kp + slower * ki, -kp]), point.model.signals.n_d)
+        if loops := robust(law, plants[:1]):
+            errors[float(np.prod(_errors(loops, tracked)))] = law
+    laws = (errors[error] for error in sorted(errors))
     return next((law for law in laws if robust(law, plants) and law.stabilises(plants[:1])), None)
 
 
 def _by_rule_of_thumb(plants: Plants, tracked: Array, free: Array) -> Array | None:
-    """The taps of PI loops, paired by their relative gains and set from each pair's ultimate gain and period."""
+    """(kp, ki) of PI loops, paired by their relative gains and set from each pair's ultimate gain and period."""
     from scipy.optimize import linear_sum_assignment
 
     response, frequencies = plants[:1].response.to_inputs[0], plants.grid.frequencies
@@ -219,7 +222,7 @@ def _by_rule_of_thumb(plants: Plants, tracked: Array, free: Array) -> Array | No
     relative_gains = steady * np.linalg.pinv(steady).T
     rows, inputs = linear_sum_assignment(np.abs(np.log(np.maximum(relative_gains, 1e-6))))
 
-    taps = np.zeros((2, *response.shape[:0:-1]))
+    gains = np.zeros((2, *response.shape[:0:-1]))
     for output, paired in zip(tracked[rows], free[inputs], strict=True):
         path = response[:, output, paired]
         # The sign is read well above the steady state, where an integrator's fitted pole may lie on either side of 1.
@@ -231,5 +234,5 @@ def _by_rule_of_thumb(plants: Plants, tracked: Array, free: Array) -> Array | No
             return None
         proportional = 0.16 * sign / gain
         reset_time = period / (1 + 4.5 * gain / np.abs(path[0]))
-        taps[:, paired, output] = proportional * (1 + 1 / reset_time), -proportional
-    return taps
+        gains[:, paired, output] = proportional, proportional / reset_time
+    return gains

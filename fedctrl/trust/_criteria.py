@@ -47,6 +47,9 @@ PREDICTABLE = 2.0
 FOLLOWS = 0.05
 """A loop whose outputs follow less than this share of a step of a set point controls nothing."""
 
+WITHIN_A_LOG, SHOWN, SLIGHT = 0.005, 3.0, 0.4
+"""An input is dead if, above this frequency, no effect of it passes so many standard errors, nor may pass this size."""
+
 QUIET_INPUT, NOISY_INPUT = 0.2, 0.5
 """The noise in an input, as a share of its typical size, that `tune` allows; and the most for "go"."""
 

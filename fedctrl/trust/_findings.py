@@ -57,11 +57,12 @@ def all_is_well(worst: Assessment, where: str) -> Finding:
 
 
 def about_dead_inputs(point: OperatingPoint, needed: int) -> Iterator[Finding]:
-    """Inputs that moved in the log, and surely moved nothing. The loop has `needed` outputs to control."""
+    """Inputs that moved in the log, and moved nothing that it shows. The loop has `needed` outputs to control."""
     plants, signals = point.plants[: 1 + criteria.PLANTS // 5], point.model.signals
-    within_a_log = plants.grid.frequencies > 1e-3
-    effects = np.abs(plants.response.to_inputs[:, within_a_log]).max(axis=(1, 2))
-    is_dead = np.quantile(effects, criteria.MOST, axis=0) < criteria.FOLLOWS
+    response = plants.response.to_inputs[:, plants.grid.frequencies > criteria.WITHIN_A_LOG]
+    effects = np.quantile(np.abs(response).max(axis=(1, 2)), criteria.MOST, axis=0)
+    is_shown = (np.abs(response[0]) > criteria.SHOWN * response.std(axis=0)).any(axis=(0, 1))
+    is_dead = effects < np.where(is_shown, criteria.FOLLOWS, criteria.SLIGHT)
     is_missed = bool(np.sum(~is_dead) < needed)
     for name in np.array(signals.inputs)[is_dead].tolist():
         if name in point.evidence.moved:
@@ -84,6 +85,7 @@ def about_the_log(point: OperatingPoint) -> Iterator[Finding]:
             )
             yield raw.of(storage.kind, seen, ok=True, signal=name)
 
+    yield from point.evidence.sticking
     for gain in _varying_gains(point):
         message = (
             f"In the log, the effect of {gain.input!r} varies {f'with {gain.cause!r}' if gain.cause else 'over time'}, "
@@ -171,6 +173,8 @@ def about_the_rivals(
     found: Assessment, rivals: Sequence[Rival], where: str, tuning_helps: Callable[[], bool]
 ) -> Iterator[Finding]:
     """A loop that is safe may still be of no use."""
+    if found.point.corner:
+        return  # no set point steps, and PI loops would need selectors to follow the limits
     if found.surprise > criteria.PREDICTABLE:
         errors = found.figures["set_point_error"]
         over_the_usual = found.surprise * errors[0] / np.median(errors)

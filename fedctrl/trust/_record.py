@@ -8,8 +8,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
+from fedctrl.base.findings import Finding
 from fedctrl.control import scaled_noise
 from fedctrl.data import Dataset, runs_as
+from fedctrl.health import sticking_valves
 from fedctrl.prediction import Model, scaled_coefficients
 from fedctrl.sampling import Samples, inputs_under_feedback
 
@@ -47,6 +49,7 @@ class LogFacts(NamedTuple):
     gains: tuple[GainRange, ...] = ()
     moved: tuple[str, ...] = ()
     """The inputs that moved again and again."""
+    sticking: tuple[Finding, ...] = ()
     controller: Array | None = None
     """The taps of the PID controller under which the log was taken, for scaled signals."""
     travel: Array | None = None
@@ -67,7 +70,9 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> LogFacts:
         fed_back[:] = True
         controller = controller * output_scale / input_scale[:, None]
     travel = np.where(fed_back, np.sqrt(np.pi / 2) * np.abs(moves).mean(axis=0), np.inf)
-    return LogFacts(storage, gains, moved, controller, travel if fed_back.any() else None)
+    return LogFacts(
+        storage, gains, moved, tuple(sticking_valves(record)), controller, travel if fed_back.any() else None
+    )
 
 
 def under_feedback(record: Dataset) -> Array:

@@ -36,13 +36,14 @@ _OUTPUT_SHARES = 0.7, 2.5
 _FIRST_LOAD = 36  # a place among the loads: 0.5
 _INPUT_WEIGHT = 1e-4  # just enough to choose among inputs that do the same
 _TYPICAL = 7  # drawn plants, on which the error is measured
+_IN_A_NEIGHBOUR = 1.2  # times the peak sensitivity: the plant is seldom in that corner of its limits
 _ROUNDS = 8  # of trials on all plants
 
-_LOAD_SHARE = 0.6  # of the error after a load, beside that after a set point
-_HOLD = 3.0  # for how many response times a set point is taken to stay
-_TRAVEL_PRICE = 0.05  # 1 % more travel of the inputs must buy so many per cent of error
-_DEARER_TRAVEL = 0.25  # and so many more, past the travel under the controller in the log
-_LEAST_ROOM, _MOST_ROOM = 1.5, 16.0  # the factors by which one input's load outgrows another's at a time
+_LOAD_SHARE = 0.5  # of the error after a load, beside that after a set point
+_HOLD = 10.0  # for how many response times a set point is taken to stay
+_TRAVEL_PRICE = 0.03  # 1 % more travel of the inputs must buy so many per cent of error
+_DEARER_TRAVEL = 0.12  # and so many more, past the travel under the controller in the log
+_STEP_BACK, _BOLDER = 0.75, 2.5  # factors on a load
 _UNSTABLE = 1e3  # the excess, for each unstable loop
 
 
@@ -99,6 +100,10 @@ class Search:
         self.importance = np.sqrt(scaled_Q / self.unit)
 
         self.points = judged_points(predictor, self.given)
+        self._allowed_peaks = [
+            peak_sensitivity * (_IN_A_NEIGHBOUR if i and point.sample is self.points[i - 1].sample else 1.0)
+            for i, point in enumerate(self.points)
+        ]
         self._spans_a_range = len(predictor.operating_points) > 1
         self.typical = [point.plants[: 1 + _TYPICAL // min(len(self.points), 2)] for point in self.points]
         self.move_weights = MOVE_WEIGHTS[:1] if "R_delta" in arguments else MOVE_WEIGHTS
@@ -230,11 +235,11 @@ class Search:
     def excess(self, tuning: Tuning) -> float:
         """The factor by which its peak sensitivity or its noise is known to be too large; 1 if neither is."""
         excesses = [1.0, tuning.noise]
-        for peaks, lost in zip(tuning.peaks, self._lost, strict=True):
+        for peaks, lost, allowed in zip(tuning.peaks, self._lost, self._allowed_peaks, strict=True):
             drawn = np.sort(np.nan_to_num(peaks[1:][~lost[1:]], nan=0.0, posinf=np.inf))[::-1]
             fragile, unstable = (round((1 - share) * len(drawn)) for share in (criteria.HIGH, criteria.SURELY_STABLE))
             # The few typical plants stand for all, until those have been tried.
-            excesses += [peaks[0] / self.peak_sensitivity, *(drawn[fragile : fragile + 1] / self.peak_sensitivity)]
+            excesses += [peaks[0] / allowed, *(drawn[fragile : fragile + 1] / allowed)]
             if np.isinf(drawn).sum() > unstable:
                 excesses.append(_UNSTABLE * np.isinf(drawn).sum())
         return float(max(excesses))
@@ -254,7 +259,7 @@ class Search:
                 self._lost[i][unstable] |= Loops(point.plants[unstable], law).reversed
             worst_first = np.argsort(-np.where(self._lost[i], 0.0, np.nan_to_num(peaks)), kind="stable")
             worst = worst_first[: round((1 - criteria.HIGH) * len(peaks)) + 3]
-            self._suspects[i][worst[peaks[worst] > self.peak_sensitivity]] = True
+            self._suspects[i][worst[peaks[worst] > self._allowed_peaks[i]]] = True
         after = self.excess(tuning)
         return after == 1 or (before > 1 and after == before)
 
@@ -290,27 +295,39 @@ class Search:
     def _rank_on(self, ladder: list[Estimation], weights: Weights, rung: int) -> tuple[float, float]:
         return self.rank(self.tuning(weights, ladder[rung]))
 
-    def reshaped(self, tuning: Tuning) -> Tuning:
-        """With a filter of another shape, if one does better. Later trials keep that shape.
-
-        A loop with room to spare gets a larger load. And loads on the outputs are tried beside those on the inputs,
-        which hardly show in the weak direction of coupled loops.
-        """
+    def _free_filter(self, tuning: Tuning) -> Kalman | None:
+        """Its Kalman filter, if there are several loops and the search may choose its shape."""
         kalman = tuning.estimation.estimator
-        if len(self.input_scale) == 1 or len(self._ladders[0]) < len(_LOADS) or not isinstance(kalman, Kalman):
-            return tuning
-        loads, output_share = np.ones(len(self.input_scale)) * kalman.load, kalman.output_share
-        for share in _OUTPUT_SHARES:
-            if share > output_share:
-                if (other := self._with_filters_like(tuning, loads, share)) is tuning:
-                    break
-                return self.reshaped(other)
+        is_free = len(self.input_scale) > 1 and len(self._ladders[0]) == len(_LOADS)
+        return kalman if is_free and isinstance(kalman, Kalman) else None
 
-        room = np.min([self._room(i, law) for i, law in enumerate(tuning.laws)], axis=0)
-        is_uneven = room.max() > _LEAST_ROOM * room.min()
-        return self._with_filters_like(tuning, room * loads, output_share) if is_uneven else tuning
+    def with_output_loads(self, tuning: Tuning) -> Tuning:
+        """With larger ones, if that does better: loads on the inputs hardly show in a plant's weak direction."""
+        for share in _OUTPUT_SHARES:
+            if (kalman := self._free_filter(tuning)) and share > kalman.output_share:
+                before, tuning = tuning, self._with_filters_like(tuning, np.ravel(kalman.load), share)
+                if tuning is before:
+                    break
+        return tuning
+
+    def loop_by_loop(self, tuning: Tuning) -> Tuning:
+        """With a larger load for each loop that has room to spare, if that does better."""
+        if not (kalman := self._free_filter(tuning)):
+            return tuning
+
+        def rank(loads: Array) -> tuple[float, float]:
+            estimator = Kalman(tuple(loads.tolist()), kalman.output_share)
+            return self.rank(self.tuning(tuning.weights, tuning.estimation._replace(estimator=estimator)))
+
+        # A step back from the criteria first, since no loop can gain without some effect on the others.
+        loads = start = np.full(len(self.input_scale), _STEP_BACK) * kalman.load
+        for factors in 1 + (_BOLDER - 1) * np.eye(len(loads)):
+            while (loads / start).max() < _BOLDER**4 and rank(loads * factors) < rank(loads):
+                loads = loads * factors
+        return tuning if loads is start else self._with_filters_like(tuning, loads, kalman.output_share)
 
     def _with_filters_like(self, tuning: Tuning, loads: Array, output_share: float) -> Tuning:
+        """The best on a ladder of this shape, which later trials then keep; or else the tuning as it is."""
         before = self._ladders[0], self._rungs[0]
         self._ladders[0] = self._filters_like(loads / loads.min() if np.ptp(loads) else 1.0, output_share)
         self._rungs[0] = int(np.abs(np.log(_LOADS / loads.min())).argmin())
@@ -319,20 +336,6 @@ class Search:
             return other
         self._ladders[0], self._rungs[0] = before
         return tuning
-
-    def _room(self, place: int, law: PredictiveLaw) -> Array:
-        """For each input, about the factor by which its load may grow before its loop breaks a criterion.
-
-        A loop's own peak sensitivity, less 1, grows about as the root of its load, and its noise as the power 0.7.
-        """
-        point, loops = self.points[place], Loops(self.typical[place], law)
-        own_peaks = np.abs(np.diagonal(loops.input_sensitivity, axis1=2, axis2=3)).max(axis=(0, 1)) - 1
-        allowed = own_peaks.max() * (self.peak_sensitivity - 1) / max(loops.peak_sensitivity.max() - 1, 1e-3)
-        noise = loops.noise_in(loops.noise_to_inputs, point.sensor_noise)[0] / criteria.QUIET_INPUT
-        if point.evidence.travel is not None:
-            noise = np.maximum(noise, loops.travel(point.noise)[0] / point.evidence.travel)
-        room = np.minimum((allowed / np.maximum(own_peaks, 1e-3)) ** 2, (noise + 1e-9) ** (-1 / 0.7))
-        return room.clip(1 / np.sqrt(_MOST_ROOM), _MOST_ROOM)
 
     def verified(self, propose: Callable[[], Tuning]) -> Tuning:
         """The first proposal that holds on all plants. Each that fails teaches the next."""

@@ -128,10 +128,10 @@ def _quickest(search: Search) -> Tuning:
             return search.rank(search.promising(Weights(allowed[place]), finely))
 
         start = descend(rank, len(allowed), start, [2])
-        search.reshaped(search.promising(Weights(allowed[start]), finely=True))
+        search.with_output_loads(search.promising(Weights(allowed[start]), finely=True))
         start = descend(partial(rank, finely=True), len(allowed), start, [1])
         best = min(map(search.promising, search.damped(allowed[start], (0.0, *_DAMPINGS))), key=search.rank)
-        return search.reshaped(search.promising(best.weights, finely=True))
+        return search.loop_by_loop(search.promising(best.weights, finely=True))
 
     while True:
         tuning = search.verified(propose)
