@@ -26,7 +26,7 @@ BAND = 0.02
 _PLAIN_TURN = 1.0  # rad: a wider turn of the characteristic function between two frequencies is looked into
 _PARTS, _DEPTH = 6, 8  # into which such a gap is cut, and how often
 _BALANCING_SWEEPS = 3
-_BETWEEN_SET_POINTS = 300  # samples
+_BETWEEN_SET_POINTS = 250  # samples
 
 
 class Loops:
