@@ -2,7 +2,7 @@
 
 from fedctrl.health._health import FEWEST_SAMPLES, Health, diagnose, diagnose_throughout
 from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, joined
-from fedctrl.health._response import sticking_valves
+from fedctrl.health._response import dead_bands, sticking_valves
 from fedctrl.health._watchdog import Alarm, Watchdog
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "Health",
     "LoopRecord",
     "Watchdog",
+    "dead_bands",
     "diagnose",
     "diagnose_throughout",
     "joined",

@@ -15,7 +15,7 @@ from fedctrl.base.results import Result, html_card
 from fedctrl.base.signals import Signals
 from fedctrl.health import _symptoms
 from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, prediction_errors, step_responses, stretches
-from fedctrl.health._response import changed_response, estimate_response, explained, valves_that_stick
+from fedctrl.health._response import bands_in, changed_response, estimate_response, explained, sticking
 from fedctrl.prediction import Model, Predictor
 
 if TYPE_CHECKING:
@@ -184,9 +184,10 @@ def diagnose_throughout(record: LoopRecord, predictor: Predictor) -> Health:
     input_range = np.nan_to_num(record.u_bounds[1] - record.u_bounds[0], posinf=0.0)
     responses = np.abs(step_responses(predictor.model_at())).max(axis=1)[:, : predictor.signals.n_u]
     dead_time = int((responses[:_STRIDE] < 0.05 * responses[:_STRIDE].max(axis=0)).sum(axis=0).max())
-    sticking = in_columns(valves_that_stick(runs, predictor.signals, input_range, dead_time), *_COLUMNS)
-    others = [found for found in findings.values() if not (sticking and found.topic in _SIGNS_OF_STICKING)]
-    return replace(newest, findings=(*sticking, *others), _record=record)
+    bands = bands_in(runs, predictor.signals, input_range, dead_time)
+    valves = in_columns(sticking(predictor.signals, bands), *_COLUMNS)
+    others = [found for found in findings.values() if not (valves and found.topic in _SIGNS_OF_STICKING)]
+    return replace(newest, findings=(*valves, *others), _record=record)
 
 
 def _model_near(record: LoopRecord, predictor: Predictor) -> Model:

@@ -190,21 +190,36 @@ _PEAK, _PEAK_EVIDENCE = 1.5, 50.0  # against a far narrower and a wider band: as
 
 def sticking_valves(record: Dataset) -> list[Finding]:
     """The inputs that act as if they stuck, or had backlash, where the record holds their commands."""
-    return valves_that_stick(runs_of(record), record.signals, np.zeros(record.signals.n_u))
+    return sticking(record.signals, dead_bands(record))
 
 
-def valves_that_stick(runs: list[Array], signals: Signals, input_range: Array, dead_time: int = 0) -> list[Finding]:
-    """From unbroken runs of time × (commands, disturbances, outputs)."""
+def dead_bands(record: Dataset) -> Array:
+    """Per input: the change of its command that it clearly does not follow, or 0."""
+    return bands_in(runs_of(record), record.signals, np.zeros(record.signals.n_u))
+
+
+def sticking(signals: Signals, bands: Array) -> list[Finding]:
+    message = (
+        "{} sticks: it does not follow a change of its command of less than about {:.2g}. "
+        "Have the valve or damper serviced; neither a new fit nor a new tuning cures that."
+    )
+    stuck = [(name, band) for name, band in zip(signals.inputs, bands, strict=True) if band]
+    return [Finding("sticking valve", message.format(name, band), signal=name, remedy="repair") for name, band in stuck]
+
+
+def bands_in(runs: list[Array], signals: Signals, input_range: Array, dead_time: int = 0) -> Array:
+    """`dead_bands` from unbroken runs of time × (commands, disturbances, outputs)."""
+    found = np.zeros(signals.n_u)
     lags = max(_LAGS, dead_time + _LAGS // 2)
     runs = [run for run in runs if len(run) > lags]
     if not runs:
-        return []
+        return found
     samples = np.vstack(runs)[-_MOST_SAMPLES:]
     age = np.concatenate([np.arange(len(run)) for run in runs])[-_MOST_SAMPLES:]
     rows = np.flatnonzero(np.minimum(age, np.arange(len(age))) >= lags)
     past = rows[:, None] - np.arange(1, lags + 1)
     if len(rows) < _FEWEST_PER_REGRESSOR * lags * (signals.width + 1):
-        return []
+        return found
 
     spread = samples.std(axis=0)
     scaled = (samples - samples.mean(axis=0)) / np.where(spread > 0, spread, 1.0)
@@ -219,7 +234,6 @@ def valves_that_stick(runs: list[Array], signals: Signals, input_range: Array, d
         news = gap[past] - regressors @ (fit @ gap[past])
         return float((np.square(news @ np.linalg.lstsq(news, errors, rcond=1e-8)[0]).sum(axis=0) / variance).max())
 
-    findings = []
     for j in np.flatnonzero(spread[: signals.n_u]):
         # The errors, traced back through the input's own coefficients, tell cheaply which bands are worth a fit.
         traced = np.zeros((len(samples), signals.n_y))
@@ -239,14 +253,8 @@ def valves_that_stick(runs: list[Array], signals: Signals, input_range: Array, d
             beside = max(share_explained(gaps[:, np.abs(bands - bands[best] * k).argmin()]) for k in (0.25, 2))
             if share > max(_LEAST_SHARE, _PEAK * beside) and len(rows) * (share - beside) > _PEAK_EVIDENCE:
                 peaks.append((share, bands[best] * spread[j]))
-        if peaks:
-            name = signals.inputs[j]
-            message = (
-                f"{name} sticks: it does not follow a change of its command of less than about {max(peaks)[1]:.2g}. "
-                "Have the valve or damper serviced; neither a new fit nor a new tuning cures that."
-            )
-            findings.append(Finding("sticking valve", message, signal=name, remedy="repair"))
-    return findings
+        found[j] = max(peaks, default=(0.0, 0.0))[1]
+    return found
 
 
 def _gaps(commands: Array, starts_a_run: Array, bands: Array, slips: bool) -> Array:

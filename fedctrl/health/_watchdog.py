@@ -30,7 +30,7 @@ from fedctrl.prediction import Model, Predictor, one_step_map, polynomials
 
 # Ranges of k: a loop bears the first, and the others are reversed, too strong, and no response.
 _GAINS = np.array([(0.25, 2.0), (-10.0, -0.5), (2.8, 20.0), (0.0, 0.0)])
-_TOLERATED, _REVERSED, _DEAF = 0, 1, 3
+_TOLERATED, _REVERSED, _TOO_STRONG, _DEAF = range(4)
 _DELAYS = 3  # each is tried with 0, 1 and 2 more samples of dead time
 _SPANS = (25, 45)  # samples: a short one soon forgets the plant as it was, and a long one sees a slow loop's moves
 
@@ -38,7 +38,7 @@ _SPANS = (25, 45)  # samples: a short one soon forgets the plant as it was, and 
 _LOAD_SIZES = np.r_[0.0, 10.0 ** np.arange(-1, 8)]  # the load's variance, over the noise's
 _LOAD_PRICES = np.array([4.0, 8.0, 4.0])  # of a load that wanders at the inputs, ramps there, or wanders at the output
 _STEP_PRICE, _STEP_SIZE = 8.0, 2.0  # of a sudden load at a given sample; its usual size, in its signal's scale
-_EVIDENCE, _EVIDENCE_SPAN, _MOST_EVIDENCE = 10.0, 12, 24.0  # its mean over that span; no one sample counts for more
+_EVIDENCE, _EVIDENCE_SPAN, _MOST_EVIDENCE = 10.0, 12, 48.0  # its mean over that span; no one sample counts for more
 
 # Moves are judged only if they should show in an output, by its scale and its noise. Where the inputs' effects mostly
 # cancel, what is left shows the model's errors rather than the gain. And a valve that sticks ignores small moves.
@@ -187,6 +187,7 @@ class Watchdog:
         groups = [tuple(range(n_u))] + [(j,) for j in range(n_u) if n_u > 1]
         for span, loads in self._loads.items():
             u = self._samples[-min(span, self._samples_in_control + 2) :, :n_u]
+            y = self._samples[-len(u) :, -n_y:]
             effects = np.array([response_to_moves(u, self._step_responses[:, i, :n_u]) for i in range(n_y)])
             for inputs in groups:
                 effect = effects[:, :, inputs].sum(axis=2)  # outputs × time
@@ -201,11 +202,13 @@ class Watchdog:
                 evidence, gains = np.array(scores).transpose(1, 0, 2)  # each is outputs × ranges of the gain
                 evidence[:, [_REVERSED, _DEAF]] *= (np.ptp(u, axis=0) > self._play)[list(inputs)].any()
                 # Where no gain fits well, the likeliest means little: a reversal must also be plain to see.
-                seen = self._samples[-len(u) :, -n_y:].T - effects.sum(axis=2) + effect
+                seen = y.T - effects.sum(axis=2) + effect
                 agreement = (seen * (effect - effect.mean(axis=1, keepdims=True))).sum(axis=1)
                 evidence[:, _REVERSED] = np.where(
                     agreement[shown] < 0, evidence[:, _REVERSED], evidence[:, _REVERSED].clip(max=0)
                 )
+                # A coarse sensor that flips between two levels makes a small move look large.
+                evidence[:, _TOO_STRONG] *= (np.ptp(y, axis=0) > 2 * _SMALL_MOVE_IN_NOISE * noise)[shown]
                 is_large = moves[shown] > _LARGE_MOVE * scale[shown]
                 if n_y > 1 and inputs is groups[0]:
                     for i in np.flatnonzero(is_large):
