@@ -62,7 +62,7 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
     for column, code in _labels_by_stillness(samples, modes):
         rows = modes[column].codes == code
         label, is_idle = modes[column].names[code], bool(np.mean(idle[rows & samples.usable]) > 0.7)
-        if (effect := _effect_in(rows, windows, is_idle, bool(_STOPPED.fullmatch(label)))) is not None:
+        if (effect := _effect_in(rows, windows, is_idle, label)) is not None:
             return Regime(rows, column, label, is_idle, is_reversed=effect < -_DEAD)
     # One rest may well be the start or the end of a test.
     if parked.any() and _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is not None:
@@ -95,13 +95,14 @@ def _moves(inputs: Array) -> Array:
     return np.any([u[1:] != u[:-1] for u in inputs.T], axis=0)
 
 
-def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, is_called_off: bool = False) -> float | None:
+def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, label: str = "") -> float | None:
     """The inputs' effect in these rows, as a share of that in the others; None unless it makes them another regime.
 
-    Where the plant `is_idle`, the rows tell little. It is then enough that the model has a steady bias there, or that
-    a controller ran in the other rows, and so was switched off in these. Where a column says that it is off,
-    it is enough that the inputs are not seen to work.
+    Where the plant `is_idle`, the rows tell little. It is then enough that a controller ran in the other rows, and so
+    was switched off in these; or, if a `label` marks them, that the model has a steady bias there. Where the label
+    says that the plant is off, it is enough that the inputs are not seen to work.
     """
+    is_called_off = bool(_STOPPED.fullmatch(label))
     inside, outside = windows.within(rows), windows.within(~rows)
     if inside.sum() < _LEAST_WINDOWS or outside.sum() < max(windows.samples.least_windows, len(outside) / 10):
         return None
@@ -115,7 +116,7 @@ def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, is_called_o
         fails = np.minimum(running.surprises(spell), _WILD).mean() > _UNEXPLAINED
         push = regression.regressors[:, spell.of_inputs] @ running.coefficients[spell.of_inputs]
         stand_still = push[inside].std() < 0.05 * push[outside].std()
-        is_odd = fails or (is_idle and running.is_biased(spell)) or (is_called_off and stand_still)
+        is_odd = fails or (is_idle and label and running.is_biased(spell)) or (is_called_off and stand_still)
         if not is_odd or not running.inputs_act:
             continue
         if stand_still:

@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 import fedctrl as fc
+from fedctrl.data import two_regimes
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
 
@@ -144,3 +145,11 @@ def test_rests_between_the_steps_of_a_test_are_kept():
         12 + lfilter([0, 0.016], [1, -0.9], frame.valve) + np.random.default_rng(0).normal(0, 0.02, len(frame))
     )
     assert read(frame)[1].all()
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_rests_of_a_nonlinear_plant_never_rule_out_a_fit(seed):
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(0, 100, 300).repeat(5) * (np.arange(1500) % 400 < 200)
+    found = two_regimes(fc.Dataset(u, lfilter([0, 1], [1, -0.9], np.sqrt(u)) + rng.normal(0, 0.02, 1500)))
+    assert found is None or not found.grave
