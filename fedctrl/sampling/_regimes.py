@@ -206,7 +206,8 @@ def _unanswered(windows: Windows) -> Iterator[Array]:
     drivers = windows.means[:, : samples.n_drivers, -1]
     for regression in windows.regressions():
         deaf = _deaf_windows(regression, samples.least_windows)
-        if not deaf.any() or np.ptp(np.quantile(regression.output[deaf], [0.25, 0.75])) < 1e-6:  # A stuck sensor.
+        # A still output is a stuck sensor, and still inputs cannot be seen to go unanswered.
+        if not deaf.any() or _is_still(regression.output[deaf]) or _is_still(drivers[deaf, : samples.n_u]):
             continue
         low, high = np.quantile(drivers[~deaf], [0.1, 0.9], axis=0)
         middle = drivers[deaf].mean(axis=0)
@@ -215,6 +216,11 @@ def _unanswered(windows: Windows) -> Iterator[Array]:
             for first, stop in spells(deaf):
                 rows[windows.ends[first] * windows.stride : (windows.ends[stop - 1] + 1) * windows.stride] = True
             yield rows
+
+
+def _is_still(values: Array) -> bool:
+    """Whether each signal has one value most of the time."""
+    return bool(np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0).max() < 1e-6)
 
 
 def _deaf_windows(regression: Lagged, least: int) -> Array:
