@@ -60,7 +60,7 @@ def weighted_by(rule):
     return lambda plant, target, peers: fc.DeePCController(fc.FederatedPredictor(target, peers, 4, 10, rule), R=0.1)
 
 
-controllers = {rule: weighted_by(rule) for rule in ("auto", "uniform", "same-size")}
+controllers = {rule: weighted_by(rule) for rule in ("auto", "same-size")}
 controllers["oracle"] = lambda plant, target, peers: fc.OracleController(plant, 4, 10, R=0.1)
 result = fc.compare_controllers(controllers, fleet, np.repeat([1.0, -1.0], 25), runs=20, n_jobs=1)
 print(result)
