@@ -27,6 +27,7 @@ UNIT_FAULTS = FedctrlError, np.linalg.LinAlgError, ArithmeticError
 _FEW_UNITS = 300  # below this, starting worker processes costs more than it saves
 _TASKS = 32  # each is sent the whole fleet, so their number must not grow with it
 _ADVICE_SAMPLES, _FEWEST_ADVICE_SAMPLES = 12_000, 500  # of all records together, and of each
+_MOST_ADVICE_TERMS = 48  # of the linear model's past: the time of a scheduled fit grows with their square
 
 
 class UnitFit(NamedTuple):
@@ -138,9 +139,11 @@ def _scheduled(members: list[Unit], index: int, **options: Any) -> ScheduledPred
 def scheduling_advice(linear: Predictor, peers: Sequence[Unit]) -> ScheduleReport | None:
     """What scheduling would do for the unit that has this linear predictor. None if its logs cannot tell.
 
-    The advice was not asked for, so it must not take long: of long records, only the ends are used.
+    The advice was not asked for, so it must not take long: a large model gets none, and long records give their ends.
     """
     assert linear.record is not None
+    if linear.t_ini * linear.signals.width > _MOST_ADVICE_TERMS:
+        return None
     share = max(_ADVICE_SAMPLES // (1 + len(peers)), _FEWEST_ADVICE_SAMPLES)
     ends = [peer[-share:] if isinstance(peer, Dataset) else peer for peer in peers]
     try:

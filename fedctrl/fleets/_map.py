@@ -136,7 +136,7 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
         doubt_on_paths = np.median(path_distances(drawn, responses[unit], main.typical), axis=0)
         odd_paths = on_paths[unit] > np.maximum(alike_on_paths, _SURE * doubt_on_paths)
         is_outside[unit] = odd_paths.any() or distance[unit] > max(main.radius, _SURE * doubt)
-        if is_outside[unit]:
+        if is_outside[unit] and not traits[names[unit]]:  # a sticking valve distorts the whole linear model
             traits[names[unit]] += oddities(whole[unit], typical, odd_paths, main.radius, signals)
     for name, noisiness in zip(names, _noisiness(models, scale), strict=True):
         traits[name] += _noisy_outputs(noisiness, signals)
