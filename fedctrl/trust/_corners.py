@@ -14,8 +14,9 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.control import Design, Target, steady_optima
-from fedctrl.data import runs_as
+from fedctrl.data import Dataset, runs_as
 from fedctrl.prediction import Predictor
+from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._plants import Corner, OperatingPoint, operating_points
 
 _STRETCHES = 12  # of the log, each with its own loads and disturbances
@@ -94,10 +95,21 @@ def economics(predictor: Predictor, design: Design, point: OperatingPoint) -> Ec
         return Economics(binding, out_of_reach, np.nan, None)
 
     price, n_u = design.price[-1], predictor.signals.n_u
-    moves = [_moves(point, design, sample, target) for sample, target in zip(logged, targets, strict=True)]
-    return Economics(
-        binding, out_of_reach, float(price @ logged[:, :n_u].mean(axis=0)), -np.mean(moves, axis=0) @ price
-    )
+    moves = np.mean([_moves(point, design, sample, target) for sample, target in zip(logged, targets, strict=True)], 0)
+
+    # The model holds where the log has been. Of the way beyond that, any part may turn out to be open.
+    sure = _share_within_the_log(predictor.record, targets)
+    reached = sure + (1 - sure) * np.random.default_rng(0).beta(0.5, 0.5, len(moves))
+    return Economics(binding, out_of_reach, float(price @ logged[:, :n_u].mean(axis=0)), -reached * (moves @ price))
+
+
+def _share_within_the_log(record: Dataset, targets: list[Target]) -> float:
+    """Of the way from the log's mean to the mean optimum."""
+    samples = np.hstack([record.u, record.y])
+    way = np.mean([np.append(target.u, target.y) for target in targets], axis=0) - samples.mean(axis=0)
+    lowest, highest = np.quantile(samples - samples.mean(axis=0), [criteria.LOW, criteria.HIGH], axis=0)
+    room = np.where(way > 0, highest, -lowest)
+    return float(np.clip(room / (np.abs(way) + 1e-300), 0.0, 1.0).min())
 
 
 def _moves(point: OperatingPoint, design: Design, sample: Array, target: Target) -> Array:

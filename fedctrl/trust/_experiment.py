@@ -18,12 +18,13 @@ from fedctrl.base.signals import Signals
 from fedctrl.control import DeePCController, Limit, design_of
 from fedctrl.data import Dataset, Summary, as_dataset
 from fedctrl.federation import FederatedPredictor
+from fedctrl.health import dead_bands
 from fedctrl.prediction import HankelPredictor, Model, Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._laws import PID
 from fedctrl.trust._loops import Loops
 from fedctrl.trust._plants import OperatingPoint, Plants, is_uncertain
-from fedctrl.trust._record import dead_bands, present_controller, under_feedback
+from fedctrl.trust._record import present_controller, under_feedback
 from fedctrl.trust._test_signal import Rig, most_telling, wide_band
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ _FEWEST_SAMPLES, _MOST_SAMPLES = 40, 20_000
 _NOISE_PEAK = 3.0  # standard deviations
 _LEAST_ROOM = 0.25  # of the allowed deviation
 _SIZED_TO = 0.95  # of the allowed deviation, so that a test that goes as expected is not stopped
+_CLEARANCE = 1.5  # the least move, over a dead band that the log shows
 _LEAST_MOVE = 0.1  # of a signal's typical size: a smaller move may be lost in a dead band that the log did not show
 _OPEN = 0.3  # the relative error of the steady gain in its weakest direction, past which the test must show that
 _BLIND_PEAK = 2.0  # of an output under a binary sequence, over its standard deviation
@@ -296,9 +298,7 @@ def _task(
         max_input_change = _sizes(
             input_size if input_change is None else input_change, "max_input_change", signals.inputs
         )
-    least_move = np.zeros(signals.n_u)
-    if model is not None and record is not None:
-        least_move = 2 * dead_bands(record, model) * model.scale[: signals.n_u]
+    least_move = np.zeros(signals.n_u) if record is None else _CLEARANCE * dead_bands(record)
     return _Task(signals, on, max_deviation, noise, max_input_change, least_move, max_samples)
 
 

@@ -168,14 +168,13 @@ def _taps(model: Model) -> Array:
     return by_sample.reshape(signals.n_y, model.order + 1, signals.width)[:, ::-1]
 
 
-# --- A gain that varies, and a valve with play
+# --- A gain that varies
 
 _POWERS = np.arange(3)
 _WHERE = 0.03, 0.25, 0.5, 0.75, 0.97  # δ is read at these quantiles of the level
 _CLEAR = 3.5  # standard errors
 _LEAST_VARIANCE = 0.25  # of the errors, over the one that the model states
 _LEAST_NOISE = 1e-12  # a scaled variance
-_PLAYS = np.geomspace(0.02, 1.0, 12)  # the dead bands that are tried, in the input's typical size
 
 
 def _gain_ranges(model: Model, runs: list[Array]) -> tuple[GainRange, ...]:
@@ -201,27 +200,6 @@ def _gain_ranges(model: Model, runs: list[Array]) -> tuple[GainRange, ...]:
     return tuple(ranges)
 
 
-def dead_bands(record: Dataset, model: Model) -> Array:
-    """For each scaled input, the play of its actuator that best explains the log; 0 if none clearly does."""
-    runs = runs_as(record[-_MOST_SAMPLES:], model.signals, "The predictor's record")
-    if sum(max(len(run) - model.order, 0) for run in runs) < _FEWEST_ROWS:
-        return np.zeros(model.signals.n_u)
-    log = _Residuals(model, runs)
-    commands = log.samples[:, : model.signals.n_u, None]
-    lags = np.zeros((*commands.shape[:2], len(_PLAYS)))  # of the position behind the command
-    for t, move in enumerate(np.diff(commands, axis=0), 1):
-        lags[t] = np.minimum(np.maximum(lags[t - 1] + move, -_PLAYS / 2), _PLAYS / 2)
-
-    found = []
-    for i, (command, lag) in enumerate(zip(commands.T[0], lags.transpose(1, 2, 0), strict=True)):
-        effects = log.filtered(i, np.vstack([command, lag]))
-        # The fit has taken up what it could of the play as a lower gain.
-        new = effects[1:] - np.outer(effects[1:] @ effects[0] / (effects[0] @ effects[0] + 1e-300), effects[0])
-        clarity = new @ log.errors / (np.linalg.norm(new, axis=1) * max(log.errors.std(), 0.5) + 1e-300)
-        found.append(_PLAYS[clarity.argmax()] if clarity.max() > _CLEAR else 0.0)
-    return np.array(found)
-
-
 class _Residuals:
     """The scaled samples, and the model's one-step errors on them, each divided by its standard deviation."""
 
@@ -232,15 +210,15 @@ class _Residuals:
         self.has_history = np.concatenate([np.arange(len(run)) >= order for run in runs])
 
         self.taps = _taps(model) / np.sqrt(scaled_noise(model).diagonal() + _LEAST_NOISE)[:, None, None]
-        self.errors = np.sum([self.filtered(j, values[None])[0] for j, values in enumerate(self.samples.T)], axis=0)
+        self.errors = np.sum([self._filtered(j, values[None])[0] for j, values in enumerate(self.samples.T)], axis=0)
 
         # Only the variation counts. A model that has since learnt of a new gain is not held to that of the old log.
-        effects = np.vstack([-self.filtered(i, self.samples.T[[i]]) for i in range(signals.n_u)]).T
+        effects = np.vstack([-self._filtered(i, self.samples.T[[i]]) for i in range(signals.n_u)]).T
         mean_change = np.linalg.solve(effects.T @ effects + np.eye(signals.n_u), effects.T @ self.errors)
         self.errors = self.errors - effects @ mean_change
         self.taps[..., : signals.n_u] *= 1 + mean_change
 
-    def filtered(self, signal: int, values: Array) -> Array:
+    def _filtered(self, signal: int, values: Array) -> Array:
         """What each row of values, in the place of that signal, adds to the errors of all outputs, less the mean."""
         lags = self.taps.shape[1]
         windows = sliding_window_view(values, lags, axis=1)[:, self.has_history[lags - 1 :]]
@@ -257,10 +235,10 @@ class _Residuals:
         slopes, offsets = [], []
         for i, u in enumerate(self.samples.T[: len(self.inputs)]):
             if self.inputs[i] == name:  # δ is the slope of a valve's curve
-                slopes.append(self.filtered(i, -integrals))
+                slopes.append(self._filtered(i, -integrals))
             else:
-                slopes.append(self.filtered(i, -u * powers))
-                offsets.append(self.filtered(i, integrals))
+                slopes.append(self._filtered(i, -u * powers))
+                offsets.append(self._filtered(i, integrals))
 
         # A prior of size 1 on each coefficient leaves what the log cannot judge at the model's gain.
         effects = np.vstack([*slopes, *offsets])

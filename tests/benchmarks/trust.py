@@ -85,7 +85,9 @@ def trial(case, seed):
     row["error"] /= population.iae(plant, population.pi(*population.best_pi(plant)))
     upper = [1.0, None][: len(plant.C)]
     limited = with_settings(ctrl, y_bounds=(None, upper), risk=0.05)
-    row["over"], row["distance"] = population.against_a_limit(plant, limited.step, seed)
+    row["go with a limit"] = fc.review(limited).verdict == "go"
+    if row["go with a limit"]:
+        row["over"], row["distance"] = population.against_a_limit(plant, limited.step, seed)
 
     # Ask for between half and three times what the quickest controller promises.
     asked = min(found.settling_time.high, 300) * 0.5 * 6 ** np.random.default_rng([seed, 2]).uniform()
@@ -127,6 +129,7 @@ def report(rows):
         "That median, alone and with peers": np.round(
             [np.median(column("error", lambda row, alone=alone: row["alone"] == alone)) for alone in (True, False)], 2
         ),
+        '"Go" also with a limit on the output': share(column("go with a limit")),
         "Per cent of the time over the limit with risk=0.05: mean, most": np.round(
             [100 * column("over").mean(), 100 * column("over").max()], 1
         ),

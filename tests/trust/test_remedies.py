@@ -67,12 +67,21 @@ def test_a_dead_actuator_is_to_be_repaired_and_not_logged_for_longer():
     assert "dead input" not in remedies(fc.tune(fc.HankelPredictor(logged(MIXER, 1000), 6, 10)))
 
 
-@pytest.mark.parametrize("kind", ["interpolated", "smoothed"])
-def test_the_dead_time_that_a_historian_hides_is_allowed_for_and_the_raw_log_frees_the_loop(kind):
-    true, time = sampled([1], [40, 22, 1], delay=4), np.arange(900)
-    raw = true.record(900, np.random.default_rng(0), 0.01, u=fc.prbs(900, hold=37, rng=0))
-    y = raw.y[:, 0]
-    stored = np.interp(time, time[::10], y[::10]) if kind == "interpolated" else np.convolve(y, np.ones(9) / 9, "same")
+TIME = np.arange(900)
+
+
+@pytest.mark.parametrize(
+    ("kind", "store"),
+    [
+        ("interpolated", lambda y: np.interp(TIME, TIME[::10], y[::10])),
+        ("smoothed", lambda y: np.convolve(y, np.ones(11) / 11, "same")),
+        ("averaged", lambda y: y.reshape(-1, 9).mean(axis=1).repeat(9)),
+    ],
+)
+def test_the_dead_time_that_a_historian_hides_is_allowed_for_and_the_raw_log_frees_the_loop(kind, store):
+    true = sampled([1], [40, 22, 1], delay=4)
+    raw = true.record(900, np.random.default_rng(0), 0.005, u=fc.prbs(900, hold=37, rng=0))
+    stored = store(raw.y[:, 0])
     ctrl = fc.tune(fc.HankelPredictor(fc.Dataset(raw.u[5:-5], stored[5:-5]), 20, 25))
     assert remedies(ctrl)[kind] == "raw log" and true_peak_sensitivity(true, ctrl) < 2.5
     assert kind not in remedies(fc.tune(fc.HankelPredictor(raw, 20, 25)))
