@@ -19,6 +19,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError
@@ -38,6 +39,7 @@ _SPANS = (25, 45)  # samples: a short one soon forgets the plant as it was, and 
 _LOAD_SIZES = np.r_[0.0, 10.0 ** np.arange(-1, 8)]  # the load's variance, over the noise's
 _LOAD_PRICES = np.array([4.0, 8.0, 4.0])  # of a load that wanders at the inputs, ramps there, or wanders at the output
 _STEP_PRICE, _STEP_SIZE = 8.0, 2.0  # of a sudden load at a given sample; its usual size, in its signal's scale
+_COINCIDENCE_PRICE, _JUST_AFTER = 12.0, 4  # of one that sets in with the largest move, or within so many samples of it
 _EVIDENCE, _EVIDENCE_SPAN, _MOST_EVIDENCE = 10.0, 12, 48.0  # its mean over that span; no one sample counts for more
 
 # Moves are judged only if they should show in an output, by its scale and its noise. Where the inputs' effects mostly
@@ -82,7 +84,7 @@ class Watchdog:
             _Sensor(predictor, i, model.scale[i - n_y], self._noise[i], self._step_responses[:, i], input_range)
             for i in range(n_y)
         ]
-        self._samples = np.full((max(MEMORY, model.order + 1), model.signals.width), np.nan)
+        self._samples = np.full((MEMORY + model.order, model.signals.width), np.nan)
         self._errors = np.zeros((max(_SPANS), n_y))
         self._input_terms = np.zeros((max(_SPANS) + _DELAYS - 1, n_y, n_u))
         self._evidence: deque[float] = deque(maxlen=_EVIDENCE_SPAN)
@@ -198,7 +200,7 @@ class Watchdog:
                 if not len(shown):
                     continue
                 terms = self._input_terms[:, :, inputs].sum(axis=2)
-                scores = [loads[i].evidence(self._errors[:, i], terms[:, i], u[-1] - u[0]) for i in shown]
+                scores = [loads[i].evidence(self._errors[:, i], terms[:, i], self._samples[:, :n_u]) for i in shown]
                 evidence, gains = np.array(scores).transpose(1, 0, 2)  # each is outputs × ranges of the gain
                 evidence[:, [_REVERSED, _DEAF]] *= (np.ptp(u, axis=0) > self._play)[list(inputs)].any()
                 # Where no gain fits well, the likeliest means little: a reversal must also be plain to see.
@@ -256,7 +258,7 @@ class _Loads:
             directions.transpose(0, 2, 1) @ kind * _STEP_SIZE / noise for kind in (kinds[0], kinds[2])
         )
 
-    def evidence(self, errors: Array, input_terms: Array, moves: Array) -> tuple[Array, Array]:
+    def evidence(self, errors: Array, input_terms: Array, u: Array) -> tuple[Array, Array]:
         """For each range of the gain: the evidence for it against the tolerated range, and its best gain."""
         span = self._span
         delayed = np.array([input_terms[len(input_terms) - delay - span :][:span] for delay in range(_DELAYS)])
@@ -271,14 +273,18 @@ class _Loads:
             return misfits[_TOLERATED] - misfits, gains
 
         # A sudden load may come at one input, at the output, or at the inputs that have moved, as they have.
-        scaled_moves = moves / self._input_scale
+        scaled_moves = (u[-1] - u[-span]) / self._input_scale
         by_input = self._steps_at_inputs.reshape(*self._steps_at_output.shape, -1)
         together = by_input @ scaled_moves / (np.abs(scaled_moves).max() or 1.0)
         steps = np.concatenate([self._steps_at_inputs, self._steps_at_output, together], axis=2)[:, None]
+        moves = np.abs(np.diff(u[-by_input.shape[2] - _JUST_AFTER :], axis=0) / self._input_scale).max(axis=1)
+        with_a_move = sliding_window_view(moves / (moves.max() or 1.0), _JUST_AFTER).max(axis=1)
+        coincidence = np.concatenate([with_a_move.repeat(u.shape[1]), 0 * with_a_move, with_a_move])
         sharpness = 1 + weights @ steps**2
         a_s, b_s = (weights * a) @ steps / np.sqrt(sharpness), (weights * b) @ steps / np.sqrt(sharpness)
         rest = aa[..., None] - a_s * a_s, ab[..., None] - a_s * b_s, bb[..., None] - b_s * b_s
-        with_a_step = self._best(*rest, prices[..., None] + _STEP_PRICE + np.log(sharpness), _GAINS[_TOLERATED])[0]
+        step_prices = _STEP_PRICE + _COINCIDENCE_PRICE * coincidence + np.log(sharpness)
+        with_a_step = self._best(*rest, prices[..., None] + step_prices, _GAINS[_TOLERATED])[0]
         misfits[_TOLERATED] = min(misfits[_TOLERATED], with_a_step)
         return misfits[_TOLERATED] - misfits, gains
 
