@@ -349,7 +349,7 @@ def _further_if_they_cancel(point: OperatingPoint, usual: Array, bounds: Limit |
     relative_errors = np.linalg.norm(np.linalg.pinv(gains[0]) @ errors, 2, axis=(1, 2))
     if not is_each_clear or criteria.quantile(relative_errors, criteria.HIGH) < _OPEN:
         return usual
-    weakest = criteria.quantile(np.linalg.svd(gains, compute_uv=False)[:, -1], criteria.MOST)
+    weakest = criteria.quantile(np.linalg.svd(gains, compute_uv=False)[:, -1], 1 - criteria.MOST)
     further = point.model.scale[: len(usual)] / weakest
     if bounds is not None:
         start = point.sample[: len(usual)]
