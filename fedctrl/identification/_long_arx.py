@@ -37,7 +37,7 @@ _MANY = 300  # regressors, past which the sizes get fewer rounds
 _EXACT = 1e-16  # a variance, in scaled signals
 
 
-class _Ridge(NamedTuple):
+class _Solved(NamedTuple):
     deviation: Array
     """Of each increment, under the prior."""
     increments: Array
@@ -77,7 +77,7 @@ def long_arx_equation(data: Regression, output: int, distrust: float = 1.0) -> E
     age = np.maximum(lag - 1 - is_own, 0)
     has_older = (kind != _LEAK) & (kind != _CONSTANT) & np.isin(columns - layout.width, columns)
 
-    best: _Ridge | None = None
+    best: _Solved | None = None
     best_merit = -np.inf
     variance, sizes = 0.1 * moments[-1, -1] / data.count + LEAST_VARIANCE, _USUAL_SIZES
     rounds = 4 if len(columns) < _MANY else 2
@@ -101,7 +101,7 @@ def long_arx_equation(data: Regression, output: int, distrust: float = 1.0) -> E
     return Equation(terms, coefficients, spread, USUAL_RATIOS, best.variance, best.score, prior=prior)
 
 
-def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _Ridge:
+def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _Solved:
     """Bayesian linear regression from the Gram matrix of [regressors, output], if the noise has this variance."""
     normal, cross, total = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
     information = normal * np.outer(deviation, deviation / assumed)
@@ -119,7 +119,7 @@ def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _R
     variance = squares / max(count - determined.sum(), 0.25 * count)
     score = log_likelihood - price(determined.sum(), count)
     spread = deviation[:, None] * remaining
-    return _Ridge(deviation, increments, spread, variance, log_evidence, score, x**2, determined)
+    return _Solved(deviation, increments, spread, variance, log_evidence, score, x**2, determined)
 
 
 def exact_equation(data: Regression, output: int) -> Equation | None:

@@ -86,7 +86,6 @@ class _Option(NamedTuple):
     """Which of the screening's columns it uses."""
     lags: Array
     """Those of them that belong to the driver in question."""
-    coefficients: Array
 
 
 class _Screening:
@@ -114,6 +113,7 @@ class _Screening:
         rows[:, -1] -= rows[:, 0]
         self._gram = gram(rows)
         self._variance = 1e-3 * self._gram[-1, -1] / data.count + LEAST_VARIANCE
+        self._add_the_prior()
 
     def promising(self) -> list[tuple[Equation, Array]]:
         """The one or two best choices of lags, each as a prior and a first estimate of the coefficients."""
@@ -134,36 +134,46 @@ class _Screening:
             for option in options
             if option.score > best.score - _RUNNER_UP and not np.array_equal(option.chosen, best.chosen)
         ]
-        return [(self._prior(option.chosen), option.coefficients) for option in [best, *rivals[:1]]]
+        return [(self._prior(option.chosen), self._solve(option.chosen)[0]) for option in [best, *rivals[:1]]]
 
     def _settle_sizes(self, in_use: list[Array], of_drivers: bool) -> None:
         """Take the noise level, and the size of the drivers' coefficients, from the present choice."""
-        coefficients, squares = self._solve(np.concatenate([self._always, *in_use])[None])
-        self._variance = squares[0] / self._count
+        coefficients, squares = self._solve(np.concatenate([self._always, *in_use]))
+        self._variance = squares / self._count
         if of_drivers:
-            size = np.sqrt(np.mean(coefficients[0, len(self._always) :] ** 2))
+            size = np.sqrt(np.mean(coefficients[len(self._always) :] ** 2))
             self._deviation[len(self._always) :] = 2 * max(size, _LEAST_SIZE)
+        self._add_the_prior()
 
     def _dead_times(self, lags: Array, others: Array) -> list[_Option]:
         """The best runs of consecutive lags for one driver: as many as there are poles, or one more."""
+        # What the other columns explain is taken out once, of this driver's lags and of the output.
+        rest = np.append(lags, -1)
+        cross = self._normal[np.ix_(others, rest)]
+        left = self._normal[np.ix_(rest, rest)] - cross.T @ np.linalg.solve(self._normal[np.ix_(others, others)], cross)
         options = []
         for length in range(min(self._poles, len(lags)), min(self._poles + 1, len(lags)) + 1):
-            runs = lags[np.arange(len(lags) - length + 1)[:, None] + np.arange(length)]
-            chosen = np.sort(np.hstack([np.broadcast_to(others, (len(runs), len(others))), runs]))
-            coefficients, squares = self._solve(chosen)
-            scores = -0.5 * self._count * np.log(squares) - PRICE * chosen.shape[1]
-            options += [_Option(scores[i], chosen[i], runs[i], coefficients[i]) for i in np.argsort(-scores)[:2]]
+            runs = np.arange(len(lags) - length + 1)[:, None] + np.arange(length)
+            moments = left[runs, -1]
+            change = np.linalg.solve(left[runs[:, :, None], runs[:, None, :]], moments[..., None])[..., 0]
+            scores = -0.5 * self._count * np.log(self._squares_after(np.sum(change * moments, axis=1), left[-1, -1]))
+            scores -= PRICE * (len(others) + length)
+            best = np.argsort(-scores)[:2]
+            options += [_Option(scores[i], np.sort(np.append(others, lags[runs[i]])), lags[runs[i]]) for i in best]
         return sorted(options, key=lambda option: -option.score)
 
-    def _solve(self, chosen: Array) -> tuple[Array, Array]:
-        """The coefficients, and the sum of squares left, for each row of `chosen`."""
-        normal = self._gram[chosen[:, :, None], chosen[:, None, :]]
-        diagonal = np.einsum("...ii->...i", normal)
-        diagonal += self._variance / self._deviation[chosen] ** 2 + 1e-14 * diagonal
-        moments, total = self._gram[chosen, -1], self._gram[-1, -1]
-        change = np.linalg.solve(normal, moments[..., None])[..., 0]
-        squares = np.maximum(total - np.sum(change * moments, axis=1), 1e-13 * total) + LEAST_VARIANCE
-        return self._mean[chosen] + change, squares
+    def _solve(self, chosen: Array) -> tuple[Array, float]:
+        """The coefficients of the chosen columns, and the sum of squares left."""
+        moments = self._normal[chosen, -1]
+        change = np.linalg.solve(self._normal[np.ix_(chosen, chosen)], moments)
+        return self._mean[chosen] + change, float(self._squares_after(change @ moments, self._gram[-1, -1]))
+
+    def _squares_after(self, explained: Array, before: float) -> Array:
+        return np.maximum(before - explained, 1e-13 * self._gram[-1, -1]) + LEAST_VARIANCE
+
+    def _add_the_prior(self) -> None:
+        ridge = self._variance / self._deviation**2 + 1e-13 * self._gram.diagonal()[:-1]
+        self._normal = self._gram + np.diag(np.append(ridge, 0.0))
 
     def _prior(self, chosen: Array) -> Equation:
         terms = Terms(self._output, self._columns[chosen], self._poles)

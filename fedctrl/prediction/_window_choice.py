@@ -46,6 +46,7 @@ _FITTED = 1_000  # of those
 _FOR_A_FLAT_LOG = 6  # lags
 _PEERS = 2  # that are asked
 _USUAL_REACH = 24  # lags
+_MOST_COEFFICIENTS = 280  # of an output, beyond the dead time. A controller's set-up grows with their cube.
 _SAMPLES_PER_LAG = 20  # that a record must have, to spare a long window
 _LAGS_SOUGHT = 100  # of a dead time, sample by sample
 _LEAST_ROOM, _MOST_ROOM = 4, 14  # limits on the lags for filtering
@@ -117,7 +118,8 @@ def needs_of(data: Dataset) -> Needs | None:
         return None
     by_arx = best_t_ini(with_runs(data, record.runs))
     dead_time = longest_dead_time(_dead_times_within_reach(record.runs, signals))
-    reach = min(max(_USUAL_REACH, dead_time + 6), max(map(len, record.runs)) // 4)
+    widest = dead_time + max(_MOST_COEFFICIENTS // signals.width, 6)
+    reach = min(max(_USUAL_REACH, dead_time + 6), widest, max(map(len, record.runs)) // 4)
 
     form = record.form(True, None)
     layout = replace(record.layout(form), t_ini=max(reach, 1))
@@ -139,7 +141,8 @@ def needs_of(data: Dataset) -> Needs | None:
     is_noiseless = max(equation.variance for equation in best) < 1e-10
     # A cross path may be slow to start. What counts is the wait until each input shows anywhere.
     wait = max(first_lags[paths[:, 0] == driver].min() for driver in np.unique(paths[:, 0]))
-    return Needs(by_arx if is_noiseless else max(by_arx, int(history)), max(dead_time, int(wait)), rise_of(responses))
+    history = by_arx if is_noiseless else min(max(by_arx, int(history)), widest)
+    return Needs(history, max(dead_time, int(wait)), rise_of(responses))
 
 
 def _dead_times_within_reach(runs: Sequence[Array], signals: Signals) -> Array:
