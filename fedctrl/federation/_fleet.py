@@ -31,7 +31,7 @@ from fedctrl.data import (
 from fedctrl.federation._survey import Survey
 from fedctrl.federation._unit_fits import UnitFits, arx_slopes, prediction_distances, residual_squares, with_target
 from fedctrl.identification import Belief, Equation, Form, Gains, own_moments, population_of, with_common_offset
-from fedctrl.prediction import Evidence, Examined, noise_levels, shortcoming
+from fedctrl.prediction import Examined, Learner, noise_levels, shortcoming
 
 
 class Prior:
@@ -228,9 +228,9 @@ class Fleet:
     @cached_property
     def fits(self) -> tuple[UnitFits, ...]:
         """For each output, every unit's own fit. They are what a :class:`Prior` is made from."""
-        survey, evidence = self._survey, self._evidence
-        count = np.array([evidence.data.count * evidence.shows_the_plant])
-        own = [own_moments(evidence.data, typical) * evidence.shows_the_plant for typical in survey.typical]
+        survey, learner = self._survey, self._learner
+        count = np.array([learner.data.count * learner.shows_the_plant])
+        own = [own_moments(learner.data, typical) * learner.shows_the_plant for typical in survey.typical]
         return tuple(
             with_target(peers, self._places[1:], survey.fitted(survey.typical[output], own[output][None], count))
             for output, peers in enumerate(survey.fits)
@@ -252,13 +252,13 @@ class Fleet:
         belief, say = self._kind_of(powers, survey.typical)
         # The typical unit may be of another kind than the target, whose own is then among the strangers.
         others = powers * (say == 0)
-        if others.any() and self._evidence.verdict(belief).likeness < 0.5:
+        if others.any() and self._learner.verdict(belief).likeness < 0.5:
             rivals = (belief, say), self._kind_of(others, self._nearest_to_the_target(others))
             belief, say = max(
-                rivals, key=lambda kind: self._evidence.verdict(kind[0]).log_evidence + np.log(kind[1].sum() + 1e-300)
+                rivals, key=lambda kind: self._learner.verdict(kind[0]).log_evidence + np.log(kind[1].sum() + 1e-300)
             )
         if self.stands_alone and say.any():
-            say = say * self._evidence.verdict(belief).likeness
+            say = say * self._learner.verdict(belief).likeness
 
         sizes = [len(each.coefficients) for each in survey.typical]  # without the constant
         parts = [
@@ -277,11 +277,11 @@ class Fleet:
         It is a difference of log-likelihoods, each charged for the coefficients that the record had to determine.
         Near 0 or above, the two agree. Far below 0, the target is not like the prior.
         """
-        return self._evidence.lead(self._belief_of(prior))
+        return self._learner.lead(self._belief_of(prior))
 
     def reliance(self, prior: Prior) -> float:
         """The share of the target's fit that would rest on this prior. At 0, the target would be fitted alone."""
-        return self._evidence.reliance(self._belief_of(prior)) if prior.weights[1:].any() else 0.0
+        return self._learner.reliance(self._belief_of(prior)) if prior.weights[1:].any() else 0.0
 
     def worth(self, prior: Prior) -> float:
         """How many samples of the target would tell as much as this prior."""
@@ -366,8 +366,8 @@ class Fleet:
         return self._record.form(bool(self._centred[0]), self._survey.feedthrough, self._survey.scale)
 
     @cached_property
-    def _evidence(self) -> Evidence:
-        return Evidence(self._record, self._form, self.stands_alone)
+    def _learner(self) -> Learner:
+        return Learner(self._record, self._form, self.stands_alone)
 
     def _summary(self, unit: int) -> Summary:
         return self._survey.summary(self._places[unit]) if unit else self._own

@@ -51,7 +51,7 @@ def _fitted_to(record: Dataset, fleet: Fleet) -> Fit:
 def _pooled(fleet: Fleet, weights: Array, prior: Prior) -> Fit:
     _require_enough(fleet, weights)
     record, belief = fleet._record, fleet._belief_of(prior)
-    outputs, one_step, doubts = fleet._evidence.learnt(belief)
+    outputs, one_step, doubts = fleet._learner.learnt(belief)
     if record.idle_inputs.any():
         is_flat = fleet._survey.is_flat[fleet._places[1:]]
         # Among many flat logs, one or two that pass for more are likely faulty loops, and nothing can check them.
@@ -59,7 +59,7 @@ def _pooled(fleet: Fleet, weights: Array, prior: Prior) -> Fit:
             doubts = (flat_log(record.signals, record.idle_inputs),)
     doubts = reported(fleet.target, record, doubts)
 
-    if fleet._evidence.shows_the_plant:
+    if fleet._learner.shows_the_plant:
         memory = Remembered.of(record.logged, belief).bounded(outputs, fleet.t_ini)
     else:
         memory = Remembered.of([], belief).with_context(record.logged[-1], fleet.t_ini)

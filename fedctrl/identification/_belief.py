@@ -154,10 +154,7 @@ def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool, uncovere
                 )
 
     likeness = float(likeness_at(probabilities @ [not way.strange for way in ways]))
-    open_gains = np.zeros(layout.n_drivers)
-    for way, departures in zip(ways[:-1], found, strict=False):
-        if way.strange:
-            open_gains[way.strange] = _STRANGE_GAIN * np.linalg.norm(departures.shared_spread[0, -1])
+    open_gains = _open_gains(priors[0], likelihoods, layout)
     errors = [each.error_variance(fit.coefficients) for each, fit in zip(likelihoods, cases[0].equations, strict=True)]
     return Verdict(cases, likeness, log_evidence, open_gains, errors)
 
@@ -243,6 +240,17 @@ class _Likelihood:
     def error_variance(self, coefficients: Array) -> float:
         errors = self.rows @ np.append(coefficients, -1.0)
         return float(errors @ errors * self.noise / max(self.count, _LEAST_SAMPLES) + LEAST_VARIANCE)
+
+
+def _open_gains(priors: Sequence[Equation], likelihoods: Sequence[_Likelihood], layout: Layout) -> Array:
+    """How well the record alone fixes a factor on each driver's response, beside the others and the constants."""
+    information = np.eye(layout.n_drivers) / _STRANGE_GAIN**2
+    for prior, likelihood in zip(priors, likelihoods, strict=True):
+        source, Z = layout.signal_of(prior.terms.columns), likelihood.rows[:, :-1]
+        responses = Z @ (prior.coefficients[:, None] * (source[:, None] == np.arange(layout.n_drivers)))
+        constant = Z @ (source < 0)
+        information += gram(responses - np.outer(constant, constant @ responses) / (constant @ constant + 1e-300))
+    return np.linalg.norm(inverse_root(information * _STRANGE_GAIN**2), axis=1) * _STRANGE_GAIN
 
 
 def _posterior(priors: Sequence[Equation], found: Departures, likelihoods: Sequence[_Likelihood]) -> list[Equation]:

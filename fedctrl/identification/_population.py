@@ -29,10 +29,10 @@ from fedctrl.identification._window_form import Spectra, plain_coefficients
 _USUAL = 0.07  # the relative standard deviation in each physical way
 _USUAL_REST = 0.05  # that of the response, from all other ways together
 _INERTIA = 1.0  # the usual size counts as so many observed departures of each kind
-_KINSHIP = 8.0  # and a kind's size as so many of each of its directions
+_LEAST_INERTIA = 4.0  # units: the same for the shape of the covariance
 _STRANGE = 100.0  # a stranger's variance, over the usual one
 _ODDS_OF_A_STRANGER = 0.1
-_ROUNDS = 8
+_ROUNDS_FOR_SIZES, _ROUNDS_FOR_SHAPES = 5, 4
 _SAMPLED = 64  # peers, from which the sizes are learnt
 _BATCH_VALUES = 200_000  # of the peers that are worked on together
 
@@ -48,14 +48,18 @@ class Variation:
     kinds: Array
     """A number for each direction: those of `own`, and then those of `shared`. One kind's sizes are learnt together."""
     is_physical: Array
-    """For each direction, whether it has a meaning, and so a size, of its own."""
+    """For each direction, whether it has a meaning, so that a unit may be a stranger in it alone."""
 
-    def about(self, means: Sequence[Equation], sizes: Array) -> list[Equation]:
-        """The population, if each direction's variance is `sizes` times the usual one."""
-        *of_own, of_shared = np.split(np.sqrt(sizes), np.cumsum([own.shape[1] for own in self.own]))
+    def about(self, means: Sequence[Equation], sizes: Array, shapes: Sequence[Array]) -> list[Equation]:
+        """The population, if each direction's variance is `sizes` times the usual one.
+
+        `shapes` then mix the directions: a square matrix for each output's own ones, and one for the shared ones.
+        """
+        factors = np.split(np.sqrt(sizes), np.cumsum([own.shape[1] for own in self.own]))
+        *of_own, of_shared = (factor[:, None] * shape for factor, shape in zip(factors, shapes, strict=True))
         return [
-            replace(mean, spread=own * factors, shared=shared * of_shared)
-            for mean, own, factors, shared in zip(means, self.own, of_own, self.shared, strict=True)
+            replace(mean, spread=own @ mixing, shared=shared @ of_shared)
+            for mean, own, mixing, shared in zip(means, self.own, of_own, self.shared, strict=True)
         ]
 
 
@@ -152,16 +156,19 @@ def population_of(
         sample_weights = times * min(weights.sum() / _SAMPLED, 1.0)
 
     means, sizes, rows = list(typical), np.ones(len(variation.kinds)), rows_of(sample)
-    for _ in range(_ROUNDS):
-        peers = _Peers(variation.about(means, sizes), rows)
-        scatter = peers.usual_scatter(sample_weights)
-        say = sample_weights * peers.likeness(variation, sizes, scatter)
-        means, sizes = (
-            _moved(typical, [peers.pull_on_the_mean(say)], peers.equations),
-            _resized(variation, sizes, peers, say),
-        )
+    shapes = [np.eye(directions.shape[1]) for directions in (*variation.own, variation.shared[0])]
+    for round in range(_ROUNDS_FOR_SIZES + _ROUNDS_FOR_SHAPES):
+        peers = _Peers(variation.about(means, sizes, shapes), rows)
+        say = sample_weights * peers.likeness(variation, sizes, peers.usual_scatter(sample_weights))
+        means = _moved(typical, [peers.pull_on_the_mean(say)], peers.equations)
+        if round < _ROUNDS_FOR_SIZES:
+            sizes = _resized(variation.kinds, sizes, peers, say)
+        else:
+            shapes = [
+                _reshaped(*block, say) for block in zip(shapes, peers.departures, peers.curvatures(say), strict=True)
+            ]
 
-    equations, likeness, pulls = variation.about(means, sizes), np.zeros(len(weights)), []
+    equations, likeness, pulls = variation.about(means, sizes, shapes), np.zeros(len(weights)), []
     scatter = _Peers(equations, rows).usual_scatter(sample_weights)
     batch = 1 + _BATCH_VALUES // sum(each.root.size for each in equations)
     for part in np.split(everyone, range(batch, len(everyone), batch)):
@@ -216,14 +223,20 @@ class _Peers:
     def __init__(self, equations: Sequence[Equation], rows: Sequence[Array]) -> None:
         self.equations = equations
         self._found = found = Departures(equations, rows)
-        departures, determined = [], []
-        for equation, Z, effects, pull in zip(equations, found.regressors, found.effects, found.pulls, strict=True):
-            own = Z @ equation.spread
-            taken_by_shared = np.swapaxes(effects @ found.shared_spread, 1, 2) @ own
-            departures.append(pull @ equation.spread)
-            determined.append(np.sum(own**2, axis=1) - np.sum(taken_by_shared**2, axis=1))
-        self.squares = np.hstack([*departures, found.shared]) ** 2
-        """peers × directions: the square of the most probable departure, in standard deviations."""
+        self._effects, self._taken_by_shared = [], []
+        for equation, Z, shared_effects in zip(equations, found.regressors, found.effects, strict=True):
+            self._effects.append(Z @ equation.spread)
+            self._taken_by_shared.append(np.swapaxes(shared_effects @ found.shared_spread, 1, 2) @ self._effects[-1])
+        determined = [
+            np.sum(own**2, axis=1) - np.sum(taken**2, axis=1)
+            for own, taken in zip(self._effects, self._taken_by_shared, strict=True)
+        ]
+        self.departures = [
+            *(pull @ each.spread for pull, each in zip(found.pulls, equations, strict=True)),
+            found.shared,
+        ]
+        """For each output's own directions, and for the shared ones: peers × directions, in standard deviations."""
+        self.squares = np.hstack(self.departures) ** 2
         self.determined = np.clip(np.hstack([*determined, 1 - np.sum(found.shared_spread**2, axis=2)]), 0.0, 1.0)
         """From 0 (left to the population) to 1 (fixed by the record). It is what `squares` should be on average."""
 
@@ -243,9 +256,16 @@ class _Peers:
         odds = _ODDS_OF_A_STRANGER * np.exp(np.minimum(np.c_[in_all, in_one], 50.0)).sum(axis=1)
         return likeness_at(1 / (1 + odds))
 
+    def curvatures(self, say: Array) -> list[Array]:
+        """The weighted sums of `determined`, as whole matrices, for each block of `departures`."""
+        blocks = zip(self._effects, self._taken_by_shared, strict=True)
+        of_own = [_weighted_gram(own, say) - _weighted_gram(taken, say) for own, taken in blocks]
+        left_open = _weighted_gram(np.swapaxes(self._found.shared_spread, 1, 2), say)
+        return [*of_own, say.sum() * np.eye(len(left_open)) - left_open]
+
     def pull_on_the_mean(self, say: Array) -> _Pull:
         found = self._found
-        curvatures = [gram((np.sqrt(say)[:, None, None] * Z).reshape(-1, Z.shape[-1])) for Z in found.regressors]
+        curvatures = [_weighted_gram(Z, say) for Z in found.regressors]
         return _Pull([say @ pull for pull in found.pulls], curvatures, say @ found.shared, float(say.sum()))
 
 
@@ -264,10 +284,30 @@ def _moved(typical: Sequence[Equation], pulls: Sequence[_Pull], equations: Seque
     return moved
 
 
-def _resized(variation: Variation, sizes: Array, peers: _Peers, say: Array) -> Array:
-    """MacKay's rule: each size follows the departures that the peers asked of it, over those that they could show."""
-    asked = sizes * (say @ peers.squares)
-    shown = (say @ peers.determined) * max(1 - 1 / max(say.sum(), 1e-9), 0.0)  # the mean has used up one unit
-    kinds = variation.kinds
-    of_kind = ((np.bincount(kinds, asked) + _INERTIA) / (np.bincount(kinds, shown) + _INERTIA))[kinds]
-    return np.where(variation.is_physical, (asked + _KINSHIP * of_kind) / (shown + _KINSHIP), of_kind)
+def _resized(kinds: Array, sizes: Array, peers: _Peers, say: Array) -> Array:
+    """MacKay's rule: a kind's size follows the departures the peers asked of it, over those they could show."""
+    asked, shown = sizes * (say @ peers.squares), _spare_share(say) * (say @ peers.determined)
+    return ((np.bincount(kinds, asked) + _INERTIA) / (np.bincount(kinds, shown) + _INERTIA))[kinds]
+
+
+def _reshaped(shape: Array, departures: Array, curvature: Array, say: Array) -> Array:
+    """The same rule for a whole covariance. The unmixed directions count as a unit for every two."""
+    inertia, unmixing = max(len(shape) / 2, _LEAST_INERTIA), np.linalg.inv(shape)
+    asked = departures.T * say @ departures + inertia * unmixing @ unmixing.T
+    shown = _spare_share(say) * curvature + inertia * np.eye(len(shape))
+    return shape @ _symmetric_power(shown, -0.5) @ _symmetric_power(asked, 0.5)
+
+
+def _spare_share(say: Array) -> float:
+    """The mean has used up one unit."""
+    return max(1 - 1 / max(say.sum(), 1e-9), 0.0)
+
+
+def _symmetric_power(matrix: Array, power: float) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 1e-6) ** power @ vectors.T
+
+
+def _weighted_gram(rows: Array, weights: Array) -> Array:
+    """Of units × rows × columns."""
+    return gram(np.concatenate(np.sqrt(weights)[:, None, None] * rows))

@@ -11,7 +11,7 @@ from fedctrl.prediction._doubts import (
     shortcoming,
 )
 from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._fit import Evidence, Fit, fit_alone, reported
+from fedctrl.prediction._fit import Fit, Learner, fit_alone, reported
 from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, gains_of, hankel_matrix
 from fedctrl.prediction._hankel import Behaviour, HankelMatrix
 from fedctrl.prediction._memory import Remembered
@@ -54,13 +54,13 @@ from fedctrl.prediction._window_choice import best_t_ini, horizon_for, resolve_t
 
 __all__ = [
     "Behaviour",
-    "Evidence",
     "Examined",
     "Extent",
     "Fit",
     "FittedPredictor",
     "HankelMatrix",
     "HankelPredictor",
+    "Learner",
     "Linearization",
     "Model",
     "ModelPredictor",

@@ -31,7 +31,7 @@ from fedctrl.prediction._examined import Examined
 _SHOWN = 12.0  # how far the χ² of an input's coefficients must pass their number. The dead time is picked to suit it.
 _NOISELESS = 1e-10  # a variance, in scaled signals
 _MISSED = 5.0  # in score
-_OPEN_GAIN = 0.35  # a relative standard deviation, at which a record cannot tell a gain from its double
+_OPEN_GAIN = 0.25  # a relative standard deviation, from which a record cannot rule out half or twice the gain
 
 
 def samples_needed(signals: Signals, t_ini: int, horizon: int) -> int:

@@ -73,7 +73,7 @@ class Learnt(NamedTuple):
     doubts: tuple[Finding, ...]
 
 
-class Evidence:
+class Learner:
     """A unit's samples, ready to be fitted: alone, under a fleet's belief, or under that of its own past.
 
     `weights` are those of the samples, if some are partly forgotten.
@@ -167,7 +167,7 @@ def fit_alone(
     if reason := shortcoming(summary, record.step):
         raise DataError(reason)
     form = record.form(affine, feedthrough)
-    outputs, one_step, doubts = Evidence(record, form).learnt()
+    outputs, one_step, doubts = Learner(record, form).learnt()
     doubts = reported(data, record, doubts)
     behaviour = Behaviour(form.scaled(window_factor(summary)), True)
     memory = Remembered.of(record.logged).bounded(outputs, summary.t_ini)

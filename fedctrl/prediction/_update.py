@@ -12,7 +12,7 @@ from fedctrl.base.errors import warn
 from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, Summary, dataset_of, runs_as, summary_of, window_count, window_factor
 from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._fit import Evidence, Fit, Since
+from fedctrl.prediction._fit import Fit, Learner, Since
 from fedctrl.prediction._hankel import Behaviour
 from fedctrl.prediction._memory import Remembered
 
@@ -69,13 +69,13 @@ def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> 
 
     samples = sum(run[t_ini:].sum() for run in memory.weights)
     stands_alone = samples >= 2 * len(record.layout(fit.form).regressors) and not record.idle_inputs.any()
-    evidence = Evidence(record, fit.form, stands_alone, memory.weights)
-    if not evidence.reliance(memory.belief):
+    learner = Learner(record, fit.form, stands_alone, memory.weights)
+    if not learner.reliance(memory.belief):
         # A flat log could not show an operating point, so what it decided is decided again.
         was_flat = any(doubt.grave for doubt in fit.doubts)
         form = record.form(True if fit.form.affine else None if was_flat else False, fit.form.feedthrough)
-        evidence, memory = Evidence(record, form, True, memory.weights), replace(memory, belief=None)
-    (outputs, one_step, doubts), form = evidence.learnt(memory.belief), evidence.form
+        learner, memory = Learner(record, form, True, memory.weights), replace(memory, belief=None)
+    (outputs, one_step, doubts), form = learner.learnt(memory.belief), learner.form
     if memory.belief is not None and memory.belief.log_odds > 0:
         # The belief is the unit's own past. What that showed needs no showing again, and what spoke against it stands.
         new = [doubt for doubt in doubts if doubt.grave and doubt not in fit.doubts]
