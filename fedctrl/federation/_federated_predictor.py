@@ -40,6 +40,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _PEERS_DRAWN = 40
+_MOST_KINDS = 3
 _VOTERS = 9  # on a direct term
 
 
@@ -165,8 +166,17 @@ class SurveyedFleet:
         has_constant, has_direct = self._switches
         if has_direct is None and self._records_show_direct_term():
             has_direct = True
-        self._survey = Survey(self._summaries, self.t_ini, self.horizon, has_constant, has_direct, self._gains)
-        self._survey.fits, self._survey.variation  # noqa: B018  (now, so that copies in workers do not each repeat it)
+        survey = Survey(self._summaries, self.t_ini, self.horizon, has_constant, has_direct, self._gains)
+        # A fleet may hold a few kinds of unit. Each is surveyed now, so that copies in workers do not repeat that.
+        self._surveys, left = [survey] * len(units), ~survey.is_flat
+        for _ in range(_MOST_KINDS):
+            members = left & (survey.population(np.arange(len(units)), left + 1e-9).likeness > 0)
+            self._surveys = [
+                survey if is_member else earlier for earlier, is_member in zip(self._surveys, members, strict=True)
+            ]
+            if (left := left & ~members).sum() < 2:
+                break
+            survey = survey.among(left)
 
     @one_blas_thread()
     def predictor(self, unit: int) -> FederatedPredictor:
@@ -176,7 +186,7 @@ class SurveyedFleet:
         require_comparable(target, self.t_ini)
         peers = self._summaries[:unit] + self._summaries[unit + 1 :]
         places = np.r_[unit, :unit, unit + 1 : len(self._units)]
-        known = self._gains, self._overlaps.unseen(unit), (self._survey, places)
+        known = self._gains, self._overlaps.unseen(unit), (self._surveys[unit], places)
         fleet = Fleet(target, peers, self.t_ini, self.horizon, "pool", *self._switches, *known)
         predictor = FederatedPredictor.__new__(FederatedPredictor)
         predictor._federate(fleet, self._rule, self._rule_name)

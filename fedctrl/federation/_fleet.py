@@ -30,7 +30,7 @@ from fedctrl.data import (
 )
 from fedctrl.federation._survey import Survey
 from fedctrl.federation._unit_fits import UnitFits, arx_slopes, prediction_distances, residual_squares, with_target
-from fedctrl.identification import Belief, Equation, Form, Gains, own_moments, population_of, with_common_offset
+from fedctrl.identification import Belief, Equation, Form, Gains, own_moments, with_common_offset
 from fedctrl.prediction import Examined, Learner, noise_levels, shortcoming
 
 
@@ -249,14 +249,7 @@ class Fleet:
         powers = (
             given[1:] / given.max() * self._unseen * np.all([fits.samples[peers] >= 2 for fits in survey.fits], axis=0)
         )
-        belief, say = self._kind_of(powers, survey.typical)
-        # The typical unit may be of another kind than the target, whose own is then among the strangers.
-        others = powers * (say == 0)
-        if others.any() and self._learner.verdict(belief).likeness < 0.5:
-            rivals = (belief, say), self._kind_of(others, self._nearest_to_the_target(others))
-            belief, say = max(
-                rivals, key=lambda kind: self._learner.verdict(kind[0]).log_evidence + np.log(kind[1].sum() + 1e-300)
-            )
+        belief, say = self._learnt_from(powers)
         if self.stands_alone and say.any():
             say = say * self._learner.verdict(belief).likeness
 
@@ -287,17 +280,13 @@ class Fleet:
         """How many samples of the target would tell as much as this prior."""
         return self._belief_of(prior).worth
 
-    def _kind_of(self, powers: Array, start: Sequence[Equation]) -> tuple[Belief, Array]:
-        """The belief that the target is of the kind around the equations `start`; and each peer's say in it."""
+    def _learnt_from(self, powers: Array) -> tuple[Belief, Array]:
+        """The belief that the target is of the typical unit's kind; and each peer's say in it."""
         survey, say = self._survey, np.zeros(len(powers))
         if not powers.any():
-            return Belief(tuple(start), np.inf, 1.0), say
-        order = np.argsort(survey.liveliness[self._places[1:]], kind="stable")
-        places = self._places[1:][order]
-        population = population_of(
-            start, survey.variation, lambda peers: survey.likelihoods(places[peers]), powers[order]
-        )
-        say[order] = powers[order] * population.likeness
+            return Belief(tuple(survey.typical), np.inf, 1.0), say
+        population = survey.population(self._places[1:], powers)
+        say = powers * population.likeness
         # Less than one whole peer is a weaker reason to believe. A target that cannot stand alone has no better one.
         log_odds = np.log(np.clip(say.sum(), 1e-300, 1.0)) if self.stands_alone else 0.0
         noise = zip(population.equations, survey.likelihoods.usual_noise, strict=True)
@@ -307,16 +296,6 @@ class Fleet:
             means = window_mean(survey.steps)[self._places[1:]] - origin
             belief = replace(belief, equations=tuple(with_common_offset(each, means, say) for each in belief.equations))
         return belief, say
-
-    def _nearest_to_the_target(self, powers: Array) -> list[Equation]:
-        """The equations of the peer, among those with any power, that predicts the target's record best."""
-        peers = 1 + np.flatnonzero(powers)
-        log_errors = np.sum([np.log(fits.squared_errors(0, fits.coefficients[peers])) for fits in self.fits], axis=0)
-        nearest = peers[log_errors.argmin()]
-        return [
-            replace(each, coefficients=fits.coefficients[nearest])
-            for each, fits in zip(self._survey.typical, self.fits, strict=True)
-        ]
 
     def _belief_of(self, prior: Prior) -> Belief:
         if prior._belief is None or prior._belief[0] is not self._survey:

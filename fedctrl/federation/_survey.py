@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -41,6 +42,7 @@ _CANDIDATES = 32  # for the typical unit
 _ENOUGH = 1_000  # samples, in the typical units together
 _FEWEST_PER_TERM = 10  # samples, to reach which even unlike units are taken
 _SAME_NOISE = 0.5  # a difference in the logarithm of the variance
+_FAR_WORSE = 0.7  # in the logarithm of the squared error
 _LEAST_MOVE = 1.0  # the sum of a driver's squares, in the fleet's standard deviations
 _PLAIN_LEAD = 5.0  # in log evidence. With less, the long ARX equation is used, which assumes least.
 _REFINEMENTS = 2  # of the low-order equation, by its population's mean
@@ -63,7 +65,7 @@ class Survey:
         lead: Examined | None = None,
     ) -> None:
         self.units, self.signals, self.t_ini, self.horizon = list(units), units[0].signals, t_ini, horizon
-        self._lead = lead
+        self._lead, self._eligible = lead, np.arange(len(units)) >= (lead is not None)
         steps = self._step_factors()
         self.rows = window_count(steps)
         """How many windows of t_ini + 1 samples each unit has."""
@@ -164,10 +166,26 @@ class Survey:
     def likelihoods(self) -> Likelihoods:
         return Likelihoods(self.fits)
 
+    def population(self, units: Array, weights: Array) -> Population:
+        """That of the typical unit's kind, among these units."""
+        order = np.argsort(self._liveliness[units], kind="stable")
+        found = population_of(
+            self.typical, self.variation, lambda peers: self.likelihoods(units[order[peers]]), weights[order]
+        )
+        return found._replace(likeness=found.likeness[np.argsort(order)])
+
+    def among(self, eligible: Array) -> Survey:
+        """The same survey, with a typical unit that is one of these."""
+        other = copy(self)
+        for name in "typical", "variation", "per_sample", "usual_windows", "fits", "likelihoods", "_representatives":
+            vars(other).pop(name, None)
+        other._eligible = eligible
+        return other
+
     @cached_property
     def _representatives(self) -> tuple[Array, Array]:
         """Some units from all over the fleet; and a few typical ones among them, the most typical first."""
-        is_peer = np.arange(len(self.units)) >= (self._lead is not None)
+        is_peer = self._eligible
         for eligible in (is_peer & ~self.is_flat, is_peer, np.ones_like(is_peer)):
             candidates = self._spread_over(eligible & (self.rows > 0), _CANDIDATES)
             if len(candidates) and (has_windows := self._windows(candidates)[1] > 0).any():
@@ -243,14 +261,14 @@ class Survey:
         return sum(votes) > len(votes) / 2
 
     @cached_property
-    def liveliness(self) -> Array:
+    def _liveliness(self) -> Array:
         """How much each unit's signals vary. It puts the units in an order that is not the one that they came in."""
         return np.sum(self.steps[:, 1:, -self.signals.width :] ** 2, axis=(1, 2))
 
     def _spread_over(self, eligible: Array, most: int) -> Array:
         """Up to `most` of the eligible units, from the quietest to the liveliest."""
         units = np.flatnonzero(eligible)
-        units = units[np.argsort(self.liveliness[units], kind="stable")]
+        units = units[np.argsort(self._liveliness[units], kind="stable")]
         return units if len(units) <= most else units[np.linspace(0, len(units) - 1, most).round().astype(int)]
 
     def arx_moments(self, units: Array | slice) -> Array:
@@ -287,7 +305,7 @@ def _typical_units(moments: Array, rows: Array, layout: Layout, target: Array | 
     """The unit whose ARX model and record agree best with the others', and its nearest neighbours.
 
     `moments` are the Gram matrices of [ARX regressors, outputs]. If the `target`'s is given, the typical unit is
-    sought among the half that predicts the target's record best.
+    sought among the half that predicts the target's record best, unless some of those do so far worse than the rest.
     """
     slopes = arx_slopes(moments, rows, layout.n_y)
     log_errors = np.log([residual_squares(record, slopes) for record in moments]).mean(axis=-1)  # records × models
@@ -301,15 +319,17 @@ def _typical_units(moments: Array, rows: Array, layout: Layout, target: Array | 
     if target is not None:
         on_target = np.log(residual_squares(target, slopes)).sum(axis=-1)
         eligible = np.argsort(on_target, kind="stable")[: (len(rows) + 1) // 2]
+        runner_up = on_target[eligible[min(1, len(eligible) - 1)]]
+        eligible = eligible[on_target[eligible] < runner_up + _FAR_WORSE]
     centre = eligible[np.median(distance[np.ix_(eligible, eligible)], axis=1).argmin() if len(eligible) > 2 else 0]
 
     signal = layout.signal_of(layout.regressors)
     variation = np.einsum("uii->ui", moments)[:, : len(signal)]
     moved = np.column_stack([variation[:, signal == i].min(axis=1) for i in range(layout.n_drivers)]) > _LEAST_MOVE
-    chosen = [centre]
+    chosen, near = [centre], min(len(rows) / 2, len(eligible))
     for rank, unit in enumerate(np.argsort(distance[centre], kind="stable")):
         samples = rows[chosen].sum()
-        adds_samples = samples < (_ENOUGH if rank < len(rows) / 2 else _FEWEST_PER_TERM * len(signal))
+        adds_samples = samples < (_ENOUGH if rank < near else _FEWEST_PER_TERM * len(signal))
         adds_a_driver = (moved[unit] & ~moved[chosen].any(axis=0)).any()
         if unit != centre and (adds_samples or adds_a_driver):
             chosen.append(unit)

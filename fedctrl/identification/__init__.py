@@ -38,6 +38,7 @@ from fedctrl.identification._regression import (
     moves_of,
 )
 from fedctrl.identification._search import identify, loosened, on_equal_terms, plausible, typical_equations
+from fedctrl.identification._stability import steadied
 from fedctrl.identification._window_form import one_step_of, plain_coefficients
 
 __all__ = [
@@ -91,6 +92,7 @@ __all__ = [
     "reliance_on",
     "rescaled",
     "roll_out",
+    "steadied",
     "steady_state",
     "step_responses",
     "typical_equations",

@@ -19,6 +19,8 @@ from fedctrl.base.signals import Signals
 from fedctrl.identification._equation import Equation
 from fedctrl.identification._regression import Layout
 
+_SETTLES = 2.0  # standard deviations, by which the leak of an output that settles lies above 0
+
 KnownGains: TypeAlias = Mapping[tuple[str, str], tuple[float | None, float | None]]
 
 
@@ -126,7 +128,9 @@ def within_range(
     # gain = push · θ / leak. Multiplied out, its distance from a fixed value is linear in θ.
     gain = push @ equation.coefficients / leak
     anchor = np.clip(gain, low, high) if np.isfinite(high - low) else low if np.isfinite(low) else high
-    slope = (push + anchor * sign * is_own) @ equation.root / leak
+    # A pole that a zero nearly cancels can make both sides vanish together. Near the estimate, that way out is closed.
+    slopes = [(push + near * sign * is_own) @ equation.root / leak for near in (anchor, gain)]
+    slope = min(slopes, key=np.linalg.norm) if leak > _SETTLES * np.linalg.norm(is_own @ equation.root) else slopes[0]
     deviation = float(np.linalg.norm(slope)) + 1e-12 * (1 + abs(gain))
     below, above = (low - gain) / deviation, (high - gain) / deviation
     missed = max(below, -above, 0.0)

@@ -30,6 +30,9 @@ _USUAL = 0.07  # the relative standard deviation in each physical way
 _USUAL_REST = 0.05  # that of the response, from all other ways together
 _INERTIA = 1.0  # the usual size counts as so many observed departures of each kind
 _LEAST_INERTIA = 4.0  # units: the same for the shape of the covariance
+_SMALL_KIND = (
+    5.0  # if the nearest two units scatter so much less than the nearest quarter, they are a kind of their own
+)
 _STRANGE = 100.0  # a stranger's variance, over the usual one
 _ODDS_OF_A_STRANGER = 0.1
 _ROUNDS_FOR_SIZES, _ROUNDS_FOR_SHAPES = 5, 4
@@ -244,7 +247,10 @@ class _Peers:
         """By how much the nearest quarter scatters more than the sizes say. That much the sizes have yet to learn."""
         scatter = (1 + self.squares.sum(axis=1)) / (1 + self.determined.sum(axis=1))
         order = np.argsort(scatter)
-        return max(float(scatter[order][np.searchsorted(np.cumsum(weights[order]), weights.sum() / 4)]), 1.0)
+        quarter, nearest = scatter[order][
+            np.searchsorted(np.cumsum(weights[order]), np.minimum(weights.sum() / 4, [np.inf, 2.0]))
+        ]
+        return max(min(quarter, _SMALL_KIND * nearest), 1.0)
 
     def likeness(self, variation: Variation, sizes: Array, scatter: float) -> Array:
         """The probability that each is no stranger: in one physical way, or in all ways at once."""

@@ -113,10 +113,9 @@ def given_gains(
         others = steady_state(theta, layout.n_drivers)[1][:, driver]
         cut = [within_range(equation, layout, gains, driver, others) for _, equation in held[output]]
         log_chances = np.log([probability for probability, _ in held[output]]) - [0.5 * missed**2 for _, missed in cut]
-        log_chance = np.logaddexp.reduce(log_chances)
-        if -2 * log_chance > limit:
+        if sum(chance for (chance, _), (_, missed) in zip(held[output], cut, strict=True) if missed**2 > limit) > 0.5:
             contradicted.append((output, driver))
-        probabilities = np.maximum(np.exp(log_chances - log_chance), 1e-100)
+        probabilities = np.maximum(np.exp(log_chances - np.logaddexp.reduce(log_chances)), 1e-100)
         held[output] = [(probability, each) for probability, (each, _) in zip(probabilities, cut, strict=True)]
     return held, contradicted
 

@@ -130,8 +130,8 @@ class FittedPredictor(Predictor):
         return y * form.scale[outputs] + form.centre[outputs]
 
     def _predicts_by_fit(self) -> bool:
-        """Our own classes do. A user's subclass is tried, each time, since its attributes may have changed."""
-        return type(self).__module__.startswith("fedctrl.") or predicts_like(self, self._rolled_out)
+        """An overriding `predict` is tried, each time, since the attributes that it uses may have changed."""
+        return type(self).predict is FittedPredictor.predict or predicts_like(self, self._rolled_out)
 
     @cached_property
     @one_blas_thread()

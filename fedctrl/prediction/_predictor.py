@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,7 +22,6 @@ from fedctrl.prediction._probing import Linearization, effect_of_load
 from fedctrl.saving import Saveable
 
 P = TypeVar("P", bound="Predictor")
-T = TypeVar("T")
 
 _SMALL_STEP = 1e-3  # of a signal's scale: large enough for a model that computes in single precision
 
@@ -34,16 +33,6 @@ class Extent(NamedTuple):
     scale: Array
     is_known: bool = True
     """False if the scale is a mere default."""
-
-
-class _Derived(Generic[T]):
-    """A property whose name a subclass may take for an attribute of its own, as in ``self.model = regressor``."""
-
-    def __init__(self, compute: Callable[[Any], T]) -> None:
-        self.compute, self.__doc__ = compute, compute.__doc__
-
-    def __get__(self, instance: Any, owner: type | None = None) -> T:
-        return self if instance is None else self.compute(instance)  # type: ignore[return-value]
 
 
 class Predictor(Described, Immutable, Saveable):
@@ -195,7 +184,7 @@ class Predictor(Described, Immutable, Saveable):
             )
         return Model(signals, coefficients, point, scale, name=self.name)
 
-    @_Derived
+    @property
     def model(self) -> Model:
         """The linear :class:`Model` at the operating point: its coefficients, gain, poles and uncertainty."""
         return self.model_at()

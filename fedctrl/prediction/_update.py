@@ -10,13 +10,14 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.signals import Signals
+from fedctrl.base.stuck import stuck_in_record
 from fedctrl.data import Dataset, Summary, dataset_of, runs_as, summary_of, window_count, window_factor
 from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._fit import Fit, Learner, Since
 from fedctrl.prediction._hankel import Behaviour
 from fedctrl.prediction._memory import Remembered
 
-_STUCK = 30  # samples with the very same reading
+_STANDSTILL = 30  # samples in which no signal moves. They teach nothing, so nothing is forgotten for them.
 _JUDGED = 100  # samples, at least, on which a lack of excitation is judged
 _LEAST_WINDOWS = 0.1  # that forgetting leaves of the first Hankel matrix
 
@@ -94,12 +95,12 @@ def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> 
 
 
 def _without_stuck_sensors(runs: list[Array], before: Array, fit: Fit, continues: bool) -> tuple[list[Array], bool]:
-    """The stretches in which no output repeats one reading for long, and whether the first follows on `before`."""
+    """The stretches in which no sensor is stuck, and whether the first follows on `before`."""
     signals = fit.data.signals
     sound: list[Array] = []
     stuck_samples, drivers_moved = np.zeros(signals.n_y, int), False
     for number, run in enumerate(runs):
-        stuck = stuck_readings(run, before if number == 0 else run[:0], signals, fit.t_ini)
+        stuck = stuck_readings(run, before if number == 0 else run[:0], signals)
         bad = stuck.sum(axis=1) > 0
         stuck_samples += stuck.sum(axis=0)
         drivers_moved |= bool(bad.any() and np.ptp(run[bad, : signals.n_drivers], axis=0).any())
@@ -111,12 +112,16 @@ def _without_stuck_sensors(runs: list[Array], before: Array, fit: Fit, continues
     return sound, continues
 
 
-def stuck_readings(run: Array, before: Array, signals: Signals, t_ini: int) -> Array:
-    """samples × outputs: whether the reading is one of many equal ones in a row. The run continues `before`."""
-    history = before[-_STUCK:]
-    outputs = np.vstack([history, run])[:, signals.n_drivers :]
-    shortest = max(min(_STUCK, len(outputs)), min(t_ini + 2, _STUCK))
-    return np.column_stack([_repeats(output) >= shortest for output in outputs.T])[len(history) :]
+def stuck_readings(run: Array, before: Array, signals: Signals) -> Array:
+    """samples × outputs: whether the sensor is stuck, or the whole record stands still. The run continues `before`."""
+    samples = np.vstack([before[-_JUDGED:], run])
+    stretch = np.cumsum(np.append(False, np.diff(samples, axis=0).any(axis=1)))
+    stands_still = np.bincount(stretch)[stretch] >= _STANDSTILL
+    stuck = np.tile(stands_still[:, None], signals.n_y)
+    for output, readings in enumerate(samples[:, signals.n_drivers :].T):
+        for start, stop in stuck_in_record(readings, samples[:, : signals.n_drivers]):
+            stuck[start:stop, output] = True
+    return stuck[len(samples) - len(run) :]
 
 
 def _stuck_report(signals: Signals, stuck_samples: Array) -> str:
@@ -125,12 +130,6 @@ def _stuck_report(signals: Signals, stuck_samples: Array) -> str:
         f"The output {signals.outputs[output]!r} repeats one reading for {stuck_samples[output]} of the new samples, "
         "as a stuck sensor does. Nothing was learnt from those, and nothing forgotten. Check the sensor."
     )
-
-
-def _repeats(values: Array) -> Array:
-    """For each sample, the length of the stretch of equal values that it lies in."""
-    stretch = np.cumsum(np.append(0, values[1:] != values[:-1]))
-    return np.bincount(stretch)[stretch]
 
 
 def _newest(runs: Sequence[Array], count: int) -> list[Array]:

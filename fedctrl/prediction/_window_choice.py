@@ -34,6 +34,7 @@ from fedctrl.identification import (
     on_equal_terms,
     plain_coefficients,
     plausible,
+    steadied,
     step_responses,
 )
 from fedctrl.prediction._dead_time import LONGEST_DEAD_TIME, dead_times, horizon_covering, longest_dead_time
@@ -47,6 +48,7 @@ _FOR_A_FLAT_LOG = 6  # lags
 _PEERS = 2  # that are asked
 _USUAL_REACH = 24  # lags
 _MOST_COEFFICIENTS = 280  # of an output, beyond the dead time. A controller's set-up grows with their cube.
+_USUAL_COEFFICIENTS = 100  # likewise, of a long ARX equation whose further lags help but little
 _SAMPLES_PER_LAG = 20  # that a record must have, to spare a long window
 _LAGS_SOUGHT = 100  # of a dead time, sample by sample
 _LEAST_ROOM, _MOST_ROOM = 4, 14  # limits on the lags for filtering
@@ -128,16 +130,21 @@ def needs_of(data: Dataset) -> Needs | None:
     if not all(fits):
         return Needs(by_arx, dead_time, np.inf)
     best = [plausible(equations, layout)[0][1] for equations in fits]
-    theta = plain_coefficients(best, layout)
-    responses = step_responses(theta, signals.width, layout.t_ini, 400)[: signals.n_u]
+    responses = step_responses(plain_coefficients(best, layout), signals.width, layout.t_ini, 400)[: signals.n_u]
 
     paths = _strong_paths(responses)
     first_lags, last_lags = np.transpose([_lags(best[output], driver, layout) for driver, output in paths])
     history = max(last_lags.max(), *(equation.terms.poles for equation in best))
     history += max(_filter_room(equation, len(data)) for equation in best)
-    affordable = min(_USUAL_REACH, reach, len(data) // _SAMPLES_PER_LAG)
-    if affordable > max(by_arx, history) and _no_low_order_will_do(samples, fits):
-        history = affordable
+    affordable = min(_USUAL_REACH, reach, len(data) // _SAMPLES_PER_LAG, _USUAL_COEFFICIENTS // signals.width)
+    if _no_low_order_will_do(samples, fits):
+        # Then the low orders' lags and slow poles are no guide. The long equation's are, given more samples.
+        longer = most_exciting(layout, form.scaled_runs(record.runs))
+        theta = plain_coefficients(
+            [steadied(long_arx_equation(longer, output), layout) for output in range(signals.n_y)], layout
+        )
+        responses = step_responses(theta, signals.width, layout.t_ini, 400)[: signals.n_u]
+        history = max(affordable, min(history, dead_time + affordable))
     is_noiseless = max(equation.variance for equation in best) < 1e-10
     # A cross path may be slow to start. What counts is the wait until each input shows anywhere.
     wait = max(first_lags[paths[:, 0] == driver].min() for driver in np.unique(paths[:, 0]))

@@ -126,7 +126,7 @@ def instructive_pieces(before: Array, runs: list[Array], signals: Signals, basis
 
     pieces = []
     for raw, values, new in zip(logged, repaired, runs, strict=True):
-        is_sound = ~stuck_readings(raw, raw[:0], signals, basis.order).any(axis=1)
+        is_sound = ~stuck_readings(raw, raw[:0], signals).any(axis=1)
         for start, stop in np.flatnonzero(np.diff(is_sound, prepend=False, append=False)).reshape(-1, 2):
             count = stop - max(start + basis.order, len(raw) - len(new))
             if count > 0:

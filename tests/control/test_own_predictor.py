@@ -20,12 +20,12 @@ class Recursion(fc.Predictor):
 
     def __init__(self, rule, **options):
         super().__init__(**NAMES | options)
-        self.model = rule  # a name that Predictor uses too
+        self.rule = rule
 
     def predict(self, u_ini, y_ini, u_future):
         y, outputs = y_ini[-1], []
         for u in [u_ini[-1], *u_future[:-1]]:
-            y = self.model(y, u)
+            y = self.rule(y, u)
             outputs.append(y)
         return outputs
 

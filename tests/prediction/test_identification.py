@@ -12,6 +12,7 @@ from scipy.linalg import block_diag, toeplitz
 from scipy.signal import lfilter
 
 import fedctrl as fc
+from fedctrl.base.errors import collected_warnings
 from fedctrl.data import factor
 from fedctrl.identification import Layout
 from fedctrl.identification._noise import Noise
@@ -19,6 +20,11 @@ from fedctrl.identification._regression import SampleRegression
 from fedctrl.prediction import shows_operating_point
 
 pytestmark = pytest.mark.filterwarnings("error::fedctrl.FedctrlWarning")
+
+
+def quietly(*arguments):
+    with collected_warnings():
+        return fc.HankelPredictor(*arguments)
 
 
 def topics(predictor):
@@ -192,6 +198,62 @@ def test_the_automatic_horizon_covers_the_dead_time_and_the_rise():
     predictor = fc.HankelPredictor(fc.Dataset(u, y), "auto", "auto")
     assert predictor.t_ini >= 9
     assert 9 + 12 <= predictor.horizon <= 30  # the time constant is 12 samples
+
+
+def test_real_doses_are_kept_and_a_false_one_among_steps_is_not():
+    rng = np.random.default_rng(0)
+    steps = 0.5 * fc.prbs(300, hold=12, rng=rng)[:, 0]
+    dosed, spiked = steps.copy(), steps.copy()
+    dosed[15::30] += rng.uniform(10, 30, 10)
+    spiked[140] = 25.0
+
+    def response(u):
+        return lfilter([0, 0, 0, 0.0144], np.poly([0.88, 0.88]), u) + 0.05 * rng.standard_normal(300)
+
+    assert fc.HankelPredictor(fc.Dataset(dosed, response(dosed)), 10).model.dcgain().item() == pytest.approx(1, rel=0.1)
+    with pytest.warns(fc.FedctrlWarning, match="at sample 140"):
+        fc.HankelPredictor(fc.Dataset(spiked, response(steps)), 10)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_kicks_of_a_load_do_not_make_an_unstable_plant_look_stable(seed):
+    rng, x, integral, rows = np.random.default_rng(seed), 0.0, 0.0, []
+    for set_point in 0.3 * fc.prbs(400, hold=60, rng=rng)[:, 0]:
+        y = x + 0.01 * rng.normal()
+        integral += 0.08 * (set_point - y)
+        rows.append((4 * (set_point - y) + integral, y))
+        x = 1.05 * x + 0.05 * (rows[-1][0] + (rng.random() < 0.015) * rng.normal(0, 12))
+    model = quietly(fc.Dataset(*np.transpose(rows)), 10).model
+    assert 1.01 < np.abs(model.poles()).max() < 1.08
+
+
+def test_a_disturbance_that_stood_still_leaves_its_effect_open():
+    data = MIXER.record(300, np.random.default_rng(0), 0.01)
+    with_idle, without = (
+        fc.HankelPredictor(each).model for each in (fc.Dataset(data.u, data.y, d=np.zeros(300)), data)
+    )
+    assert_allclose(with_idle.dcgain()[:, :2], without.dcgain(), rtol=0.05, atol=0.02)
+    assert np.std([drawn.dcgain()[0, 2] for drawn in with_idle.draw(50, rng=0)]) > 0.1 * with_idle.dcgain()[0, 0]
+
+
+@pytest.mark.parametrize("samples, inputs, outputs, hold", [(133, 5, 3, 8), (60, 3, 2, 10), (40, 4, 4, 2)])
+def test_the_automatic_window_is_one_that_the_record_can_carry(samples, inputs, outputs, hold):
+    rng = np.random.default_rng(0)
+    u = fc.prbs(samples, inputs, hold=hold, rng=rng)
+    y = lfilter(np.r_[np.zeros(7), 0.2], [1, -0.8], u @ rng.standard_normal((inputs, outputs)), axis=0)
+    predictor = quietly(fc.Dataset(u, y + 0.02 * rng.standard_normal(y.shape)), "auto", "auto")
+    assert np.isfinite(predictor.model.coefficients).all()
+
+
+def test_a_long_dead_time_is_found_or_gets_the_sample_time_for_it():
+    def fitted(dead_time, hold):
+        rng = np.random.default_rng(0)
+        u = fc.prbs(20 * dead_time, hold=hold, rng=rng)[:, 0]
+        y = lfilter(np.r_[np.zeros(dead_time), 0.05], [1, -0.95], u) + 0.03 * rng.standard_normal(len(u))
+        return quietly(fc.Dataset(u, y), "auto", "auto")
+
+    assert fitted(130, 20).model.dcgain().item() == pytest.approx(1, rel=0.03)
+    assert any("Resample to dt=24" in doubt.message for doubt in fitted(590, 100).doubts)
 
 
 # --- Updates
