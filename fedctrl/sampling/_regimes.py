@@ -117,14 +117,15 @@ def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, label: str 
         push = regression.regressors[:, spell.of_inputs] @ running.coefficients[spell.of_inputs]
         stand_still = push[inside].std() < 0.05 * push[outside].std()
         is_odd = fails or (is_idle and label and running.is_biased(spell)) or (is_called_off and stand_still)
-        if not is_odd or not running.inputs_act:
+        # Marked rows were not picked for what they show, so the inputs' effect in them is evidence enough.
+        if not (is_odd or (label and not stand_still)) or not running.inputs_act:
             continue
         if stand_still:
             return 0.0
         rest = spell.without_inputs()
         scaled = RoughFit(rest._replace(regressors=np.column_stack([rest.regressors, push[inside]])))
         effect, error = scaled.coefficients[-1], 2 * np.sqrt(scaled.variance * abs(scaled.covariance[-1, -1]))
-        if is_called_off and effect - error < _DEAD and effect + error >= -_DEAD:
+        if is_odd and is_called_off and effect - error < _DEAD and effect + error >= -_DEAD:
             return 0.0
         # An output that a controller holds against its loads also seems to ignore the inputs.
         is_held = _overlap(spell.output, regression.output[outside]) and is_under_feedback(windows.samples.within(rows))

@@ -274,18 +274,20 @@ def is_under_feedback(samples: Samples) -> bool:
 def inputs_under_feedback(samples: Samples, feedthrough: bool = False) -> Array:
     """For each input, whether the outputs help to tell where it goes when it moves, as they do under a controller.
 
-    With `feedthrough`, the outputs of the same sample are its effect, and only earlier ones count.
-    Rows in which it stands still do not count: outputs can foretell when a test's next step is due.
+    With `feedthrough`, or after a step, the outputs of the same sample may be its effect: only earlier ones count.
+    Rows in which it stands still or ramps on do not count: outputs can foretell when a test's next step is due.
     """
     windows, fed_back = Windows.of(samples, 1), np.zeros(samples.n_u, bool)
     for i, u in enumerate(samples.values.T[: samples.n_u]):
-        sizes = abs(u[windows.ends] - u[windows.ends - 1])
+        move, last_move = u[windows.ends] - u[windows.ends - 1], u[windows.ends - 1] - u[windows.ends - 2]
+        sizes = abs(move) * (abs(move - last_move) > 1e-3 * abs(move))
         if np.count_nonzero(sizes) < 2 * LAGS * samples.values.shape[1]:
             continue
         # The largest moves follow new set points, and would drown the rest.
         recent = windows.take((sizes > 0) & (sizes <= np.quantile(sizes[sizes > 0], 0.9))).thinned().means
         drivers = np.column_stack([np.ones(len(recent)), recent[:, : samples.n_drivers, :-1].reshape(len(recent), -1)])
-        outputs = recent[:, samples.n_drivers :, : LAGS + 1 - feedthrough].reshape(len(recent), -1)
+        may_be_its_effect = feedthrough or np.mean(sizes > 0) < 0.5
+        outputs = recent[:, samples.n_drivers :, : LAGS + 1 - may_be_its_effect].reshape(len(recent), -1)
         blind = RoughFit(Lagged(drivers, recent[:, i, -1], slice(0)))
         seeing = RoughFit(Lagged(np.hstack([drivers, outputs]), recent[:, i, -1], slice(0)))
         fed_back[i] = seeing.beats(blind)

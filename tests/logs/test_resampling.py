@@ -8,6 +8,7 @@ import pytest
 from scipy.signal import lfilter
 
 from fedctrl import DataError, Dataset, FedctrlWarning, read_fleet
+from fedctrl.sampling import Samples, inputs_under_feedback
 
 
 def timed(time, u, y, dt):
@@ -121,3 +122,11 @@ def test_a_fleet_gets_one_sample_time(tmp_path):
             tmp_path / f"{name}.csv"
         )
     assert [record.dt for record in read_fleet(tmp_path, inputs="u", outputs="y", dt="auto")] == [6, 6, 6]
+
+
+@pytest.mark.parametrize(
+    "u", [np.arange(3000) % 103.0, np.random.default_rng(0).normal(size=430).repeat(7)[:3000]], ids=["ramps", "steps"]
+)
+def test_a_test_of_a_plant_with_a_direct_term_is_not_taken_for_feedback(u):
+    y = u + lag(u) + np.random.default_rng(1).normal(0, 0.05, 3000)
+    assert not inputs_under_feedback(Samples.of_runs([np.c_[u, y]], 1, 1)).any()
