@@ -88,6 +88,7 @@ class Watchdog:
         self._errors = np.zeros((max(_SPANS), n_y))
         self._input_terms = np.zeros((max(_SPANS) + _DELAYS - 1, n_y, n_u))
         self._evidence: deque[float] = deque(maxlen=_EVIDENCE_SPAN)
+        self._samples_seen, self._was_moving = 0, False
         self._unmeasured_for, self._samples_in_control = np.zeros(n_y, int), 0
 
     @property
@@ -114,7 +115,7 @@ class Watchdog:
         # A modest jump stays in the record: it may be how another plant answers a move.
         self._remember(y, predicted, np.isfinite(surprises) & [sensor.is_plausible for sensor in self._sensors])
         self._samples_in_control = self._samples_in_control + 1 if in_control else 0
-        if not in_control:  # the plant may be shut down: what it does then is no evidence
+        if not in_control or self._has_a_false_past(surprises):  # what a plant does in other hands is no evidence
             self._errors[:], self._input_terms[:] = self._errors[-1], self._input_terms[-1]
             self._evidence.clear()
         elif not any(alarms):
@@ -160,6 +161,15 @@ class Watchdog:
         self._errors[:-1], self._input_terms[:-1] = self._errors[1:], self._input_terms[1:]
         self._errors[-1] = errors
         self._input_terms[-1] = np.einsum("kij,kj->ij", self._b[::-1], self._samples[-len(self._b) :, :n_u])
+
+    def _has_a_false_past(self, surprises: Array) -> bool:
+        """Whether the predictions still lean on the rest before the first sample, and the plant was not at rest."""
+        self._samples_seen += 1
+        if self._samples_seen > self._model.order:
+            return False
+        by_moves = np.ptp(self._input_terms[-self._samples_seen :].sum(axis=2), axis=0)
+        self._was_moving |= is_a_jump(surprises, surprises, self._noise + by_moves, 0.0).any()
+        return self._was_moving
 
     # --- Another plant
 
