@@ -33,15 +33,15 @@ print(found)
 found.plot()
 
 # %%
-# Peers need not hand over their samples. Their :doc:`summaries </how-to/summaries>` give the same weights.
+# Peers need not hand over their samples. Their :doc:`summaries </how-to/summaries>` give the same model.
 summaries = [peer.summarize(advice.t_ini, advice.horizon) for peer in peers]
 fleet = fc.FederatedPredictor(target, summaries, advice.t_ini, advice.horizon)
-print(fleet.weights.round(3))
+print(fc.steady_gains(fleet))
 
 # %%
-# Save the controller. On the oven, load it and call ``step`` every ten seconds.
+# Tune the controller, and save it. On the oven, load it and call ``step`` every ten seconds.
 path = Path(folder.name) / "oven-00.fedctrl"
-fc.DeePCController(fleet, Q=1.0, R=0.001, u_bounds=(0, 100), offset_free=True).save(path)
+fc.tune(fleet, u_bounds=(0, 100)).save(path)
 
 ctrl = fc.load(path)
 ctrl.reset(target.u[-advice.t_ini :], target.y[-advice.t_ini :])

@@ -44,7 +44,6 @@ from fedctrl.cli._report import Appraisal, appraise, controller_values, render, 
 from fedctrl.evaluation import scheduled_errors
 from fedctrl.federation import Unit
 from fedctrl.fleets import checked_log, scheduling_advice, shows_nothing
-from fedctrl.health import sticking_valves
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -116,7 +115,7 @@ def run(args: Namespace) -> Outcome:
             checked = checked_log(fit.predictor)
         with stage("Tuning and reviewing.", args.progress):
             appraisal = appraise(make_controller(fit.predictor), args.set_point)
-        for finding in [*checked.findings, *sticking_valves(target)]:
+        for finding in checked.findings:
             if not finding.ok:
                 warn(f"{fit.predictor.units[0]}: {finding.message}")
         _warn_of_poor_predictions(fit)
@@ -208,7 +207,7 @@ def _facts(appraisal: Appraisal, fit: Account) -> dict[str, Any]:
     facts = _fit_all.facts_of(predictor) | {
         "feedthrough": predictor.feedthrough,
         "review": appraisal.review.to_dict(),
-        "gains": fc.steady_gains(predictor).to_frame().reset_index().to_dict("records"),
+        "gains": _fit_all.gains_of(predictor),
         "held_out_rmse": fit.rmse,
         "scheduling_helps": None if fit.schedule is None else fit.schedule.helps,
     }

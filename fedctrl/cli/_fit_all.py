@@ -76,6 +76,8 @@ def run(args: Namespace) -> Outcome:
     lines = [
         str(fleet) + ("\n\nScheduling would help: add --schedule-on auto." if schedule else ""),
         "",
+        f"{typical.name} is a typical unit. {fc.steady_gains(typical)}",
+        "",
         f"dt={typical.dt:g}, t_ini={typical.t_ini}, horizon={typical.horizon}",
         f"Controllers: {len(saved)} of {len(fleet.units)}, in {folder}",
         f"Report:      {report_file}",
@@ -129,10 +131,17 @@ def facts_of(predictor: fc.Predictor) -> dict[str, Any]:
     return {name: getattr(predictor, name) for name in ("inputs", "outputs", "disturbances", "dt", "t_ini", "horizon")}
 
 
+def gains_of(predictor: fc.Predictor) -> list[dict[str, Any]]:
+    """Each path's steady gain, band and unit, for --json."""
+    return list(fc.steady_gains(predictor).to_frame().reset_index().to_dict("records"))
+
+
 def _facts_of_unit(fleet: FleetVerdicts, name: str) -> dict[str, Any]:
     fields = "verdict", "reasons", "warnings", "samples", "peers", "review"
-    facts = {"name": name, "controller": fleet.units[name].file, "odd": fleet.odd.get(name, ())}
-    return facts | {field: getattr(fleet.units[name], field) for field in fields}
+    unit = fleet.units[name]
+    facts = {"name": name, "controller": unit.file, "odd": fleet.odd.get(name, ())}
+    gains = unit.controller and gains_of(unit.controller.predictor)
+    return facts | {field: getattr(unit, field) for field in fields} | {"gains": gains}
 
 
 # --- The report

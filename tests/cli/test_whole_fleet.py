@@ -54,6 +54,8 @@ def test_bad_logs_stop_no_other_and_each_is_accounted_for(run):
     expected = dict.fromkeys(GAINS, "go") | dict.fromkeys(["broken", "short", "slow"], "failed")
     assert (status, verdicts(out)) == (3, expected | {"deaf": "stop"})
     assert sorted(path.stem for path in Path("controllers").glob("*.fedctrl")) == sorted(GAINS)
+    gains = {unit["name"]: unit["gains"][0]["gain"] for unit in json.loads(out)["units"] if unit["name"] in GAINS}
+    assert gains == pytest.approx({name: 2 * gain for name, gain in GAINS.items()}, rel=0.03)
     page = Page("controllers/report.html")
     for cause in ("broken.csv", "too short", "--dt 5"):
         assert cause in err and cause in page.text
