@@ -44,7 +44,7 @@ class SteadyGains(Result):
         def label(name: str) -> str:
             return f"{name} ({self.units[name]})" if name in self.units else name
 
-        cells = np.vectorize("{:.3g} ({:.2g} to {:.2g})".format)(self.gain, self.low, self.high)
+        cells = np.vectorize("{:.3g} ({:.3g} to {:.3g})".format)(self.gain, self.low, self.high)
         return pd.DataFrame(cells, list(map(label, self.outputs)), [f"per {label(name)}" for name in self.drivers])
 
     def table(self) -> str:
