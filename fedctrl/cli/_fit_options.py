@@ -48,7 +48,7 @@ def add_predictor_options(parser: ArgumentParser) -> None:
 
 def predictor_arguments(args: Namespace) -> dict[str, Any]:
     """Those that the user gave of `FederatedPredictor`'s, and always the window."""
-    given = {"t_ini": "auto", "horizon": "auto"} | keywords(args, "predictor")
+    given: dict[str, Any] = {"t_ini": "auto", "horizon": "auto"} | keywords(args, "predictor")
     if "gains" in given:
         given["gains"] = _known_gains(given["gains"])
     if scheduled_on(args) and given.get("fusion") == "average":
@@ -141,9 +141,10 @@ def controller_maker(args: Namespace) -> Callable[[fc.Predictor], fc.DeePCContro
             raise fc.ArgumentError("--price needs a range to hold, by --y-bounds, or a weight on set points, by --Q.")
         given["Q"] = 0.0
 
-    arguments = {name: tuple(value) if name.endswith("bounds") else value for name, value in given.items()}
+    arguments: dict[str, Any] = given | {name: tuple(given[name]) for name in given if name.endswith("bounds")}
     if "safety_bounds" in arguments:
-        arguments["terms"] = [fc.OutputLimit(*arguments.pop("safety_bounds"), priority=1)]
+        low, high = arguments.pop("safety_bounds")
+        arguments["terms"] = [fc.OutputLimit(low, high, priority=1)]
     is_tuned = not fixes_the_speed and (is_specified or "price" in given or "Q" not in given)
     return partial(fc.tune if is_tuned else _with_own_weights, **arguments)
 
