@@ -106,13 +106,15 @@ def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, label: str 
     inside, outside = windows.within(rows), windows.within(~rows)
     if inside.sum() < _LEAST_WINDOWS or outside.sum() < max(windows.samples.least_windows, len(outside) / 10):
         return None
-    was_switched_off = is_idle and is_under_feedback(windows.samples.within(~rows).first(_EXCERPT))
+    if is_idle and is_under_feedback(windows.samples.within(~rows).first(_EXCERPT)):
+        return 0.0
     for regression in windows.regressions():
         running, spell = RoughFit(regression.take(outside)), regression.take(inside)
-        if np.ptp(spell.output) < 1e-6:  # A frozen output is a sensor's fault, or a logger's.
+        # A stopped pump's flow reads exactly 0. Where nothing says so, a frozen output is a sensor's fault.
+        if np.ptp(spell.output) < 1e-6:
+            if (is_called_off or (is_idle and label)) and running.inputs_act:
+                return 0.0
             continue
-        if was_switched_off:
-            return 0.0
         fails = np.minimum(running.surprises(spell), _WILD).mean() > _UNEXPLAINED
         push = regression.regressors[:, spell.of_inputs] @ running.coefficients[spell.of_inputs]
         stand_still = push[inside].std() < 0.05 * push[outside].std()

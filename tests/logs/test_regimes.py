@@ -124,6 +124,15 @@ def test_shutdowns_are_found_and_named(controlled, valve_when_off, marked, seed)
     assert read(frame, where=[])[1].all()
 
 
+@pytest.mark.parametrize("controlled, marked", [(True, True), (True, False), (False, True)])
+def test_a_shutdown_in_which_the_output_reads_zero(controlled, marked):
+    frame = heating(0, at_night, 0, controlled)
+    on = (frame.boiler == "ON").to_numpy()
+    frame["temp"] *= on
+    _, kept, _ = read(frame if marked else frame.drop(columns="boiler"))
+    assert not kept[~on].any() and kept[on].mean() > 0.8
+
+
 def test_heating_and_cooling_by_one_valve_are_refused():
     with pytest.raises(fc.DataError, match=r'two regimes.* where="boiler=O'):
         read(heating(0, lambda hour: hour < 12, controlled=False, gain_when_off=-0.16))
