@@ -7,8 +7,8 @@ Most plants cannot run Python. ``fc.export`` writes the whole of ``step`` as C99
 
 # %%
 # First a controller, from the log of a simulated oven with two heaters. Six blocks make its problem small enough for a
-# microcontroller. Give every kind of limit that the target will need: their values can change there, but no new kind
-# can be added.
+# microcontroller. Give every kind of limit that the target will need, as wide as you will allow: the target can narrow
+# the bounds, but not widen them, nor add a new kind.
 import shutil
 import subprocess
 import tempfile
@@ -50,11 +50,11 @@ print(header[header.index("/* The place of each signal") : header.index("/* The 
 #         read_sensors(y);
 #         int status = oven_step(&state, y, y_ref, NULL, NULL, u);
 #         write_heaters(u);
-#         report(status);
+#         report(status, state.y_lost);
 #     }
 #
-# The self-test replays a run that was recorded from the Python controller, with lost readings, manual operation and a
-# change of limits. Run it on the target before you close the loop. Here it runs if this machine has a compiler.
+# The self-test replays a run that was recorded from the Python controller, with lost readings, signals out of service
+# and a change of limits. Run it on the target before you close the loop. Here it runs if this machine has a compiler.
 if compiler := shutil.which("cc"):
     subprocess.run([compiler, "-std=c99", "oven.c", "oven_test.c", "-lm", "-o", "oven_test"], cwd=folder, check=True)
     print(subprocess.run([folder / "oven_test"], capture_output=True, text=True, check=True).stdout)
