@@ -168,9 +168,9 @@ class SurveyedFleet:
             has_direct = True
         survey = Survey(self._summaries, self.t_ini, self.horizon, has_constant, has_direct, self._gains)
         # A fleet may hold a few kinds of unit. Each is surveyed now, so that copies in workers do not repeat that.
-        self._surveys, left = [survey] * len(units), ~survey.is_flat
-        for _ in range(_MOST_KINDS):
-            members = left & (survey.population(np.arange(len(units)), left + 1e-9).likeness > 0)
+        self._surveys, left = [survey] * len(units), survey.can_teach
+        for _ in range(_MOST_KINDS if left.any() else 0):
+            members = left & (survey.population(np.arange(len(units)), 1.0 * left).likeness > 0)
             self._surveys = [
                 survey if is_member else earlier for earlier, is_member in zip(self._surveys, members, strict=True)
             ]

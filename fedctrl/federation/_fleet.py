@@ -246,9 +246,7 @@ class Fleet:
         if given.min() < 0 or not given.any():
             raise ArgumentError("weights must be at least 0, and not all 0.")
         survey, peers = self._survey, self._places[1:]
-        powers = (
-            given[1:] / given.max() * self._unseen * np.all([fits.samples[peers] >= 2 for fits in survey.fits], axis=0)
-        )
+        powers = given[1:] / given.max() * self._unseen * survey.can_teach[peers]
         belief, say = self._learnt_from(powers)
         if self.stands_alone and say.any():
             say = say * self._learner.verdict(belief).likeness

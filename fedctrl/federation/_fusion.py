@@ -22,7 +22,7 @@ from fedctrl.prediction import Behaviour, Fit, Remembered, fit_alone, flat_log, 
 
 _JUDGED = 200  # of the units with the most weight
 _ENOUGH_WITNESSES = 3  # peers
-_MOST_SURVEYED = 24  # peers in the Hankel matrix of a target of a surveyed fleet
+_MOST_POOLED, _MOST_SURVEYED = 1_000, 24  # peers in a Hankel matrix; and in that of each unit of a whole fleet
 
 
 def fused(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Fit, Array]:
@@ -88,8 +88,7 @@ def _require_enough(fleet: Fleet, weights: Array) -> None:
 def _pooled_windows(fleet: Fleet, weights: Array, model: OneStep) -> Behaviour:
     """The Hankel matrix [√α_0 H_0, √α_1 H_1, …], scaled to count as many columns as the target's, as λ_g expects."""
     counts = np.zeros(len(fleet))
-    if fleet._given_survey:
-        weights = _thinned(weights)
+    weights = _thinned(weights, _MOST_SURVEYED if fleet._given_survey else _MOST_POOLED)
 
     def window(unit: int) -> Array:
         R = window_factor(fleet._summary(unit))
@@ -106,10 +105,10 @@ def _pooled_windows(fleet: Fleet, weights: Array, model: OneStep) -> Behaviour:
     return Behaviour(pooled, False)
 
 
-def _thinned(weights: Array) -> Array:
-    """A few peers, evenly chosen, in place of all, so that a target's cost does not grow with a surveyed fleet."""
+def _thinned(weights: Array, most: int) -> Array:
+    """At most so many peers, evenly chosen, in place of all. More would not change the Hankel matrix's moments."""
     peers = 1 + np.flatnonzero(weights[1:])
-    kept = peers[np.argsort(-weights[peers], kind="stable")][:: 1 + len(peers) // _MOST_SURVEYED]
+    kept = peers[np.argsort(-weights[peers], kind="stable")][:: -(-len(peers) // most)]
     thinned = np.zeros(len(weights))
     thinned[0], thinned[kept] = weights[0], weights[kept] * weights[1:].sum() / weights[kept].sum()
     return thinned

@@ -11,7 +11,8 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, triangular
-from fedctrl.data import Dataset, Summary, factors, runs_of, step_factor, window_count, window_factor
+from fedctrl.base.parallel import batches
+from fedctrl.data import Dataset, Summary, factors, runs_of, step_factor, window_count, window_factor, window_mean
 from fedctrl.federation._unit_fits import BATCH_VALUES, Likelihoods, UnitFits, arx_slopes, own_fits, residual_squares
 from fedctrl.identification import (
     USUAL_RATIOS,
@@ -37,6 +38,8 @@ from fedctrl.prediction import (
     spreads,
 )
 
+_LARGE, _AWAY = 1_000, 0.3  # units; and standard deviations
+_MANY = 64  # units, among which one more or less does not change the population
 _VOTERS = 15  # on a direct term
 _CANDIDATES = 32  # for the typical unit
 _ENOUGH = 1_000  # samples, in the typical units together
@@ -168,6 +171,21 @@ class Survey:
 
     def population(self, units: Array, weights: Array) -> Population:
         """That of the typical unit's kind, among these units."""
+        is_plain = np.isin(weights, (0.0, 1.0)).all() and weights.sum() >= max(self.can_teach.sum() - 1, _MANY)
+        if is_plain and not self._lead:  # as for each target of a whole fleet
+            return self._whole_population._replace(likeness=self._whole_population.likeness[units])
+        return self._population_of(units, weights)
+
+    @cached_property
+    def _whole_population(self) -> Population:
+        return self._population_of(np.arange(len(self.units)), self.can_teach.astype(float))
+
+    @cached_property
+    def can_teach(self) -> Array:
+        """Which units' records show something of their plants."""
+        return np.all([fits.samples >= 2 for fits in self.fits], axis=0)
+
+    def _population_of(self, units: Array, weights: Array) -> Population:
         order = np.argsort(self._liveliness[units], kind="stable")
         found = population_of(
             self.typical, self.variation, lambda peers: self.likelihoods(units[order[peers]]), weights[order]
@@ -177,8 +195,9 @@ class Survey:
     def among(self, eligible: Array) -> Survey:
         """The same survey, with a typical unit that is one of these."""
         other = copy(self)
-        for name in "typical", "variation", "per_sample", "usual_windows", "fits", "likelihoods", "_representatives":
-            vars(other).pop(name, None)
+        for name, member in vars(Survey).items():
+            if isinstance(member, cached_property) and name != "is_flat":
+                vars(other).pop(name, None)
         other._eligible = eligible
         return other
 
@@ -244,7 +263,12 @@ class Survey:
         everyone = np.ones(len(self.units), bool)
         if affine is not None:
             return everyone & affine
-        shown = self.by_parts(lambda part: shows_operating_point(self.steps[part], self.signals))
+        # A large fleet is tested only where a mean lies well away from 0.
+        means, spread = window_mean(self.steps)[:, -self.signals.width :], spreads(self.steps, self.signals.width)
+        tested, shown = (np.abs(means) >= _AWAY * spread).any(axis=1), ~everyone
+        tested[: 1 if len(self.units) > _LARGE else None] = True
+        for part in batches(np.flatnonzero(tested).tolist(), 128):
+            shown[part] = shows_operating_point(self.steps[part], self.signals)
         # A few rows cannot show what most of the fleet plainly has.
         too_short = self.rows < self.steps.shape[-1] + 5
         if self._lead:

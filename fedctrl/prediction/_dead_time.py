@@ -28,7 +28,8 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
     An input that shows nowhere within `longest` lags is sought further back, in the means of blocks of samples.
     """
     run = max(runs, key=len)
-    found, _, reach = _first_lags(run, signals, longest)
+    found, _, span = _first_lags(run, signals, longest)
+    reach = span
     for block in _BLOCKS:
         unseen = np.isnan(found).all(axis=0)
         if not unseen.any() or len(run) < 8 * reach:
@@ -36,12 +37,14 @@ def dead_times(runs: Sequence[Array], signals: Signals, longest: int) -> Array:
         means = run[len(run) % block :].reshape(-1, block, signals.width).mean(axis=1)
         coarse, certain, coarse_reach = _first_lags(means, signals, longest)
         for i in np.flatnonzero(unseen & (np.fmin.reduce(certain) * block > reach)):
+            found[:, i] = coarse[:, i] * block
             # With the input delayed by most of that, the rest shows sample by sample.
-            shift = int(np.nanmin(certain[:, i]) * block - reach // 2)
-            delayed = run[shift:].copy()
-            delayed[:, i] = run[:-shift, i]
-            fine = _first_lags(delayed, signals, longest)[0][:, i]
-            found[:, i] = np.where(fine > 1, shift + fine, coarse[:, i] * block)
+            for shift in int(np.nanmin(certain[:, i]) * block) + span * np.array([-2, 1, 4]) // 4:
+                delayed = run[shift:].copy()
+                delayed[:, i] = run[:-shift, i]
+                if ((fine := _first_lags(delayed, signals, longest)[0][:, i]) > 1).any():
+                    found[:, i] = shift + fine
+                    break
         reach = max(reach, coarse_reach * block)
     return found
 
