@@ -17,7 +17,6 @@ from fedctrl.federation._unit_fits import BATCH_VALUES, Likelihoods, UnitFits, a
 from fedctrl.identification import (
     USUAL_RATIOS,
     Equation,
-    Form,
     Gains,
     Layout,
     Population,
@@ -309,8 +308,8 @@ class Survey:
     def _windows(self, units: Array, long: bool = True) -> tuple[Array, Array]:
         """Those units' factors of the longest windows that serve, scaled and centred; and how many windows each has."""
         if long and self._has_long_windows:
-            unscaled = np.array([window_factor(self.summary(unit)) for unit in units])
-            windows = Form(np.zeros(self.signals.width), self.scale, False, False).scaled(unscaled)
+            windows = np.array([window_factor(self.summary(unit)) for unit in units])
+            windows /= np.r_[1.0, np.tile(self.scale, self.t_ini + self.horizon)]
         else:
             windows = self.steps[units]
         counts = window_count(windows)
