@@ -166,7 +166,7 @@ class LimitTable:
                 for (step, row), low in np.ndenumerate(lower):
                     of_input = row if name in ("u_bounds", "du_bounds") else NONE
                     on_outputs = tuple(matrix[row]) if name.startswith("y") else ()
-                    self.pairs.append(BoundPair(float(low), upper[step, row], of_input, on_outputs))
+                    self.pairs.append(BoundPair(low, float(upper[step, row]), of_input, on_outputs))
                 self.count[name] = lower.size
         self._first_fixed = len(self.pairs)
 
