@@ -1,4 +1,4 @@
-"""No folder reads another's private members, and no imports run in a circle. The layers are import-linter's."""
+"""Folders keep to their own, imports run one way, and one name means one class. The layers are import-linter's."""
 
 import ast
 import graphlib
@@ -86,6 +86,20 @@ def circle(package):
     return None
 
 
+def namesakes(package):
+    """{name: the modules that define a class of that name}, where there are several. A leading _ makes no new name."""
+    homes = {}
+    for module, tree in modules(package).items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ClassDef):
+                homes.setdefault(node.name.lstrip("_"), set()).add(module)
+    return {name: found for name, found in homes.items() if len(found) > 1}
+
+
+def test_one_name_means_one_class():
+    assert namesakes(PACKAGE) == {}
+
+
 def test_no_folder_reads_anothers_private_members():
     assert trespasses(PACKAGE) == []
 
@@ -94,9 +108,9 @@ def test_no_imports_run_in_a_circle():
     assert circle(PACKAGE) is None
 
 
-def test_both_checks_find_a_fault(tmp_path):
+def test_each_check_finds_a_fault(tmp_path):
     sources = {
-        "a/one.py": "from toy.b._two import Two\nprint(Two()._secret)",
+        "a/one.py": "from toy.b._two import Two\nprint(Two()._secret)\nclass _Two: pass",
         "b/_two.py": "class Two:\n    _secret = 1\n    def late(self):\n        import toy.a.one",
     }
     for name, source in sources.items():
@@ -104,6 +118,7 @@ def test_both_checks_find_a_fault(tmp_path):
         (tmp_path / "toy" / name).write_text(source)
     assert sorted(trespasses(tmp_path / "toy")) == ["toy.a.one imports toy.b._two.Two", "toy.a.one reads Two()._secret"]
     assert set(circle(tmp_path / "toy")) == {"toy.a.one", "toy.b._two"}
+    assert namesakes(tmp_path / "toy") == {"Two": {"toy.a.one", "toy.b._two"}}
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "plugins").glob("*/*.py")), ids=lambda path: path.name)
