@@ -29,9 +29,18 @@ from fedctrl.data import (
     window_mean,
 )
 from fedctrl.federation._survey import Survey
-from fedctrl.federation._unit_fits import UnitFits, arx_slopes, prediction_distances, residual_squares, with_target
+from fedctrl.federation._unit_fits import (
+    UnitFits,
+    arx_slopes,
+    have_the_same_noise,
+    prediction_distances,
+    residual_squares,
+    with_target,
+)
 from fedctrl.identification import Belief, Equation, Form, Gains, own_moments, with_common_offset
 from fedctrl.prediction import Examined, Learner, noise_levels, shortcoming
+
+_MOST_COMPARED = 100  # units, whose fits are compared pair by pair
 
 
 class Prior:
@@ -246,7 +255,7 @@ class Fleet:
         if given.min() < 0 or not given.any():
             raise ArgumentError("weights must be at least 0, and not all 0.")
         survey, peers = self._survey, self._places[1:]
-        powers = given[1:] / given.max() * self._unseen * survey.can_teach[peers]
+        powers = given[1:] / given.max() * self._independence * survey.can_teach[peers]
         belief, say = self._learnt_from(powers)
         if self.stands_alone and say.any():
             say = say * self._learner.verdict(belief).likeness
@@ -363,6 +372,14 @@ class Fleet:
     @property
     def _output_scale(self) -> Array:
         return self._survey.scale[self._signals.n_drivers :]
+
+    @cached_property
+    def _independence(self) -> Array:
+        """For each peer, the share of its record that is evidence of its own."""
+        if len(self) > _MOST_COMPARED:
+            return self._unseen
+        same = have_the_same_noise(self._arx_moments, self._arx_slopes, self._rows)
+        return np.minimum(self._unseen, ~same[0, 1:] / same[1:, 1:].sum(axis=1))
 
     @cached_property
     def _arx_moments(self) -> Array:

@@ -100,7 +100,7 @@ class Overlaps:
     """Which records hold the same samples, as overlapping cuts of one log do. Those are evidence only once.
 
     Short stretches get fingerprints. Their own values decide which, so that every cut of a log picks the same ones.
-    A Summary has no samples to compare, and is taken to overlap with nothing.
+    A Summary has no samples to compare.
     """
 
     def __init__(self) -> None:

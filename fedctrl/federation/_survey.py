@@ -71,7 +71,8 @@ class Survey:
         steps = self._step_factors()
         self.rows = window_count(steps)
         """How many windows of t_ini + 1 samples each unit has."""
-        spread = np.median(spreads(steps, self.signals.width), axis=0)
+        self._spreads = spreads(steps, self.signals.width)
+        spread = np.median(self._spreads, axis=0)
         self.scale = lead.scale(spread) if lead else np.where(spread > 0, spread, 1.0)
         steps /= np.r_[1.0, np.tile(self.scale, t_ini + 1)]
         self.steps = steps
@@ -182,7 +183,8 @@ class Survey:
     @cached_property
     def can_teach(self) -> Array:
         """Which units' records show something of their plants."""
-        return np.all([fits.samples >= 2 for fits in self.fits], axis=0)
+        moved = self._spreads[:, : self.signals.n_drivers].any(axis=1)
+        return moved & np.all([fits.samples >= 2 for fits in self.fits], axis=0)
 
     def _population_of(self, units: Array, weights: Array) -> Population:
         order = np.argsort(self._liveliness[units], kind="stable")
@@ -263,7 +265,7 @@ class Survey:
         if affine is not None:
             return everyone & affine
         # A large fleet is tested only where a mean lies well away from 0.
-        means, spread = window_mean(self.steps)[:, -self.signals.width :], spreads(self.steps, self.signals.width)
+        means, spread = window_mean(self.steps)[:, -self.signals.width :], self._spreads / self.scale
         tested, shown = (np.abs(means) >= _AWAY * spread).any(axis=1), ~everyone
         tested[: 1 if len(self.units) > _LARGE else None] = True
         for part in batches(np.flatnonzero(tested).tolist(), 128):

@@ -15,7 +15,8 @@ BATCH_VALUES = 100_000
 """Of the units that are worked on together, so that their arrays stay in the processor's cache."""
 
 _BORROWED = 1e-3  # of a typical sample: what fills in where a unit's record leaves a coefficient open
-_LEAST_NOISE = 1e-12  # a variance
+_LEAST_NOISE, _EXACT = 1e-12, 1e-8  # variances: the least that is believed, and that of a record without noise
+_BY_CHANCE = 1e-4
 _FEW = 3.0  # samples' worth of the typical noise level, in each unit's estimate of its own
 
 
@@ -128,6 +129,24 @@ def residual_squares(moments: Array, slopes: Array) -> Array:
     total = np.einsum("...ii->...i", moments[..., k:, k:])
     squares = total + np.sum(slopes * (moments[..., :k, :k] @ slopes - 2 * moments[..., :k, k:]), axis=-2)
     return np.maximum(squares, 1e-13 * total + 1e-20)  # below this is rounding
+
+
+def have_the_same_noise(moments: Array, slopes: Array, rows: Array) -> Array:
+    """units × units: whether two fits agree far better than independent noise allows, as those of overlapping cuts do.
+
+    This needs no samples, so it finds such cuts among summaries too.
+    """
+    from scipy.special import chdtri
+
+    terms, n_y = slopes.shape[1:]
+    squares = np.array([residual_squares(record, slopes) for record in moments])  # records × fits × outputs
+    own = np.einsum("iio->io", squares)
+    variance = own / np.maximum(rows - terms, 1)[:, None]
+    by_chance = 1 + rows[:, None] / np.maximum(rows, 1)
+    distance = np.sum((squares - own[:, None]) / variance[:, None], axis=2) / by_chance
+    is_noisy = (rows > 2 * terms) & (variance.min(axis=1) > _EXACT)
+    is_close = (distance < min(chdtri(terms * n_y, 1 - _BY_CHANCE), terms * n_y / 4)) & is_noisy[:, None]
+    return (is_close & is_close.T) | np.eye(len(rows), dtype=bool)
 
 
 def prediction_distances(windows: Array, slopes: Array, layout: Layout, output_scale: Array) -> Array:

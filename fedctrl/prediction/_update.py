@@ -80,7 +80,8 @@ def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> 
     if memory.belief is not None and memory.belief.log_odds > 0:
         # The belief is the unit's own past. What that showed needs no showing again, and what spoke against it stands.
         new = [doubt for doubt in doubts if doubt.grave and doubt not in fit.doubts]
-        doubts = (*new, *(doubt for doubt in fit.doubts if doubt.grave or samples < _JUDGED))
+        found_again = {doubt.topic for doubt in doubts}
+        doubts = (*new, *(old for old in fit.doubts if old.grave or old.topic in found_again or samples < _JUDGED))
 
     assert fit.since is not None
     first = Behaviour(form.scaled(fit.form.unscaled(fit.since.first.factor)), False)

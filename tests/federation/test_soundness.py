@@ -75,11 +75,12 @@ def test_a_path_that_the_target_never_showed_may_be_a_strangers(fleet, name, siz
     assert high - low > 1.2 and {"peers on trust", "no response"} & set(topics(predictor))
 
 
-def test_overlapping_cuts_of_one_log_are_evidence_once(fleet):
+@pytest.mark.parametrize("share", [lambda data: data, lambda data: data.summarize(8, 12)], ids=["records", "summaries"])
+def test_overlapping_cuts_of_one_log_are_evidence_once(fleet, share):
     own, (peer, *_) = fleet
-    with_own_cuts = fc.FederatedPredictor(own, [own[start:] for start in range(1, 9)], 8, 12)
+    with_own_cuts = fc.FederatedPredictor(own, [share(own[start:]) for start in range(1, 9)], 8, 12)
     np.testing.assert_allclose(band(with_own_cuts.model), band(fc.HankelPredictor(own, 8, 12).model))
-    once, cut_up = (fc.FederatedPredictor(own, peers, 8, 12) for peers in ([peer], [peer[i:] for i in range(9)]))
+    once, cut_up = (fc.FederatedPredictor(own, peers, 8, 12) for peers in ([peer], [share(peer[i:]) for i in range(9)]))
     assert np.ptp(band(cut_up.model)) == pytest.approx(np.ptp(band(once.model)), rel=0.2)
 
 
