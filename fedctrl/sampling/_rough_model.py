@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import gram
+from fedctrl.base.linalg import gram, standard_deviations
 from fedctrl.base.signals import Signals
 
 LAGS = 6
@@ -46,7 +46,7 @@ class Samples:
         some = values[np.flatnonzero(usable)[:: 1 + len(values) // _MOST_WINDOWS]]
         for total, signal, own in zip(sums, values.T, some.T if len(some) else (), strict=False):
             np.subtract(signal, own.mean(), out=total[1:], where=usable)
-            total /= own.std() if np.ptp(own) > 0 else abs(total).max() or 1.0
+            total /= standard_deviations(own[:, None])[0] or abs(total).max() or 1.0
         return cls(values, usable, n_u, n_drivers, sums.cumsum(axis=1, out=sums))
 
     @classmethod
