@@ -500,13 +500,23 @@ class Dataset(Described, Immutable, Saveable):
             axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
 
     def _state(self) -> Document:
-        return {"samples": self._samples, "edges": self._edges, "signals": self.signals.state(), "name": self.name}
+        return {
+            "samples": self._samples,
+            "edges": self._edges,
+            "signals": self.signals.state(),
+            "name": self.name,
+            "starts": self._starts,
+            "origin": None if self._origin is None else str(self._origin),
+            "units": [self._units.get(name, "") for name in self.signals.names],
+        }
 
     @classmethod
     def _restore(cls, state: Document) -> Dataset:
-        return cls._of(
-            np.split(state["samples"], state["edges"][1:-1]), Signals.restore(state["signals"]), state["name"]
-        )
+        runs, signals = np.split(state["samples"], state["edges"][1:-1]), Signals.restore(state["signals"])
+        data = cls._of(runs, signals, state["name"], state["starts"])
+        data._origin = None if state["origin"] is None else np.datetime64(state["origin"], "us")
+        data._units = {name: unit for name, unit in zip(signals.names, state["units"], strict=True) if unit}
+        return data
 
 
 register("Dataset", Dataset, Dataset._state, Dataset._restore)
@@ -573,9 +583,11 @@ def longest_run(data: Dataset) -> int:
     return data._longest_run
 
 
-def with_runs(data: D, runs: Sequence[Array], signals: Signals | None = None) -> D:
-    """Other runs of the same unit."""
-    return data._with(runs, signals)
+def with_runs(data: D, runs: Sequence[Array], signals: Signals | None = None, name: str | None = None) -> D:
+    """Other runs of the same unit, perhaps under another name."""
+    other = data._with(runs, signals)
+    Described.__init__(other, other.signals, name or data.name)
+    return other
 
 
 def with_samples(data: D, samples: Array) -> D:

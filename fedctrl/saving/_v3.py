@@ -23,6 +23,14 @@ from fedctrl.saving._fields import (
 from fedctrl.saving._kinds import Document
 from fedctrl.saving._v1 import STEP_COLUMNS
 
+# --- Records
+
+DATASET = v1.DATASET.plus(
+    starts=ListOf(Number()),  # the time of each run's first sample
+    origin=Nullable(Text()),  # the date and time, in ISO 8601, at which the time is 0; null without dates
+    units=ListOf(Text(), "width"),  # each signal's unit of measure, or ""
+).where("each run must have a start", lambda data: len(data["starts"]) == len(data["edges"]) - 1)
+
 # --- Fitted predictors
 
 # The last `shared` columns of the uncertainty multiply the same random numbers for all outputs.
@@ -94,6 +102,7 @@ CONTROLLER = v2.CONTROLLER.plus(
 )
 
 KINDS: dict[str, Fields] = v2.KINDS | {
+    "Dataset": DATASET,
     "Summary": v1.SUMMARY.plus(hides_ends=Flag()),  # whether its factors are blurred, and not exact
     "HankelPredictor": v2.FITTED_PREDICTOR.plus(**CHANGES),
     "FederatedPredictor": v2.FEDERATED_PREDICTOR.plus(**CHANGES, fusion=Text()),
@@ -102,6 +111,13 @@ KINDS: dict[str, Fields] = v2.KINDS | {
 }
 
 # --- From version 2
+
+
+def _dataset(old: Document) -> Document:
+    """Version 2 kept no times, so the runs follow one another from 0."""
+    *_, dt = old["signals"]
+    starts = [dt * edge for edge in old["edges"][:-1]]
+    return old | {"starts": starts, "origin": None, "units": [""] * old["samples"].shape[1]}
 
 
 def _predictor(old: Document) -> Document:
@@ -163,6 +179,7 @@ def _memory(old: Document) -> Document:
 
 
 MIGRATIONS: dict[str, Callable[[Document], Document]] = {
+    "Dataset": _dataset,
     "Summary": lambda old: old | {"hides_ends": False},
     "HankelPredictor": _predictor,
     "FederatedPredictor": _predictor,

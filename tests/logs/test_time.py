@@ -1,10 +1,12 @@
 """Which column is the time, and its spellings."""
 
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
 
+import fedctrl as fc
 from fedctrl import FedctrlWarning, FileError
 from fedctrl.logs import _clock
 
@@ -143,3 +145,22 @@ def test_a_time_column_for_each_signal(log):
     log.check(log.read(log.write(head, row)), dt=10)
     with pytest.raises(FileError, match=r"line 5: the time columns .* differ"):
         log.read(log.write(head, row, at={3: "30,1,34,2"}))
+
+
+@pytest.mark.parametrize(("clock", "last"), [("{t}.250", "2025-03-14 08:19:50.250"), ("{s}", "t = 1190")])
+def test_times_and_units_are_saved(oven, tmp_path, clock, last):
+    path = oven.wide("Time,valve,temp (°C)", clock + ",{u},{y}", at=dict.fromkeys(range(50, 57), ""))
+    data = oven.read(path, "a gap in time")[3:]
+    data.save(tmp_path / "data")
+    fc.DeePCController(fc.HankelPredictor(data, 2, 5)).save(tmp_path / "controller")
+    for opened in fc.load(tmp_path / "data"), fc.load(tmp_path / "controller").predictor.data:
+        np.testing.assert_array_equal(opened.time, data.time)
+        assert (opened.when(-1), opened.units) == (last, {"temp": "°C"})
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_the_runs_of_an_older_file_follow_one_another(version):
+    data = fc.load(Path(__file__).parents[1] / "saved" / f"format-{version}" / "dataset.fedctrl")
+    np.testing.assert_allclose(data.time, data.dt * np.arange(len(data)))
+    assert len(data.runs) > 1
+    assert data.units == {}
