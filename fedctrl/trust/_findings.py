@@ -220,7 +220,7 @@ def about_the_economics(found: Economics, corners: int) -> Iterator[Finding]:
     if found.savings is not None:
         low, median, high = saving = Range.of(found.savings)
         message = f"Against the logged operation it saves {median:.3g} per sample ({low:.3g} to {high:.3g})"
-        if found.logged_cost > 0:
+        if found.logged_cost > max(abs(low), abs(high)):  # inputs that count from an operating point have no bill
             low, median, high = 100 * np.array(saving) / found.logged_cost
             message += f", which is {median:.0f} % ({low:.0f} to {high:.0f} %) of the logged price × input"
         yield Finding("saving", f"{message}.", ok=True)
@@ -228,7 +228,7 @@ def about_the_economics(found: Economics, corners: int) -> Iterator[Finding]:
 
 def about_losses(critical: Sequence[str]) -> Iterator[Finding]:
     for name in critical:
-        message = f"The other loops would not survive the loss of {name!r}, so fc.run would then hand back all of them."
+        message = f"The other loops would not survive the loss of {name!r}, so a run would then hand back all of them."
         yield Finding("critical", message, ok=True, signal=name)
 
 

@@ -41,9 +41,10 @@ def tune(
     peak_sensitivity: float = criteria.USUAL_PEAK,
     **controller_arguments: Any,
 ) -> DeePCController:
-    """The quickest controller that the data can vouch for, or the gentlest one that meets a specification.
+    """The controller of least error that the data can vouch for, or the gentlest one that meets a specification.
 
-    It chooses the weights and a :class:`Kalman` estimator, and closes the horizon with the infinite-horizon cost.
+    It chooses the weights and a :class:`Kalman` estimator, for loads and for set points, and closes the horizon with
+    the infinite-horizon cost. With a constant `price`, or a limited output whose `Q` is 0, it gives range control.
     Each tuning is tried on the plants that :func:`review` uses, at every operating point, and 95 % of them must meet
     what is asked. If no tuning does, it warns, says what can be had, and returns that. Review the result either way.
 
