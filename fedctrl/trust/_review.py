@@ -201,10 +201,10 @@ class Review(Result):
 def review(ctrl: DeePCController) -> Review:
     """Say whether a controller can be switched on: "go", "caution" or "stop", with reasons, remedies and margins.
 
-    The controller's law, as it is while no limit is active, is closed around plants drawn from what its predictor's data
-    allow: at each operating point, and in range control for each set of limits that may bind. "Go" needs 99 % of these
-    loops to be stable, 95 % to have a peak sensitivity of at most 2.5, and a response that is not much slower than
-    under PI control. What cannot be judged, such as a law that is not linear or a model of unknown error, never gets "go".
+    The controller's linear law is closed around plants drawn from what its predictor's data allow: at each operating
+    point, and in range control for each set of limits that may bind. "Go" needs 99 % of these loops to be stable, 95 %
+    to have a peak sensitivity of at most 2.5, and a response that is not much slower than under PI control. What
+    cannot be judged, such as a law that is not linear or a model of unknown error, never gets "go".
 
     The controller is left as it is, and the same controller always gets the same review.
     """
