@@ -7,6 +7,7 @@ import sys
 import warnings
 
 import numpy as np
+from linear_trials import FITS, bands_held
 from measuring import table
 from public_records import read
 from scipy.signal import dlsim
@@ -106,9 +107,37 @@ def rules(seeds=range(FIRST_SEED + 1, FIRST_SEED + 113, 2)):
     table(f"{len(errors)} random plants: error over that alone", ["rule", "geometric mean", "worst"], rows)
 
 
+def bands(seeds=range(FIRST_SEED, FIRST_SEED + 40)):
+    held = {
+        name: [bands_held([name] * len(seeds), seeds, loop)[:, 0].mean() for loop in (False, True)] for name in FITS
+    }
+    rows = [[name, *shares] for name, shares in held.items()]
+    table("Share of the 90 % bands that hold the true gain", ["fit", "open loop", "under feedback"], rows)
+
+
+def three_peers(seeds=range(FIRST_SEED, FIRST_SEED + 40)):
+    """Their gains and lags differ by 15 %."""
+    ratios, literature = [], reference("literature")
+
+    def step_test(rng, plant, samples, hold):
+        u = fc.prbs(samples, hold=hold, rng=rng)
+        return fc.Dataset(u, plant.respond(u) + 0.02 * rng.standard_normal(u.shape))
+
+    for rng in map(np.random.default_rng, seeds):
+        lags = (literature.lag(rng.normal(1, 0.15), (25 * rng.normal(1, 0.15), 6), 2) for _ in range(4))
+        plant, *others = (literature.Plant([[lag]], 1.0, 1) for lag in lags)
+        own, test = step_test(rng, plant, 150, 7), step_test(rng, plant, 600, 15)
+        peers = [step_test(rng, other, 400, 15) for other in others]
+        both = fc.FederatedPredictor(own, peers, 16, 20), fc.HankelPredictor(own, 16, 20)
+        ratios.append(np.divide(*(np.linalg.norm(fc.validate(each, test).error) for each in both)))
+    table("Three peers: prediction error over that alone", ["median", "worst"], [[np.median(ratios), max(ratios)]])
+
+
 def run():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fc.FedctrlWarning)
         published()
         rules()
+        bands()
+        three_peers()
         dryer()

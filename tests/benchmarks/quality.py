@@ -17,14 +17,9 @@ def run():
     table("Share of the distance closed", ["plant", "alone", "federated", "endless", "share"], rows)
 
     federated, mixed = partial(fc.FederatedPredictor, t_ini=3, horizon=3), [20] + [30, 30, 0] * 18
-    rows = [
-        ["standard DeePC, λ_g = 1", paper_rmse(lambda own, _: fc.HankelPredictor(own, 3, 3, False), fc.Ridge(1.0))],
-        ["the paper's, λ_g = 0.139", paper_rmse(partial(federated, weighting="exponential"), fc.Ridge(0.139))],
-        ["the default", paper_rmse(federated)],
-    ]
-    for rule in ("uniform", "noise-aware", "auto"):
-        rows.append([f"mixed noise, {rule}", paper_rmse(partial(federated, weighting=rule), snr_db=mixed)])
-    table("The paper's fleet", ["", "output RMSE"], rows)
+    rules = "uniform", "noise-aware", "auto"
+    rows = [[rule, paper_rmse(partial(federated, weighting=rule), snr_db=mixed)] for rule in rules]
+    table("The paper's fleet, with mixed noise", ["", "output RMSE"], rows)
 
     cases = {case: (case, None) for case in reference_fleet().TANKS_CASES} | {
         k: ("alike", f) for k, f in FAULTS.items()
