@@ -1,4 +1,14 @@
-"""The identification of a plant from scaled samples: plain functions on arrays."""
+"""The model of a unit and its fleet: plain functions on arrays of scaled samples.
+
+_noise, _regression    the noise of an equation, and the data as columns that can be whitened for it
+_equation              the fit of one output's equation with given terms, under a Gaussian prior
+_low_order, _long_arx  the two kinds of terms
+_search, _stability    which equations a unit's own record leaves plausible
+_population            the distribution that a fleet's units are drawn from
+_belief                what a record makes of that distribution, or of its own past
+_gains, _posterior     what the engineer knows, and all these together
+_window_form, _onestep the ARX predictor that results, and its roll-out
+"""
 
 from fedctrl.identification._belief import Belief, Departures, Verdict, likeness_at, own_moments, verdict_on
 from fedctrl.identification._equation import (
