@@ -13,7 +13,7 @@ from fedctrl.base import checks as check
 from fedctrl.base.errors import ArgumentError, DataError, FedctrlError, PluginError, collected_warnings, warn
 from fedctrl.base.parallel import batches, is_configured, spread, with_bar
 from fedctrl.base.signals import Signals
-from fedctrl.data import Dataset, Summary, aligned, dataset_of, longest_run, runs_as, runs_of
+from fedctrl.data import Dataset, Summary, aligned, longest_run, runs_as, runs_of, with_runs
 from fedctrl.federation import FederatedPredictor, Peers, SurveyedFleet, Unit, Weighting, units_of
 from fedctrl.identification import KnownGains
 from fedctrl.prediction import Predictor
@@ -234,7 +234,7 @@ def _matched(unit: Unit, name: str, signals: Signals, summary_window: tuple[int,
         return aligned(unit, signals, *summary_window, "It")
     if unit.signals == signals and unit.name == name:
         return unit
-    return dataset_of(runs_as(unit, signals, "It"), signals, name)
+    return with_runs(unit, runs_as(unit, signals, "It"), signals, name)
 
 
 def _typical_record(members: dict[str, Unit]) -> str:
