@@ -50,6 +50,7 @@ class LogFacts(NamedTuple):
     moved: tuple[str, ...] = ()
     """The inputs that moved again and again."""
     sticking: tuple[Finding, ...] = ()
+    """Of the valves that stuck under feedback, whose small moves show it."""
     controller: Array | None = None
     """The taps of the PID controller under which the log was taken, for scaled signals."""
     travel: Array | None = None
@@ -69,10 +70,10 @@ def evidence_of(record: Dataset, model: Model, is_linear: bool) -> LogFacts:
     if controller is not None:
         fed_back[:] = True
         controller = controller * output_scale / input_scale[:, None]
+    if not fed_back.any():
+        return LogFacts(storage, gains, moved)
     travel = np.where(fed_back, np.sqrt(np.pi / 2) * np.abs(moves).mean(axis=0), np.inf)
-    return LogFacts(
-        storage, gains, moved, tuple(sticking_valves(record)), controller, travel if fed_back.any() else None
-    )
+    return LogFacts(storage, gains, moved, tuple(sticking_valves(record)), controller, travel)
 
 
 def under_feedback(record: Dataset) -> Array:

@@ -105,7 +105,9 @@ class Search:
             for i, point in enumerate(self.points)
         ]
         self._spans_a_range = len(predictor.operating_points) > 1
-        self.typical = [point.plants[: 1 + _TYPICAL // min(len(self.points), 2)] for point in self.points]
+        self._is_large = signals.n_y > criteria.FEW_LOOPS  # each trial is then dear, and the search coarser
+        typical = _TYPICAL // 2 if self._is_large or len(self.points) > 1 else _TYPICAL
+        self.typical = [point.plants[: 1 + typical] for point in self.points]
         self.move_weights = MOVE_WEIGHTS[:1] if "R_delta" in arguments else MOVE_WEIGHTS
         self._suspects = [np.zeros(len(point.plants), bool) for point in self.points]
         self._lost = [np.zeros(len(point.plants), bool) for point in self.points]
@@ -282,7 +284,7 @@ class Search:
         """These weights with the estimator that does best, as far as is known."""
         best = []
         for kind, ladder in enumerate(self._ladders):
-            rung, strides = self._rungs[kind], [2, 1] if finely else [4, 2]
+            rung, strides = self._rungs[kind], [2] if self._is_large else [2, 1] if finely else [4, 2]
             if len(ladder) < len(_LOADS):
                 rung, strides = len(ladder) // 2 if rung is None else rung, [1]
             elif rung is None:
@@ -352,7 +354,7 @@ class Search:
 
     def damped(self, moves: float, dampings: tuple[float, ...]) -> list[Weights]:
         """This weight on the inputs' moves, with weights on the outputs' for these shares of its response time."""
-        if "Q_delta" in self.arguments:
+        if "Q_delta" in self.arguments or self._is_large:
             return [Weights(moves)]
         loop = Loops(self.typical[0][:1], self.promising(Weights(moves)).laws[0])
         tracked = loop.law.tracked

@@ -67,6 +67,21 @@ def test_a_dead_actuator_is_to_be_repaired_and_not_logged_for_longer():
     assert "dead input" not in remedies(fc.tune(fc.HankelPredictor(logged(MIXER, 1000), 6, 10)))
 
 
+def test_a_valve_that_sticks_is_named_until_it_is_serviced():
+    def log(band):
+        rng, x, command, position, error, samples = np.random.default_rng(0), np.zeros(2), 0.0, 0.0, 0.0, []
+        for y_ref in np.repeat(rng.uniform(-1, 1, 15), 80):
+            y = (LAG.C @ x)[0] + 0.005 * rng.standard_normal()
+            command, error = command + 1.1 * (y_ref - y) - error, y_ref - y
+            position = command if abs(command - position) > band else position
+            x = LAG.A @ x + LAG.B[:, 0] * position
+            samples.append((command, y))
+        return fc.Dataset(*np.transpose(samples))
+
+    assert "sticking valve" in remedies(fc.tune(fc.HankelPredictor(log(0.3), 8, 15)))
+    assert "sticking valve" not in remedies(fc.tune(fc.HankelPredictor(log(0.0), 8, 15)))
+
+
 TIME = np.arange(900)
 
 
