@@ -291,7 +291,8 @@ def is_steady(readings: Series) -> bool:
     steps = np.diff(readings.time)
     if not len(steps):
         return False
-    return not is_stored_on_change(steps / np.quantile(steps, 0.1), readings.values, is_cautious=True)
+    is_even = bool(steps.max() < _SKIP * steps.min())
+    return is_even or not is_stored_on_change(steps / np.quantile(steps, 0.1), readings.values, is_cautious=True)
 
 
 def slowest(outputs: Sequence[Series]) -> Series:

@@ -259,7 +259,7 @@ def usual_marks(values: Array) -> Array:
 
 
 def _looks_like_a_mark(level: float) -> bool:
-    if abs(level) >= _HUGE or stated_marks(np.array([level]), _OTHER_MARKS).any():
+    if abs(level) >= _HUGE or any(abs(level - mark) <= 1e-7 * abs(mark) for mark in _OTHER_MARKS):
         return True
     spellings = (np.format_float_positional(number, trim="-") for number in (level, np.float32(level)))
     return any(map(_MARK_DIGITS.fullmatch, spellings))

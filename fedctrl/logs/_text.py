@@ -183,7 +183,9 @@ def _blocks(file: IO[str], layout: Arrangement, separator: str, source: Source) 
     done = sum(1 for _ in islice(file, layout.start))
     usual_count = mode(map(len, layout.early_rows))
     recent: list[str] = []
-    while text := file.read(BLOCK_CHARACTERS) + file.readline():
+    size = BLOCK_CHARACTERS // 8  # The first block is read twice, since it tells how the numbers are written.
+    while text := file.read(size) + file.readline():
+        size = BLOCK_CHARACTERS
         for _ in range(_LINES_OF_A_FIELD if '"' in text and text.count('"') % 2 else 0):  # A quoted field may go on.
             text += (line := file.readline())
             if line.count('"') % 2:

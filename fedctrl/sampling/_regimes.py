@@ -6,7 +6,6 @@ The spells that are put to this test come from a column of modes, from the input
 
 import re
 from collections.abc import Iterator, Mapping
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -232,7 +231,7 @@ def _deaf_windows(regression: Lagged, least: int) -> Array:
     pooled, blind = RoughFit(regression), regression.without_inputs()
     # In a mixed log, the errors go with the inputs' push while the plant runs, and against it while it is stopped.
     push = regressors[:, of_inputs] @ pooled.coefficients[of_inputs]
-    agreement = (push - np.quantile(push, 0.5)) * pooled.errors(regression)
+    agreement = (push - np.median(push)) * pooled.errors(regression)
     deaf = np.convolve(agreement, np.ones(3 * LAGS), "same") < 0
     for _ in range(4):
         if deaf.sum() < _LEAST_WINDOWS + LAGS or (~deaf).sum() < least:
@@ -246,7 +245,14 @@ def _deaf_windows(regression: Lagged, least: int) -> Array:
 
 def _likeliest_spells(gain: Array) -> Array:
     """The windows that give the most `gain` in all, less `_SWITCH` for each edge of a spell: Viterbi's algorithm."""
-    leads = np.array(list(accumulate(gain.tolist(), lambda lead, more: min(max(lead, -_SWITCH), _SWITCH) + more)))
+    total = np.cumsum(gain)
+    if total[-1] < 0 and np.max(total - np.minimum.accumulate(total.clip(max=0))) < _SWITCH:
+        return np.zeros(len(gain), bool)  # No spell pays for even one edge, as in most logs.
+    lead, so_far = 0.0, []
+    for more in gain.tolist():
+        lead = more + (-_SWITCH if lead < -_SWITCH else _SWITCH if lead > _SWITCH else lead)
+        so_far.append(lead)
+    leads = np.array(so_far)
     # A lead that is too small to pay for a switch leaves the choice to the next one that is not.
     deciding = np.append(np.flatnonzero(abs(leads[:-1]) >= _SWITCH), len(leads) - 1)
     return leads[deciding[np.searchsorted(deciding, np.arange(len(leads)))]] > 0

@@ -125,21 +125,22 @@ class Windows:
     @cached_property
     def means(self) -> Array:
         """Windows × signals × lags. The oldest comes first."""
-        edges = self.stride * (self.ends[:, None] + np.arange(-LAGS, 2))
-        means = np.empty((len(edges), len(self.samples.sums), LAGS + 1))
+        edges = self.stride * (self.ends + np.arange(-LAGS, 2)[:, None])
+        means = np.empty((len(self.samples.sums), LAGS + 1, len(self.ends)))  # Sums over windows are quickest so.
         for signal, sums in enumerate(self.samples.sums):
+            at_edges = sums[edges]
             if self.at_instants and signal >= self.samples.n_drivers:
-                means[:, signal] = sums[edges[:, :-1] + 1] - sums[edges[:, :-1]]
+                means[signal] = sums[edges[:-1] + 1] - at_edges[:-1]
             else:
-                means[:, signal] = np.diff(sums[edges]) / self.stride
-        return means
+                means[signal] = (at_edges[1:] - at_edges[:-1]) / self.stride
+        return means.transpose(2, 0, 1)
 
     def regressions(self) -> Iterator[Lagged]:
         """That of each output."""
         drivers = self.means[:, : self.samples.n_drivers, :-1].reshape(len(self.ends), self.samples.n_drivers * LAGS)
         of_inputs = slice(1 + LAGS, 1 + LAGS + self.samples.n_u * LAGS)
         for output in self.samples.outputs:
-            regressors = np.column_stack([np.ones(len(drivers)), self.means[:, output, :-1], drivers])
+            regressors = np.vstack([np.ones(len(drivers)), self.means[:, output, :-1].T, drivers.T]).T
             yield Lagged(regressors, self.means[:, output, -1], of_inputs)
 
 
@@ -149,14 +150,23 @@ class RoughFit:
     def __init__(self, regression: Lagged) -> None:
         self.regression = regression
         regressors, output, _ = regression
-        information = gram(regressors) + 1e-9 * np.eye(regressors.shape[1])
-        self.covariance = np.linalg.inv(information)
+        self.information = gram(regressors) + 1e-9 * np.eye(regressors.shape[1])
+        self.moments = output @ regressors
+        self.coefficients = lapack.dgesv(self.information, self.moments)[2]
+        self.freedom = max(len(output) - regressors.shape[1], 1)
+        errors = self.errors(regression)
+        self.squares = float(errors @ errors)
+
+    @cached_property
+    def variance(self) -> float:
+        """That of the errors. Without noise, a hundredth of the output's spread is still no error worth the name."""
+        deviations = self.regression.output - self.regression.output.mean()
+        return self.squares / self.freedom + 1e-4 * (deviations @ deviations) / len(deviations) + 1e-12
+
+    @cached_property
+    def covariance(self) -> Array:
         """That of the coefficients, over the errors' variance."""
-        self.coefficients = np.linalg.solve(information, regressors.T @ output)
-        self.freedom = len(output) - regressors.shape[1]
-        self.squares = float(np.sum(self.errors(regression) ** 2))
-        # Without noise, a hundredth of the output's spread is still no error worth the name.
-        self.variance = self.squares / max(self.freedom, 1) + 1e-4 * output.var() + 1e-12
+        return np.linalg.inv(self.information)
 
     def errors(self, regression: Lagged) -> Array:
         return regression.output - regression.regressors @ self.coefficients
@@ -175,16 +185,20 @@ class RoughFit:
     @cached_property
     def inputs_act(self) -> bool:
         """Whether the inputs help to predict the output."""
-        return self.beats(RoughFit(self.regression.without_inputs()))
+        return self.needs(self.regression.of_inputs)
 
-    def beats(self, rival: "RoughFit") -> bool:
-        """Whether it explains more than one with fewer regressors, beyond chance: an F test.
+    def needs(self, regressors: slice) -> bool:
+        """Whether it explains more than it would without these regressors, beyond chance: an F test.
 
         The cube root of F is nearly normal, which spares every reader of a log the import of scipy.special.
         """
-        terms, freedom = rival.freedom - self.freedom, max(self.freedom, 1)
-        ratio = np.cbrt((rival.squares - self.squares) / terms / ((self.squares + 1e-6) / freedom))
-        above, below = 2 / (9 * terms), 2 / (9 * freedom)
+        kept, rival = np.ones(len(self.moments), bool), np.zeros(len(self.moments))
+        kept[regressors] = False
+        rival[kept] = lapack.dgesv(self.information[kept][:, kept], self.moments[kept])[2]
+        errors = self.regression.output - self.regression.regressors @ rival
+        terms = np.count_nonzero(~kept)
+        ratio = np.cbrt((errors @ errors - self.squares) / terms / ((self.squares + 1e-6) / self.freedom))
+        above, below = 2 / (9 * terms), 2 / (9 * self.freedom)
         return bool((1 - below) * ratio - (1 - above) > _SURELY * np.sqrt(above + below * ratio**2))
 
     def step_responses(self, steps: int) -> Array:
@@ -193,8 +207,9 @@ class RoughFit:
         forcing = np.zeros((steps, len(by_lag)))
         forcing[1 : LAGS + 1] = by_lag.T
         # The recursion y_t − a · (past of y) = forcing_t is a banded, triangular system.
-        band = np.r_[1.0, -self.coefficients[LAGS:0:-1]]
-        return lapack.dtbtrs(np.tile(band[:, None], steps), forcing.cumsum(axis=0), uplo="L")[0]
+        band = np.ones((steps, 1 + LAGS))
+        band[:, 1:] = -self.coefficients[LAGS:0:-1]
+        return lapack.dtbtrs(band.T, forcing.cumsum(axis=0), uplo="L")[0]
 
 
 def suitable_dt(runs: list[Array], signals: Signals, of_peers: Sequence[list[Array]] = ()) -> float:
@@ -284,11 +299,11 @@ def inputs_under_feedback(samples: Samples, feedthrough: bool = False) -> Array:
         if np.count_nonzero(sizes) < 2 * LAGS * samples.values.shape[1]:
             continue
         # The largest moves follow new set points, and would drown the rest.
-        recent = windows.take((sizes > 0) & (sizes <= np.quantile(sizes[sizes > 0], 0.9))).thinned().means
+        ranked = np.sort(sizes[sizes > 0])
+        recent = windows.take((sizes > 0) & (sizes <= ranked[int(0.9 * (len(ranked) - 1))])).thinned().means
         drivers = np.column_stack([np.ones(len(recent)), recent[:, : samples.n_drivers, :-1].reshape(len(recent), -1)])
         may_be_its_effect = feedthrough or np.mean(sizes > 0) < 0.5
         outputs = recent[:, samples.n_drivers :, : LAGS + 1 - may_be_its_effect].reshape(len(recent), -1)
-        blind = RoughFit(Lagged(drivers, recent[:, i, -1], slice(0)))
         seeing = RoughFit(Lagged(np.hstack([drivers, outputs]), recent[:, i, -1], slice(0)))
-        fed_back[i] = seeing.beats(blind)
+        fed_back[i] = seeing.needs(slice(drivers.shape[1], None))
     return fed_back
