@@ -15,7 +15,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, warn
 from fedctrl.logs._columns import unit_of_measure
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import CLOCK, COMPACT, DATE, MISSING, Cells, Table, fits, flags, quoted
+from fedctrl.logs._table import CLOCK, COMPACT, DATE, MISSING, Cells, Table, compact, fits, flags, quoted
 from fedctrl.logs._time_columns import steady_step, time_unit, unit_from_settings
 
 DAY = 86400.0
@@ -225,7 +225,7 @@ def counter_seconds(values: Array, request: Request, table: Table, column: int, 
     known, unit = values[np.isfinite(values)], request.time_unit
     if not unit and _counts_microdays(known, table, column):
         unit = DAY / 1e6
-    unit = unit or time_unit(table, column) or unit_from_settings(table, column)
+    unit = unit or time_unit(table, column) or table.stated.time_unit or unit_from_settings(table, column)
     unit = unit or _apparent_unit(known, table, column, request.dt)
     first = known[:1].sum()
     origin = next((epoch for epoch, (low, high) in _EPOCHS.items() if low < first * unit < high), None)
@@ -264,6 +264,9 @@ def _apparent_unit(known: Array, table: Table, column: int, dt: float | None) ->
     if is_named or ((is_date or (low > 0.01 and high < 2)) and _has_steps_of_days(known)):
         warn(f"{place} is read as days, as Excel and MATLAB count dates. {_REMEDY}")
         return DAY
+    if (dt or 0) < 0.9 * step and (sign := _sign_of_fractions(table, column, low, step)):
+        problem = f"it rises by {step:g} a row, in a unit that is not stated, and {sign}. {_REMEDY}"
+        raise table.source.error(problem, None, table.label(column))
     if (dt or 0) < 0.9 * step and column != table.index and _may_count_fractions(known, step):
         if low > 0 or np.ptp(np.diff(known)) > 0:  # An exact clock from 0 is likelier to be a simulation's.
             problem = f"it rises by {step:g} a row, in a unit that is not stated. {_REMEDY}"
@@ -280,6 +283,22 @@ def _apparent_unit(known: Array, table: Table, column: int, dt: float | None) ->
         if seconds != 1 and table.name(column) != "X_Value":  # LabVIEW's is in seconds, and is no count.
             warn(f"{place} is read as seconds, but {name!r} says {seconds:g}. Pass time=False to go by that.")
     return 1.0
+
+
+def _sign_of_fractions(table: Table, column: int, start: float, step: float) -> str:
+    """What in the file says that a clock counts less than seconds, without saying for sure what; or nothing."""
+    if start > 1e11:
+        return "no calendar has counted so many seconds"
+    if step < 1.5:  # It may count the rows.
+        return ""
+    for stated in table.stated.steps:
+        if stated.unit and np.isclose(stated.seconds / step, [1e-3, 1e-6], rtol=0.05, atol=0).any():
+            return f"{stated.name!r} says {stated.seconds:g} s"
+    if re.search(r"ticks?(?:count)?\b", compact(table.name(column))):
+        return "ticks are seldom seconds"
+    if {"timestamp", "accx", "accy", "accz"} <= set(map(compact, table.names or ())):
+        return "loggers of motion that write this header count ms"
+    return ""
 
 
 def _may_count_fractions(times: Array, step: float) -> bool:

@@ -407,6 +407,9 @@ _MARK = re.compile(
     rf"\b(?:no[ _]?data|(?:missing|null|fill|bad)[ _]?(?:values?|data))(?:[ _]value)?[\s:=,;]+(-?{_NUMBER})(?!\S)",
     re.IGNORECASE,
 )
+_UNIT_OF_TIME = re.compile(
+    r"(?:^|[,;.(])\W*time(?:\W?stamps?|s)?\W+(?:(?:is|are)\W+)?(?:in|units?)\W+(\w+)", re.IGNORECASE
+)
 _ON_PACE = re.compile(
     rf"(?:rate|freq\w*|period|interval\w*|increment|sampling|sample time|every|\bdt|\bts)\W+(?:\w+[)\]]\W+)?{_NUMBER}"
     r"|\d ?(?:[kM]?Hz|[mµμun]s|[kM]?Sa?/s)\b",
@@ -423,7 +426,8 @@ def stated_in_settings(rows: list[list[str]], request: Request) -> Stated:
     ]
     marks = [_float(found[1]) for line in lines if (found := _MARK.search(line))]
     remark = next(filter(_ON_PACE.search, lines), "")
-    return Stated(list(dict.fromkeys(steps)), marks, " ".join(remark.split()))
+    time_unit = next((seconds_in(found[1]) for line in lines if (found := _UNIT_OF_TIME.search(line))), None)
+    return Stated(list(dict.fromkeys(steps)), marks, " ".join(remark.split()), time_unit)
 
 
 def _as_line(row: list[str]) -> str:

@@ -82,6 +82,8 @@ class Stated(NamedTuple):
     """The numbers that mean "no data"."""
     remark_on_pace: str = ""
     """Text that may give the sample time, but not surely enough to go by."""
+    time_unit: float | None = None
+    """In seconds, from a line such as "Time in ms"."""
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,7 @@ _UNIT_SUFFIX = re.compile(r"(.+?)\s*(?:\(([^()]*)\)|\[([^\[\]]*)\]|(?:/|,| in )\
 _SECONDS = {
     "ns|nanos|nanoseconds?": 1e-9,
     "[uμ]s|[uμ]secs?|micros|microseconds?": 1e-6,
-    "ms|msecs?|millis|milliseconds?": 1e-3,
+    "ms|msecs?|millis|millisecs?|milliseconde?s?|millisekunden?": 1e-3,
     "s|secs?|seconds?": 1.0,
     "m|mins?|minutes?": 60.0,
     "h|hrs?|hours?": 3600.0,

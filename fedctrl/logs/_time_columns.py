@@ -257,11 +257,15 @@ def steady_step(table: Table, column: int) -> float | None:
 
 
 def time_unit(table: Table, column: int) -> float | None:
-    """Seconds per unit, from "Time (ms)", a units row or "time_ms"; None if the table does not say."""
+    """Seconds per unit, from "Time (ms)", a units row, "time_ms" or "ms since boot"; None if the table does not say."""
     name, unit = split_unit(table.name(column))
     words = name_words(table.name(column))
     last_word = words[-1] if len(words) > 1 or len(name) > 1 else ""
-    return seconds_in(unit) or seconds_in(table.unit(column)) or seconds_in(last_word)
+    if stated := seconds_in(unit) or seconds_in(table.unit(column)) or seconds_in(last_word):
+        return stated
+    label = f"{table.name(column)} {table.unit(column)}"
+    named = {seconds_in(re.sub(r"^(?:time(?:stamp)?|t)(?=m)", "", word)) for word in words_of(label)} - {None}
+    return 1e-3 if named == {1e-3} and not re.search(r"\d\W*m", label) else None  # "10 ms" is another unit.
 
 
 def unit_from_settings(table: Table, column: int) -> float | None:

@@ -164,3 +164,32 @@ def test_the_runs_of_an_older_file_follow_one_another(version):
     np.testing.assert_allclose(data.time, data.dt * np.arange(len(data)))
     assert len(data.runs) > 1
     assert data.units == {}
+
+
+@pytest.mark.parametrize(
+    "head",
+    ["TIMEMS", "msTime", "time_ms_raw", "Time (ms since boot)", "Zeit [Millisekunden]", "# Times are in ms\nTime"],
+)
+def test_milliseconds_that_are_named_anywhere(log, head):
+    log.check(log.read(log.write(head + ",Q,Y\n", "{t},{u},{y}", times=20 * np.arange(40))), 0.02)
+
+
+@pytest.mark.parametrize(
+    ("head", "start", "sign"),
+    [
+        ("Sample rate: 50 Hz\nTime,Q,Y,a,b,c", 0, "says 0.02 s"),
+        ("SysTick,Q,Y,a,b,c", 0, "ticks"),
+        ("timestamp,Q,Y,accX,accY,accZ", 0, "header"),
+        ("Time,Q,Y,a,b,c", 800_000_000_000, "calendar"),
+    ],
+)
+def test_a_clock_that_seems_to_count_milliseconds_is_refused(log, head, start, sign):
+    path = log.write(head + "\n", "{t},{u},{y},0.1,0.2,9.8", times=start + 20 * np.arange(40))
+    with pytest.raises(FileError, match=f"{sign}.*time_format="):
+        log.read(path, time=0)
+    log.check(log.read(path, time=0, time_format="ms"), 0.02)
+
+
+@pytest.mark.parametrize("head", ["Time,Q,Y,Dead time in ms", "Response time in ms: 5\nTime,Q,Y,a"])
+def test_the_milliseconds_of_something_else_leave_the_clock_in_seconds(log, head):
+    log.check(log.read(log.write(head + "\n", "{t},{u},{y},7", times=20 * np.arange(40))), 20)
