@@ -119,7 +119,7 @@ class Learner:
             return 0.0
         if not self.stands_alone or belief.log_odds == float("inf"):
             return 1.0
-        return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief))
+        return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief), self.data.count)
 
     def learnt(self, belief: Belief | None = None) -> Learnt:
         record, layout, reliance = self.record, self.layout, self.reliance(belief)
