@@ -151,6 +151,7 @@ def positions(responses: Array, typical: Array) -> Array:
 
 _MOST_PATHS = 3
 _NOTABLE_PATH = 0.25  # of the squared difference of the path that differs most
+_DEAD = 0.15  # of the usual response: a fit under feedback leaves a dead path about this much
 _NOTABLE_RATIO = 1.15
 _RINGING = 0.2  # a difference in overshoot
 _RUNS_AWAY = 100.0
@@ -187,7 +188,7 @@ def _swaps(response: Array, signals: Signals) -> Iterator[tuple[str, Array]]:
 
 def _difference(own: Array, usual: Array, negligible: float, dt: float) -> str:
     """Of the response of one output to one driver."""
-    if np.abs(own).max() < negligible:
+    if np.abs(own).max() < max(negligible, _DEAD * np.abs(usual).max()):
         return "there is hardly any response"
     if np.abs(usual).max() < negligible:
         return "there is a response, which the others lack"

@@ -128,20 +128,31 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
     on_paths = path_distances(responses, main.typical, main.typical)
     alike_on_paths = path_radius(on_paths)
 
-    traits: dict[str, list[str]] = {name: _sticking(predictor) for name, predictor in known.items()}
+    def differences(model: Model) -> list[str]:
+        """From the typical unit, if they are more than the fleet's scatter and the model's uncertainty explain."""
+        [own], steps = step_responses([model], scale, whole.shape[1]), responses.shape[1]
+        drawn = step_responses(model.draw(_DRAWS, rng=0), scale, steps)
+        doubt = np.median(distances(drawn, own[:steps], main.typical))
+        doubt_on_paths = np.median(path_distances(drawn, own[:steps], main.typical), axis=0)
+        is_far = distances(own[:steps], main.typical, main.typical) > max(main.radius, _SURE * doubt)
+        limits = np.maximum(alike_on_paths, _SURE * doubt_on_paths)
+        odd_paths = path_distances(own[:steps], main.typical, main.typical) > limits
+        return oddities(own, typical, odd_paths, main.radius, signals) if is_far or odd_paths.any() else []
+
+    traits = {name: _sticking(predictor) for name, predictor in known.items()}
     is_outside = np.zeros(len(names), bool)
     for unit in np.flatnonzero((distance > main.radius) | (on_paths > alike_on_paths).any(axis=(1, 2))):
-        drawn = step_responses(models[unit].draw(_DRAWS, rng=0), scale, responses.shape[1])
-        doubt = np.median(distances(drawn, responses[unit], main.typical))
-        doubt_on_paths = np.median(path_distances(drawn, responses[unit], main.typical), axis=0)
-        odd_paths = on_paths[unit] > np.maximum(alike_on_paths, _SURE * doubt_on_paths)
-        is_outside[unit] = odd_paths.any() or distance[unit] > max(main.radius, _SURE * doubt)
-        if is_outside[unit] and not traits[names[unit]]:  # a sticking valve distorts the whole linear model
-            traits[names[unit]] += oddities(whole[unit], typical, odd_paths, main.radius, signals)
+        found = differences(models[unit])
+        is_outside[unit] = bool(found)
+        traits[names[unit]] = traits[names[unit]] or found  # a sticking valve distorts the whole linear model
     for name, noisiness in zip(names, _noisiness(models, scale), strict=True):
         traits[name] += _noisy_outputs(noisiness, signals)
 
-    odd = {name: _grave_doubts(predictor) for name, predictor in named.items() if name not in known}
+    odd = {
+        name: (*differences(predictor.model_at()), *_grave_doubts(predictor))
+        for name, predictor in named.items()
+        if name not in known
+    }
     odd |= {names[unit]: tuple(traits[names[unit]]) for unit in np.argsort(-distance) if traits[names[unit]]}
     shown = whole[:, : 2 * responses.shape[1]] * scale[signals.n_drivers :, None] / scale[: signals.n_drivers]
     groups = group_numbers(responses, is_outside, main)
@@ -171,7 +182,7 @@ def _with_a_known_plant(named: dict[str, Predictor]) -> dict[str, Predictor]:
         raise DataError(f"A map needs {_FEWEST_UNITS} units whose logs show their plants, and there are {len(known)}.")
 
     signals = next(iter(known.values())).signals
-    for name, predictor in known.items():
+    for name, predictor in named.items():
         if signals.order_in(predictor.signals, name) is not None:
             raise DataError(f"{name} has its signals in another order than the rest. Fit the units with fit_fleet.")
     return known

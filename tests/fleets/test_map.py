@@ -87,6 +87,7 @@ def test_a_log_that_shows_nothing_is_odd_but_not_on_the_map():
     found = fc.map_fleet(fitted)
     assert found.names == ("a", "b", "c") and list(found.odd) == ["deaf"]
     assert found.headline() == "3 of 4 units are alike. One is odd." and found.to_frame().odd["deaf"]
+    assert found.odd["deaf"][-1] in [doubt.message for doubt in fitted["deaf"].doubts]
     del fitted["c"]
     with pytest.raises(fc.DataError, match="needs 3 units"):
         fc.map_fleet(fitted)
