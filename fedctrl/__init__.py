@@ -4,6 +4,8 @@ System ─experiment─► Dataset ─► HankelPredictor ────┐
 a log file ──read──► Dataset ─► FederatedPredictor ─┴─► DeePCController ─► Plan
 """
 
+from typing import TYPE_CHECKING
+
 from fedctrl import analysis, plugins, rules, testing
 from fedctrl.base.errors import (
     ArgumentError,
@@ -60,7 +62,6 @@ from fedctrl.evaluation import (
     tune_ridge,
     validate,
 )
-from fedctrl.exporting import Export, export
 from fedctrl.federation import (
     FederatedPredictor,
     Fleet,
@@ -79,6 +80,22 @@ from fedctrl.rules import ExponentialHankel, NoiseAware, Uniform, Validated
 from fedctrl.saving import load
 from fedctrl.scheduling import RangeSummary, ScheduledPredictor, ScheduleReport, suggest_schedule
 from fedctrl.trust import Experiment, Review, next_experiment, review, tune
+
+if TYPE_CHECKING:
+    from fedctrl.exporting import Export, export
+else:
+
+    def __getattr__(name: str) -> object:
+        """The code generators take a seventh of the import's time, so they wait for their first use."""
+        if name not in ("Export", "export"):
+            raise AttributeError(f"module 'fedctrl' has no attribute {name!r}")
+        from fedctrl import exporting
+
+        return getattr(exporting, name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})
+
 
 plugins.register(rules)
 

@@ -14,6 +14,12 @@ def test_the_slow_libraries_wait_until_they_are_needed():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[]"
 
 
+def test_the_code_generators_wait_too_and_are_listed_all_the_same():
+    code = "import sys, fedctrl as f; print('fedctrl.exporting' in sys.modules, 'export' in dir(f), f.export.__name__)"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["False", "True", "export"]
+    assert not hasattr(fc, "exports")
+
+
 def test_blas_gets_its_threads_back():
     with threadpool_limits(2):
         before = threadpool_info()
