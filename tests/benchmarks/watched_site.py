@@ -1,8 +1,15 @@
-"""One of the reference site's simulated air handlers as a connection, with its nights and start-ups in manual."""
+"""Runs simulated air handlers for two days, with their nights in manual, and asks `monitor` what it finds.
+
+python tests/benchmarks/watched_site.py EXPORTS [UNIT ...]      # the reference site's exports; AHU07's valve sticks
+"""
 
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 from support import shared
 
 import fedctrl as fc
@@ -31,7 +38,7 @@ def reference():
     return air_handlers
 
 
-def run_air_handler(ctrl, unit, folder, days=2, seed=2):
+def run_air_handler(ctrl, unit, folder, days=2, seed=5):
     """The `Operation` of a run with ``write=True``, and its events."""
     site, memory = reference().Site(days, seed, [unit], operators=False, changes_per_day=2), {}
     is_auto, every = site.running & (site.since_start >= 1800), round(ctrl.predictor.dt / 10)
@@ -72,3 +79,21 @@ def run_air_handler(ctrl, unit, folder, days=2, seed=2):
         return fc.run_plant(path, controller=ctrl, **options), events
     finally:
         fc.plugins.unregister(offer)
+
+
+def run(exports, units):
+    roles = {"inputs": ["CHW", "FAN", "DMP"], "outputs": ["SAT", "ZT", "CO2"], "disturbances": ["OAT"]}
+    names = sorted({*units, "AHU04", "AHU05", "AHU06"})
+    logs = {name: fc.Dataset.read(exports / f"{name}.csv", **roles, dt=60, where={"STATUS": "ON"}) for name in names}
+    for unit in units:
+        peers = [log for name, log in logs.items() if name != unit]
+        predictor = fc.FederatedPredictor(logs[unit], peers, "auto", "auto")
+        ctrl = fc.tune(predictor, u_bounds=(reference().U_LO, reference().U_HI))
+        with tempfile.TemporaryDirectory() as folder:
+            operation, events = run_air_handler(ctrl, unit, Path(folder))
+            alarms = sum(event.startswith("Handed back") for event in events)
+            print(f"\n{unit}: handed back {alarms} times.\n{fc.monitor(ctrl, operation.log)}", flush=True)
+
+
+if __name__ == "__main__":
+    run(Path(sys.argv[1]), sys.argv[2:] or ["AHU03", "AHU07"])
