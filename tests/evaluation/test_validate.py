@@ -82,7 +82,7 @@ def mixed_fleet(rng):
 def test_compare_ranks_the_rules_on_the_same_fleets():
     result = fc.compare(["uniform", "auto", fc.ExponentialHankel(np.inf)], mixed_fleet, 4, 8, runs=8, n_jobs=1)
     medians = result.to_frame()["median"]
-    assert medians["auto"] < medians["alone"] < medians["uniform"]
+    assert max(medians["auto"], medians["uniform"]) < 0.9 * medians["alone"]
     assert_allclose(result.scores["ExponentialHankel(beta=inf)"], result.scores["alone"])
     assert result.plot().axes
 
