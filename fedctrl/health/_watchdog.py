@@ -168,7 +168,7 @@ class Watchdog:
         if self._samples_seen > self._model.order:
             return False
         by_moves = np.ptp(self._input_terms[-self._samples_seen :].sum(axis=2), axis=0)
-        self._was_moving |= is_a_jump(surprises, surprises, self._noise + by_moves, 0.0).any()
+        self._was_moving |= any(is_a_jump(surprises, surprises, self._noise + by_moves, 0.0))
         return self._was_moving
 
     # --- Another plant
