@@ -163,7 +163,11 @@ def rise_of(responses: Array) -> float:
     reached = np.maximum.accumulate(np.abs(responses).max(axis=0))
     if not (reached[-1] <= 1.3 * reached[len(reached) // 2]).all():
         return np.inf
-    return float(np.argmax(reached >= 0.63 * reached[-1], axis=0).max())
+    # An inverse response has not risen until it has turned.
+    strongest = np.abs(responses[:, -1]).argmax(axis=0)
+    response = responses[strongest, :, np.arange(len(strongest))]
+    progress = response * np.sign(response[:, -1:])
+    return float(np.argmax(progress >= 0.63 * progress.max(axis=1, keepdims=True), axis=1).max())
 
 
 def _no_low_order_will_do(samples: Regression, low_order: Sequence[Sequence[Equation]]) -> bool:

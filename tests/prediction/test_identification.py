@@ -200,6 +200,13 @@ def test_the_automatic_horizon_covers_the_dead_time_and_the_rise():
     assert 9 + 12 <= predictor.horizon <= 30  # the time constant is 12 samples
 
 
+def test_the_automatic_horizon_outlasts_an_inverse_response():
+    rng, plant = np.random.default_rng(0), ([0, -0.2, 0.21], np.poly([0.92, 0.875]))
+    u = fc.prbs(600, hold=10, rng=rng)[:, 0]
+    predictor = fc.HankelPredictor(fc.Dataset(u, lfilter(*plant, u) + 0.02 * rng.standard_normal(600)), "auto", "auto")
+    assert lfilter(*plant, np.ones(predictor.horizon))[-1] > 0.5  # of a gain of 1
+
+
 def test_real_doses_are_kept_and_a_false_one_among_steps_is_not():
     rng = np.random.default_rng(0)
     steps = 0.5 * fc.prbs(300, hold=12, rng=rng)[:, 0]
