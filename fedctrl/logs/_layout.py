@@ -274,7 +274,10 @@ class SplitRows(NamedTuple):
         """One field of every row, trimmed."""
         if position >= len(self.columns):
             return pa.repeat("", len(self.lines))
-        return pc.utf8_trim_whitespace(self.columns[position])
+        cells = self.columns[position]
+        # Most columns have no space at all. As signed bytes, whatever is not ASCII is negative.
+        has_spaces = np.frombuffer(cells.buffers()[2] or b"", np.int8).min(initial=127) <= ord(" ")
+        return pc.utf8_trim_whitespace(cells) if has_spaces else cells
 
 
 def table_of(
@@ -332,11 +335,11 @@ def _block(source: Source, layout: Arrangement, fields: SplitRows, columns: list
     if layout.labelled:  # Then a row of data may start with any word.
         again &= ~fits(cells[0], NUMBER)
     for above in filter(None, (layout.names, layout.units)):
-        same = [
-            flags(pc.equal(cell, "".join(above[column : column + 1])))
-            for cell, column in zip(cells, columns, strict=True)
-        ]
-        again |= np.all(same, axis=0)
+        same = np.ones(len(first), bool)
+        for cell, column in zip(cells, columns, strict=True):
+            if same.any():
+                same &= flags(pc.equal(cell, "".join(above[column : column + 1])))
+        again |= same
     if layout.units and layout.units[0] and not layout.labelled:
         _check_units(source, layout, fields, flags(pc.equal(first, layout.units[0])), columns)
     flaws[again] = Flaw.HEADER

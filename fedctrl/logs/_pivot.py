@@ -165,7 +165,8 @@ def _read(
     values = contents.numbers
     for quality, judged in qualities.items():
         bad = bad_rows(quality, contents, values[judged[-1]], table)
-        values = values | {signal: np.where(bad, LOST, values[signal]) for signal in judged}
+        if bad.any():
+            values = values | {signal: np.where(bad, LOST, values[signal]) for signal in judged}
     traces = {
         signal: contents.trace(table.label(signal), clock, values[signal], contents.units.get(signal))
         for signal, clock in clocks.items()

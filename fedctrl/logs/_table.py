@@ -360,7 +360,8 @@ def floats(cells: Cells, notation: Notation, table: Table, column: int, lines: A
         text = pc.if_else(grouped, pc.replace_substring_regex(text, groups, ""), text)
     plain = fits(text, _PLAIN)
     values = np.array(pc.if_else(plain, text, "nan").cast(pa.float64()))
-    odd = np.flatnonzero(~plain & ~fits(cells, BLANK))
+    odd = np.flatnonzero(~plain)
+    odd = odd[~fits(cells.take(odd), BLANK)]
     odd_cells = cells.take(odd)
     distinct = odd_cells.dictionary_encode()  # The same few words come again and again.
     positions = distinct.indices.to_numpy()

@@ -223,12 +223,11 @@ def _parsed(data: bytes, separator: str, usual_count: int, width: int) -> SplitR
         pa.BufferReader(data),
         pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
         pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
     )
     rows = np.arange(len(table) + len(ragged))
-    even = SplitRows(
-        np.delete(rows, list(ragged)), np.full(len(table), usual_count), [c.combine_chunks() for c in table]
-    )
+    columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
+    even = SplitRows(np.delete(rows, list(ragged)), np.full(len(table), usual_count), columns)
     if not ragged:
         return even
     odd = SplitRows.of(np.array(list(ragged)), list(ragged.values()), width)

@@ -82,8 +82,8 @@ def _labels_by_stillness(samples: Samples, modes: Mapping[str, Labels]) -> list[
     moves = np.r_[False, _moves(samples.values[:, : samples.n_u])] & samples.usable
     activity = {}
     for column, labels in modes.items():
-        counts = np.bincount(labels.codes, samples.usable)
-        for code, count in enumerate(np.bincount(labels.codes, moves)):
+        counts = np.bincount(labels.codes[samples.usable], minlength=len(labels.names))
+        for code, count in enumerate(np.bincount(labels.codes[moves], minlength=len(labels.names))):
             if LAGS < counts[code] < counts.sum() - LAGS:
                 activity[column, code] = count / counts[code]
     return sorted(activity, key=activity.__getitem__)

@@ -128,9 +128,9 @@ class Windows:
         edges = self.stride * (self.ends + np.arange(-LAGS, 2)[:, None])
         means = np.empty((len(self.samples.sums), LAGS + 1, len(self.ends)))  # Sums over windows are quickest so.
         for signal, sums in enumerate(self.samples.sums):
-            at_edges = sums[edges]
+            at_edges = sums.take(edges)
             if self.at_instants and signal >= self.samples.n_drivers:
-                means[signal] = sums[edges[:-1] + 1] - at_edges[:-1]
+                means[signal] = sums.take(edges[:-1] + 1) - at_edges[:-1]
             else:
                 means[signal] = (at_edges[1:] - at_edges[:-1]) / self.stride
         return means.transpose(2, 0, 1)
