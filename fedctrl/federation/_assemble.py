@@ -30,8 +30,9 @@ def assemble(
 ) -> Fleet:
     """Match the peers to the target and settle the fusion. The `rule`, if given, may forbid "auto" to average."""
     if callable(fusion):
-        records = [target, *aligned_records(target.signals, peers)]
-        if not all(isinstance(unit, Dataset) for unit in records):
+        given = [target, *aligned_records(target.signals, peers)]
+        records = [unit for unit in given if isinstance(unit, Dataset)]
+        if len(records) < len(given):
             raise DataError("A fusion of your own needs the peers' samples, and a Summary has none. Pass Datasets.")
         is_one_experiment = not any(_average.why_not(target, peer) for peer in records[1:])
         seen_as = "average" if is_one_experiment else "pool"

@@ -1,7 +1,7 @@
 """The paper's fusion: average the outputs of units that ran the same experiment. Also, when that is possible."""
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -51,7 +51,7 @@ def fused_record(fusion: Fusion, records: Sequence[Dataset], weights: Array) -> 
         raise
     except Exception as error:
         raise PluginError(f"{subject} failed with {error!r}. Repair it.") from error
-    parts = list(returned) if isinstance(returned, list | tuple) else [returned]
+    parts: list[Any] = list(returned) if isinstance(returned, list | tuple) else [returned]
     if not parts or not all(isinstance(part, Dataset) for part in parts):
         found = type(next((part for part in parts if not isinstance(part, Dataset)), returned)).__name__
         raise PluginError(f"{subject} must return a Dataset, or a list of them, and gave {found if parts else 'none'}.")

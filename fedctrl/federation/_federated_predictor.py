@@ -186,8 +186,14 @@ class SurveyedFleet:
         require_comparable(target, self.t_ini)
         peers = self._summaries[:unit] + self._summaries[unit + 1 :]
         places = np.r_[unit, :unit, unit + 1 : len(self._units)]
-        known = self._gains, self._overlaps.unseen(unit), (self._surveys[unit], places)
-        fleet = Fleet(target, peers, self.t_ini, self.horizon, "pool", *self._switches, *known)
+        (affine, feedthrough), unseen, surveyed = (
+            self._switches,
+            self._overlaps.unseen(unit),
+            (self._surveys[unit], places),
+        )
+        fleet = Fleet(
+            target, peers, self.t_ini, self.horizon, "pool", affine, feedthrough, self._gains, unseen, surveyed
+        )
         predictor = FederatedPredictor.__new__(FederatedPredictor)
         predictor._federate(fleet, self._rule, self._rule_name)
         return predictor

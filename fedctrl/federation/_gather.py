@@ -107,7 +107,7 @@ class Overlaps:
         self._fingerprints: list[Array] = []
 
     def note(self, unit: Unit) -> None:
-        found = np.empty(0, np.uint64)
+        found: Array = np.empty(0, np.uint64)
         if isinstance(unit, Dataset) and len(unit) >= _STRETCH:
             bits = np.ascontiguousarray(samples_of(unit)).view(np.uint64)
             of_samples = np.cumsum((bits ^ (bits >> np.uint64(29))) @ _ODD_NUMBERS[: bits.shape[1]])

@@ -266,7 +266,7 @@ class Survey:
             return everyone & affine
         # A large fleet is tested only where a mean lies well away from 0.
         means, spread = window_mean(self.steps)[:, -self.signals.width :], self._spreads / self.scale
-        tested, shown = (np.abs(means) >= _AWAY * spread).any(axis=1), ~everyone
+        tested, shown = np.asarray((np.abs(means) >= _AWAY * spread).any(axis=1)), ~everyone
         tested[: 1 if len(self.units) > _LARGE else None] = True
         for part in batches(np.flatnonzero(tested).tolist(), 128):
             shown[part] = shows_operating_point(self.steps[part], self.signals)

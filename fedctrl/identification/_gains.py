@@ -34,7 +34,9 @@ class Gains:
     @property
     def absent(self) -> frozenset[tuple[int, int]]:
         """The paths (output, driver) with no response."""
-        return frozenset(map(tuple, np.argwhere((self.low == 0) & (self.high == 0)).tolist()))
+        return frozenset(
+            (output, driver) for output, driver in np.argwhere((self.low == 0) & (self.high == 0)).tolist()
+        )
 
     @property
     def ranged(self) -> list[tuple[int, int]]:
@@ -78,7 +80,12 @@ def checked_gains(given: KnownGains | None, signals: Signals) -> Gains | None:
     drivers, shape = signals.inputs + signals.disturbances, (signals.n_y, signals.n_drivers)
     low, high = np.full(shape, -np.inf), np.full(shape, np.inf)
     for path, bounds in given.items():
-        if not (isinstance(path, tuple) and len(path) == 2 and np.ndim(bounds) == 1 and len(bounds) == 2):
+        if not (
+            isinstance(path, tuple)
+            and len(path) == 2
+            and isinstance(bounds, tuple | list | np.ndarray)
+            and len(bounds) == 2
+        ):
             raise ArgumentError(f"gains maps (input, output) to (low, high), {example}. It has {path!r}: {bounds!r}.")
         for name, known, role in (path[0], drivers, "input or disturbance"), (path[1], signals.outputs, "output"):
             if name not in known:

@@ -217,7 +217,7 @@ class _Pull(NamedTuple):
     slopes: list[Array]
     curvatures: list[Array]
     shared: Array
-    count: float
+    say: float
 
 
 class _Peers:
@@ -277,7 +277,7 @@ class _Peers:
 
 def _moved(typical: Sequence[Equation], pulls: Sequence[_Pull], equations: Sequence[Equation]) -> list[Equation]:
     """The means after a step of generalised least squares under their priors, each with its own uncertainty."""
-    common = sum(pull.shared for pull in pulls) / max(sum(pull.count for pull in pulls), 1e-9)
+    common = sum(pull.shared for pull in pulls) / max(sum(pull.say for pull in pulls), 1e-9)
     moved = []
     for output, (equation, prior) in enumerate(zip(equations, (each.prior for each in typical), strict=True)):
         assert prior is not None

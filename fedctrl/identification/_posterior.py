@@ -87,7 +87,7 @@ def rescaled(equation: Equation, layout: Layout, factors: Array, samples: float)
         coefficients=of_terms * equation.coefficients,
         spread=of_terms[:, None] * equation.spread,
         variance=of_output**2 * equation.variance,
-        score=equation.score - samples * np.log(of_output),
+        score=equation.score - samples * float(np.log(of_output)),
         prior=None,
     )
 
