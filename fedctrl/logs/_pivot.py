@@ -121,6 +121,7 @@ def _mode_columns(table: Table, request: Request, unit: str, taken: list[int], c
         ]
     taken = taken + [column for clock in set(clocks.values()) for column in clock]
     free = [i for i, name in enumerate(names) if name and unit in name and i not in taken and not table.of_variables]
+    free = [i for i in free if not names[i].startswith("fedctrl_")]  # In a run's log, those are about the controller.
     return [i for i in free if _look_like_modes(set(table.head(i)) - {""})][:_MOST_MODES]
 
 

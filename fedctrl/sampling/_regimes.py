@@ -61,6 +61,9 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
     for column, code in _labels_by_stillness(samples, modes):
         rows = modes[column].codes == code
         label, is_idle = modes[column].names[code], bool(np.mean(idle[rows & samples.usable]) > 0.7)
+        # Rows in which the inputs stay parked cannot show how the running plant answers them.
+        if np.mean(parked[~rows & samples.usable]) > 0.7 and not parked[rows].any() and not _STOPPED.fullmatch(label):
+            continue
         if (effect := _effect_in(rows, windows, is_idle, label)) is not None:
             return Regime(rows, column, label, is_idle, is_reversed=effect < -_DEAD)
     # One rest may well be the start or the end of a test.

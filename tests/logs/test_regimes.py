@@ -1,6 +1,7 @@
 """Rows in which the plant was not in service: named by where=, or found without it."""
 
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -162,3 +163,9 @@ def test_rests_of_a_nonlinear_plant_never_rule_out_a_fit(seed):
     u = rng.uniform(0, 100, 300).repeat(5) * (np.arange(1500) % 400 < 200)
     found = two_regimes(fc.Dataset(u, lfilter([0, 1], [1, -0.9], np.sqrt(u)) + rng.normal(0, 0.02, 1500)))
     assert found is None or not found.grave
+
+
+@pytest.mark.parametrize("column", ["fedctrl_status", "solver"])
+def test_the_rows_in_control_are_no_shutdown_beside_a_long_rest(column):
+    frame = pd.read_csv(Path(__file__).with_name("handed_back.csv"), comment="#").rename(columns={"status": column})
+    assert len(fc.Dataset.from_frame(frame, ["Q1", "Q2"], ["T1", "T2"])) == 300
