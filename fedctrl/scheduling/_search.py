@@ -204,7 +204,10 @@ def _fit_pilot(
     fit = pooled(sums_of(basis, units, replace(kinship, spread=0 * kinship.spread)))
     units = against(fit.model, WHITE)
     kinship = kinship_of(units, like, USUAL_SPREAD)
-    fit = pooled(sums_on_best_signals(units, replace(kinship, stretch=np.ones_like(kinship.stretch)), _FIRST_SIGNALS))
+    # A plain summary is one point. With more signals than drivers, a model has room for a stranger beside the others.
+    has_points = any(log.factors and len(log.factors[0]) == 1 for log in logs)
+    most = min(_FIRST_SIGNALS, basis.n_drivers) if has_points else _FIRST_SIGNALS
+    fit = pooled(sums_on_best_signals(units, replace(kinship, stretch=np.ones_like(kinship.stretch)), most))
 
     units = against(fit.model, USUAL_RATIOS)
     for _ in range(_SORTING_ROUNDS):
