@@ -37,7 +37,9 @@ def saveables():
         federated, u_bounds=(-1, 1), du_bounds=(-0.4, 0.4), y_bounds=(None, 0.7), offset_free=True
     )
     close_loop(MIXER, ctrl, 0.6, 6, load=lambda t: 0.1)
-    hankel = fc.HankelPredictor(peers[0], 4, 10).update(peers[1][:30], forgetting=0.99)
+    hankel = fc.HankelPredictor(peers[0], 4, 10, gains={("u[0]", "y[0]"): (0, None)}).update(
+        peers[1][:30], forgetting=0.99
+    )
     every_option = fc.DeePCController(
         federated,
         u_bounds=(-1, 1),
@@ -52,6 +54,18 @@ def saveables():
         terminal_cost="infinite",
     )
     close_loop(MIXER, every_option, 0.6, 6, load=lambda t: 0.1)
+    ranged = fc.DeePCController(
+        federated,
+        0.0,
+        0.0,
+        u_bounds=(-1, 1),
+        y_bounds=(0.2, 0.7),
+        R_delta=0.1,
+        price=[0.01, 0.02],
+        Q_range=1.0,
+        estimator=fc.Kalman(0.1),
+    )
+    close_loop(MIXER, ranged, 0.6, 6, load=lambda t: 0.1)
     scheduled = fc.DeePCController(nonlinear_plants.scheduled(nonlinear_plants.valve), R=0, R_delta=1, u_bounds=(0, 1))
     nonlinear_plants.closed_loop(nonlinear_plants.valve, scheduled, [3.0] * 4)
     return {
@@ -63,6 +77,7 @@ def saveables():
         "oracle-predictor": fc.OracleController(MIXER.system, 4, 10).predictor,
         "ridge-controller": fc.DeePCController(hankel, [1, 2], 0.1, fc.Ridge(0.1, 100.0), fc.ProxQP(300), (-1, 1)),
         "controller-with-every-option": every_option,
+        "range-controller": ranged,
         "scheduled-controller": scheduled,
         "range-summary": as_shared(fc.RangeSummary(peers[0], 4, 10)),
     }
