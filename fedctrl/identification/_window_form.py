@@ -25,7 +25,10 @@ _ENOUGH_ROOM = 12  # lags for the filter
 _SLOW_POWER = 0.03  # the drivers' spectrum is 1 + this / frequency², so that slow responses count most
 _LOWEST_FREQUENCY = 1e-4  # radians per sample
 _CAUTION = 1.25
-"""Widens each equation's spread. That assumes its terms and its noise to be right, where both were fitted too."""
+"""Widens the spread of a unit's own equation, which takes its fitted terms and noise for granted.
+
+A fleet's equations have many units behind both, and a heavy tail of their own.
+"""
 _MINOR = 0.15  # of the greatest probability: an equation below it is not worth the trouble of a better form
 
 
@@ -38,7 +41,8 @@ def one_step_of(layout: Layout, outputs: Sequence[Plausible]) -> OneStep:
         found, total = [], 0.0
         for probability, equation in equations:
             coefficients, spread, error = filtered_form(equation, layout)
-            found.append(Alternative(probability, coefficients, _CAUTION * spread, equation.shared.shape[1]))
+            shared = equation.shared.shape[1]
+            found.append(Alternative(probability, coefficients, spread if shared else _CAUTION * spread, shared))
             if equation.terms.poles and _room(equation, layout) < _ENOUGH_ROOM:
                 if probability < _MINOR * max(chance for chance, _ in equations):
                     continue

@@ -206,7 +206,7 @@ def test_weights_on_g_and_a_slack_give_the_textbook_plan(short_record, tmp_path)
         (fc.Subspace(), lambda p: p.limit(p.g_free, 0, 0)),
         (fc.Lasso(0.1), lambda p: p.penalize_magnitude(p.g, np.full(len(p.g), 0.1))),
     ],
-    ids=str,
+    ids=["Ridge", "Projected", "Subspace", "Lasso"],
 )
 def test_a_term_on_every_column_plans_like_the_built_in_one(short_record, built_in, add, tmp_path):
     fc.DeePCController(short_record, regularizer=Regularizing(add), u_bounds=(-1, 1)).save(tmp_path / "file")

@@ -59,7 +59,6 @@ def read(frame, **options):
         {"flow": lambda flow: flow > 5},
         {"flow": 7.5, "boiler": "ON"},
     ],
-    ids=str,
 )
 def test_rows_that_fail_a_condition_end_a_run(where):
     frame = heating(0, at_night, controlled=False)
