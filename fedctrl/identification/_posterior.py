@@ -27,7 +27,7 @@ from fedctrl.identification._window_form import plain_coefficients, window_coeff
 # A record contradicts a stated gain if a χ² passes this, and this much more per sample. No long record is quite linear.
 _CONTRADICTION, _PER_SAMPLE = 16.0, 0.02
 _ODDS = 2.0  # log odds for the belief: a score charges the unit's own fit less for its freedom than evidence would
-_LONG, _MOST_DAMPING = 500.0, 12.0  # samples; and the greatest factor on the log odds of a longer record
+_LONG, _MOST_DAMPING = 150.0, 12.0  # samples; and the greatest factor on the log odds of a longer record
 _ELSEWHERE = 20.0  # samples
 
 
@@ -55,14 +55,16 @@ def lead_over(
     return float(lead)
 
 
-def reliance_on(verdict: Verdict, log_odds: float, lead: float, samples: float) -> float:
-    """The probability of the fit under the belief, beside the unit's own. It is 0 for a stranger."""
+def reliance_on(verdict: Verdict, log_odds: float, lead: float, samples: float = 0.0) -> float:
+    """The probability of the fit under the belief, beside the unit's own. It is 0 for a stranger.
+
+    Given the record's `samples`, it is that fit's share in the predictor, which is less. A long record does well alone,
+    and what is left to gain is as small as the belief's approximations. The mean of both is then nearer than either.
+    """
     if not verdict.likeness:
         return 0.0
-    # A long record does well alone, and what is left to gain is as small as the belief's own approximations.
-    # The mean of the two fits is then safer than either.
     advantage = TEMPERING * lead + _ODDS
-    log_odds += np.log(verdict.likeness) + min(advantage, advantage / min(1 + (samples / _LONG) ** 4, _MOST_DAMPING))
+    log_odds += np.log(verdict.likeness) + min(advantage, advantage / min(1 + (samples / _LONG) ** 2, _MOST_DAMPING))
     probability = float(np.exp(-np.logaddexp(0.0, -log_odds)))
     return float(np.clip((probability - NEGLIGIBLE) / (1 - 2 * NEGLIGIBLE), 0.0, 1.0))
 

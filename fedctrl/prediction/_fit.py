@@ -113,29 +113,40 @@ class Learner:
         own = (self.record.scale() / self.form.scale)[-self.layout.n_y :] ** 2
         return np.maximum(1 - own / (usual + 1e-300), 0.0)
 
-    def reliance(self, belief: Belief | None) -> float:
-        """The probability that the fit under the belief is the right one, and not the unit's own."""
+    def reliance(self, belief: Belief | None, samples: float = 0.0) -> float:
+        """The probability that the fit under the belief is the right one, and not the unit's own: see `reliance_on`."""
         if belief is None:
             return 0.0
-        if not self.stands_alone or belief.log_odds == float("inf"):
+        if not self.stands_alone or belief.log_odds == np.inf:
             return 1.0
-        return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief), self.data.count)
+        return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief), samples)
 
     def learnt(self, belief: Belief | None = None) -> Learnt:
         record, layout, reliance = self.record, self.layout, self.reliance(belief)
-        outputs = self._alone if reliance < 1 else []
-        doubts = doubts_of_own_fit(record, layout, self._own_runs, self._in_own_scale) if reliance < 0.5 else ()
-        if belief is not None and reliance > 0:
-            outputs = mixed(self.verdict(belief), reliance, outputs, layout)
-            doubts = doubts or doubts_of_borrowing(record, self.data, outputs, self.verdict(belief), self.stands_alone)
-        if record.gains is None:
-            return Learnt(outputs, one_step_of(layout, outputs), doubts)
-
-        gains = record.gains.scaled(self.form.scale)
-        outputs, contradicted = given_gains(outputs, self.data, gains)
+        outputs, contradictions = self._posterior(belief, reliance)
         one_step = one_step_of(layout, outputs)
-        doubts = (*(contradiction(record.signals, record.gains, *path) for path in contradicted), *doubts)
-        return Learnt(outputs, replace(one_step, theta=gains.held(one_step.theta)), doubts)
+        if (share := self.reliance(belief, self.data.count)) < reliance:
+            one_step = replace(
+                one_step_of(layout, self._posterior(belief, share)[0]), alternatives=one_step.alternatives
+            )
+        if record.gains is not None:
+            one_step = replace(one_step, theta=record.gains.scaled(self.form.scale).held(one_step.theta))
+
+        doubts = doubts_of_own_fit(record, layout, self._own_runs, self._in_own_scale) if reliance < 0.5 else ()
+        if belief is not None and reliance > 0 and not doubts:
+            borrowed = mixed(self.verdict(belief), 1.0, [], layout)
+            doubts = doubts_of_borrowing(record, self.data, borrowed, self.verdict(belief), self.stands_alone)
+        return Learnt(outputs, one_step, (*contradictions, *doubts))
+
+    def _posterior(self, belief: Belief | None, reliance: float) -> tuple[list[Plausible], list[Finding]]:
+        """Each output's plausible equations; and the stated gains that the record contradicts."""
+        outputs, gains = self._alone if reliance < 1 else [], self.record.gains
+        if belief is not None and reliance > 0:
+            outputs = mixed(self.verdict(belief), reliance, outputs, self.layout)
+        if gains is None:
+            return outputs, []
+        outputs, contradicted = given_gains(outputs, self.data, gains.scaled(self.form.scale))
+        return outputs, [contradiction(self.record.signals, gains, *path) for path in contradicted]
 
     # The unit's own equations are fitted in its own scale, so that a fleet does not change them.
 
