@@ -12,6 +12,7 @@ _window_form, _onestep the ARX predictor that results, and its roll-out
 
 from fedctrl.identification._belief import Belief, Departures, Verdict, likeness_at, own_moments, verdict_on
 from fedctrl.identification._equation import (
+    NEGLIGIBLE,
     TEMPERING,
     USUAL_RATIOS,
     Equation,
@@ -37,7 +38,7 @@ from fedctrl.identification._onestep import (
     step_responses,
 )
 from fedctrl.identification._population import Population, Variation, population_of, variation_of, with_common_offset
-from fedctrl.identification._posterior import folded, given_gains, lead_over, mixed, reliance_on, rescaled
+from fedctrl.identification._posterior import folded, given_gains, hedge_with, lead_over, mixed, reliance_on, rescaled
 from fedctrl.identification._regression import (
     Layout,
     Regression,
@@ -53,6 +54,7 @@ from fedctrl.identification._window_form import one_step_of, plain_coefficients
 
 __all__ = [
     "LOAD_POLE",
+    "NEGLIGIBLE",
     "TEMPERING",
     "USUAL_RATIOS",
     "Alternative",
@@ -80,6 +82,7 @@ __all__ = [
     "folded",
     "forecast",
     "given_gains",
+    "hedge_with",
     "identify",
     "inverse_root",
     "is_thin",

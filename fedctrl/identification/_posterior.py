@@ -27,7 +27,6 @@ from fedctrl.identification._window_form import plain_coefficients, window_coeff
 # A record contradicts a stated gain if a χ² passes this, and this much more per sample. No long record is quite linear.
 _CONTRADICTION, _PER_SAMPLE = 16.0, 0.02
 _ODDS = 2.0  # log odds for the belief: a score charges the unit's own fit less for its freedom than evidence would
-_LONG, _MOST_DAMPING = 150.0, 12.0  # samples; and the greatest factor on the log odds of a longer record
 _ELSEWHERE = 20.0  # samples
 
 
@@ -55,18 +54,34 @@ def lead_over(
     return float(lead)
 
 
-def reliance_on(verdict: Verdict, log_odds: float, lead: float, samples: float = 0.0) -> float:
-    """The probability of the fit under the belief, beside the unit's own. It is 0 for a stranger.
-
-    Given the record's `samples`, it is that fit's share in the predictor, which is less. A long record does well alone,
-    and what is left to gain is as small as the belief's approximations. The mean of both is then nearer than either.
-    """
+def reliance_on(verdict: Verdict, log_odds: float, lead: float) -> float:
+    """The probability of the fit under the belief, beside the unit's own. It is 0 for a stranger."""
     if not verdict.likeness:
         return 0.0
-    advantage = TEMPERING * lead + _ODDS
-    log_odds += np.log(verdict.likeness) + min(advantage, advantage / min(1 + (samples / _LONG) ** 2, _MOST_DAMPING))
+    log_odds += np.log(verdict.likeness) + TEMPERING * lead + _ODDS
     probability = float(np.exp(-np.logaddexp(0.0, -log_odds)))
     return float(np.clip((probability - NEGLIGIBLE) / (1 - 2 * NEGLIGIBLE), 0.0, 1.0))
+
+
+def hedge_with(alone: Sequence[Plausible], verdict: Verdict, layout: Layout) -> float:
+    """The least share of the unit's own fit in its predictor: a half, if that knows the gains as well.
+
+    What is then left to gain is as small as the belief's own approximations, and the mean of both is nearer than
+    either.
+    """
+    borrowed = verdict.cases[0].equations
+    gains = steady_state(plain_coefficients(borrowed, layout), layout.n_drivers)[1]
+    steady_states = np.vstack([np.eye(layout.n_drivers), gains, np.zeros(layout.n_drivers)])
+
+    def gain_variance(equation: Equation) -> float:
+        source = layout.signal_of(equation.terms.columns)
+        leak = 1 - equation.coefficients @ (source == layout.signal_of(np.array(equation.terms.output)))
+        return float(np.sum((steady_states[source].T @ equation.root) ** 2) / (leak**2 + 1e-24)) + 1e-300
+
+    ratios = [
+        gain_variance(one) / gain_variance(most_probable_of(own)) for one, own in zip(borrowed, alone, strict=True)
+    ]
+    return 0.5 * float(np.mean(np.minimum(ratios, 1.0)))
 
 
 def mixed(verdict: Verdict, reliance: float, alone: Sequence[Plausible], layout: Layout) -> list[Plausible]:

@@ -14,6 +14,7 @@ from fedctrl.base.errors import DataError, warn
 from fedctrl.base.findings import Finding
 from fedctrl.data import Dataset, Summary, runs_of, step_factor, summary_as_logged, two_regimes, window_factor
 from fedctrl.identification import (
+    NEGLIGIBLE,
     Belief,
     Form,
     Gains,
@@ -22,6 +23,7 @@ from fedctrl.identification import (
     Regression,
     Verdict,
     given_gains,
+    hedge_with,
     identify,
     lead_over,
     mixed,
@@ -113,22 +115,25 @@ class Learner:
         own = (self.record.scale() / self.form.scale)[-self.layout.n_y :] ** 2
         return np.maximum(1 - own / (usual + 1e-300), 0.0)
 
-    def reliance(self, belief: Belief | None, samples: float = 0.0) -> float:
-        """The probability that the fit under the belief is the right one, and not the unit's own: see `reliance_on`."""
+    def reliance(self, belief: Belief | None) -> float:
+        """The probability that the fit under the belief is the right one, and not the unit's own."""
         if belief is None:
             return 0.0
         if not self.stands_alone or belief.log_odds == np.inf:
             return 1.0
-        return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief), samples)
+        return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief))
 
     def learnt(self, belief: Belief | None = None) -> Learnt:
         record, layout, reliance = self.record, self.layout, self.reliance(belief)
         outputs, contradictions = self._posterior(belief, reliance)
         one_step = one_step_of(layout, outputs)
-        if (share := self.reliance(belief, self.data.count)) < reliance:
-            one_step = replace(
-                one_step_of(layout, self._posterior(belief, share)[0]), alternatives=one_step.alternatives
-            )
+        # The unit's own past is no approximation, and a user's prior is taken as it is.
+        if belief is not None and belief.log_odds <= 0 and reliance > 0.5 and self.stands_alone:
+            share = 1 - hedge_with(self._alone, self.verdict(belief), layout)
+            if share < reliance - NEGLIGIBLE:
+                one_step = replace(
+                    one_step_of(layout, self._posterior(belief, share)[0]), alternatives=one_step.alternatives
+                )
         if record.gains is not None:
             one_step = replace(one_step, theta=record.gains.scaled(self.form.scale).held(one_step.theta))
 
