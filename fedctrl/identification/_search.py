@@ -31,7 +31,7 @@ _WORTH_OF_NO_BIAS = 0.085  # in score per sample: 18 % more error variance
 _LEFT_OUT = 3.5  # in score: for the weak, slow paths that a low order leaves out, and a short record cannot show
 _COUPLING = 4.0  # likewise, for the other outputs, which it leaves out too
 _DISTRUST = 10.0  # the factor on a thin record's noise variance
-_POLE_PRICE = 0.008  # in score per sample
+_POLE_PRICE = 0.006  # in score per sample
 _LAGS_PER_FURTHER_LAG = 10  # of a dead time
 _FEW = 0.02  # of the samples. Under Gaussian noise, the worst so many hold 14 % of the squared errors.
 _FREEDOM, _REWEIGHTINGS = 4.0, 4  # the degrees of freedom of Student's t, and the rounds of fitting under it
@@ -107,7 +107,7 @@ def typical_equations(pooled: Regression) -> tuple[list[Equation], list[Equation
 
     def frugal_score(equation: Equation) -> float:
         poles, paths = equation.terms.poles, len(layout.drivers_of(equation.terms.output - layout.size))
-        return equation.score - _POLE_PRICE * pooled.count * abs(poles - min(paths, 2))
+        return equation.score - _POLE_PRICE * pooled.count * abs(poles - min(paths, 2)) / paths
 
     long_arx = [long_arx_equation(pooled, output) for output in outputs]
     low_order = [sorted(low_order_equations(pooled, output), key=frugal_score)[-1:] for output in outputs]
