@@ -257,6 +257,10 @@ class Fleet:
         survey, peers = self._survey, self._places[1:]
         powers = given[1:] / given.max() * self._independence * survey.can_teach[peers]
         belief, say = self._learnt_from(powers)
+        # Peers that left the same input unmoved agree well with the target, and must not crowd out those that moved it.
+        moved_the_rest = survey.moved[peers][:, ~survey.moved[self._places[0]]].all(axis=1)
+        if (powers * moved_the_rest).any() and not (say * moved_the_rest).any():
+            belief, say = self._learnt_from(powers * moved_the_rest)
         if self.stands_alone and say.any():
             say = say * self._learner.verdict(belief).likeness
 

@@ -72,6 +72,8 @@ class Survey:
         self.rows = window_count(steps)
         """How many windows of t_ini + 1 samples each unit has."""
         self._spreads = spreads(steps, self.signals.width)
+        self.moved = self._spreads[:, : self.signals.n_drivers] > 0
+        """units × drivers."""
         spread = np.median(self._spreads, axis=0)
         self.scale = lead.scale(spread) if lead else np.where(spread > 0, spread, 1.0)
         steps /= np.r_[1.0, np.tile(self.scale, t_ini + 1)]
@@ -183,8 +185,7 @@ class Survey:
     @cached_property
     def can_teach(self) -> Array:
         """Which units' records show something of their plants."""
-        moved = self._spreads[:, : self.signals.n_drivers].any(axis=1)
-        return moved & np.all([fits.samples >= 2 for fits in self.fits], axis=0)
+        return self.moved.any(axis=1) & np.all([fits.samples >= 2 for fits in self.fits], axis=0)
 
     def _population_of(self, units: Array, weights: Array) -> Population:
         order = np.argsort(self._liveliness[units], kind="stable")

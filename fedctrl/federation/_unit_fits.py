@@ -136,6 +136,7 @@ def have_the_same_noise(moments: Array, slopes: Array, rows: Array) -> Array:
 
     This needs no samples, so it finds such cuts among summaries too.
     """
+    from scipy.sparse.csgraph import connected_components
     from scipy.special import chdtri
 
     terms, n_y = slopes.shape[1:]
@@ -146,7 +147,8 @@ def have_the_same_noise(moments: Array, slopes: Array, rows: Array) -> Array:
     distance = np.sum((squares - own[:, None]) / variance[:, None], axis=2) / by_chance
     is_noisy = (rows > 2 * terms) & (variance.min(axis=1) > _EXACT)
     is_close = (distance < min(chdtri(terms * n_y, 1 - _BY_CHANCE), terms * n_y / 4)) & is_noisy[:, None]
-    return (is_close & is_close.T) | np.eye(len(rows), dtype=bool)
+    log = connected_components(is_close & is_close.T)[1]
+    return np.asarray(log[:, None] == log)
 
 
 def prediction_distances(windows: Array, slopes: Array, layout: Layout, output_scale: Array) -> Array:

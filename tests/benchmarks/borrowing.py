@@ -1,6 +1,6 @@
 """Whether a fleet helps on plants that others published, on a measured dryer, and with each weighting rule.
 
-The model was developed on seeds below 100. These figures are for the seeds from FIRST_SEED on.
+The model was developed on seeds below 6,000. These figures are for the seeds from FIRST_SEED on.
 """
 
 import sys
@@ -15,7 +15,7 @@ from support import shared
 
 import fedctrl as fc
 
-FIRST_SEED = 5_000
+FIRST_SEED = 6_000
 RULES = "auto", "uniform", "exponential", "noise-aware"
 
 
@@ -107,7 +107,7 @@ def rules(seeds=range(FIRST_SEED + 1, FIRST_SEED + 113, 2)):
     table(f"{len(errors)} random plants: error over that alone", ["rule", "geometric mean", "worst"], rows)
 
 
-def bands(seeds=range(FIRST_SEED, FIRST_SEED + 40)):
+def bands(seeds=range(FIRST_SEED, FIRST_SEED + 60)):
     held = {
         name: [bands_held([name] * len(seeds), seeds, loop)[:, 0].mean() for loop in (False, True)] for name in FITS
     }

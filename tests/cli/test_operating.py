@@ -35,7 +35,10 @@ def test_run_only_watches_until_told_to_write(run):
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 @pytest.mark.parametrize("request_to_end", [signal.SIGINT, signal.SIGTERM])
-def test_run_finishes_its_sample_when_it_is_told_to_end(run, monkeypatch, request_to_end):
+def test_run_finishes_its_sample_when_it_is_told_to_end(run, monkeypatch, request_to_end, request):
+    # A shell starts its background jobs with SIGINT ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     rows = []
 
     def show(row):
