@@ -42,7 +42,7 @@ _ROUNDS = 8  # of trials on all plants
 _LOAD_SHARE = 0.55  # of the error after a load, beside that after a set point
 _HOLD = 10.0  # for how many response times a set point is taken to stay
 _TRAVEL_PRICE = 0.03  # 1 % more travel of the inputs must buy so many per cent of error
-_DEARER_TRAVEL = 0.3  # and so many more, past the travel under the controller in the log
+_DEARER_TRAVEL = 0.4  # and so many more, past the travel under the controller in the log
 _STEP_BACK, _BOLDER = 0.75, 2.5  # factors on a load
 _UNSTABLE = 1e3  # the excess, for each unstable loop
 
