@@ -129,7 +129,8 @@ class Learner:
         one_step = one_step_of(layout, outputs)
         # The unit's own past is no approximation, and a user's prior is taken as it is.
         if belief is not None and belief.log_odds <= 0 and reliance > 0.5 and self.stands_alone:
-            share = 1 - hedge_with(self._alone, self.verdict(belief), layout)
+            covered = 1 - self._uncovered(belief).max() ** 2  # a narrow record's own fit is no guide to the rest
+            share = 1 - hedge_with(self._alone, self.verdict(belief), layout) * max(2 * covered - 1, 0.0)
             if share < reliance - NEGLIGIBLE:
                 one_step = replace(
                     one_step_of(layout, self._posterior(belief, share)[0]), alternatives=one_step.alternatives
