@@ -36,6 +36,7 @@ _LAGS_PER_FURTHER_LAG = 10  # of a dead time
 _FEW = 0.02  # of the samples. Under Gaussian noise, the worst so many hold 14 % of the squared errors.
 _FREEDOM, _REWEIGHTINGS = 4.0, 4  # the degrees of freedom of Student's t, and the rounds of fitting under it
 _SWAYED = 0.01  # a difference in growth per sample
+_AS_A_PLANT = 0.13  # a probability: enough for a review to see, and too little to enter a short window's predictor
 _FINALISTS = 2  # low-order equations that are then fitted to all of a long record
 
 
@@ -57,8 +58,26 @@ def identify(layout: Layout, runs: Sequence[Array], weights: Sequence[Array] | N
     if is_long:
         finalists = [sorted(equations, key=score_of)[-_FINALISTS:] for equations in low_order]
         low_order = [[fit_equation(fitted, loosened(each, layout)) for each in equations] for equations in finalists]
-    outputs = [plausible(rivals, layout) for rivals in on_equal_terms(fitted, long_arx, low_order)]
+    as_predictors, as_plants = (on_equal_terms(fitted, long_arx, low_order, in_window) for in_window in (True, False))
+    outputs = [_with_every_plant(*both, layout) for both in zip(as_predictors, as_plants, strict=True)]
     return [_despite_sudden_events(fitted, output, equations) for output, equations in enumerate(outputs)]
+
+
+def _with_every_plant(as_predictors: Sequence[Equation], as_plants: Sequence[Equation], layout: Layout) -> Plausible:
+    """The plausible equations. A low-order one that predicts poorly from a short window may still be the plant.
+
+    It may have a resonance that the long equation smooths away, so it keeps a small share, for the draws.
+    """
+    found = plausible(as_predictors, layout)
+    if all(one.score == other.score for one, other in zip(as_predictors, as_plants, strict=True)):
+        return found
+    long = [(probability, each) for probability, each in found if not each.terms.poles]
+    low = [(probability, each) for probability, each in plausible(as_plants, layout) if each.terms.poles]
+    of_long, of_low = (sum(probability for probability, _ in part) for part in (long, low))
+    share = min(of_low, _AS_A_PLANT)
+    if share <= max(1 - of_long, NEGLIGIBLE):
+        return found
+    return [(p * (1 - share) / of_long, each) for p, each in long] + [(p * share / of_low, each) for p, each in low]
 
 
 def _despite_sudden_events(data: SampleRegression, output: int, equations: Plausible) -> Plausible:
@@ -142,7 +161,7 @@ def _with_room_for_dead_times(data: Regression, equation: Equation) -> Equation:
 
 
 def on_equal_terms(
-    data: Regression, long_arx: Sequence[Equation], low_order: Sequence[Sequence[Equation]]
+    data: Regression, long_arx: Sequence[Equation], low_order: Sequence[Sequence[Equation]], in_window: bool = True
 ) -> list[list[Equation]]:
     """Each output's long ARX equation, and then its low-order ones with their advantages taken out of their scores."""
     plant = [max([arx, *equations], key=score_of) for arx, equations in zip(long_arx, low_order, strict=True)]
@@ -150,7 +169,7 @@ def on_equal_terms(
     for output, (arx, equations) in enumerate(zip(long_arx, low_order, strict=True)):
         charge = _LEFT_OUT + (_COUPLING if data.layout.n_y > 1 else 0.0)
         charge += _advantage_of_numbers(equations)
-        if plant[output] is not arx:
+        if in_window and plant[output] is not arx:
             charge += data.count * _loss_in_the_window(data, plant, output)
         rivals.append([arx, *(replace(equation, score=equation.score - charge) for equation in equations)])
     return rivals

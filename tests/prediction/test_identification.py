@@ -1,5 +1,6 @@
 """The default fit, on logs with feedback, noise, loads and bad values."""
 
+import importlib
 import re
 
 import numpy as np
@@ -10,6 +11,7 @@ from numpy.testing import assert_allclose
 from plants import MIXER, plant, prediction_error
 from scipy.linalg import block_diag, toeplitz
 from scipy.signal import lfilter
+from support import shared
 
 import fedctrl as fc
 from fedctrl.base.errors import collected_warnings
@@ -205,6 +207,15 @@ def test_the_automatic_horizon_outlasts_an_inverse_response():
     u = fc.prbs(600, hold=10, rng=rng)[:, 0]
     predictor = fc.HankelPredictor(fc.Dataset(u, lfilter(*plant, u) + 0.02 * rng.standard_normal(600)), "auto", "auto")
     assert lfilter(*plant, np.ones(predictor.horizon))[-1] > 0.5  # of a gain of 1
+
+
+def test_a_resonance_that_a_short_window_smooths_away_is_still_among_the_draws(monkeypatch):
+    monkeypatch.syspath_prepend(shared("reference"))
+    case = importlib.import_module("population").draw(30088)
+    drawn = quietly(fc.Dataset(*case.records[0]), 6).model.draw(300, rng=0)
+    resonance = np.exp(1j * np.angle(np.linalg.eigvals(case.plant.A)).max())
+    true_peak = abs(case.plant.C @ np.linalg.solve(resonance * np.eye(2) - case.plant.A, case.plant.B)).item()
+    assert np.mean([abs(model.to_statespace()(resonance)) > 0.8 * true_peak for model in drawn]) > 0.02
 
 
 def test_real_doses_are_kept_and_a_false_one_among_steps_is_not():
