@@ -29,13 +29,13 @@ from fedctrl.identification._window_form import Spectra, plain_coefficients
 _USUAL = 0.07  # the relative standard deviation in each physical way
 _USUAL_REST = 0.05  # that of the response, from all other ways together
 _INERTIA = 1.0  # the usual size counts as so many observed departures of each kind
-_LEAST_INERTIA = 4.0  # units: the same for the shape of the covariance
+_LEAST_INERTIA, _FEW_PEERS = 2.0, 6.0  # units: the same for the covariance's shape; and more, over the number of peers
 _SMALL_KIND = (
     5.0  # if the nearest two units scatter so much less than the nearest quarter, they are a kind of their own
 )
 _STRANGE = 100.0  # a stranger's variance, over the usual one
 _ODDS_OF_A_STRANGER = 0.1
-_ROUNDS_FOR_SIZES, _ROUNDS_FOR_SHAPES = 5, 4
+_ROUNDS_FOR_SIZES, _ROUNDS_FOR_SHAPES = 5, 6
 _SAMPLED = 64  # peers, from which the sizes are learnt
 _BATCH_VALUES = 200_000  # of the peers that are worked on together
 
@@ -297,8 +297,9 @@ def _resized(kinds: Array, sizes: Array, peers: _Peers, say: Array) -> Array:
 
 
 def _reshaped(shape: Array, departures: Array, curvature: Array, say: Array) -> Array:
-    """The same rule for a whole covariance. The unmixed directions count as a unit for every two."""
-    inertia, unmixing = max(len(shape) / 2, _LEAST_INERTIA), np.linalg.inv(shape)
+    """The same rule for a whole covariance. The more directions there are, the more units it takes to mix them."""
+    inertia = max(0.4 * len(shape) - 1, _LEAST_INERTIA) + _FEW_PEERS / max(say.sum(), 1.0)
+    unmixing = np.linalg.inv(shape)
     asked = departures.T * say @ departures + inertia * unmixing @ unmixing.T
     shown = _spare_share(say) * curvature + inertia * np.eye(len(shape))
     return shape @ _symmetric_power(shown, -0.5) @ _symmetric_power(asked, 0.5)
