@@ -121,7 +121,7 @@ class Survey:
         each is judged as the centre of a population, by how probable that makes the peers' records.
         """
         candidates, chosen = self._representatives
-        long_arx, low_order, losses = typical_equations(self._pooled(chosen))
+        long_arx, low_order, losses = typical_equations(self._pooled(chosen), len(candidates))
         for _ in range(_REFINEMENTS):
             population, _ = self._population_near(low_order)
             units = [self._pooled(unit) for unit in chosen[:3, None]]

@@ -115,18 +115,19 @@ def _innovations(data: Regression, equation: Equation) -> Array:
     return Innovations(data, equation.terms).at(np.append(equation.coefficients, equation.ratios))
 
 
-def typical_equations(pooled: Regression) -> tuple[list[Equation], list[Equation], Array]:
+def typical_equations(pooled: Regression, peers: int) -> tuple[list[Equation], list[Equation], Array]:
     """For each output of a few units together: the long ARX equation, a low-order one, and what that loses per sample
     in the window.
 
     A pole that hardly matters would take any value in each unit, so among low orders every further pole is dear.
-    Several paths seldom have one lag, though, and a single pole for them all would bias their gains.
+    Several paths seldom have one lag, though, so their second pole is free.
     """
     layout, outputs = pooled.layout, range(pooled.layout.n_y)
+    pole_price = _POLE_PRICE * pooled.count * (1 + 3 / peers)  # a few peers cannot show how a pole varies
 
     def frugal_score(equation: Equation) -> float:
         poles, paths = equation.terms.poles, len(layout.drivers_of(equation.terms.output - layout.size))
-        return equation.score - _POLE_PRICE * pooled.count * abs(poles - min(paths, 2)) / paths
+        return equation.score - pole_price * max(poles - min(paths, 2), 0) / paths
 
     long_arx = [long_arx_equation(pooled, output) for output in outputs]
     low_order = [sorted(low_order_equations(pooled, output), key=frugal_score)[-1:] for output in outputs]
