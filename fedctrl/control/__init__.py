@@ -6,7 +6,7 @@ _terms   _problem     _law           _law   _planner     ▲                    
                                   _target                      _loop
 """
 
-from fedctrl.control import _saved  # noqa: F401  (it registers the controller's kind)
+from fedctrl.control import _saved  # it registers the controller's kind
 from fedctrl.control._arguments import Limit, References, continued
 from fedctrl.control._backends import DAQP, QP, TOLERANCE, Backend, ProxQP, QPSolvers, installed_solvers
 from fedctrl.control._backends import resolve as resolve_backend

@@ -8,28 +8,3 @@ from fedctrl.federation._gather import Overlaps, Peers, Unit, label, summarize, 
 from fedctrl.federation._reading import file_identity, files_in, read_each, read_fleet
 from fedctrl.federation._unit_fits import UnitFits
 from fedctrl.federation._weighting import Weighting, resolve, weigh
-
-__all__ = [
-    "FederatedPredictor",
-    "Fleet",
-    "Overlaps",
-    "Peers",
-    "Prior",
-    "SurveyedFleet",
-    "Unit",
-    "UnitFits",
-    "Weighting",
-    "assemble",
-    "average",
-    "checked_noise",
-    "file_identity",
-    "files_in",
-    "label",
-    "peers_of",
-    "read_each",
-    "read_fleet",
-    "resolve",
-    "summarize",
-    "units_of",
-    "weigh",
-]
