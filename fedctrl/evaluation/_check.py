@@ -15,7 +15,7 @@ from fedctrl.base.findings import Finding, gravest_first, in_columns
 from fedctrl.base.linalg import gram, significant, standardised, unexplained
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import Result
-from fedctrl.base.stuck import stuck_in_record
+from fedctrl.base.sensors import stuck_in_record
 from fedctrl.data import (
     Dataset,
     as_dataset,

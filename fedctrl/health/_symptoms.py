@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
 from fedctrl.base.findings import Finding
-from fedctrl.base.stuck import is_stuck, stuck_stretches
+from fedctrl.base.sensors import is_stuck, stuck_stretches
 from fedctrl.data import Dataset
 from fedctrl.health._record import Errors, LoopRecord, response_to_moves, step_responses, stretches
 from fedctrl.prediction import Model, polynomials

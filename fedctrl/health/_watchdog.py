@@ -24,7 +24,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError
 from fedctrl.base.findings import Finding
-from fedctrl.base.stuck import SHORTEST_FREEZE, is_stuck, resolution
+from fedctrl.base.sensors import SHORTEST_FREEZE, is_stuck, resolution
 from fedctrl.health._record import MEMORY, Bounds, noise_variance, response_to_moves, step_responses
 from fedctrl.health._symptoms import is_a_jump, stuck_sensor, sure_move
 from fedctrl.prediction import Model, Predictor, one_step_map, polynomials

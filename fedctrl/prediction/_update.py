@@ -9,8 +9,8 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
+from fedctrl.base.sensors import stuck_in_record
 from fedctrl.base.signals import Signals
-from fedctrl.base.stuck import stuck_in_record
 from fedctrl.data import Dataset, Summary, dataset_of, runs_as, summary_of, window_count, window_factor
 from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._fit import Fit, Learner, Since

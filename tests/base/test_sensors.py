@@ -1,10 +1,10 @@
-"""The one test for a stuck sensor: what it finds, and what merely stands still."""
+"""The tests for a wrong value and a stuck sensor: what they find, and what merely moves or stands still."""
 
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from fedctrl.base.stuck import stuck_in_record, stuck_stretches
+from fedctrl.base.sensors import jump, stuck_in_record, stuck_stretches
 
 
 def record(noise, step=0.0, seed=0, samples=1200, hold=100):
@@ -45,3 +45,9 @@ def test_a_coarse_sensor_is_stuck_once_it_ignores_the_inputs():
 
 def test_a_reading_that_never_moves_is_stuck_if_the_inputs_do():
     assert stuck_in_record(np.full(100, 44.0), np.linspace(40, 100, 100)[:, None]) == [(0, 100)]
+
+
+def test_a_jump_is_the_distance_from_the_median_of_a_reading_and_its_witnesses():
+    values = np.random.default_rng(0).standard_normal((3, 100))
+    assert jump(*values) == pytest.approx(np.abs(values[0] - np.median(values, axis=0)))
+    assert jump(-999.0, 60.0, 61.0) == 1059.0

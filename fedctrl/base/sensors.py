@@ -1,14 +1,17 @@
-"""The test for a stuck sensor: a reading that stands exactly still, though it should have moved.
+"""The two tests of a reading, for logs and for running loops alike: is it wrong, and is its sensor stuck?
 
 A coarse sensor on a quiet plant stands still too, and so does one that is stored on change or is seldom updated. So a
 reading is stuck only if its own noise, or the plant's response to the inputs, would surely have changed it.
 """
 
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 
 from fedctrl.base.checks import Array
+
+Readings = TypeVar("Readings", float, Array)
 
 SHORTEST_FREEZE = 6
 """Equal readings. Fewer are never called stuck."""
@@ -21,6 +24,15 @@ _BY_CHANCE = 1e-10
 _STEPS_OF_RESOLUTION = 3.0  # by which a reading should have moved
 _LONGEST_UPDATE = 20  # samples between two updates of a slow instrument, such as an analyser
 _ROUNDING = 1e-9  # relative: a simulation without noise comes to rest by steps as small as this
+
+
+def jump(reading: Readings, one: Readings, other: Readings) -> Readings:
+    """How far a reading lies outside the range between two witnesses of it. A wrong value is one that jumps far.
+
+    In a running loop, the witnesses are its prediction and the last good reading. In a log, they are its neighbours.
+    Either may be off, by a poor model or a real move, so a reading that agrees with one of them has not jumped.
+    """
+    return (abs(reading - one) + abs(reading - other) - abs(one - other)) / 2
 
 
 def is_stuck(before: Array, length: int, expected_move: float = 0.0) -> bool:
