@@ -1,5 +1,6 @@
 """The public edge: limits on size, argument checks, and read-only arrays. Past it, code trusts its arrays."""
 
+from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -149,6 +150,19 @@ def switch(value: Any, name: str) -> bool | None:
     if isinstance(value, str) and value == "auto":
         return None
     raise ArgumentError(f'{name} must be True, False or "auto", not {value!r}.')
+
+
+def choice(value: Any, name: str, choices: Collection[str]) -> str:
+    """One of a few words."""
+    if not isinstance(value, str) or value not in choices:
+        raise ArgumentError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def instance(value: Any, kind: Any, need: str, remedy: str = "") -> None:
+    """Refuse a value of another class than `kind`. `need` starts the message: "monitor needs a controller"."""
+    if not isinstance(value, kind):
+        raise ArgumentError(f"{need}, not a {type(value).__name__}. {remedy}".rstrip())
 
 
 def generator(rng: Seed) -> np.random.Generator:

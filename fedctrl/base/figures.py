@@ -1,20 +1,30 @@
 """What all plots share. A result draws itself on a figure: one of pyplot's for `plot()`, or a bare one for a file."""
 
-from __future__ import annotations
-
 import io
 import warnings
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+Figure: TypeAlias = Any
+"""A Matplotlib figure or subfigure. Matplotlib itself is imported only when something is drawn."""
 
 ALONE, FEDERATED, BASELINE, MEASURED = "#d95f02", "#1b6ec2", "#9a9a9a", "#222222"
+
+
+class Drawable:
+    """Gives `plot` to a class that has `draw`."""
+
+    def plot(self) -> Figure:
+        """What :meth:`draw` shows, as a new Matplotlib figure."""
+        return shown(self.draw)
+
+    def draw(self, figure: Figure) -> None:
+        """Draw it on a Matplotlib figure or subfigure of yours."""
+        raise NotImplementedError
 
 
 def shown(draw: Callable[[Figure], None]) -> Figure:
@@ -28,9 +38,9 @@ def shown(draw: Callable[[Figure], None]) -> Figure:
 
 def rendered(draw: Callable[[Figure], None]) -> bytes:
     """A PNG image. It needs no display, and leaves nothing open."""
-    from matplotlib.figure import Figure
+    import matplotlib.figure
 
-    figure, image = Figure(layout="constrained"), io.BytesIO()
+    figure, image = matplotlib.figure.Figure(layout="constrained"), io.BytesIO()
     draw(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently|constrained_layout")  # unusual or long names
@@ -38,7 +48,7 @@ def rendered(draw: Callable[[Figure], None]) -> bytes:
     return image.getvalue()
 
 
-def panels(figure: Any, rows: int, columns: int = 1, height: float = 2.3, **options: Any) -> list[Any]:
+def panels(figure: Figure, rows: int, columns: int = 1, height: float = 2.3, **options: Any) -> list[Any]:
     """A flat list of axes in the house style."""
     if hasattr(figure, "set_size_inches"):  # a subfigure is sized by its owner
         figure.set_size_inches(8.5, 0.6 + height * rows)

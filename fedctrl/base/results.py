@@ -1,27 +1,35 @@
 """What every result can do: print itself, show itself in a notebook, become a table, and draw itself."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
-from fedctrl.base import figures
+from fedctrl.base.figures import Drawable
 from fedctrl.base.files import PathLike, printable, write_all
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
+
+Frame: TypeAlias = "pd.DataFrame"
 
 _LISTED = 12
 
 
-class Result(ABC):
+def frame(data: Any, index: Any = None, columns: Any = None, *, by: str | None = None) -> Frame:
+    """A DataFrame, whose index is named `by`. pandas is slow to import, so that waits until a table is asked for."""
+    import pandas as pd
+
+    return pd.DataFrame(data, index if by is None else pd.Index(index, name=by), columns)
+
+
+class Result(Drawable, ABC):
+    """A subclass writes `headline`, `to_frame` and `draw`. The rest follows from those."""
+
     @abstractmethod
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """The result as a table."""
 
     def to_csv(self, path: PathLike) -> None:
@@ -33,16 +41,8 @@ class Result(ABC):
 
         :meta private:
         """
-        frame = self.to_frame().map(_inert).rename(index=_inert, columns=_inert)
-        return printable(frame.to_csv(lineterminator="\r\n")).encode()
-
-    def plot(self) -> Figure:
-        """The result as a Matplotlib figure."""
-        return figures.shown(self.draw)
-
-    @abstractmethod
-    def draw(self, figure: Figure) -> None:
-        """Draw the result on a Matplotlib figure or subfigure of yours."""
+        table = self.to_frame().map(_inert).rename(index=_inert, columns=_inert)
+        return printable(table.to_csv(lineterminator="\r\n")).encode()
 
     @abstractmethod
     def headline(self) -> str:
@@ -62,7 +62,7 @@ class Result(ABC):
 
 
 def html_card(
-    title: str, text: str = "", facts: Mapping[str, object] | None = None, table: pd.DataFrame | None = None
+    title: str, text: str = "", facts: Mapping[str, object] | None = None, table: "Frame | None" = None
 ) -> str:
     """The short form that a notebook shows: what ``_repr_html_`` returns. Pass plain text; all of it stays text.
 

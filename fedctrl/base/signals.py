@@ -9,6 +9,7 @@ from typing import Any
 
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.files import printable
+from fedctrl.base.results import html_card
 
 SAMPLE_TIME_TOLERANCE = 5e-3
 """Loggers' clocks jitter, so sample times this close, relatively, count as the same."""
@@ -56,6 +57,11 @@ class Signals:
     def references(self) -> tuple[str, ...]:
         """Names for the outputs' references: "T1_ref", or "y_ref[0]"."""
         return tuple(re.sub(r"(\[\d+\])?$", r"_ref\1", name, count=1) for name in self.outputs)
+
+    def facts(self) -> dict[str, object]:
+        """For a notebook's table."""
+        roles = {"inputs": self.inputs, "disturbances": self.disturbances, "outputs": self.outputs}
+        return {role: names for role, names in roles.items() if names} | {"dt": self.dt}
 
     def unnamed(self) -> "Signals":
         return Signals(
@@ -130,6 +136,9 @@ class Described:
     def outputs(self) -> tuple[str, ...]:
         """Names of the outputs."""
         return self._signals.outputs
+
+    def _repr_html_(self) -> str:
+        return html_card(repr(self), facts=self._signals.facts())
 
 
 def described(thing: Described, detail: str) -> str:

@@ -9,7 +9,8 @@ from fedctrl.evaluation._simulate import Run, simulate
 from fedctrl.evaluation._study import Study, paper_study
 from fedctrl.evaluation._suggest import Suggestion, suggest
 from fedctrl.evaluation._tune_ridge import tune_ridge
-from fedctrl.evaluation._validate import Validation, scheduled_errors, validate
+from fedctrl.evaluation._validate import scheduled_errors
+from fedctrl.prediction import Validation, validate
 
 __all__ = [
     "Check",

@@ -16,9 +16,9 @@ from fedctrl.base.errors import ArgumentError, DataError, collected_warnings
 from fedctrl.base.parallel import monte_carlo, one_blas_thread
 from fedctrl.base.results import Result
 from fedctrl.data import Dataset, as_dataset
-from fedctrl.evaluation._validate import Cut, Fit, Validation, cross_validate, draw_validations, fitted, validate, whole
+from fedctrl.evaluation._validate import Cut, Fit, cross_validate, fitted, whole
 from fedctrl.federation import FederatedPredictor, Peers, Weighting, assemble, peers_of, resolve, units_of
-from fedctrl.prediction import HankelPredictor, Predictor, best_t_ini
+from fedctrl.prediction import HankelPredictor, Predictor, Validation, best_t_ini, draw_validations, validate
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -14,6 +14,7 @@ from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._fit import Fit, Learner, fit_alone, reported
 from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, gains_of, hankel_matrix
 from fedctrl.prediction._hankel import Behaviour, HankelMatrix
+from fedctrl.prediction._held_out import Stretch, Validation, draw_validations, scored, validate
 from fedctrl.prediction._memory import Remembered
 from fedctrl.prediction._model import (
     Model,
