@@ -21,6 +21,7 @@ _FEWEST = 10  # readings; fewer say nothing of the noise
 # Mean roughness, in steps: 1 for a rounded trend, 1.75 for a flicker between two levels, and 3 for noise of one step.
 _NOISY = 2.5
 _BY_CHANCE = 1e-10
+_TINY = 0.02  # of the usual step
 _STEPS_OF_RESOLUTION = 3.0  # by which a reading should have moved
 _LONGEST_UPDATE = 20  # samples between two updates of a slow instrument, such as an analyser
 _ROUNDING = 1e-9  # relative: a simulation without noise comes to rest by steps as small as this
@@ -73,13 +74,15 @@ def stuck_in_record(readings: Array, drivers: Array) -> list[tuple[int, int]]:
     """`stuck_stretches` where there is no model. `drivers` is time × (inputs and disturbances), in any units.
 
     Only a stretch far longer than this sensor's others counts. The plant has moved if a driver did, early in it.
-    A coarse sensor then leaves its level by a small step, and a stuck one with a jump, or never.
+    A sound sensor then leaves its level by a usual step, and a stuck one with a jump, or never.
     """
     readings = np.asarray(readings, float)
     holds = np.sort(np.diff(np.flatnonzero(np.r_[True, readings[1:] != readings[:-1], True])))
     longest_usual_hold = max(8 * np.quantile(holds[:-1], 0.95), _FEWEST) if len(holds) > 1 else _FEWEST
     driver_scale = np.maximum(drivers.std(axis=0), np.finfo(float).tiny)
     output_scale = readings.std() or 1.0
+    steps = np.abs(np.diff(readings))
+    usual_step = np.median(steps[steps > 0]) if steps.any() else 0.0  # at least the dead band, if there is one
 
     def expected_move(start: int, stop: int) -> float:
         driven = (np.ptp(drivers[start : (start + stop) // 2], axis=0) / driver_scale).max()
@@ -88,18 +91,24 @@ def stuck_in_record(readings: Array, drivers: Array) -> list[tuple[int, int]]:
         if stop == len(readings):
             return float(driven * output_scale)
         # A response that sets in after a dead time goes on with steps of a like size, and a jump does not.
-        jump, *following = np.abs(np.diff(readings[stop - 1 : stop + 3]))
-        return float(jump) if jump > _STEPS_OF_RESOLUTION * max(following, default=0.0) and start else 0.0
+        release, *following = steps[stop - 1 : stop + 2]
+        return float(release) if release > _STEPS_OF_RESOLUTION * max([usual_step, *following]) and start else 0.0
 
     return [
         (start, stop) for start, stop in stuck_stretches(readings, expected_move) if stop - start >= longest_usual_hold
     ]
 
 
-def resolution(readings: Array) -> float:
-    """The smallest step that the readings take; 0 if they never move."""
-    steps = np.abs(np.diff(readings))
-    return float(steps[steps > 0].min()) if steps.any() else 0.0
+def resolution(readings: Array) -> Array:
+    """The smallest step that the readings take, in each column; 0 if they never move."""
+    steps = np.abs(np.diff(readings, axis=0))
+    return np.nan_to_num(steps.min(axis=0, where=steps > 0, initial=np.inf), posinf=0.0)
+
+
+def stretches(marked: Array) -> list[tuple[int, int]]:
+    """(start, stop) of each unbroken stretch of True."""
+    edges = np.flatnonzero(np.diff(marked, prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
 def _chance_of_a_repeat(before: Array) -> float:
@@ -114,4 +123,9 @@ def _chance_of_a_repeat(before: Array) -> float:
     last = third_differences[-_FEWEST:]
     if roughness <= _NOISY * step or np.mean(last[1:] * last[:-1] < 0) < 0.3 or np.abs(last).max() < 2.5 * step:
         return 1.0
-    return (np.count_nonzero(steps == 0) + 1) / (len(steps) + 2)
+    by_rounding = (np.count_nonzero(steps == 0) + 1) / (len(steps) + 2)
+
+    # Repeats come in bunches from a sensor with a dead band. Resampling blurs them, so a tiny step counts as one.
+    pauses = [stop - start for start, stop in stretches(np.abs(np.diff(before)) <= _TINY * np.median(np.abs(steps)))]
+    chance = max(by_rounding, sum(length > 1 for length in pauses) / (len(pauses) + 1))
+    return chance if chance < 0.5 else 1.0

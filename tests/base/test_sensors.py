@@ -1,5 +1,7 @@
 """The tests for a wrong value and a stuck sensor: what they find, and what merely moves or stands still."""
 
+from itertools import accumulate
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -33,6 +35,17 @@ def test_a_sound_sensor_is_never_stuck(noise, step, hold):
 def test_nor_is_one_that_is_seldom_updated():
     y = record(0.1)[0][::10].repeat(10)
     assert stuck_stretches(y, lambda start, stop: 5.0 * (start > 100)) == []
+
+
+@pytest.mark.parametrize("every", [1, 2, 3])
+def test_nor_is_one_that_is_stored_on_change_even_if_resampling_hides_that(every):
+    exact, u = record(0.02, samples=24_000, hold=400)
+    stored = np.array(list(accumulate(exact, lambda kept, y: y if abs(y - kept) > 0.045 else kept)))
+    y, u = np.convolve(stored, np.ones(every + 2) / (every + 2), "valid")[::every], u[::every]
+    assert np.count_nonzero(np.diff(y) == 0) > 100
+    assert stuck_in_record(y, u[: len(y)]) == []
+    y[6000:] = y[6000]
+    assert [stop for _, stop in stuck_in_record(y, u[: len(y)])] == [len(y)]
 
 
 def test_a_coarse_sensor_is_stuck_once_it_ignores_the_inputs():
