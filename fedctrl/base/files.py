@@ -4,8 +4,6 @@ A file is first written as a draft beside its place, and renamed once it is whol
 A named pipe or a terminal cannot be replaced, so the finished content is sent through it.
 """
 
-import errno
-import io
 import os
 import shutil
 import signal
@@ -17,7 +15,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import Any, TypeAlias
 
 from fedctrl.base.errors import ArgumentError, FileError
 
@@ -63,61 +61,81 @@ def portable_stems(names: Iterable[str]) -> list[str]:
     return list(stems.values())
 
 
+def is_stream(path: PathLike) -> bool:
+    """A named pipe, a terminal or the like. Standard output is one even where the shell has sent it to a file."""
+    place = located(path)
+    return place.is_fifo() or place.is_char_device() or str(place) in ("/dev/stdout", "/dev/stderr")
+
+
 def require_writable(path: PathLike, *, folder: bool = False) -> None:
     """Raise a FileError now, before any long work, if `path` could not be written later. Nothing is left behind.
 
     Folders that are missing count as writable if they can be made. With `folder`, `path` is a folder to write into.
     """
     with _explained(path):
-        if not folder:
-            _refuse_what_is_no_file(path)
-            if _is_stream(located(path)):
-                return
-        place = Path(os.path.realpath(located(path)))
-        home = place if folder else place.parent
-        nearest = next((parent for parent in (home, *home.parents) if parent.exists()), home)
-        # Only a trial tells: os.access knows nothing of Windows' permissions or of a network share's.
-        trial = _draft_name(nearest)
-        trial.touch(exist_ok=False)
-        trial.unlink()
-
-
-@contextmanager
-def replacing(path: PathLike, *, make_folder: bool = False) -> Iterator[IO[bytes]]:
-    """A file whose content takes the place of `path` when the block ends without an error."""
-    content = io.BytesIO()
-    yield content
-    write_all({path: content.getvalue()}, make_folder=make_folder)
+        home = Path(os.path.realpath(located(path))) if folder else _place_of(path).parent
+        if folder or not is_stream(path):
+            # Only a trial tells: os.access knows nothing of Windows' permissions or of a network share's.
+            trial = _draft_in(next((parent for parent in (home, *home.parents) if parent.exists()), home))
+            trial.touch(exist_ok=False)
+            trial.unlink()
 
 
 def write_all(contents: Mapping[Any, bytes], *, make_folder: bool = False) -> None:
     """Give each path its content, in this order: all of them, or, after any failure, none."""
+    files: dict[Path, PathLike] = {}
     for path in contents:
         with _explained(path):
-            _refuse_what_is_no_file(path)
-    streams = [path for path in contents if _is_stream(located(path))]
-    places = _distinct_places(path for path in contents if path not in streams)
+            place = _place_of(path)
+        if not is_stream(path) and files.setdefault(place, path) is not path:
+            raise FileError(f"Two files would both be written to {printable(path)}. Give each its own name.")
 
-    with _cleaning_up_on_sigterm(), ExitStack() as cleanup, ExitStack() as undo:
-        for path, place in places.items():
+    with ExitStack() as cleanup, ExitStack() as undo:
+        _unwind_on_sigterm(undo, cleanup)
+        for place, path in files.items():
             with _explained(path):
-                if make_folder:
-                    _make_folders(place.parent, cleanup)
+                for parent in reversed(place.parents) if make_folder else ():
+                    if not parent.exists():
+                        parent.mkdir(exist_ok=True)
+                        cleanup.callback(_remove, parent)
                 if len(contents) > 1:
-                    _keep_for_undoing(place, cleanup, undo)
-                _replace(place, contents[path])
-        for path in streams:  # last, since what went through a pipe cannot be taken back
+                    _keep_for_undoing(place, undo, cleanup)
+                _replace(place, contents[path], cleanup)
+        for path in filter(is_stream, contents):  # last, since what went through a pipe cannot be taken back
             with _explained(path), open(located(path), "ab") as stream:
                 stream.write(contents[path])
         undo.pop_all()
 
 
-def _replace(place: Path, content: bytes) -> None:
+def _place_of(path: PathLike) -> Path:
+    """The file that `path` leads to, through any links, if it is one that may be written."""
+    place = located(path)
+    if place.is_dir() or os.fsdecode(path).endswith(("/", os.sep)):
+        fault = "it names a folder. Add a file's name"
+    elif place.is_block_device() or place.is_socket():
+        fault = "it is a disk or a socket. Name a file"
+    elif place.exists() and not os.access(place, os.W_OK):
+        fault = "the file is read-only. Choose a writable place"
+    elif sys.platform == "win32" and place.suffix and not _suits_windows(place.name):  # nul.csv would swallow all
+        fault = "Windows forbids that name, or keeps it for a device. Choose another"
+    else:
+        return Path(os.path.realpath(place))
+    raise FileError(f"Cannot write {printable(path)}: {fault}.")
+
+
+def _suits_windows(name: str) -> bool:
+    from pathvalidate import is_valid_filename
+
+    return is_valid_filename(name, platform="windows")
+
+
+def _replace(place: Path, content: bytes, cleanup: ExitStack) -> None:
     """On Windows, a virus scanner or an indexer opens each new file for a moment, and the renaming fails meanwhile."""
     from boltons.fileutils import atomic_save
 
-    draft = _draft_name(place.parent)
     for pause in (*_PAUSES, None):
+        draft = _draft_in(place.parent)
+        cleanup.callback(_remove, draft)  # boltons leaves it where the disk turns out to be full
         try:
             with atomic_save(str(place), part_file=draft.name) as file:
                 file.write(content)
@@ -126,16 +144,14 @@ def _replace(place: Path, content: bytes) -> None:
             if pause is None or not _is_locked(error):
                 raise
             time.sleep(pause)
-        finally:
-            _remove(draft)  # boltons leaves it where the disk turns out to be full
 
 
-def _keep_for_undoing(place: Path, cleanup: ExitStack, undo: ExitStack) -> None:
+def _keep_for_undoing(place: Path, undo: ExitStack, cleanup: ExitStack) -> None:
     """Let `undo` bring back what is at `place` now."""
     if not place.exists():
         undo.callback(_remove, place)
         return
-    kept = _draft_name(place.parent)
+    kept = _draft_in(place.parent)
     cleanup.callback(_remove, kept)
     try:
         os.link(place, kept)
@@ -148,6 +164,23 @@ def _keep_for_undoing(place: Path, cleanup: ExitStack, undo: ExitStack) -> None:
             os.replace(kept, place)
 
 
+def _unwind_on_sigterm(undo: ExitStack, cleanup: ExitStack) -> None:
+    """By default SIGTERM ends Python at once, and would leave the drafts. Now it does so once they are removed."""
+
+    def terminate(*_: object) -> None:
+        undo.close()
+        cleanup.close()
+        signal.raise_signal(signal.SIGTERM)
+        sys.exit(128 + signal.SIGTERM)  # a container's first process ignores that signal
+
+    if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        cleanup.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, terminate))
+
+
+def _draft_in(folder: Path) -> Path:
+    return folder / f".fedctrl-{os.urandom(6).hex()}.part"
+
+
 def _remove(place: Path) -> None:
     """Remove a file or an empty folder, if it is there."""
     with suppress(OSError):
@@ -156,51 +189,6 @@ def _remove(place: Path) -> None:
 
 def _is_locked(error: OSError) -> bool:
     return getattr(error, "winerror", None) in _WINDOWS_LOCKED
-
-
-def _distinct_places(paths: Iterable[PathLike]) -> dict[PathLike, Path]:
-    """The file that each path leads to, through any links."""
-    places, taken = {}, set()
-    for path in paths:
-        places[path] = Path(os.path.realpath(located(path)))
-        if places[path] in taken:
-            raise FileError(f"Two files would both be written to {printable(path)}. Give each its own name.")
-        taken.add(places[path])
-    return places
-
-
-def _make_folders(folder: Path, cleanup: ExitStack) -> None:
-    """Make `folder` and its parents. Those that are still empty at the cleanup are removed again."""
-    for parent in reversed((folder, *folder.parents)):
-        if not parent.exists():
-            parent.mkdir(exist_ok=True)
-            cleanup.callback(_remove, parent)
-
-
-def _refuse_what_is_no_file(path: PathLike) -> None:
-    place = located(path)
-    if place.is_dir() or os.fsdecode(path).endswith(("/", os.sep)):
-        raise FileError(f"Cannot write {printable(path)}: it names a folder. Add a file's name.")
-    if sys.platform == "win32" and place.suffix:
-        from pathvalidate import is_valid_filename
-
-        if not is_valid_filename(place.name, platform="windows"):  # nul.csv would swallow all
-            raise FileError(
-                f"Cannot write {printable(path)}: Windows forbids that name, or keeps it for a device. Choose another."
-            )
-    if place.is_block_device() or place.is_socket():
-        raise FileError(f"Cannot write {printable(path)}: it is a disk or a socket. Name a file.")
-    if place.exists() and not os.access(place, os.W_OK):
-        raise PermissionError(errno.EACCES, "the file is read-only")
-
-
-def _is_stream(place: Path) -> bool:
-    """A named pipe, a terminal or the like. Standard output is one even where the shell has sent it to a file."""
-    return place.is_fifo() or place.is_char_device() or str(place) in ("/dev/stdout", "/dev/stderr")
-
-
-def _draft_name(folder: Path) -> Path:
-    return folder / f".fedctrl-{os.urandom(6).hex()}.part"
 
 
 @contextmanager
@@ -213,29 +201,3 @@ def _explained(path: PathLike) -> Iterator[None]:
         raise FileError(
             f"Cannot write {printable(path)}: {error.strerror or error}. {remedy} a writable place."
         ) from error
-
-
-class _Terminated(BaseException):
-    """SIGTERM has arrived."""
-
-
-@contextmanager
-def _cleaning_up_on_sigterm() -> Iterator[None]:
-    """By default SIGTERM ends Python at once, and would leave the drafts. Here it ends it once they are removed."""
-    is_main_thread = threading.current_thread() is threading.main_thread()
-    if not is_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:  # the program has its own handler
-        yield
-        return
-
-    def unwind(*_: object) -> None:
-        raise _Terminated
-
-    try:
-        signal.signal(signal.SIGTERM, unwind)
-        yield
-    except _Terminated:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)
-        signal.raise_signal(signal.SIGTERM)
-        raise SystemExit(128 + signal.SIGTERM) from None  # a container's first process ignores that signal
-    finally:
-        signal.signal(signal.SIGTERM, signal.SIG_DFL)

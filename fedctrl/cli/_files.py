@@ -4,7 +4,6 @@ Files become units at one sample time: each a record, or a summary that stands i
 `reading` is what `reading_of` gives, and `work` what `work_of` does.
 """
 
-import io
 import math
 import os
 from collections import Counter
@@ -15,6 +14,7 @@ from statistics import median_high
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import fedctrl as fc
+from fedctrl import saving
 from fedctrl.base.errors import collected_warnings, warn
 from fedctrl.base.files import printable, require_writable
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
@@ -22,7 +22,7 @@ from fedctrl.cli._console import with_reading_flags
 from fedctrl.data import fleet_dt, read_units
 from fedctrl.federation import Unit, file_identity, files_in, read_each
 from fedctrl.fleets import distinct
-from fedctrl.saving import Saveable, is_saved, write
+from fedctrl.saving import Saveable, is_saved
 
 U = TypeVar("U", fc.Dataset, Unit)
 Options: TypeAlias = dict[str, Any]
@@ -263,6 +263,4 @@ def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path]) -> Non
 
 def as_bytes(thing: Saveable) -> bytes:
     """What `save` writes, for a subcommand that writes several files together."""
-    file = io.BytesIO()
-    write(thing, file)
-    return file.getvalue()
+    return saving.as_bytes(thing)

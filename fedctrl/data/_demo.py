@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fedctrl.base.errors import FileError
-from fedctrl.base.files import PathLike, replacing
+from fedctrl.base.files import PathLike, write_all
 from fedctrl.data._system import System
 
 _DT, _ROOM, _NOISE = 10.0, 21.0, 0.12
@@ -43,5 +43,4 @@ def write_demo_logs(folder: PathLike, seed: int = 0) -> list[Path]:
 def _write_new(path: Path, content: bytes) -> None:
     if path.is_file() and not path.read_bytes().startswith(b"# Simulated data: oven"):
         raise FileError(f"{path} exists, and is not a demo log. Choose another folder.")
-    with replacing(path, make_folder=True) as file:
-        file.write(content)
+    write_all({path: content}, make_folder=True)

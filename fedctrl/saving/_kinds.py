@@ -4,7 +4,7 @@ Each folder registers how its classes become documents.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -13,42 +13,25 @@ from fedctrl.base.errors import FileError, warn
 Document: TypeAlias = dict[str, Any]
 """Nested dicts and lists of JSON values, arrays, and other things that can be saved."""
 
-
-class Kind(NamedTuple):
-    name: str
-    """What the file calls it."""
-    cls: type
-    to_document: Callable[[Any], Document]
-    from_document: Callable[[Document], Any]
-
-
 _SAVED_WHOLE = "Dataset", "Summary", "RangeSummary", "Predictor"
 """Whatever its class, a record is its data, and a "Predictor" is the numbers that its own `predict` gives."""
 
-_KINDS: dict[str, Kind] = {}
-_KINDS_BY_CLASS: dict[type, Kind] = {}
+_WRITERS: dict[type, tuple[str, Callable[[Any], Document]]] = {}
+_READERS: dict[str, Callable[[Document], Any]] = {}
 
 
 def register(
     name: str, cls: type, to_document: Callable[[Any], Document], from_document: Callable[[Document], Any]
 ) -> None:
-    """Make the instances of `cls` saveable under `name`. Each format version that has the kind has its schema."""
-    _KINDS[name] = _KINDS_BY_CLASS[cls] = Kind(name, cls, to_document, from_document)
-
-
-def kind_named(name: str) -> Kind:
-    return _KINDS[name]
-
-
-def kind_of(thing: object) -> Kind | None:
-    """The kind of the thing's class, or of its nearest base class that has one."""
-    return next((_KINDS_BY_CLASS[cls] for cls in type(thing).__mro__ if cls in _KINDS_BY_CLASS), None)
+    """Make the instances of `cls` saveable under `name`. The schema must know that name."""
+    _WRITERS[cls], _READERS[name] = (name, to_document), from_document
 
 
 def document_of(value: Any) -> Any:
     """`value` as dicts, lists, JSON values and arrays. Each object in it becomes a dict with a "$kind"."""
-    if kind := kind_of(value):
-        document = {"$kind": kind.name} | kind.to_document(value)
+    if registered := [cls for cls in type(value).__mro__ if cls in _WRITERS]:
+        name, to_document = _WRITERS[registered[0]]
+        document = {"$kind": name} | to_document(value)
         warn_of_subclass(value, document["$kind"])
         value = document
     if isinstance(value, dict):
@@ -67,7 +50,7 @@ def object_of(value: Any) -> Any:
     document = {key: object_of(item) for key, item in value.items()}
     if "$kind" not in document:
         return document
-    return kind_named(document.pop("$kind")).from_document(document)
+    return _READERS[document.pop("$kind")](document)
 
 
 def warn_of_subclass(thing: object, opens_as: str) -> None:

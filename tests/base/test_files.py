@@ -12,7 +12,7 @@ import pytest
 from boltons import fileutils
 
 import fedctrl as fc
-from fedctrl.base.files import portable_stems, printable, replacing, require_writable, write_all
+from fedctrl.base.files import portable_stems, printable, require_writable, write_all
 from fedctrl.saving import is_saved
 
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX's pipes, terminals and signals")
@@ -174,8 +174,7 @@ def test_one_file_under_two_names_is_refused(tmp_path):
 def test_a_link_and_the_permissions_are_kept(tmp_path):
     (tmp_path / "file").touch(0o600)
     (tmp_path / "link").symlink_to("file")
-    with replacing(tmp_path / "link") as file:
-        file.write(b"new")
+    write_all({tmp_path / "link": b"new"})
     assert (tmp_path / "link").is_symlink()
     assert ((tmp_path / "file").read_bytes(), stat.S_IMODE((tmp_path / "file").stat().st_mode)) == (b"new", 0o600)
 

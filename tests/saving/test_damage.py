@@ -3,13 +3,15 @@
 import json
 import tracemalloc
 import zipfile
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import fedctrl as fc
-from fedctrl.saving._files import FORMAT_VERSION, MIGRATIONS, SCHEMAS
+from fedctrl.saving._files import FORMAT_VERSION
+from fedctrl.saving._migrations import MIGRATIONS
 
 FORMAT_1 = Path(__file__).parent.parent / "saved" / "format-1"
 KINDS = sorted(path.stem for path in FORMAT_1.glob("*.fedctrl"))
@@ -41,9 +43,8 @@ def saved(request, tmp_path):
     return of_kind
 
 
-def test_each_version_has_its_schema_and_its_migration():
-    assert list(SCHEMAS) == list(range(1, FORMAT_VERSION + 1))
-    assert list(MIGRATIONS) == list(SCHEMAS)[1:]
+def test_each_older_version_has_its_migrations():
+    assert list(MIGRATIONS) == list(range(1, FORMAT_VERSION))
 
 
 @pytest.mark.parametrize(
@@ -125,6 +126,31 @@ def test_a_small_file_cannot_unpack_to_a_large_one(tmp_path):
     with np.load(path) as compressed:  # the remedy that the error gives
         np.savez(tmp_path / "plain.npz", **compressed)
     assert len(fc.load(tmp_path / "plain.npz")) == 2_000_000
+
+
+@pytest.mark.parametrize(
+    "file, field",
+    [
+        ("format-1/hankel-predictor", "latest.model.theta"),
+        ("format-1/controller", "memory.samples"),
+        ("format-2/dataset", "edges"),
+        ("format-2/hankel-predictor", "doubts"),
+        ("format-2/scheduled-controller", "predictor.schedule.noise"),
+    ],
+)
+def test_a_migration_takes_no_size_on_trust(file, field, tmp_path):
+    path = FORMAT_1.parent / f"{file}.fedctrl"
+    fc.load(path)
+    header, arrays = parts(path)
+    *parents, name = field.split(".")
+    reduce(dict.get, parents, header["content"])[name] = {"$array": "vast"}
+    path = assemble(tmp_path / "file", header, arrays | {"vast": np.zeros((3_000_000, 3, 0))})
+    tracemalloc.start()
+    with pytest.raises(fc.FileError, match=f"content.{field}"):
+        fc.load(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 3e6
 
 
 def test_what_could_not_be_opened_is_not_saved(tmp_path):
