@@ -169,7 +169,7 @@ _PHRASES = {
     "add peers with FederatedPredictor": "add the logs of similar units",
     "borrow from peers with FederatedPredictor": "add the logs of similar units",
     "fc.prbs added to the inputs": "the test that `fedctrl experiment` proposes",
-    "Resample it from": "Pass --dt auto, which resamples it from",
+    'Read it with dt="auto"': "Pass --dt auto",
     "give aliases": "give --alias",
     "overshoot=": "--overshoot ",
     "risk=": "--risk ",

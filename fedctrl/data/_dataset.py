@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate, pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypeVar
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,16 +19,12 @@ from fedctrl.base.checks import Array, Immutable
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.files import PathLike
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.base.results import html_card
+from fedctrl.base.results import Frame, frame, html_card
 from fedctrl.base.signals import Described, Signals, described, signal_names
 from fedctrl.data._hankel import checked_lengths
 from fedctrl.data._summary import Summary, summary_of
 from fedctrl.sampling import Log, moment, resample, suitable_dt
 from fedctrl.saving import Document, Saveable, register
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 Columns: TypeAlias = str | int | Sequence[str | int]
 Marks: TypeAlias = float | str | Sequence[float | str]
@@ -42,7 +38,7 @@ _DRAWN = 2_000  # points per line
 _GAP_REMEDY = "Remove it, or use Dataset.from_frame, which splits a record into runs at missing samples."
 
 
-class Dataset(Described, Immutable, Saveable):
+class Dataset(Described, Immutable, Saveable, figures.Drawable):
     """One unit's record: immutable, in your own units, and the owner of its arrays.
 
     Parameters
@@ -87,61 +83,46 @@ class Dataset(Described, Immutable, Saveable):
         )
         self._set([np.hstack([u, d, y])], signals, name)
 
-    _origin: np.datetime64 | None = None  # the date and time at which the record's time is 0
-    _units: Mapping[str, str] = {}
-
     def _set(
-        self, runs: Sequence[Array], signals: Signals, name: str | None, starts: Sequence[float] | None = None
+        self,
+        runs: Sequence[Array],
+        signals: Signals,
+        name: str | None,
+        starts: Sequence[float] | None = None,
+        origin: Any = None,
+        units: Mapping[str, str] = {},
     ) -> None:
+        """`starts` are the runs' times, by default end to end. `origin` is the date and time at which the time is 0."""
+        Described.__init__(self, signals, name)
         self._samples = check.frozen(np.concatenate(runs))
         self._edges = (0, *accumulate(map(len, runs)))
         self._starts = tuple([edge * signals.dt for edge in self._edges[:-1]] if starts is None else starts)
-        Described.__init__(self, signals, name)
+        self._origin, self._units = origin, dict(units)
         self._summarised: Summary | None = None  # the last one made: a long record is often fitted more than once
 
-    @classmethod
-    def _of(
-        cls: type[D], runs: Sequence[Array], signals: Signals, name: str | None, starts: Sequence[float] | None = None
+    def _with(
+        self: D, runs: Sequence[Array], signals: Signals | None = None, starts: Sequence[float] | None = None
     ) -> D:
-        data = cls.__new__(cls)
-        data._set(runs, signals, name, starts)
+        """Other samples of the same unit, and of the same class. Runs of the same lengths keep their times."""
+        if starts is None and (0, *accumulate(map(len, runs))) == self._edges:
+            starts = self._starts
+        data = object.__new__(type(self))
+        vars(data).update(vars(self))
+        data._set(runs, signals or self.signals, self.name, starts, self._origin if starts else None, self._units)
         return data
-
-    @classmethod
-    def _of_log(cls: type[D], log: Log, name: str | None) -> D:
-        record = Dataset._of(log.runs, log.signals, name, log.starts)
-        record._origin, record._units = log.origin, dict(log.units_of_measure)
-        return cls._converted(record)
 
     @classmethod
     def _converted(cls: type[D], record: Dataset) -> D:
         """The record as one of this class, with its runs and its times."""
-        if type(record) is cls:
+        if isinstance(record, cls):  # a subclass may convert the samples, and must not do so twice
             return record
         data = cls.from_record(record)
         if len(data) == len(record):
             runs = np.split(data._samples, record._edges[1:-1])
         else:  # The subclass adds or drops samples, so the breaks are known only if it is given one run at a time.
             runs = [cls.from_record(run)._samples for run in record.runs]
-        data._origin, data._units = record._origin, record._units
-        return data._with(runs, starts=record._starts)
-
-    def _with(
-        self: D, runs: Sequence[Array], signals: Signals | None = None, starts: Sequence[float] | None = None
-    ) -> D:
-        """Other samples of the same unit, and of the same class. Runs of the same lengths keep their times."""
-        data = object.__new__(type(self))
-        data.__dict__.update(self.__dict__)
-        if starts is None and (0, *accumulate(map(len, runs))) == self._edges:
-            starts = self._starts
-        if starts is None:
-            data._origin = None
-        data._set(runs, signals or self.signals, self.name, starts)
+        data._set(runs, data.signals, data.name, record._starts, record._origin, record._units)
         return data
-
-    def _with_samples(self: D, samples: Array) -> D:
-        """Other values for the same samples, with the same breaks between runs."""
-        return self._with(np.split(samples, self._edges[1:-1]))
 
     # --- Other ways in
 
@@ -211,70 +192,32 @@ class Dataset(Described, Immutable, Saveable):
         """
         from fedctrl import logs
 
-        request = logs.Request.of(
-            inputs,
-            disturbances,
-            outputs,
-            time,
-            None if _is_auto(dt) else dt,
-            where=where,
-            aliases=aliases,
-            decimal=decimal,
-            time_format=time_format,
-            sheet=sheet,
-            unit=unit,
-            unit_column=unit_column,
-            hold=hold,
-            missing=missing,
-            states=states,
-            encoding=encoding,
-        )
+        rows = dict(where=where, unit=unit, unit_column=unit_column, sheet=sheet, aliases=aliases, hold=hold)
+        cells = dict(decimal=decimal, time_format=time_format, encoding=encoding, missing=missing, states=states)
+        request = logs.Request.of(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **rows, **cells)
         (log,) = logs.read_file(path, request)
-        data = cls._of_log(log, (log.unit or Path(path).stem) if name is None else name)
+        data = cls._converted(_of_log(log, (log.unit or Path(path).stem) if name is None else name))
         return data.resample("auto") if _is_auto(dt) else data
 
     @classmethod
     def from_frame(
         cls: type[D],
-        df: pd.DataFrame,
+        df: Frame,
         inputs: Columns,
         outputs: Columns,
         time: str | int | None = None,
         dt: SampleTime | None = None,
         *,
         disturbances: Columns = (),
-        where: Where | None = None,
         name: str | None = None,
-        decimal: str | None = None,
-        time_format: str | None = None,
-        aliases: Mapping[str, Columns] | None = None,
-        unit: str | int | None = None,
-        unit_column: str | int | None = None,
-        hold: Columns | None = None,
-        missing: Marks | None = None,
-        states: Mapping[str, float] | None = None,
+        **options: Any,
     ) -> D:
-        """Take columns of a DataFrame, as :meth:`read` does of a file. An index of times serves as `time`."""
+        """Take columns of a DataFrame, with the `options` of :meth:`read`. An index of times serves as `time`."""
         from fedctrl import logs
 
-        request = logs.Request.of(
-            inputs,
-            disturbances,
-            outputs,
-            time,
-            None if _is_auto(dt) else dt,
-            where=where,
-            aliases=aliases,
-            decimal=decimal,
-            time_format=time_format,
-            unit=unit,
-            unit_column=unit_column,
-            hold=hold,
-            missing=missing,
-            states=states,
-        )
+        request = logs.Request.of(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **options)
         (log,) = logs.read_frame(df, request)
-        data = cls._of_log(log, log.unit if name is None else name)
+        data = cls._converted(_of_log(log, log.unit if name is None else name))
         return data.resample("auto") if _is_auto(dt) else data
 
     @classmethod
@@ -284,8 +227,7 @@ class Dataset(Described, Immutable, Saveable):
         It calls the class with Dataset's own arguments. Override it in a subclass that takes others.
         The breaks between runs, and the times, are put back afterwards.
         """
-        arguments: dict[str, Any] = {"dt": record.dt, "name": record.name}
-        arguments |= {"inputs": record.inputs, "outputs": record.outputs}
+        arguments: dict[str, Any] = dict(dt=record.dt, name=record.name, inputs=record.inputs, outputs=record.outputs)
         if record.disturbances:
             arguments |= {"d": record.d, "disturbances": record.disturbances}
         try:
@@ -317,19 +259,16 @@ class Dataset(Described, Immutable, Saveable):
         if not parts or not all(isinstance(part, Dataset) for part in parts):
             raise ArgumentError("Expected a Dataset or a list of Datasets. Wrap arrays as Dataset(u, y).")
         like = next((part for part in parts if isinstance(part, cls)), None)
-        if like is not None:  # A subclass may convert the samples, and must not do so twice.
-            parts = [part if isinstance(part, cls) else cls._converted(part) for part in parts]
+        if like is not None:
+            parts = list(map(cls._converted, parts))
         first = parts[0]
-        arrays = [run for i, part in enumerate(parts) for run in part._runs_as(first.signals, f"Run {i}")]
-        origins = [part._origin for part in parts if part._origin is not None]
-        if len(origins) == len(parts):
-            origin, leads = first._origin, [float((own - origins[0]) / _SECOND) for own in origins]
-        else:
-            origin, leads = None, [0.0] * len(parts)
+        arrays = [run for i, part in enumerate(parts) for run in runs_as(part, first.signals, f"Run {i}")]
+        is_dated = all(part._origin is not None for part in parts)
+        leads = [float((part._origin - first._origin) / _SECOND) if is_dated else 0.0 for part in parts]
         starts = [lead + start for lead, part in zip(leads, parts, strict=True) for start in part._starts]
-        joined = (first if like is None else like)._with(arrays, first.signals, starts)
-        joined._origin = origin
-        return joined if isinstance(joined, cls) else cls._converted(joined)
+        joined = (like or first)._with(arrays, first.signals, starts)
+        joined._origin = first._origin if is_dated else None
+        return cls._converted(joined)
 
     # --- What it holds
 
@@ -351,16 +290,12 @@ class Dataset(Described, Immutable, Saveable):
     @property
     def runs(self: D) -> tuple[D, ...]:
         """The unbroken stretches of the record."""
-        if len(self._edges) == 2:
-            return (self,)
-        return tuple(self._with([run], starts=[start]) for run, start in zip(self._runs, self._starts, strict=True))
+        return (self,) if len(self._starts) == 1 else tuple(self[a:b] for a, b in pairwise(self._edges))
 
     @property
     def time(self) -> Array:
         """When each sample was taken: as ``datetime64`` if the log had dates, and otherwise as a number."""
-        times = np.concatenate(
-            [start + self.dt * np.arange(len(run)) for start, run in zip(self._starts, self._runs, strict=True)]
-        )
+        times = np.repeat(self._starts, np.diff(self._edges)) + self._time_in_run
         return times if self._origin is None else self._origin + (1e6 * times).round().astype("m8[us]")
 
     def when(self, sample: int) -> str:
@@ -383,12 +318,8 @@ class Dataset(Described, Immutable, Saveable):
         return {name: unit for name, unit in self._units.items() if name in self.signals.names}
 
     @property
-    def _runs(self) -> list[Array]:
-        return [self._samples[start:stop] for start, stop in pairwise(self._edges)]
-
-    @property
-    def _longest_run(self) -> int:
-        return max(stop - start for start, stop in pairwise(self._edges))
+    def _time_in_run(self) -> Array:
+        return self.dt * np.concatenate([np.arange(length) for length in np.diff(self._edges)])
 
     def __len__(self) -> int:
         return len(self._samples)
@@ -398,10 +329,7 @@ class Dataset(Described, Immutable, Saveable):
         return described(self, f"{len(self)} samples{runs}")
 
     def _repr_html_(self) -> str:
-        facts = {"inputs": self.inputs, "disturbances": self.disturbances, "outputs": self.outputs, "dt": self.dt}
-        facts |= {"samples": len(self), "runs": len(self._starts), "from": self.when(0), "to": self.when(-1)}
-        title = type(self).__name__ + (f" {self.name!r}" if self.name else "")
-        return html_card(title, facts={label: fact for label, fact in facts.items() if fact != ()})
+        return html_card(repr(self), facts=self.signals.facts() | {"from": self.when(0), "to": self.when(-1)})
 
     # --- New datasets from this one
 
@@ -412,11 +340,9 @@ class Dataset(Described, Immutable, Saveable):
         a, b, _ = samples.indices(len(self))
         if a >= b:
             raise DataError(f"That slice holds none of the record's {len(self)} samples. Widen it.")
-        runs, starts = [], []
-        for (first, stop), start in zip(pairwise(self._edges), self._starts, strict=True):
-            if max(a, first) < min(b, stop):
-                runs.append(self._samples[max(a, first) : min(b, stop)])
-                starts.append(start + self.dt * max(a - first, 0))
+        first, last = bisect_right(self._edges, a) - 1, bisect_right(self._edges, b - 1) - 1
+        runs = [self._samples[start:stop] for start, stop in pairwise([a, *self._edges[first + 1 : last + 1], b])]
+        starts = [self._starts[first] + self.dt * (a - self._edges[first]), *self._starts[first + 1 : last + 1]]
         return self._with(runs, starts=starts)
 
     def resample(self: D, dt: SampleTime) -> D:
@@ -425,8 +351,8 @@ class Dataset(Described, Immutable, Saveable):
         It has the outputs at each sample instant, and the mean of the inputs and disturbances until the next.
         ``"auto"`` is the sample time that :func:`suggest` gives.
         """
-        dt = suitable_dt(self._runs, self.signals) if _is_auto(dt) else dt
-        log = resample(Log(self._runs, self.signals, list(self._starts)), check.positive(dt, "dt"))
+        dt = suitable_dt(runs_of(self), self.signals) if _is_auto(dt) else dt
+        log = resample(Log(runs_of(self), self.signals, list(self._starts)), check.positive(dt, "dt"))
         return self._with(log.runs, log.signals, log.starts)
 
     def rename(self: D, names: Mapping[str, str]) -> D:
@@ -435,13 +361,13 @@ class Dataset(Described, Immutable, Saveable):
         if unknown := [name for name in names if name not in old.names]:
             raise ArgumentError(f"There is no signal {unknown[0]!r} to rename. Choose from {list(old.names)}.")
         u, d, y = (tuple(str(names.get(n, n)) for n in role) for role in (old.inputs, old.disturbances, old.outputs))
-        renamed = self._with(self._runs, replace(old, inputs=u, disturbances=d, outputs=y))
+        renamed = self._with(runs_of(self), replace(old, inputs=u, disturbances=d, outputs=y))
         renamed._units = {str(names.get(name, name)): unit for name, unit in self.units.items()}
         return renamed
 
     def _runs_as(self, signals: Signals, unit: str) -> list[Array]:
         order = signals.order_in(self.signals, unit)
-        return self._runs if order is None else [run[:, order] for run in self._runs]
+        return runs_of(self) if order is None else [run[:, order] for run in runs_of(self)]
 
     # --- Ways out
 
@@ -456,24 +382,17 @@ class Dataset(Described, Immutable, Saveable):
         last = self._summarised
         if last is None or (last.t_ini, last.horizon, last._tail is not None) != (t_ini, horizon, keep_tail):
             with one_blas_thread():
-                tail = self._runs[-1][1 - t_ini - horizon :].copy() if keep_tail else None
-                last = summary_of(self._runs, self.signals, self.name, t_ini, horizon, tail)
+                tail = runs_of(self)[-1][1 - t_ini - horizon :].copy() if keep_tail else None
+                last = summary_of(runs_of(self), self.signals, self.name, t_ini, horizon, tail)
             self._summarised = last if len(self) > _LONG else None
         return last
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A DataFrame indexed by time, which starts again at 0 in each run. :meth:`from_frame` reads it back."""
-        import pandas as pd
+        return frame(self._samples.copy(), self._time_in_run, list(self.signals.names), by="time")
 
-        time = np.concatenate([np.arange(len(run)) * self.dt for run in self._runs])
-        return pd.DataFrame(self._samples.copy(), pd.Index(time, name="time"), list(self.signals.names))
-
-    def plot(self) -> Figure:
-        """The outputs over time, above the inputs and disturbances, as a Matplotlib figure."""
-        return figures.shown(self.draw)
-
-    def draw(self, figure: Figure) -> None:
-        """Draw the record on a Matplotlib figure or subfigure of yours.
+    def draw(self, figure: figures.Figure) -> None:
+        """The outputs over time, above the inputs and disturbances, on a Matplotlib figure or subfigure of yours.
 
         Up to eight signals get a panel each, since they may be in any units. More share one for each role.
         """
@@ -499,31 +418,34 @@ class Dataset(Described, Immutable, Saveable):
 
             axes[-1].xaxis.set_major_formatter(ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
 
-    def _state(self) -> Document:
-        return {
-            "samples": self._samples,
-            "edges": self._edges,
-            "signals": self.signals.state(),
-            "name": self.name,
-            "starts": self._starts,
-            "origin": None if self._origin is None else str(self._origin),
-            "units": [self._units.get(name, "") for name in self.signals.names],
-        }
 
-    @classmethod
-    def _restore(cls, state: Document) -> Dataset:
-        runs, signals = np.split(state["samples"], state["edges"][1:-1]), Signals.restore(state["signals"])
-        data = cls._of(runs, signals, state["name"], state["starts"])
-        data._origin = None if state["origin"] is None else np.datetime64(state["origin"], "us")
-        data._units = {name: unit for name, unit in zip(signals.names, state["units"], strict=True) if unit}
-        return data
+def _document(data: Dataset) -> Document:
+    return {
+        "samples": data._samples,
+        "edges": data._edges,
+        "signals": data.signals.state(),
+        "name": data.name,
+        "starts": data._starts,
+        "origin": None if data._origin is None else str(data._origin),
+        "units": [data._units.get(name, "") for name in data.signals.names],
+    }
 
 
-register("Dataset", Dataset, Dataset._state, Dataset._restore)
+def _restored(saved: Document) -> Dataset:
+    runs, signals = np.split(saved["samples"], saved["edges"][1:-1]), Signals.restore(saved["signals"])
+    origin = None if saved["origin"] is None else np.datetime64(saved["origin"], "us")
+    units = {name: unit for name, unit in zip(signals.names, saved["units"], strict=True) if unit}
+    return dataset_of(runs, signals, saved["name"], saved["starts"], origin, units)
+
+
+register("Dataset", Dataset, _document, _restored)
+
+
+# What other folders may know of a record. A sample is the row (inputs, disturbances, outputs).
 
 
 def read_units(
-    source: PathLike | pd.DataFrame,
+    source: PathLike | Frame,
     inputs: Columns,
     outputs: Columns,
     time: str | int | None = None,
@@ -541,21 +463,20 @@ def read_units(
     from fedctrl import logs
 
     request = logs.Request.of(inputs, disturbances, outputs, time, dt, **options)
-    is_frame = hasattr(source, "columns")
-    read = logs.read_frame if is_frame else logs.read_file
+    read, file_name = (logs.read_frame, None) if hasattr(source, "columns") else (logs.read_file, Path(source).stem)
     found = read(source, request, fleet=True, skip_unreadable=skip_unreadable)
-    if len(found) == 1 and name is not None:
-        return [Dataset._of_log(found[0], name)]
-    file_name = None if is_frame else Path(source).stem
-    return [Dataset._of_log(log, log.unit or file_name) for log in found]
+    return [_of_log(log, name if len(found) == 1 and name is not None else log.unit or file_name) for log in found]
 
 
-# What other folders may know of a record. A sample is the row (inputs, disturbances, outputs).
+def _of_log(log: Log, name: str | None) -> Dataset:
+    return dataset_of(log.runs, log.signals, name, log.starts, log.origin, log.units_of_measure)
 
 
-def dataset_of(runs: Sequence[Array], signals: Signals, name: str | None) -> Dataset:
+def dataset_of(runs: Sequence[Array], signals: Signals, name: str | None, *times_and_units: Any) -> Dataset:
     """A record from runs of samples that need no check."""
-    return Dataset._of(runs, signals, name)
+    data = Dataset.__new__(Dataset)
+    data._set(runs, signals, name, *times_and_units)
+    return data
 
 
 def samples_of(data: Dataset) -> Array:
@@ -565,7 +486,7 @@ def samples_of(data: Dataset) -> Array:
 
 def runs_of(data: Dataset) -> list[Array]:
     """The samples of each run."""
-    return data._runs
+    return [data._samples[start:stop] for start, stop in pairwise(data._edges)]
 
 
 def runs_as(data: Dataset, signals: Signals, unit: str) -> list[Array]:
@@ -580,7 +501,7 @@ def edges_of(data: Dataset) -> tuple[int, ...]:
 
 def longest_run(data: Dataset) -> int:
     """The number of samples in the longest run."""
-    return data._longest_run
+    return max(stop - start for start, stop in pairwise(data._edges))
 
 
 def with_runs(data: D, runs: Sequence[Array], signals: Signals | None = None, name: str | None = None) -> D:
@@ -592,7 +513,7 @@ def with_runs(data: D, runs: Sequence[Array], signals: Signals | None = None, na
 
 def with_samples(data: D, samples: Array) -> D:
     """Other values for the same samples, with the same breaks between runs."""
-    return data._with_samples(samples)
+    return data._with(np.split(samples, data._edges[1:-1]))
 
 
 def as_dataset(data: Dataset | Iterable[Dataset]) -> Dataset:

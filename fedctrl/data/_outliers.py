@@ -5,8 +5,6 @@ that the model fixes, each prediction that uses it as history. A sample is an ou
 noise, and explains nearly all of the errors around it. A true jump or a sudden load does not leave it, and is kept.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +12,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram
+from fedctrl.base.sensors import jump, resolution, stretches
 from fedctrl.base.signals import Signals
 from fedctrl.data._hankel import windows
 
@@ -148,7 +147,7 @@ def _answered_pulses(logged: Array, out_of_range: Array, predictable: Array, lag
         if usable.sum() * np.log(blind.variances / seeing.variances).sum() < _GROSS**2:
             continue
         errors = seeing.squared_errors(without) - seeing.squared_errors(with_pulses)
-        for start, stop in np.flatnonzero(np.diff(pulses[:, driver], prepend=False, append=False)).reshape(-1, 2):
+        for start, stop in stretches(pulses[:, driver]):
             answered[start:stop, driver] = errors[start : stop + lags].sum() > 0
     return answered
 
@@ -165,7 +164,7 @@ class _Traces:
         slopes = np.linalg.solve(moments[:-n_y, :-n_y] + ridge, moments[:-n_y, -n_y:])
         taps = np.vstack([-slopes, np.eye(n_y)])
         residuals = np.abs((rows - mean) @ taps) * np.sqrt(len(rows) / (len(rows) - len(slopes) - 1))
-        noise = np.maximum(np.quantile(residuals, 0.9, axis=0) / 1.645, _resolution(values[:, n_drivers:]))
+        noise = np.maximum(np.quantile(residuals, 0.9, axis=0) / 1.645, _least_noise(values[:, n_drivers:]))
 
         self.variances = np.mean(residuals**2, axis=0) + 1e-16
         self._lags, self._predictable = lags, predictable
@@ -195,11 +194,9 @@ class _Traces:
         return excess, excess * match
 
 
-def _resolution(outputs: Array) -> Array:
+def _least_noise(outputs: Array) -> Array:
     """The least noise to assume: a coarse sensor may stand still for long, and then flick by one step."""
-    steps = np.abs(np.diff(outputs, axis=0))
-    smallest = np.where(steps > 0, steps, np.inf).min(axis=0)
-    return np.maximum(np.where(np.isfinite(smallest), 0.3 * smallest, 0.0), 1e-4)
+    return np.maximum(0.3 * resolution(outputs), 1e-4)
 
 
 def _out_of_range(values: Array, n_drivers: int) -> Array:
@@ -213,8 +210,7 @@ def _out_of_range(values: Array, n_drivers: int) -> Array:
     driver_is_out = (outside & (size < _ABSURD))[:, :n_drivers].sum(axis=1) > 0
     output_answers = np.zeros(len(values), bool)
     for signal in np.flatnonzero(outside.any(axis=0))[::-1]:  # the outputs first
-        edges = np.flatnonzero(np.diff(outside[:, signal], prepend=False, append=False))
-        for start, stop in edges.reshape(-1, 2):
+        for start, stop in stretches(outside[:, signal]):
             is_possible = size[start:stop, signal].max() < _ABSURD
             if signal < n_drivers:
                 is_real = is_possible and output_answers[start : stop + _LAGS].any()
@@ -228,13 +224,14 @@ def _out_of_range(values: Array, n_drivers: int) -> Array:
 
 
 def _spikes(values: Array, n_drivers: int) -> Array:
-    """Outputs far from the median of their neighbours."""
+    """Outputs that jump far from the middle two of their four neighbours."""
     suspect = np.zeros(values.shape, bool)
     outputs = values[:, n_drivers:]
     mirrored = np.vstack([outputs[2:0:-1], outputs, outputs[-2:-4:-1]])
-    distance = np.abs(outputs - np.sort(windows(mirrored, 5).reshape(len(outputs), 5, -1), axis=1)[:, 2])
+    neighbours = np.sort([mirrored[:-4], mirrored[1:-3], mirrored[3:-1], mirrored[4:]], axis=0)
+    distance = jump(outputs, neighbours[1], neighbours[2])
     typical_move = np.quantile(np.abs(np.diff(outputs, axis=0)), 0.8, axis=0)
-    suspect[:, n_drivers:] |= distance > 4 * np.maximum(typical_move, 3 * _resolution(outputs))
+    suspect[:, n_drivers:] |= distance > 4 * np.maximum(typical_move, 3 * _least_noise(outputs))
     return suspect
 
 

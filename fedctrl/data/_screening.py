@@ -35,7 +35,8 @@ def oversampling(data: Dataset) -> str | None:
         return None
     return (
         f"The log is heavily oversampled: it has {dt / data.dt:.0f} times the samples that its quickest loop needs. "
-        f"A fit will be slow, and its horizon too short. Resample it from dt={data.dt:g} to dt={dt:g}."
+        "A fit will be slow, and its horizon too short. "
+        f'Read it with dt="auto", which resamples it from {data.dt:g} to {dt:g}.'
     )
 
 

@@ -5,23 +5,22 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from itertools import count
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag, expm, lapack, schur
+from scipy.linalg import block_diag, lapack, schur
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import MAX_VALUES, Array, Seed
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.linalg import norms
-from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, default_names, described
-from fedctrl.data._dataset import Dataset
+from fedctrl.data._dataset import Dataset, dataset_of
 
 S = TypeVar("S", bound="System")
+Matrices = tuple[Array, Array, Array, Array]
 
 _BAND_VALUES = 50_000  # of the stretch of a simulation that is solved at once
 _STALLED_STEPS, _STALLED_SHARE = 5_000, 1e-3  # an integration has stalled if so many steps cover less of a sample
@@ -46,7 +45,15 @@ class System(Described):
     def __init__(
         self, model: Any, dt: float | None = None, *, name: str | None = None, disturbances: Sequence[str | int] = ()
     ) -> None:
-        dynamics, dt, labels, outputs = sample(model, None if dt is None else check.positive(dt, "dt"))
+        dt = None if dt is None else check.positive(dt, "dt")
+        matrices: Matrices | None
+        if isinstance(model, tuple | list):
+            matrices, dt = _checked_matrices(model), dt or 1.0
+            labels, outputs = default_names("u", matrices[3].shape[1]), default_names("y", len(matrices[3]))
+        else:
+            dt = _sample_time(model, dt)
+            matrices, labels, outputs = _sampled(model, dt), tuple(model.input_labels), tuple(model.output_labels)
+
         measured = []
         for which in [disturbances] if isinstance(disturbances, str | int) else disturbances:
             if which not in labels and which not in range(len(labels)):
@@ -56,31 +63,30 @@ class System(Described):
         if not free:
             raise ArgumentError("The model needs at least one input that is not a disturbance.")
         inputs, loads = tuple(labels[i] for i in free), tuple(labels[i] for i in measured)
-        if labels == list(default_names("u", len(labels))):
+        if labels == default_names("u", len(labels)):
             inputs, loads = default_names("u", len(free)), default_names("d", len(measured))
-        self._dynamics: Linear | Nonlinear = dynamics.reordered(free + measured)
-        Described.__init__(self, Signals(inputs, loads, tuple(outputs), dt), name)
+        Described.__init__(self, Signals(inputs, loads, outputs, dt), name)
+
+        # A linear plant is kept as plain matrices: unlike a StateSpace, they can always be sent to a worker.
+        self._nonlinear, self._model_order = None if matrices else model, np.argsort(free + measured)
+        if matrices:
+            A, B, C, D = matrices
+            self._matrices = _frozen(A, B[:, free + measured], C, D[:, free + measured])
 
     @property
     def n_x(self) -> int:
         """Number of states."""
-        return self._dynamics.n_x
+        return len(self._matrices[0]) if self._nonlinear is None else self._nonlinear.nstates
 
     @property
-    def matrices(self) -> tuple[Array, Array, Array, Array]:
+    def matrices(self) -> Matrices:
         """The sampled (A, B, C, D). The columns of B and D are the inputs, then the disturbances."""
-        if not isinstance(self._dynamics, Linear):
+        if self._nonlinear is not None:
             raise ArgumentError("This needs a linear plant. Linearise the model first, with control.linearize.")
-        return self._dynamics.A, self._dynamics.B, self._dynamics.C, self._dynamics.D
+        return self._matrices
 
     def __repr__(self) -> str:
         return described(self, f"{self.n_x} states")
-
-    def _repr_html_(self) -> str:
-        signals = {"inputs": self.inputs, "disturbances": self.disturbances, "outputs": self.outputs}
-        kind = "linear" if isinstance(self._dynamics, Linear) else "nonlinear"
-        title = f"{type(self).__name__} {self.name or ''}".strip()
-        return html_card(title, facts=signals | {"dt": self.dt, "states": self.n_x, "model": kind})
 
     def advance(self, t: float, x: Array, u: Array) -> Array:
         """The state one sample after time `t`. `u` holds the inputs and then the disturbances.
@@ -88,15 +94,18 @@ class System(Described):
         Experiments, simulations and :meth:`to_iosystem` all go through this method and :meth:`output`,
         so a subclass can add a dead band or a saturation here.
         """
-        if not isinstance(self._dynamics, Linear):
-            return self._dynamics.advance(t, x, u)
-        A, B, _, _ = self.matrices
-        return A.dot(x) + B.dot(u)
+        if (model := self._nonlinear) is None:
+            A, B, _, _ = self.matrices
+            return A.dot(x) + B.dot(u)
+        held = u[self._model_order]
+        if model.dt != 0:
+            return np.ravel(model.dynamics(t, x, held))
+        return _integrated(lambda time, state: model.dynamics(time, state, held), t, t + self.dt, x)
 
     def output(self, t: float, x: Array, u: Array) -> Array:
         """The outputs at time `t`, without noise. `u` holds the inputs and then the disturbances."""
-        if not isinstance(self._dynamics, Linear):
-            return self._dynamics.output(t, x, u)
+        if self._nonlinear is not None:
+            return np.ravel(self._nonlinear.output(t, x, u[self._model_order]))
         _, _, C, D = self.matrices
         return C.dot(x) + D.dot(u)
 
@@ -118,9 +127,8 @@ class System(Described):
         if snr_db is not None and noise_std is not None:
             raise ArgumentError("Give the noise as snr_db or as noise_std, not both.")
         u = check.record(u, "u")
-        drivers = np.hstack(
-            [check.window(u, "u", len(u), self.signals.n_u), disturbance_schedule(self.signals, d, len(u))]
-        )
+        u = check.shaped(u, "u", len(u), self.signals.n_u)
+        drivers = np.hstack([u, disturbance_schedule(self.signals, d, len(u))])
         if not len(u):
             raise DataError("u is empty. An experiment needs at least one sample.")
         with np.errstate(over="ignore", invalid="ignore"):
@@ -131,7 +139,7 @@ class System(Described):
             snr = check.per_signal(snr_db, "snr_db", self.signals.n_y)
             noise_std = norms(y) / np.sqrt(len(y)) * 10 ** (-snr / 20)
         y = y + sensor_noise(self.signals, noise_std, len(y), rng)
-        return Dataset._of([np.hstack([drivers, y])], self.signals, self.name)
+        return dataset_of([np.hstack([drivers, y])], self.signals, self.name)
 
     def perturbed(self: S, A: ArrayLike = 0.0, B: ArrayLike = 0.0, C: ArrayLike = 0.0, D: ArrayLike = 0.0) -> S:
         """A copy with these added to its sampled matrices."""
@@ -142,7 +150,7 @@ class System(Described):
                 raise ArgumentError(f"The change to {label} must have shape {matrix.shape}, not {change.shape}.")
             changed.append(matrix + change)
         other = copy.copy(self)
-        other._dynamics = Linear(*changed)
+        other._matrices = _frozen(*changed)
         return other
 
     def fleet(self: S, units: int, spread: float = 0.05, *, rng: Seed = None) -> list[S]:
@@ -165,31 +173,19 @@ class System(Described):
         import control
 
         labels = {"inputs": list(self.inputs + self.disturbances), "outputs": list(self.outputs), "dt": self.dt}
-        if isinstance(self._dynamics, Linear) and self._follows_its_matrices():
+        if self._follows_its_matrices():
             return control.ss(*self.matrices, **labels)
-        return control.nlsys(
-            lambda t, x, u, _: self.advance(t, x, u),
-            lambda t, x, u, _: self.output(t, x, u),
-            states=self.n_x,
-            **labels,
-        )
+        advance, output = lambda t, x, u, _: self.advance(t, x, u), lambda t, x, u, _: self.output(t, x, u)
+        return control.nlsys(advance, output, states=self.n_x, **labels)
 
     def _follows_its_matrices(self) -> bool:
-        """Whether a subclass's `advance` and `output` are the state equations, for small and large signals."""
-        A, B, C, D = self.matrices
-        random = np.random.default_rng(0)
-        for size in (1e-3, -1.0, 1.0, 1e6):
-            x, u = np.split(size * random.random(sum(B.shape)), [len(A)])
-            t = abs(size) * self.dt
-            found = np.append(self.advance(t, x, u), self.output(t, x, u))
-            if not np.allclose(found, np.append(A @ x + B @ u, C @ x + D @ u), rtol=1e-9, atol=0.0):
-                return False
-        return True
+        """Whether it is linear, and no subclass has changed its equations."""
+        return self._nonlinear is None and (type(self).advance, type(self).output) == (System.advance, System.output)
 
     def _respond(self, x: Array, drivers: Array) -> Array:
         """The outputs, without noise, from the state `x`."""
-        if type(self) is System and isinstance(self._dynamics, Linear):
-            return self._dynamics.respond(x, drivers)  # the whole recursion at once
+        if self._follows_its_matrices():
+            return _linear_response(self.matrices, x, drivers)
         y = []
         for k, u in enumerate(drivers):
             y.append(self.output(k * self.dt, x, u))
@@ -235,50 +231,23 @@ def _retuned(A: Array, spread: float, random: np.random.Generator) -> Array:
     return basis @ T @ basis.T
 
 
-# --- Sampled dynamics from python-control's models. All of that library's quirks as a source of plants are here.
+def _frozen(*matrices: Array) -> Matrices:
+    A, B, C, D = (check.frozen(np.array(matrix, float)) for matrix in matrices)
+    return A, B, C, D
 
 
-class Linear:
-    """Plain matrices: unlike a StateSpace, they can always be sent to a worker."""
-
-    def __init__(self, A: Array, B: Array, C: Array, D: Array) -> None:
-        self.A, self.B, self.C, self.D = (check.frozen(np.array(matrix, float)) for matrix in (A, B, C, D))
-        self.n_x = len(A)
-
-    def reordered(self, order: list[int]) -> Linear:
-        return Linear(self.A, self.B[:, order], self.C, self.D[:, order])
-
-    def respond(self, x: Array, u: Array) -> Array:
-        """x_(t+1) − A x_t = B u_t is a banded triangular system: LAPACK's substitution is that very recursion."""
-        n, states = self.n_x, np.vstack([x, u[:-1] @ self.B.T])
-        if n:
-            index, band, steps = np.arange(n), np.zeros((n, 2 * n)), min(len(u), 2 + _BAND_VALUES // n**2)
-            band[index, n + index[:, None] - index] = -self.A
-            band = np.tile(band, (steps, 1)).T
-            for start in range(0, len(u) - 1, max(steps - 1, 1)):
-                part = states[start : start + steps].reshape(-1, 1)
-                part[:] = lapack.dtbtrs(band[:, : len(part)], part, uplo="L", diag="U")[0]
-        return states @ self.C.T + u @ self.D.T
-
-
-@dataclass(frozen=True)
-class Nonlinear:
-    model: Any
-    dt: float
-    n_x: int
-    inputs: list[int]  # where each of the model's inputs lies among ours
-
-    def reordered(self, order: list[int]) -> Nonlinear:
-        return replace(self, inputs=np.argsort(order).tolist())
-
-    def advance(self, t: float, x: Array, u: Array) -> Array:
-        if self.model.dt != 0:
-            return np.ravel(self.model.dynamics(t, x, u[self.inputs]))
-        held = u[self.inputs]
-        return _integrated(lambda time, state: self.model.dynamics(time, state, held), t, t + self.dt, x)
-
-    def output(self, t: float, x: Array, u: Array) -> Array:
-        return np.ravel(self.model.output(t, x, u[self.inputs]))
+def _linear_response(matrices: Matrices, x: Array, u: Array) -> Array:
+    """x_(t+1) − A x_t = B u_t is a banded triangular system: LAPACK's substitution is that very recursion."""
+    A, B, C, D = matrices
+    n, states = len(A), np.vstack([x, u[:-1] @ B.T])
+    if n:
+        index, band, steps = np.arange(n), np.zeros((n, 2 * n)), min(len(u), 2 + _BAND_VALUES // n**2)
+        band[index, n + index[:, None] - index] = -A
+        band = np.tile(band, (steps, 1)).T
+        for start in range(0, len(u) - 1, max(steps - 1, 1)):
+            part = states[start : start + steps].reshape(-1, 1)
+            part[:] = lapack.dtbtrs(band[:, : len(part)], part, uplo="L", diag="U")[0]
+    return states @ C.T + u @ D.T
 
 
 def _integrated(rate: Callable[[float, Array], Array], start: float, end: float, x: Array) -> Array:
@@ -289,73 +258,60 @@ def _integrated(rate: Callable[[float, Array], Array], start: float, end: float,
     """
     from scipy.integrate import LSODA
 
-    def failure(what: str) -> DataError:
-        return DataError(
-            f"The plant could not be integrated past t={last_time:g}, where its state is {last_state}: {what}. "
-            "Check the model there, or use smaller inputs."
-        )
-
-    last_time, last_state, checkpoint = start, x, start
+    checkpoint = start
     with np.errstate(all="ignore"):
         solver = LSODA(rate, start, x, end, rtol=1e-9, atol=1e-12)
         for steps in count(1):
-            message = solver.step()
-            if solver.status == "failed":
-                raise failure(f"LSODA gave up ({message})")
+            time, state, message = solver.t, solver.y, solver.step()
+            fault = f"LSODA gave up ({message})" if solver.status == "failed" else None
             if not np.isfinite(solver.y).all():
-                raise failure("it blows up, or leaves the domain of its equations")
-            if solver.status == "finished":
-                break
-            last_time, last_state = solver.t, solver.y
+                fault = "it blows up, or leaves the domain of its equations"
             if steps % _STALLED_STEPS == 0:
                 if solver.t - checkpoint < _STALLED_SHARE * (end - start):
-                    raise failure("it blows up, or switches back and forth without end")
+                    fault = "it blows up, or switches back and forth without end"
                 checkpoint = solver.t
+            if fault or solver.status == "finished":
+                break
+    if fault:
+        raise DataError(
+            f"The plant could not be integrated past t={time:g}, where its state is {state}: {fault}. "
+            "Check the model there, or use smaller inputs."
+        )
     return solver.y
 
 
-def sample(model: Any, dt: float | None) -> tuple[Linear | Nonlinear, float, list[str], list[str]]:
-    """The model's sampled dynamics, its sample time, and the names of its inputs and outputs."""
-    if isinstance(model, tuple | list):
-        linear = _from_matrices(model)
-        n_y, n_u = linear.D.shape
-        return linear, dt or 1.0, list(default_names("u", n_u)), list(default_names("y", n_y))
-
-    import control
-
-    if not isinstance(model, control.TransferFunction | control.NonlinearIOSystem):
-        raise ArgumentError(
-            f"A System needs a python-control model or the matrices (A, B, C, D), not a {type(model).__name__}."
-        )
-    if None in (model.ninputs, model.noutputs):
-        raise ArgumentError("The model does not say how many signals it has. Give it inputs= and outputs=.")
-    dt = _sample_time(model, dt)
-    dynamics: Linear | Nonlinear
-    if isinstance(model, control.LTI):
-        matrices = _realise(model) if isinstance(model, control.TransferFunction) else control.ssdata(model)
-        dynamics = _from_matrices(matrices)
-        if model.dt == 0:
-            dynamics = _held(dynamics, dt)
-    else:
-        dynamics = Nonlinear(model, dt, model.nstates, list(range(model.ninputs)))
-    return dynamics, dt, list(model.input_labels), list(model.output_labels)
+# --- From python-control's models. All of that library's quirks as a source of plants are here.
 
 
 def _sample_time(model: Any, dt: float | None) -> float:
+    import control
+
+    kinds = control.TransferFunction | control.NonlinearIOSystem
+    check.instance(model, kinds, "A System needs a python-control model or the matrices (A, B, C, D)")
+    if None in (model.ninputs, model.noutputs):
+        raise ArgumentError("The model does not say how many signals it has. Give it inputs= and outputs=.")
     if model.dt is None and (model.nstates or (hasattr(model, "poles") and len(model.poles()))):
         raise ArgumentError("The model's dt is None, so it could be continuous or discrete. Give it dt=0 or a period.")
     if model.dt is None or model.dt is True:  # discrete, with no period stated
         return dt or 1.0
-    if model.dt == 0:
-        if dt is None:
-            raise ArgumentError("A continuous model needs a sample time: System(model, dt=0.1).")
-        return dt
-    if dt is not None and not math.isclose(dt, model.dt):
+    if model.dt == 0 and dt is None:
+        raise ArgumentError("A continuous model needs a sample time: System(model, dt=0.1).")
+    if model.dt and dt and not math.isclose(dt, model.dt):
         raise ArgumentError(f"The model is discrete with dt={model.dt:g}, but dt={dt:g} was asked for. Leave dt out.")
-    return float(model.dt)
+    return float(model.dt or dt)
 
 
-def _from_matrices(matrices: Any) -> Linear:
+def _sampled(model: Any, dt: float) -> Matrices | None:
+    """With the input held between samples. None for a nonlinear model."""
+    import control
+
+    if not isinstance(model, control.LTI):
+        return None
+    matrices = _checked_matrices(control.ssdata(model) if isinstance(model, control.StateSpace) else _realise(model))
+    return control.ssdata(control.ss(*matrices).sample(dt)) if model.dt == 0 and len(matrices[0]) else matrices
+
+
+def _checked_matrices(matrices: Any) -> Matrices:
     if len(matrices) != 4:
         raise ArgumentError(f"Expected the four matrices (A, B, C, D), not {len(matrices)}.")
     A, B, C, D = (np.atleast_2d(check.finite(check.numbers(m, n), n)) for m, n in zip(matrices, "ABCD", strict=True))
@@ -364,17 +320,10 @@ def _from_matrices(matrices: Any) -> Linear:
     n, (n_y, n_u) = len(A), D.shape
     if n and (A.shape, B.shape, C.shape) != ((n, n), (n, n_u), (n_y, n)):
         raise ArgumentError(f"The shapes of A, B, C, D do not fit: {A.shape}, {B.shape}, {C.shape}, {D.shape}.")
-    return Linear(A, B.reshape(n, n_u), C.reshape(n_y, n), D)
+    return A, B.reshape(n, n_u), C.reshape(n_y, n), D
 
 
-def _held(plant: Linear, dt: float) -> Linear:
-    """Zero-order hold."""
-    n, m = plant.B.shape
-    E = expm(dt * np.block([[plant.A, plant.B], [np.zeros((m, n + m))]]))
-    return Linear(E[:n, :n], E[:n, n:], plant.C, plant.D)
-
-
-def _realise(model: Any) -> tuple[Array, Array, Array, Array]:
+def _realise(model: Any) -> Matrices:
     """A realisation entry by entry, since python-control needs slycot for a MIMO one. It need not be minimal."""
     import control
 
@@ -394,8 +343,7 @@ def _realise(model: Any) -> tuple[Array, Array, Array, Array]:
 
 def white_noise(samples: int, signals: int = 1, amplitude: ArrayLike = 1.0, *, rng: Seed = None) -> Array:
     """Gaussian white noise, samples × signals, with standard deviation `amplitude`."""
-    size = _amplitudes(samples, signals, amplitude)
-    return size * check.generator(rng).standard_normal((samples, signals))
+    return _amplitudes(samples, signals, amplitude) * check.generator(rng).standard_normal((samples, signals))
 
 
 def prbs(samples: int, signals: int = 1, amplitude: ArrayLike = 1.0, *, hold: int = 1, rng: Seed = None) -> Array:
@@ -406,8 +354,8 @@ def prbs(samples: int, signals: int = 1, amplitude: ArrayLike = 1.0, *, hold: in
     from scipy.signal import max_len_seq
 
     size = _amplitudes(samples, signals, amplitude)
-    values = -(-samples // check.count(hold, "hold"))
-    bits = max((values * signals).bit_length(), 3)
+    values = math.ceil(samples / check.count(hold, "hold"))
+    bits = max((values * int(signals)).bit_length(), 3)
     state = check.generator(rng).integers(2, size=bits)
     state[0] |= not state.any()
     sequence = max_len_seq(bits, state, values * signals)[0].reshape(signals, values).T

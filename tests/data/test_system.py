@@ -73,3 +73,8 @@ def test_a_multisine_stays_in_its_band():
     assert np.flatnonzero(np.abs(np.fft.rfft(fc.multisine(100, band=(0.2, 0.4), rng=0)[:, 0])) > 1e-9).tolist() == [
         *range(10, 21)
     ]
+
+
+@pytest.mark.parametrize("make", [fc.white_noise, fc.prbs, fc.multisine])
+def test_numpys_whole_numbers_serve_as_sizes(make):
+    assert_allclose(make(np.int64(100), np.int64(2), rng=0), make(100, 2, rng=0))
