@@ -63,6 +63,11 @@ def collected_warnings() -> Iterator[list[str]]:
         _collector.reset(token)
 
 
+def warnings_so_far() -> list[str]:
+    """What the innermost `collected_warnings` has gathered, for a report to repeat."""
+    return list(_collector.get() or ())
+
+
 def warn(message: str) -> None:
     """Issue a FedctrlWarning that points at the user's line, however deep the call."""
     if (messages := _collector.get()) is not None:
