@@ -1,20 +1,19 @@
 """Is this record fit to make a controller from? Each test gives findings in plain words."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from textwrap import fill
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
+from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import collected_warnings
 from fedctrl.base.findings import Finding, gravest_first, in_columns
 from fedctrl.base.linalg import gram, significant, standardised, unexplained
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.base.results import Result
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.base.sensors import stuck_in_record
 from fedctrl.data import (
     Dataset,
@@ -43,10 +42,6 @@ from fedctrl.prediction import (
 )
 from fedctrl.sampling import Samples, inputs_under_feedback
 
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
-
 _EXCERPT = 50_000  # samples that the tests of excitation and response look at
 _FULL_TURNS = (2 * np.pi, 360.0, *(2.0**bits for bits in (10, 11, 12, 13, 14, 16, 32)))
 """In radians, in degrees, and in the counts of an encoder."""
@@ -65,11 +60,9 @@ class Check(Result):
         """Whether there is no problem; there may be warnings."""
         return all(finding.level != "problem" for finding in self.findings)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per finding."""
-        import pandas as pd
-
-        return pd.DataFrame(map(tuple, self.findings), columns=["level", "topic", "message"]).set_index("topic")
+        return frame(map(tuple, self.findings), columns=["level", "topic", "message"]).set_index("topic")
 
     def headline(self) -> str:
         problems, warnings = (sum(f.level == level for f in self.findings) for level in ("problem", "warning"))
@@ -82,7 +75,7 @@ class Check(Result):
         )
         return "\n".join(lines)
 
-    def draw(self, figure: Figure) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         self._data.draw(figure)
 
 

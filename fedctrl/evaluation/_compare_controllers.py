@@ -1,12 +1,11 @@
 """Controllers side by side in closed loop, on common records and noise."""
 
-from __future__ import annotations
-
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,14 +15,9 @@ from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, collected_warnings
 from fedctrl.base.parallel import monte_carlo
-from fedctrl.base.results import Result
-from fedctrl.base.signals import Signals
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.control import DeePCController, Design, OracleController, design_of, steady_input
-from fedctrl.evaluation._simulate import Run, Scenario, closed_loop, scenario_of, wiring
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from fedctrl.evaluation._simulate import Run, Scenario, wiring
 
 SCORES = "cost", "error", "distance", "violations", "no plan", "step time"
 
@@ -49,7 +43,7 @@ class ControllerComparison(Result):
     A run that failed stays in all statistics, with the worst scores: infinity, and shares of 1.
     """
 
-    scores: dict[str, pd.DataFrame]
+    scores: dict[str, Frame]
     """For each score, a table of runs × controllers."""
     loops: dict[str, list[Run | None]]
     """For each controller, its closed loop in each run; None where it failed."""
@@ -66,28 +60,21 @@ class ControllerComparison(Result):
         labels = [label for label in self.loops if label != self.oracle] or list(self.loops)
         return sorted(labels, key=lambda label: np.median(self.scores["cost"][label]))
 
-    def paired(self, score: str = "cost", baseline: str | None = None, confidence: float = 0.95) -> pd.DataFrame:
+    def paired(self, score: str = "cost", baseline: str | None = None, confidence: float = 0.95) -> Frame:
         """Each controller's score less that of `baseline` in the same run. By default that is the first controller.
 
         "median" lies between "low" and "high" with at least this confidence, whatever the distribution (the sign
         test). "mean" has Student's interval, which a rare runaway can escape. "wins" is the share of lower scores.
         """
-        import pandas as pd
-
-        baseline = next(iter(self.loops)) if baseline is None else baseline
-        for name, value, choices in ("score", score, self.scores), ("baseline", baseline, self.loops):
-            if value not in choices:
-                raise ArgumentError(f"{name} must be one of {list(choices)}, not {value!r}.")
+        baseline = next(iter(self.loops)) if baseline is None else check.choice(baseline, "baseline", self.loops)
         if not check.positive(confidence, "confidence") < 1:
             raise ArgumentError(f"confidence is a probability below 1, such as 0.95; not {confidence!r}.")
-        runs = self.scores[score]
+        runs = self.scores[check.choice(score, "score", self.scores)]
         rows = [_paired(runs[label].to_numpy(), runs[baseline].to_numpy(), confidence) for label in runs]
-        return pd.DataFrame(rows, runs.columns)
+        return frame(rows, runs.columns)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per controller: median scores, mean shares, failed runs, and its cost paired with the first one's."""
-        import pandas as pd
-
         scores, paired = self.scores, self.paired()
         columns = {
             "cost": scores["cost"].median(),
@@ -100,9 +87,9 @@ class ControllerComparison(Result):
             "violations": scores["violations"].mean(),
             "no plan": scores["no plan"].mean(),
             "step, µs": 1e6 * scores["step time"].median(),
-            "failed": pd.Series({label: len(failed) for label, failed in self.failures.items()}),
+            "failed": [len(failed) for failed in self.failures.values()],
         }
-        return pd.DataFrame(columns).rename_axis("controller")
+        return frame(columns).rename_axis("controller")
 
     def headline(self) -> str:
         cost, (best, *others) = self.scores["cost"], self.ranking
@@ -130,7 +117,7 @@ class ControllerComparison(Result):
             sentences.append("It breaks the limits more often.")
         return sentences
 
-    def draw(self, figure: Figure) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         labels = [figures.literal(label, 24) for label in self.loops]
         failed = [f" ({len(failed)} failed)" if failed else "" for failed in self.failures.values()]
         colours = [figures.BASELINE if label == self.oracle else figures.FEDERATED for label in self.loops]
@@ -226,8 +213,6 @@ def compare_controllers(
         To score by another cost or other limits, `Q`, `R`, `Q_delta`, `R_delta`, and bounds and polytopes, as for
         :class:`DeePCController`. With no such controller at all, the cost is by default the squared error.
     """
-    import pandas as pd
-
     if not isinstance(controllers, Mapping) or not controllers or not all(map(callable, controllers.values())):
         raise ArgumentError(
             "controllers must be a dict from labels to functions make(plant, target, peers), such as "
@@ -240,79 +225,75 @@ def compare_controllers(
     if isinstance(fleet, tuple | list):
         fleet = _triple(fleet)
 
-    trial = partial(_trial, makers, fleet, y_ref, t_ini, options, check.count(runs, "runs"))
+    trial = partial(_Trial, makers, fleet, y_ref, t_ini, options, check.count(runs, "runs"))
     trials = monte_carlo(trial, runs, seed, n_jobs, "Comparing" if progress else None)
 
-    labels = pd.Index(makers, name="controller")
-    table = np.array([trial.scores for trial in trials])
+    scores = zip(SCORES, np.moveaxis([trial.scores for trial in trials], -1, 0), strict=True)
+    tables = {name: frame(table, range(runs), list(makers), by="run") for name, table in scores}
+    judges = [] if options.keys() & _WEIGHTS else [trial.judge for trial in trials if trial.judge is not None]
     return ControllerComparison(
-        scores={name: pd.DataFrame(table[..., i], columns=labels).rename_axis("run") for i, name in enumerate(SCORES)},
+        scores={name: table.rename_axis(columns="controller") for name, table in tables.items()},
         loops={label: [trial.loops.get(label) for trial in trials] for label in makers},
         failures={
             label: {run: trial.failures[label] for run, trial in enumerate(trials) if label in trial.failures}
             for label in makers
         },
         oracle=next((trial.oracle for trial in trials if trial.oracle is not None), None),
-        judge=next((trial.judge for trial in trials if trial.judge is not None), None),
+        judge=next(iter(judges), None),
     )
 
 
-# --- One run
+class _Trial:
+    """One run of all controllers: their loops or their failures, and their scores, controllers × SCORES."""
 
+    def __init__(
+        self,
+        makers: dict[str, Callable[..., Any]],
+        fleet: Any,
+        y_ref: ArrayLike,
+        t_ini: int | None,
+        options: dict[str, Any],
+        runs: int,
+        seed: np.random.SeedSequence,
+    ) -> None:
+        (noise_seed,) = seed.spawn(1)
+        plant, target, peers = _triple(fleet(np.random.default_rng(seed)) if callable(fleet) else fleet)
+        scenario = Scenario(plant, y_ref, rng=noise_seed, **{key: options[key] for key in options.keys() & _SCENARIO})
+        if (values := runs * len(makers) * scenario.steps * 2 * plant.signals.width) > check.MAX_VALUES:
+            raise ArgumentError(f"The loops would hold {values:,} values, past the limit. Take fewer runs or steps.")
+        self.loops: dict[str | None, Run] = {}
+        self.failures: dict[str, str] = {}
 
-class _RunOfAll(NamedTuple):
-    scores: Array
-    """controllers × SCORES"""
-    loops: dict[str, Run]
-    failures: dict[str, str]
-    oracle: str | None
-    judge: str | None
-
-
-def _trial(
-    makers: dict[str, Callable[..., Any]],
-    fleet: Any,
-    y_ref: ArrayLike,
-    t_ini: int | None,
-    options: dict[str, Any],
-    runs: int,
-    seed: np.random.SeedSequence,
-) -> _RunOfAll:
-    (noise_seed,) = seed.spawn(1)
-    plant, target, peers = _triple(fleet(np.random.default_rng(seed)) if callable(fleet) else fleet)
-    scenario = scenario_of(plant, y_ref, rng=noise_seed, **{key: options[key] for key in _SCENARIO if key in options})
-    if (values := runs * len(makers) * len(scenario.y_ref) * 2 * plant.signals.width) > check.MAX_VALUES:
-        raise ArgumentError(f"The loops would hold {values:,} values, past the limit. Take fewer runs or steps.")
-
-    made, loops, failures = {}, {}, {}
-    with collected_warnings():
+        # Each gets a copy of the plant, since a subclass may keep a state or draw noise of its own.
+        made = {}
         for label, make in makers.items():
-            try:
+            with self._counting_a_failure(label):
                 ctrl = make(copy.deepcopy(plant), target, list(peers))
                 wiring(plant.signals, ctrl)  # one that does not fit the plant must not become the judge
                 made[label] = ctrl
-            except Exception as error:
-                failures[label] = f"{type(error).__name__}: {error}"
 
         oracles = [label for label, ctrl in made.items() if isinstance(ctrl, OracleController)]
-        oracle = "oracle" if "oracle" in makers else next(iter(oracles), None)
         judges = [label for label, ctrl in made.items() if isinstance(ctrl, DeePCController)]
-        judge_label = oracle if oracle in judges else next(iter(judges), None)
-        judge = None if judge_label is None else made[judge_label]
-        yardstick = _Yardstick(judge, plant.signals, scenario, options)
+        self.oracle = "oracle" if "oracle" in makers else next(iter(oracles), None)
+        self.judge = self.oracle if self.oracle in judges else next(iter(judges), None)
+        judge = None if self.judge is None else made[self.judge]
+        with collected_warnings():
+            yardstick = _Yardstick(judge, scenario, options)
 
         for label, ctrl in made.items():
-            try:
-                stepper = _stepper(ctrl, t_ini or (judge and judge.predictor.t_ini), plant.signals, scenario)
-                # Each gets a copy of the plant, since a subclass may keep a state or draw noise of its own.
-                with np.errstate(all="ignore"):
-                    loops[label] = closed_loop(copy.deepcopy(plant), stepper, scenario)
-            except Exception as error:
-                failures[label] = f"{type(error).__name__}: {error}"
+            with self._counting_a_failure(label), np.errstate(all="ignore"):
+                if not callable(getattr(ctrl, "step", None)):
+                    ctrl = _Policy(ctrl, t_ini or (judge and judge.predictor.t_ini), scenario)
+                self.loops[label] = scenario.run(ctrl, copy.deepcopy(scenario.plant))
+        self.scores = [yardstick.scores(self.loops.get(label), self.loops.get(self.oracle)) for label in makers]
 
-    ideal = loops.get(oracle)  # type: ignore[arg-type]
-    scores = np.array([yardstick.scores(loops.get(label), ideal) for label in makers])
-    return _RunOfAll(scores, loops, failures, oracle, None if set(options) & set(_WEIGHTS) else judge_label)
+    @contextmanager
+    def _counting_a_failure(self, label: str) -> Iterator[None]:
+        try:
+            with collected_warnings():
+                yield
+        except Exception as error:
+            self.failures[label] = f"{type(error).__name__}: {error}"
 
 
 def _triple(made: Any) -> tuple[Any, Any, list[Any]]:
@@ -321,24 +302,18 @@ def _triple(made: Any) -> tuple[Any, Any, list[Any]]:
     return made[0], made[1], list(made[2])
 
 
-def _stepper(ctrl: Any, t_ini: int | None, signals: Signals, scenario: Scenario) -> Any:
-    if callable(getattr(ctrl, "step", None)):
-        return ctrl
-    if not callable(ctrl):
-        raise ArgumentError(
-            f"make returned a {type(ctrl).__name__}. Return a controller with a step method, or a policy."
-        )
-    if t_ini is None:
-        raise ArgumentError("A policy needs the length of its window. Give compare_controllers t_ini=.")
-    return _Policy(ctrl, t_ini, signals, scenario)
-
-
 class _Policy:
     """A function of the last t_ini samples, as a controller."""
 
-    def __init__(self, policy: Callable[..., ArrayLike], t_ini: int, signals: Signals, scenario: Scenario) -> None:
+    def __init__(self, policy: Any, t_ini: int | None, scenario: Scenario) -> None:
+        if not callable(policy):
+            raise ArgumentError(
+                f"make returned a {type(policy).__name__}. Return a controller with a step method, or a policy."
+            )
+        if t_ini is None:
+            raise ArgumentError("A policy needs the length of its window. Give compare_controllers t_ini=.")
         self.policy, self.t_ini, self.t = policy, t_ini, 0
-        self.u = np.full((len(scenario.y_ref), signals.n_u), 0.0 if scenario.u0 is None else scenario.u0)
+        self.u = np.full_like(scenario.load, 0.0 if scenario.u0 is None else scenario.u0)
         self.y = np.empty_like(scenario.y_ref)
 
     def step(self, y: Array, y_ref: Array, **unseen: Array) -> Array:
@@ -353,9 +328,8 @@ class _Policy:
 class _Yardstick:
     """The one cost and the limits by which all controllers of a run are scored."""
 
-    def __init__(
-        self, judge: DeePCController | None, signals: Signals, scenario: Scenario, options: dict[str, Any]
-    ) -> None:
+    def __init__(self, judge: DeePCController | None, scenario: Scenario, options: dict[str, Any]) -> None:
+        signals = scenario.signals
         design = Design(signals, 1).changed(R=0.0) if judge is None else design_of(judge)
         self.design = design.changed(**{key: options[key] for key in _YARDSTICK if key in options})
         self.weights = [self.design.weight(name) for name in _WEIGHTS]

@@ -5,24 +5,43 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
-from typing import TYPE_CHECKING, Any, Literal
+from functools import cache, partial
+from itertools import pairwise
+from typing import Any, Literal
 
 import numpy as np
 
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError, collected_warnings
-from fedctrl.base.parallel import monte_carlo, one_blas_thread
-from fedctrl.base.results import Result
-from fedctrl.data import Dataset, as_dataset
-from fedctrl.evaluation._validate import Cut, Fit, cross_validate, fitted, whole
+from fedctrl.base.linalg import standardised
+from fedctrl.base.parallel import monte_carlo, one_blas_thread, with_bar
+from fedctrl.base.results import Frame, Result, frame
+from fedctrl.base.signals import Signals
+from fedctrl.data import Dataset, as_dataset, edges_of, runs_of, windows, with_runs
 from fedctrl.federation import FederatedPredictor, Peers, Weighting, assemble, peers_of, resolve, units_of
-from fedctrl.prediction import HankelPredictor, Predictor, Validation, best_t_ini, draw_validations, validate
+from fedctrl.prediction import (
+    HankelPredictor,
+    Predictor,
+    Stretch,
+    Validation,
+    best_t_ini,
+    draw_validations,
+    is_scheduled,
+    scored,
+    validate,
+)
+from fedctrl.scheduling import ScheduledPredictor
 
-if TYPE_CHECKING:
-    import pandas as pd
+Cut = Callable[[Dataset], Dataset]
+"""Takes a block out of the target's record, or out of a record of the same experiment."""
+Fit = Callable[[Cut], Predictor]
+"""Fits a predictor to what the cut leaves."""
 
+_LAGS = 4
+_LONG = 2_000  # samples from which one held-out block will do
+_MOST_OF_THE_MOVES = 0.8  # of the sum of their squares
+_MOST = 20_000  # of the newest samples are used; more would not change the answer
 _SAME = 0.05  # a relative change in the error below which it counts as none
 _BARS = 25
 _ALONE = "alone"
@@ -54,13 +73,11 @@ class Explanation(Result):
             return False
         return self.federated.ratio < min(1.0, np.inf if self.alone is None else (1 - _SAME) * self.alone.ratio)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per unit: its weight, its samples, its distance from the target, and the noise on each output."""
-        import pandas as pd
-
         columns = {"weight": self.predictor.weights, "samples": self.samples, "distance": self.distances}
         columns |= {f"noise: {name}": noise for name, noise in zip(self.predictor.outputs, self.noise.T, strict=True)}
-        return pd.DataFrame(columns, pd.Index(self.predictor.units, name="unit"))
+        return frame(columns, self.predictor.units, by="unit")
 
     @property
     def uses_peers(self) -> bool:
@@ -100,7 +117,7 @@ class Explanation(Result):
         )
         return f"The fleet {answer}, with {who}. {error}, against {_share(self.alone)} alone."
 
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         if self.federated is None:
             return self.draw_units(figure)
         top, bottom = figure.subfigures(2, height_ratios=(1.2, len(self.predictor.outputs)))
@@ -108,7 +125,7 @@ class Explanation(Result):
         self.draw_predictions(bottom)
         figure.set_size_inches(8.5, 3.2 + 2.2 * len(self.predictor.outputs))
 
-    def draw_units(self, figure: Any) -> None:
+    def draw_units(self, figure: figures.Figure) -> None:
         bars, scatter = figures.panels(figure, 1, 2, height=2.6, width_ratios=(2, 1))
         weights = self.predictor.weights
         shown = self.ranking[:_BARS]
@@ -123,7 +140,7 @@ class Explanation(Result):
             scatter.set_xscale("symlog", linthresh=10 ** np.ceil(np.log10(min(usual, 1e100))))
         scatter.set(xlabel="distance from the target", ylabel="weight")
 
-    def draw_predictions(self, figure: Any) -> None:
+    def draw_predictions(self, figure: figures.Figure) -> None:
         both = [("alone", figures.ALONE, self.alone), ("federated", figures.FEDERATED, self.federated)]
         axes = figures.panels(figure, len(self.predictor.outputs), 2, width_ratios=(2, 1))
         shown = both if len(self.samples) > 1 else both[:1]
@@ -173,20 +190,18 @@ class Comparison(Result):
     scores: dict[str, Array]
     """For "alone" and each rule, a score per run: lower is better, and NaN where the data carried no predictor."""
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per rule: its median, mean and 90th percentile; and the shares of runs that beat alone, or failed."""
-        import pandas as pd
-
-        runs = pd.DataFrame(self.scores)
+        runs = frame(self.scores)
         columns = {"median": runs.median(), "mean": runs.mean(), "90 %": runs.quantile(0.9)}
         columns |= {"beats alone": runs.lt(runs[_ALONE].fillna(np.inf), axis=0).mean(), "failed": runs.isna().mean()}
-        return pd.DataFrame(columns).rename_axis("rule")
+        return frame(columns).rename_axis("rule")
 
     def headline(self) -> str:
         medians, runs = self.to_frame()["median"].fillna(np.inf), len(self.scores[_ALONE])
         return f"The lowest median score over {runs} run(s) is that of {medians.idxmin()!r}: {medians.min():.3g}."
 
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         (panel,) = figures.panels(figure, 1, height=3.2)
         colours = [figures.ALONE if name == _ALONE else figures.FEDERATED for name in self.scores]
         figures.boxes(panel, {figures.literal(name): scores for name, scores in self.scores.items()}, colours)
@@ -263,7 +278,7 @@ def _scores(
         return [float(judge(predictor)) if predictor else np.nan for predictor in map(fitted, fits)]
 
 
-# --- What both are made of
+# --- Without further samples: blocks of the record, left out in turn
 
 
 class _Refits:
@@ -305,5 +320,109 @@ class _Refits:
     def errors(self, fits: list[Fit], held_out: Dataset | None, progress: bool = False) -> list[Validation | None]:
         """On `held_out`, or else on blocks of the target's record. None where the data carry no predictor."""
         if held_out is None:
-            return cross_validate(self.fleet.target, self.fleet.t_ini, self.fleet.horizon, fits, progress)
+            return _cross_validated(self.fleet.target, self.fleet.t_ini, self.fleet.horizon, fits, progress)
         return [predictor and validate(predictor, held_out) for predictor in map(fitted, fits)]
+
+
+def whole(data: Dataset) -> Dataset:
+    """The cut that takes nothing out."""
+    return data
+
+
+def fitted(fit: Fit, cut: Cut = whole) -> Any:
+    """The predictor from what the cut leaves, or None where that cannot carry one."""
+    try:
+        with collected_warnings():
+            return fit(cut)
+    except DataError:
+        return None
+
+
+def _cross_validated(
+    target: Dataset, t_ini: int, horizon: int, fits: list[Fit], progress: bool = False
+) -> list[Validation | None]:
+    """For each way to fit, its error on blocks that were left out in turn; None where the rest never carries it.
+
+    All are scored on the same blocks: those on which each of them works.
+    """
+    spans = _spans(target, t_ini, horizon)
+    shown = with_bar(spans, "Validating" if progress else None)
+    folds = [_fold(fits, target, t_ini, *span) for span in shown]
+
+    # A record's only large move cannot be both fitted and held out. A fit that has no peers to show it another one
+    # would fail that block for want of data that the full fit has, and pass the other blocks untested.
+    moves = np.concatenate([_own_moves(run, target.signals) for run in runs_of(target[-_MOST:])]) ** 2
+    first = len(target) - len(moves)
+    for (a, b), fold in zip(spans, list(folds), strict=True):
+        if (moves[a - first : b - first].sum(axis=0) > _MOST_OF_THE_MOVES * moves.sum(axis=0)).any():
+            has_peers = [bool(found) and _uses_peers(found[0].predictor) for found in fold]
+            folds = [[found if keep else [] for found, keep in zip(each, has_peers, strict=True)] for each in folds]
+
+    works = [any(column) for column in zip(*folds, strict=True)] or [False] * len(fits)
+    folds = [fold for fold in folds if list(map(bool, fold)) == works] or folds
+    stretches = [[stretch for fold in folds for stretch in fold[i]] for i in range(len(fits))]
+    return [scored(found) if found else None for found in stretches]
+
+
+def scheduled_errors(
+    predictor: ScheduledPredictor, peers: Peers, **options: Any
+) -> tuple[Validation | None, Validation | None]:
+    """The held-out errors of a scheduled predictor and of its linear one, on the blocks that `explain` uses.
+
+    `options` are the `weighting` and the `gains` that it was fitted with.
+    """
+    options["feedthrough"] = predictor.feedthrough
+    target, t_ini, horizon, peers = predictor.data, predictor.t_ini, predictor.horizon, list(peers)
+
+    @cache
+    def fit(cut: Cut) -> ScheduledPredictor:
+        return ScheduledPredictor(cut(target), peers, t_ini, horizon, predictor.on, **options)
+
+    scheduled, linear = _cross_validated(target, t_ini, horizon, [fit, lambda cut: fit(cut).linear])
+    return scheduled, linear
+
+
+def _uses_peers(predictor: Predictor) -> bool:
+    return isinstance(predictor, FederatedPredictor | ScheduledPredictor) and bool(predictor.weights[1:].any())
+
+
+def _spans(target: Dataset, t_ini: int, horizon: int) -> list[tuple[int, int]]:
+    samples = len(target)
+    if samples >= _LONG:
+        return [(samples - min(samples, _MOST) // 5, samples)]
+    count = int(np.clip((samples - t_ini) // horizon, 3, 5))
+    return [(a, b) for a, b in pairwise(np.linspace(t_ini, samples, count + 1).astype(int).tolist()) if a < b]
+
+
+def _fold(fits: list[Fit], target: Dataset, t_ini: int, a: int, b: int) -> list[list[Stretch]]:
+    """For each way to fit, the samples a … b − 1, with its predictor from the other samples."""
+
+    def cut(data: Dataset) -> Dataset:
+        # The block's last samples serve as history for those after it, but are never themselves fitted.
+        after = runs_of(data[b - t_ini :]) if b < len(data) else []
+        return with_runs(data, runs_of(data[max(b - _MOST, 0) : a]) + after)
+
+    return [_stretches(fitted(fit, cut), target, t_ini, a, b) for fit in fits]
+
+
+def _stretches(predictor: Predictor | None, target: Dataset, t_ini: int, a: int, b: int) -> list[Stretch]:
+    if predictor is None or any(doubt.topic == "flat log" for doubt in predictor.doubts):
+        return []
+    held, unused = target[a - t_ini : b], t_ini - predictor.t_ini
+    starts = a - predictor.t_ini + np.array(edges_of(held)[:-1])
+    return [
+        Stretch(predictor, run[unused:], i) for run, i in zip(runs_of(held), starts, strict=True) if len(run) > t_ini
+    ]
+
+
+def _own_moves(run: Array, signals: Signals) -> Array:
+    """samples × inputs: the part of each input that neither the past nor the outputs explain."""
+    moves = np.zeros((len(run), signals.n_u))
+    if len(run) < 3 * (_LAGS + 1) * signals.width or is_scheduled([run], signals):
+        moves[1:] = np.diff(run[:, : signals.n_u], axis=0)
+        return moves
+    rows = windows(standardised(run), _LAGS + 1)
+    inputs_now = _LAGS * signals.width + np.arange(signals.n_u)
+    causes = np.c_[np.ones(len(rows)), np.delete(rows, inputs_now, axis=1)]
+    moves[_LAGS:] = rows[:, inputs_now] - causes @ np.linalg.lstsq(causes, rows[:, inputs_now], rcond=1e-9)[0]
+    return moves

@@ -1,20 +1,14 @@
 """The gain matrix in numbers, to hold against what one knows of the plant."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
-from fedctrl.base.results import Result, html_card
+from fedctrl.base.results import Frame, Result, frame, html_card
 from fedctrl.prediction import Predictor, checked_predictor
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _DRAWS = 200
 
@@ -37,15 +31,14 @@ class SteadyGains(Result):
     def headline(self) -> str:
         return "The steady change of each output for a step of 1, with its 90 % band."
 
-    def matrix(self) -> pd.DataFrame:
+    def matrix(self) -> Frame:
         """The gains as text, with a row for each output and a column for each input and disturbance."""
-        import pandas as pd
 
         def label(name: str) -> str:
             return f"{name} ({self.units[name]})" if name in self.units else name
 
         cells = np.vectorize("{:.3g} ({:.3g} to {:.3g})".format)(self.gain, self.low, self.high)
-        return pd.DataFrame(cells, list(map(label, self.outputs)), [f"per {label(name)}" for name in self.drivers])
+        return frame(cells, list(map(label, self.outputs)), [f"per {label(name)}" for name in self.drivers])
 
     def table(self) -> str:
         return str(self.matrix().to_string())
@@ -53,16 +46,14 @@ class SteadyGains(Result):
     def _repr_html_(self) -> str:
         return html_card(type(self).__name__, self.headline(), table=self.matrix())
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per path, with its gain, its band and its unit."""
-        import pandas as pd
-
         paths = list(product(self.outputs, self.drivers))
         units = ["/".join(self.units.get(name, name) for name in path) for path in paths]
-        columns = {"gain": self.gain.ravel(), "low": self.low.ravel(), "high": self.high.ravel(), "unit": units}
-        return pd.DataFrame(columns, pd.MultiIndex.from_tuples(paths, names=["output", "input"]))
+        table = frame(paths, columns=["output", "input"]).set_index(["output", "input"])
+        return table.assign(gain=self.gain.ravel(), low=self.low.ravel(), high=self.high.ravel(), unit=units)
 
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         drivers = list(map(figures.literal, self.drivers))
         for row, panel in enumerate(figures.panels(figure, len(self.outputs), height=1.6)):
             panel.axvline(0, color=figures.BASELINE)

@@ -17,7 +17,8 @@ from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError
 from fedctrl.control import DeePCController, design_of, steady_state
-from fedctrl.data import Dataset, repair, runs_of
+from fedctrl.data import Dataset, repair, runs_of, windows
+from fedctrl.evaluation._simulate import PredictorPlant, Scenario
 from fedctrl.prediction import Predictor
 
 _FEWEST_STEPS, _MOST_STEPS = 100, 600
@@ -38,7 +39,7 @@ class Replay:
     y_bounds: Array
     """2 × outputs."""
 
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         """A row for each signal, with the log on the left and the simulation on the right, on one scale."""
         logged = self.logged
         names = logged.outputs + logged.inputs
@@ -82,16 +83,15 @@ def replay(ctrl: DeePCController, record: Dataset, set_point: ArrayLike | None =
     y_ref = np.tile(rest[-n_y:], (steps, 1))
     y_ref[steps // 10 : 6 * steps // 10] = target
 
-    # Each row is a sample (inputs, disturbances, outputs). The first t_ini are at rest, and the last only fill windows.
-    samples = np.tile(rest, (t_ini + steps + predictor.horizon, 1))
-    samples[t_ini:, n_u:-n_y] = _mirrored(logged.d, len(samples) - t_ini)
-    upsets = _mirrored(upsets_in(logged, predictor), steps)
-    _close_the_loop(copy.copy(ctrl), samples, y_ref, upsets)
+    ctrl, past = copy.copy(ctrl), np.tile(rest, (t_ini, 1))
+    ctrl.reset(past[:, :n_u], past[:, -n_y:], d_ini=past[:, n_u:-n_y] if logged.disturbances else None)
+    plant = PredictorPlant(predictor, _mirrored(upsets_in(logged, predictor), steps))
+    run = Scenario(plant, y_ref, x0=rest, d=_mirrored(logged.d, steps) if logged.disturbances else None).run(ctrl)
+    if (np.abs(run.y - rest[-n_y:]) > _DIVERGED * predictor.model_at().scale[-n_y:]).any():
+        raise DataError("The loop diverged.")
 
-    simulated = samples[t_ini : t_ini + steps]
     has_set_point = design_of(ctrl).weight("Q").diagonal() > 0
-    y_ref = np.where(has_set_point, y_ref, np.nan)
-    return Replay(logged, simulated[:, :n_u], simulated[:, -n_y:], y_ref, _first_step(ctrl.y_bounds, n_y))
+    return Replay(logged, run.u, run.y, np.where(has_set_point, y_ref, np.nan), _first_step(ctrl.y_bounds, n_y))
 
 
 def _first_step(bounds: Any, n_y: int) -> Array:
@@ -102,35 +102,13 @@ def _first_step(bounds: Any, n_y: int) -> Array:
 
 def upsets_in(run: Dataset, predictor: Predictor) -> Array:
     """time × outputs: the predictor's errors one step ahead on an unbroken record, about their median."""
-    t_ini, n_y = predictor.t_ini, len(predictor.outputs)
+    t_ini, depth, n_y = predictor.t_ini, predictor.t_ini + predictor.horizon, len(predictor.outputs)
     if len(run) <= t_ini:
         return np.zeros((1, n_y))
     (repaired,) = repair(runs_of(run), run.signals).runs  # a wrong value is no upset
-    samples = np.pad(repaired, [(0, predictor.horizon - 1), (0, 0)], mode="edge")
-    windows = np.array([samples[t - t_ini : t + predictor.horizon] for t in range(t_ini, len(run))])
-    errors = repaired[t_ini:, -n_y:] - predictor.predict_windows(windows)[:, 0]
+    cases = windows(np.pad(repaired, [(0, predictor.horizon - 1), (0, 0)], mode="edge"), depth)
+    errors = repaired[t_ini:, -n_y:] - predictor.predict_windows(cases.reshape(len(cases), depth, -1))[:, 0]
     return errors - np.median(errors, axis=0)
-
-
-def _close_the_loop(ctrl: DeePCController, samples: Array, y_ref: Array, upsets: Array) -> None:
-    """Fill in the inputs and outputs of `samples`, after the first t_ini."""
-    predictor = ctrl.predictor
-    n_u, n_y, t_ini = len(predictor.inputs), len(predictor.outputs), predictor.t_ini
-    u, d, y = samples[:, :n_u], samples[:, n_u:-n_y], samples[:, -n_y:]
-    farthest = _DIVERGED * predictor.model_at().scale[-n_y:]
-
-    def output_at(t: int) -> Array:
-        window = samples[t - t_ini : t + predictor.horizon]
-        return predictor.predict_windows(window[None])[0, 0] + upsets[t - t_ini]
-
-    ctrl.reset(u[:t_ini], y[:t_ini], d_ini=d[:t_ini] if d.size else None)
-    for t in range(t_ini, t_ini + len(y_ref)):
-        u[t] = u[t - 1]  # the sensor is read before the input changes
-        measured = output_at(t)
-        if not (np.abs(measured - y[0]) < farthest).all():
-            raise DataError(f"The loop diverged after {t - t_ini} samples.")
-        u[t] = ctrl.step(measured, y_ref[t - t_ini], d=d[t] if d.size else None)
-        y[t] = output_at(t)  # which differs from what was measured only under direct feedthrough
 
 
 def _two_steady_states(ctrl: DeePCController) -> tuple[Array, Array]:

@@ -1,13 +1,11 @@
 """A controller tried on a simulated plant."""
 
-from __future__ import annotations
-
 import inspect
 import math
 from contextlib import nullcontext
 from dataclasses import dataclass
 from time import perf_counter
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,15 +14,11 @@ from fedctrl.base import checks as check
 from fedctrl.base import figures
 from fedctrl.base.checks import MAX_VALUES, Array, Seed
 from fedctrl.base.errors import ArgumentError, DataError
-from fedctrl.base.results import Result
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.base.signals import Signals
 from fedctrl.control import DeePCController, continued, rehearsal, steady_state
 from fedctrl.data import Dataset, System, dataset_of, disturbance_schedule, initial_state, sensor_noise
 from fedctrl.prediction import Model, ModelPredictor, Predictor, checked_predictor, extent_of
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
 
 _STEPS = 100
 _DIVERGED = 1e90
@@ -64,16 +58,14 @@ class Run(Result):
         """What a logger would have recorded."""
         return dataset_of([np.hstack([self.u, self.d, self.y_measured])], self._signals, None)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """Inputs, disturbances, true outputs, references and status, indexed by time."""
-        import pandas as pd
-
         names = [*self._signals.names, *self._signals.references]
-        frame = pd.DataFrame(np.hstack([self.u, self.d, self.y, self.y_ref]), pd.Index(self.time, name="time"), names)
-        frame.insert(len(names), "status", self.status, allow_duplicates=True)
-        return frame
+        table = frame(np.hstack([self.u, self.d, self.y, self.y_ref]), self.time, names, by="time")
+        table.insert(len(names), "status", self.status, allow_duplicates=True)
+        return table
 
-    def draw(self, figure: Figure) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         signals = self._signals
         top, bottom = figures.panels(figure, 2, sharex=True)
         for name, y, y_ref in zip(signals.outputs, self.y.T, self.y_ref.T, strict=True):
@@ -120,120 +112,99 @@ def simulate(
     preview
         Whether the controller is told of future references, disturbances and prices.
     """
-    scenario = scenario_of(plant, y_ref, steps, x0, u0, noise_std, rng, d, load, price, preview)
+    scenario = Scenario(plant, y_ref, steps, x0, u0, noise_std, rng, d, load, price, preview)
     if not callable(getattr(ctrl, "step", None)):
         raise ArgumentError(f"simulate needs a controller with a step method, not a {type(ctrl).__name__}.")
-    return closed_loop(plant, ctrl, scenario)
+    return scenario.run(ctrl)
 
 
-class Scenario(NamedTuple):
-    """All that is given. The schedules are steps × signals, in the plant's order."""
+class Scenario:
+    """The arguments of `simulate`, checked, and the noise drawn. Schedules are steps × the plant's signals."""
 
-    x0: Array
-    u0: Array | None
-    y_ref: Array
-    d: Array
-    load: Array
-    price: Array | None
-    noise: Array
-    preview: bool
+    def __init__(
+        self,
+        plant: Any,
+        y_ref: ArrayLike,
+        steps: int | None = None,
+        x0: ArrayLike | None = None,
+        u0: ArrayLike | None = None,
+        noise_std: ArrayLike | None = None,
+        rng: Seed = None,
+        d: ArrayLike | None = None,
+        load: ArrayLike | None = None,
+        price: ArrayLike | None = None,
+        preview: bool = False,
+    ) -> None:
+        self.plant = plant = PredictorPlant(plant) if isinstance(plant, Predictor | Model) else plant
+        need = "A simulation needs a System, a predictor or a Model"
+        check.instance(plant, System | PredictorPlant, need, "Wrap it: fc.System(model, dt).")
+        self.signals = signals = plant.signals
+        if isinstance(plant, System):
+            self.x0 = initial_state(plant, x0)
+        else:
+            self.x0 = plant.first_samples(x0).ravel()
+            last_u, last_d, _ = np.split(self.x0[-signals.width :], [signals.n_u, signals.n_drivers])
+            u0, d = last_u if u0 is None else u0, last_d if d is None and signals.n_d else d
 
+        if steps is None:
+            steps = _length((y_ref, signals.n_y), (d, signals.n_d), (load, signals.n_u), (price, signals.n_u))
+        self.steps = steps = check.count(steps, "steps", most=MAX_VALUES // (signals.width + len(self.x0)))
 
-def scenario_of(
-    plant: System | Predictor | Model,
-    y_ref: ArrayLike,
-    steps: int | None = None,
-    x0: ArrayLike | None = None,
-    u0: ArrayLike | None = None,
-    noise_std: ArrayLike | None = None,
-    rng: Seed = None,
-    d: ArrayLike | None = None,
-    load: ArrayLike | None = None,
-    price: ArrayLike | None = None,
-    preview: bool = False,
-) -> Scenario:
-    """The arguments of `simulate`, checked, and with the noise drawn."""
-    if not isinstance(plant, System | Predictor | Model):
-        raise ArgumentError(
-            f"A simulation needs a System, a predictor or a Model, not a {type(plant).__name__}. "
-            "Wrap it: fc.System(model, dt)."
-        )
-    signals = plant.signals
-    if isinstance(plant, System):
-        x = initial_state(plant, x0)
-    else:
-        samples = _PredictorPlant(plant).first_samples(x0)
-        x = samples.ravel()
-        u0 = samples[-1, : signals.n_u] if u0 is None else u0
-        d = samples[-1, signals.n_u : signals.n_drivers] if d is None and signals.n_d else d
+        def schedule(value: ArrayLike, name: str, size: int) -> Array:
+            return check.finite(check.schedule(value, name, steps, size), name)
 
-    if steps is None:
-        steps = _length((y_ref, signals.n_y), (d, signals.n_d), (load, signals.n_u), (price, signals.n_u))
-    steps = check.count(steps, "steps", most=MAX_VALUES // (signals.width + len(x)))
+        self.u0 = None if u0 is None else check.per_signal(u0, "u0", signals.n_u)
+        self.y_ref, self.preview = schedule(y_ref, "y_ref", signals.n_y), preview
+        self.d = disturbance_schedule(signals, d, steps)
+        self.load = schedule(0.0 if load is None else load, "load", signals.n_u)
+        self.price = None if price is None else schedule(price, "price", signals.n_u)
+        self.noise = sensor_noise(signals, noise_std, steps, rng)
 
-    def schedule(value: ArrayLike, name: str, size: int) -> Array:
-        return check.finite(check.schedule(value, name, steps, size), name)
+    def run(self, ctrl: Any, plant: Any = None) -> Run:
+        """The loop of anything with a `step` method, on the scenario's plant or on a copy of it."""
+        plant = plant or self.plant
+        if isinstance(plant, System) and type(plant).experiment is not System.experiment:
+            plant = _ExperimentPlant(plant, self.x0)
+        with rehearsal(ctrl) if isinstance(ctrl, DeePCController) else nullcontext():
+            return self._step_through(plant, ctrl)
 
-    return Scenario(
-        x0=x,
-        u0=None if u0 is None else check.per_signal(u0, "u0", signals.n_u),
-        y_ref=schedule(y_ref, "y_ref", signals.n_y),
-        d=disturbance_schedule(signals, d, steps),
-        load=schedule(0.0 if load is None else load, "load", signals.n_u),
-        price=None if price is None else schedule(price, "price", signals.n_u),
-        noise=sensor_noise(signals, noise_std, steps, rng),
-        preview=preview,
-    )
+    def _step_through(self, plant: Any, ctrl: Any) -> Run:
+        signals, steps = self.signals, self.steps
+        u_order, d_order, y_order = wiring(signals, ctrl)
 
+        # What the controller is told, in its own order. A preview covers its horizon, or else all that is to come.
+        told = {"y_ref": self.y_ref[:, y_order]}
+        if signals.n_d:
+            told["d"] = self.d[:, d_order]
+        if self.price is not None:
+            told["price"] = self.price[:, u_order]
+        horizon = ctrl.predictor.horizon if hasattr(ctrl, "predictor") else steps
 
-def closed_loop(plant: System | Predictor | Model, ctrl: Any, scenario: Scenario) -> Run:
-    """The run of anything with a `step` method. One of fedctrl's controllers is left as it was found."""
-    stepped: _Plant
-    if isinstance(plant, System):
-        stepped = plant if type(plant).experiment is System.experiment else _ExperimentPlant(plant, scenario.x0)
-    else:
-        stepped = _PredictorPlant(plant)
-    with rehearsal(ctrl) if isinstance(ctrl, DeePCController) else nullcontext():
-        return _stepped_through(stepped, plant.signals, ctrl, scenario)
+        u, y, states = np.empty_like(self.load), np.empty_like(self.y_ref), np.empty((steps, len(self.x0)))
+        x, held = self.x0.copy(), np.zeros(signals.n_u) if self.u0 is None else self.u0
+        status, step_time = [], np.empty(steps)
+        for t, (load, d) in enumerate(zip(self.load, self.d, strict=True)):
+            time = t * signals.dt
+            measured = plant.output(time, x, np.concatenate([held + load, d])) + self.noise[t]
+            if not all(abs(value) < _DIVERGED for value in measured.tolist()):
+                raise DataError(f"The loop diverged at step {t}. Log more data, lengthen the horizon, or raise R.")
 
+            given = {name: continued(rows[t:], horizon) if self.preview else rows[t] for name, rows in told.items()}
+            if t == 0 and self.u0 is not None and _takes(ctrl.step, "u_applied"):
+                given["u_applied"] = held[u_order]
+            started = perf_counter()
+            command = ctrl.step(measured[y_order], **given)
+            step_time[t] = perf_counter() - started
+            status.append(getattr(ctrl, "status", "optimal"))
 
-def _stepped_through(plant: _Plant, signals: Signals, ctrl: Any, scenario: Scenario) -> Run:
-    x0, u0, y_ref, d, load, price, noise, preview = scenario
-    u_order, d_order, y_order = wiring(signals, ctrl)
-
-    # What the controller is told, in its own order. A preview covers its horizon, or else all that is to come.
-    told = {"y_ref": y_ref[:, y_order]}
-    if signals.n_d:
-        told["d"] = d[:, d_order]
-    if price is not None:
-        told["price"] = price[:, u_order]
-    horizon = ctrl.predictor.horizon if hasattr(ctrl, "predictor") else len(y_ref)
-
-    u, y, states = np.empty_like(load), np.empty_like(y_ref), np.empty((len(y_ref), len(x0)))
-    x, held = x0.copy(), np.zeros(signals.n_u) if u0 is None else u0
-    status, step_time = [], np.empty(len(y_ref))
-    for t in range(len(y_ref)):
-        time = t * signals.dt
-        measured = plant.output(time, x, np.concatenate([held + load[t], d[t]])) + noise[t]
-        if not all(abs(value) < _DIVERGED for value in measured.tolist()):
-            raise DataError(f"The loop diverged at step {t}. Log more data, lengthen the horizon, or raise R.")
-
-        given = {name: continued(rows[t:], horizon) if preview else rows[t] for name, rows in told.items()}
-        if t == 0 and u0 is not None and _takes(ctrl.step, "u_applied"):
-            given["u_applied"] = held[u_order]
-        started = perf_counter()
-        command = ctrl.step(measured[y_order], **given)
-        step_time[t] = perf_counter() - started
-        status.append(getattr(ctrl, "status", "optimal"))
-
-        held = u[t]
-        held[u_order] = command
-        if not all(map(math.isfinite, held.tolist())):
-            raise DataError(f"The controller returned {command!r} at step {t}. It must return finite inputs.")
-        drivers = np.concatenate([held + load[t], d[t]])
-        states[t], y[t] = x, plant.output(time, x, drivers)
-        x = plant.advance(time, x, drivers)
-    return Run(u, y, y + noise, y_ref, d, states, tuple(status), step_time, signals)
+            held = u[t]
+            held[u_order] = command
+            if not all(map(math.isfinite, held.tolist())):
+                raise DataError(f"The controller returned {command!r} at step {t}. It must return finite inputs.")
+            drivers = np.concatenate([held + load, d])
+            states[t], y[t] = x, plant.output(time, x, drivers)
+            x = plant.advance(time, x, drivers)
+        return Run(u, y, y + self.noise, self.y_ref, self.d, states, tuple(status), step_time, signals)
 
 
 def _takes(function: Any, keyword: str) -> bool:
@@ -259,37 +230,24 @@ def _length(*schedules: tuple[ArrayLike | None, int]) -> int:
     return _STEPS
 
 
-# --- What can stand for the plant
+# --- What can stand for a System: each has its `output` and `advance`
 
 
-class _Plant(Protocol):
-    """What is stepped one sample at a time. `u` holds the inputs and then the disturbances."""
+class PredictorPlant:
+    """A predictor's first step as a plant. Its state is the last t_ini samples. `upsets` add to each step's outputs."""
 
-    def advance(self, t: float, x: Array, u: Array) -> Array: ...
-    def output(self, t: float, x: Array, u: Array) -> Array: ...
-
-
-class _PredictorPlant:
-    """A predictor's first step as a plant. Its state is the last t_ini samples."""
-
-    def __init__(self, source: Predictor | Model) -> None:
-        self.predictor = (
-            ModelPredictor(source, 1) if isinstance(source, Model) else checked_predictor(source, "simulate")
-        )
-        self.signals = self.predictor.signals
+    def __init__(self, source: Predictor | Model, upsets: Array | None = None) -> None:
+        source = ModelPredictor(source, 1) if isinstance(source, Model) else checked_predictor(source, "simulate")
+        self.predictor, self.signals, self.upsets = source, source.signals, upsets
 
     def first_samples(self, x0: ArrayLike | None) -> Array:
         """t_ini × signals, from the user's samples; by default at rest near the operating point."""
         predictor, width = self.predictor, self.signals.width
-        if x0 is None:
-            x0 = extent_of(predictor).centre
-            if predictor.is_linear:
-                model = predictor.model_at()
-                x0 = (
-                    model.operating_point
-                    + model.scale * steady_state(model, np.diag(model.scale[-self.signals.n_y :] ** -2))[:, 0]
-                )
-        samples = check.numbers(x0, "x0")
+        if x0 is None and predictor.is_linear:
+            model = predictor.model_at()
+            steady = steady_state(model, np.diag(model.scale[-self.signals.n_y :] ** -2))
+            x0 = model.operating_point + model.scale * steady[:, 0]
+        samples = check.numbers(extent_of(predictor).centre if x0 is None else x0, "x0")
         if samples.shape == (predictor.t_ini * width,):
             samples = samples.reshape(-1, width)
         if samples.shape not in ((), (width,), (1, width), (predictor.t_ini, width)):
@@ -302,7 +260,8 @@ class _PredictorPlant:
     def output(self, t: float, x: Array, u: Array) -> Array:
         samples = np.concatenate([x, u, np.zeros(self.signals.n_y)]).reshape(-1, self.signals.width)
         window = continued(samples, self.predictor.t_ini + self.predictor.horizon)
-        return self.predictor.predict_windows(window[None])[0, 0]
+        upset = 0.0 if self.upsets is None else self.upsets[round(t / self.signals.dt)]
+        return self.predictor.predict_windows(window[None])[0, 0] + upset
 
     def advance(self, t: float, x: Array, u: Array) -> Array:
         return np.concatenate([x[self.signals.width :], u, self.output(t, x, u)])

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,16 +14,13 @@ from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import collected_warnings
 from fedctrl.base.parallel import monte_carlo
-from fedctrl.base.results import Result
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.control import DeePCController, OracleController, Ridge, Subspace
 from fedctrl.data import Dataset, System, white_noise
 from fedctrl.evaluation._compare_controllers import compare_controllers
 from fedctrl.federation import FederatedPredictor
 from fedctrl.prediction import HankelPredictor, Predictor
 from fedctrl.rules import ExponentialHankel
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 PERTURBATIONS = {"rotation": [[0.0, 1.0], [-1.0, 0.0]], "diagonal": [[1.0, 0.0], [0.0, 1.0]]}
 SIZES = 1, 11, 21, 55
@@ -36,7 +33,7 @@ _SNR_DB, _SHIFT, _BETA = 20.0, 0.05, 0.1
 _T_INI = _HORIZON = 3
 _Q, _R = 1.0, 0.01
 
-_DEFAULT, _SUBSPACE, _ARX, _ORACLE = range(len(LAMBDA_G), len(LAMBDA_G) + 4)  # the controllers after the paper's
+_DEFAULT, _SUBSPACE, _ARX = range(len(LAMBDA_G), len(LAMBDA_G) + 3)  # the controllers after the paper's
 _PAPER, _OURS = "#7570b3", figures.FEDERATED
 
 
@@ -47,10 +44,10 @@ def paper_study(runs: int = 150, seed: int = 0, *, n_jobs: int | None = None, pr
     """
     runs = check.count(runs, "runs", most=5_000)
     loops = np.array(monte_carlo(_run, runs, seed, n_jobs, "Study" if progress else None))
-    oracle = loops[0, 0, 0, _ORACLE]
+    (oracle,) = _compared({"oracle": lambda plant, *_: _policy(OracleController(plant, _T_INI, _HORIZON, _Q, _R))})
     rmse_u, rmse_y = np.moveaxis(np.sqrt(np.mean((loops - oracle) ** 2, axis=-2)), -1, 0)
     rms_y = np.sqrt(np.mean(loops[..., 1] ** 2, axis=-1))
-    return Study(np.array([rmse_y, rmse_u, rms_y]), loops[0].copy(), oracle.copy())
+    return Study(np.array([rmse_y, rmse_u, rms_y]), loops[0].copy(), oracle)
 
 
 def _run(seed: np.random.SeedSequence) -> Array:
@@ -75,42 +72,42 @@ def _peers(perturbation: str, size: int) -> list[System]:
 
 def _closed_loops(target: Dataset, peers: list[Dataset]) -> Array:
     """controllers × steps × (u, y) on one fleet. A loop that failed is infinite throughout."""
-    paper: Predictor
-    with collected_warnings():  # the paper's predictor is fitted once for all its regularisers
+    window = _T_INI, _HORIZON
+    with collected_warnings():
         if peers:
-            paper = FederatedPredictor(target, peers, _T_INI, _HORIZON, ExponentialHankel(_BETA), "average", False)
+            paper: Predictor = FederatedPredictor(target, peers, *window, ExponentialHankel(_BETA), "average", False)
+            default: Predictor = FederatedPredictor(target, peers, *window)
         else:
-            paper = HankelPredictor(target, _T_INI, _HORIZON, affine=False)
+            paper, default = HankelPredictor(target, *window, affine=False), HankelPredictor(target, *window)
+        ctrl = DeePCController(paper, _Q, _R, Subspace())
+
+    def regularised(regularizer: Ridge | Subspace | None, *fleet: Any) -> Callable[..., Array]:
+        ctrl.regularizer = regularizer
+        return _policy(ctrl)
 
     controllers: dict[str, Callable[..., Any]]
-    controllers = {f"λ_g = {value:g}": partial(_regularised, paper, Ridge(value)) for value in LAMBDA_G}
-    controllers["default"] = _default
-    controllers["subspace"] = partial(_regularised, paper, Subspace())
-    controllers["ARX"] = partial(_regularised, paper, None)
-    controllers["oracle"] = _oracle
-    fleet = System(_MODEL), target, peers
+    controllers = {f"λ_g = {value:g}": partial(regularised, Ridge(value)) for value in LAMBDA_G}
+    controllers["default"] = lambda *fleet: _policy(DeePCController(default, _Q, _R))
+    controllers["subspace"], controllers["ARX"] = partial(regularised, Subspace()), partial(regularised, None)
+    return _compared(controllers)
+
+
+def _compared(controllers: dict[str, Callable[..., Any]]) -> Array:
+    fleet: Any = System(_MODEL), None, []
     found = compare_controllers(controllers, fleet, runs=1, n_jobs=1, t_ini=_T_INI, steps=_STEPS, x0=_START)
     failed = np.full((_STEPS, 2), np.inf)
     return np.array([np.hstack([loop.u, loop.y]) if loop else failed for (loop,) in found.loops.values()])
 
 
-def _regularised(predictor: Predictor, regularizer: Ridge | Subspace | None, *fleet: Any) -> Callable[..., Array]:
-    return _policy(DeePCController(predictor, _Q, _R, regularizer))
-
-
-def _default(plant: System, target: Dataset, peers: list[Dataset]) -> Callable[..., Array]:
-    window = _T_INI, _HORIZON
-    predictor = FederatedPredictor(target, peers, *window) if peers else HankelPredictor(target, *window)
-    return _policy(DeePCController(predictor, _Q, _R))
-
-
-def _oracle(plant: System, target: Dataset, peers: list[Dataset]) -> Callable[..., Array]:
-    return _policy(OracleController(plant, _T_INI, _HORIZON, _Q, _R))
-
-
 def _policy(ctrl: DeePCController) -> Callable[..., Array]:
-    """As in the paper, the input follows from the past samples alone, without the newest measurement."""
-    return lambda u_ini, y_ini, y_ref: ctrl.solve(u_ini, y_ini, y_ref).u[0]
+    """As in the paper, the input follows from the past samples alone, without the newest measurement.
+
+    Without bounds it is affine in them, so seven solves give the whole law.
+    """
+    probes = np.eye(2 * _T_INI + 1, 2 * _T_INI)
+    *responses, offset = (ctrl.solve(probe[:_T_INI], probe[_T_INI:]).u[0, 0] for probe in probes)
+    u_gain, y_gain = np.split(np.array(responses) - offset, 2)
+    return lambda u_ini, y_ini, y_ref: u_gain @ u_ini + y_gain @ y_ini + offset
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -140,14 +137,12 @@ class Study(Result):
         """The output's RMS."""
         return self._scores[2, ..., :_SUBSPACE]
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """For each fleet, the mean scores of four methods, each one change from the last.
 
         They are the paper's with its best λ_g; with `Subspace` in place of `Ridge`; with an ARX model in place of the
         Hankel matrix; and with the default weights too.
         """
-        import pandas as pd
-
         rows = []
         for p, perturbation in enumerate(PERTURBATIONS):
             for m, size in enumerate(SIZES):
@@ -158,7 +153,7 @@ class Study(Result):
                     rows.append([perturbation, size, method, lambda_g, *scores.mean(axis=1), np.median(scores[0])])
         keys = ["perturbation", "M", "method"]
         columns = [*keys, "lambda_g", "rmse_y", "rmse_u", "rms_y", "median rmse_y"]
-        return pd.DataFrame(rows, columns=columns).set_index(keys)
+        return frame(rows, columns=columns).set_index(keys)
 
     def _best(self, perturbation: int, size: int) -> int:
         return int(self.rmse_y[:, perturbation, size, :_DEFAULT].mean(axis=0).argmin())
@@ -189,13 +184,13 @@ class Study(Result):
             "output-rms": self._draw_distribution,
         }
 
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         parts = figure.subfigures(4, height_ratios=(3, 3, 3, 2))
         for draw, part in zip(self.drawings.values(), parts, strict=True):
             draw(part)
         figure.set_size_inches(8.5, 18)
 
-    def _grid(self, figure: Any, *labels: str, **options: Any) -> Array:
+    def _grid(self, figure: figures.Figure, *labels: str, **options: Any) -> Array:
         """A row of panels for each label, and a column for each perturbation."""
         axes = np.reshape(figures.panels(figure, len(labels), 2, sharey="row", **options), (-1, 2))
         for panel, label in zip(axes[:, 0], labels, strict=True):
@@ -204,7 +199,7 @@ class Study(Result):
             panel.set_title(f"{name} perturbation", fontsize="medium")
         return axes
 
-    def _draw_trajectories(self, figure: Any) -> None:
+    def _draw_trajectories(self, figure: figures.Figure) -> None:
         axes = self._grid(figure, "output", "input", sharex=True)
         for (row, p), panel in np.ndenumerate(axes):
             for label, colour, m, k in self._contenders(p):
@@ -213,7 +208,7 @@ class Study(Result):
             panel.set(xlabel="step" * row)
         axes[0, 1].legend(fontsize="small")
 
-    def _draw_sweep(self, figure: Any) -> None:
+    def _draw_sweep(self, figure: figures.Figure) -> None:
         axes = self._grid(figure, "output RMSE", "input RMSE", sharex=True)
         for (row, p), panel in np.ndenumerate(axes):
             scores = (self.rmse_y, self.rmse_u)[row][:, p]
@@ -226,7 +221,7 @@ class Study(Result):
             panel.set(xlabel="λ_g (mean and quartiles over the runs)" * row)
         axes[0, 1].legend(fontsize="small")
 
-    def _draw_sizes(self, figure: Any) -> None:
+    def _draw_sizes(self, figure: figures.Figure) -> None:
         axes = self._grid(figure, "output RMSE", "input RMSE", sharex=True)
         for (row, p), panel in np.ndenumerate(axes):
             scores = (self.rmse_y, self.rmse_u)[row][:, p]
@@ -235,7 +230,7 @@ class Study(Result):
             figures.boxes(panel, paper | ours, [_PAPER] * len(SIZES) + [_OURS] * len(SIZES))
             panel.set(xlabel="M: the paper's (left), fedctrl default (right)" * row)
 
-    def _draw_distribution(self, figure: Any) -> None:
+    def _draw_distribution(self, figure: figures.Figure) -> None:
         axes = self._grid(figure, "runs", height=2.8)
         for (_, p), panel in np.ndenumerate(axes):
             scores = [self.rms_y[:, p, m, k] for _, _, m, k in self._contenders(p)]
