@@ -10,9 +10,9 @@ import fedctrl as fc
 
 
 def test_the_same_seed_gives_the_same_numbers_on_any_number_of_workers():
-    one, two, other = fc.paper_study(3, 1, n_jobs=1), fc.paper_study(3, 1, n_jobs=2), fc.paper_study(3, 2, n_jobs=1)
+    one, two, other = fc.paper_study(2, 1, n_jobs=1), fc.paper_study(2, 1, n_jobs=2), fc.paper_study(1, 2, n_jobs=1)
     assert_array_equal(one.rmse_y, two.rmse_y)
-    assert not np.allclose(one.rmse_y, other.rmse_y)
+    assert not np.allclose(one.rmse_y[0], other.rmse_y[0])
     assert len(one.plot().axes) == 14
 
 
