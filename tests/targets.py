@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fedctrl.exporting._rehearsal import STATUSES
+from fedctrl.exporting._portable import STATUSES
 
 STRICT = ["-std=c99", "-Wall", "-Wextra", "-pedantic", "-Wshadow", "-Wconversion", "-Wdouble-promotion", "-Werror"]
 SANITIZED = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

@@ -1,6 +1,6 @@
 """A controller as C99 or as Structured Text.
 
-    frozen laws ─► _problems, _tables ─────┐
+    frozen laws ─► _qp, _law ──────────────┐
                                            ├─► _program ─► _c, or _structured_text ─► templates/
     the step in plain Python: _portable ───┘
 
@@ -8,5 +8,3 @@
 """
 
 from fedctrl.exporting._export import Export, export
-
-__all__ = ["Export", "export"]

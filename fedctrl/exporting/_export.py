@@ -1,7 +1,5 @@
 """A controller as source code for a microcontroller or a PLC."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,16 +13,14 @@ from fedctrl.base.files import PathLike, write_all
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.results import html_card
 from fedctrl.control import DeePCController, design_of, overridden
-from fedctrl.exporting import _names
-from fedctrl.exporting._c import c_code
-from fedctrl.exporting._job import MARK, Job
-from fedctrl.exporting._portable.memory import IN_SERVICE, SWITCHED_OFF, PortableLaw
+from fedctrl.exporting._c import CWriter
+from fedctrl.exporting._law import PortableLaw
 from fedctrl.exporting._rehearsal import loss_of_table, record_vectors
-from fedctrl.exporting._structured_text import structured_text_code
-from fedctrl.exporting._tables import portable_law
+from fedctrl.exporting._structured_text import StructuredTextWriter
+from fedctrl.exporting._writer import MARK, Writer
 from fedctrl.trust import review
 
-_LANGUAGES = {"c": c_code, "st": structured_text_code}
+_WRITERS: dict[str, type[Writer]] = {"c": CWriter, "st": StructuredTextWriter}
 _PRECISIONS = {"double": np.float64, "float": np.float32}
 _PREVIEWS = "y_ref", "u_ref", "d"
 _VISIBLE_ROUNDING = 0.1
@@ -102,13 +98,13 @@ def export(
         If the controller cannot be exported, or should not be. Nothing is written then.
     """
     _require_exportable(ctrl)
-    _require_choice(to, "to", _LANGUAGES)
-    _require_choice(precision, "precision", _PRECISIONS)
-    name = _names.checked_name(name, to)
-    preview = _checked_preview(preview)
+    writer = _WRITERS[check.choice(to, "to", _WRITERS)]
+    dtype = _PRECISIONS[check.choice(precision, "precision", _PRECISIONS)]
+    writer.check_name(name)
+    preview = [preview] if isinstance(preview, str) or not isinstance(preview, Collection) else preview
+    preview = [check.choice(signal, "Each entry of preview", _PREVIEWS) for signal in preview]
     outages = outages if outages is None else check.count(outages, "outages", 0)
-
-    law = portable_law(ctrl.predictor, design_of(ctrl), _PRECISIONS[precision], preview, outages)
+    law = PortableLaw(ctrl.predictor, design_of(ctrl), dtype, preview, outages)
 
     found = review(ctrl)
     if found.verdict == "stop" and not force:
@@ -118,11 +114,10 @@ def export(
         )
 
     _warn_of_lost_costs(law)
-    job = Job(name, ctrl.predictor.signals, law, record_vectors(ctrl, law), found.verdict)
-    code = _LANGUAGES[to](job)
+    code = writer(name, law, record_vectors(ctrl, law), found.verdict)
     loss = loss_of_table(ctrl, law) if law.has_operating_points else None
-    page = job.render("page.html", to=to, code=code, review=found, loss=loss, service=_service(law))
-    texts = code.files | {f"{name}_{to}_vectors.csv": job.vectors_as_csv(), f"{name}_{to}.html": page}
+    texts = code.files() | {f"{name}_{to}_vectors.csv": code.vectors_as_csv()}
+    texts[f"{name}_{to}.html"] = code.render("page.html", "page", to=to, review=found, loss=loss, service=_service(law))
 
     if to == "c":
         advice = f"Test it there: cc -std=c99 -O2 {name}.c {name}_test.c -lm -o {name}_test && ./{name}_test"
@@ -136,8 +131,7 @@ def export(
 
 def _service(law: PortableLaw) -> str:
     """How much may be out of service before the exported step holds all inputs, where Python's would go on."""
-    of_inputs, of_outputs = np.split(law.case_service, [law.n_u], axis=1)
-    outputs, inputs = (of_outputs != IN_SERVICE).sum(axis=1).max(), (of_inputs == SWITCHED_OFF).sum(axis=1).max()
+    outputs, inputs = law.most_outputs_out, law.most_inputs_out
     if not outputs:
         return "While an output is lost or out of service, all inputs are held."
     proviso = f" (while one is lost, with up to {inputs} of the inputs out too)" if inputs < law.n_u else ""
@@ -146,11 +140,8 @@ def _service(law: PortableLaw) -> str:
 
 
 def _require_exportable(ctrl: DeePCController) -> None:
-    if not isinstance(ctrl, DeePCController):
-        raise ArgumentError(
-            f"export needs a controller, not a {type(ctrl).__name__}. "
-            "Make one with fc.tune(predictor) or fc.DeePCController(predictor)."
-        )
+    remedy = "Make one with fc.tune(predictor) or fc.DeePCController(predictor)."
+    check.instance(ctrl, DeePCController, "export needs a controller", remedy)
     if changed := overridden(ctrl, "step", "solve", "adjust_plan"):
         raise ArgumentError(
             f"{type(ctrl).__name__}.{changed[0]} is Python code, which cannot be exported. "
@@ -173,24 +164,12 @@ def _require_exportable(ctrl: DeePCController) -> None:
 
 def _warn_of_lost_costs(law: PortableLaw) -> None:
     """The rest of the QP's cost is near 1, and rounding may lose it beside the penalty of a soft limit."""
-    dearest = max(qp.penalty[qp.stiffness > 0].max(initial=0.0) for qp in (law, law.target) if qp)
-    if dearest * law.epsilon > _VISIBLE_ROUNDING:
+    qps = [law.plan, law.target] if law.has_target else [law.plan]
+    if max(qp.penalty[qp.stiffness > 0].max(initial=0.0) for qp in qps) * law.plan.epsilon > _VISIBLE_ROUNDING:
         warn(
             "Ranked or very dear soft limits are hard on single precision: while one is broken, the step may report "
             'an inexact plan, or fall back. Export with precision="double" if the target allows it.'
         )
-
-
-def _require_choice(value: object, name: str, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ArgumentError(f"{name} must be {' or '.join(map(repr, choices))}, not {value!r}.")
-
-
-def _checked_preview(preview: Collection[str]) -> list[str]:
-    signals = [preview] if isinstance(preview, str) or not isinstance(preview, Collection) else list(preview)
-    for signal in signals:
-        _require_choice(signal, "Each entry of preview", _PREVIEWS)
-    return signals  # type: ignore[return-value]
 
 
 def _written(texts: dict[str, str], folder: Path) -> tuple[Path, ...]:

@@ -1,30 +1,34 @@
 """Closed loops with the predictor as the plant: to record test vectors, and to find what a table of laws loses."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import collected_warnings
-from fedctrl.control import DeePCController, continued, design_of
-from fedctrl.exporting._portable.memory import LARGEST, LOST, SWITCHED_OFF, UNLIMITED, PortableLaw, PortableState
-from fedctrl.exporting._portable.stepping import control, forget_run
+from fedctrl.control import DeePCController, continued
+from fedctrl.exporting._law import PortableLaw
+from fedctrl.exporting._portable import LARGEST, LOST, STATUSES, SWITCHED_OFF, UNLIMITED
+from fedctrl.exporting._portable.memory import PortableState
+from fedctrl.exporting._portable.stepping import control
 from fedctrl.prediction import Predictor
 
-STATUSES = (
-    *("optimal", "relaxed", "inexact", "bad setting"),
-    *("no measurement", "infeasible", "iteration limit", "failed"),
-)
-"""Python's word for each status number."""
+RECORDS = {
+    "y": ("outputs", "The measurements, by step. 1e20 stands for a lost one."),
+    "y_ref": ("outputs", "The references."),
+    "d": ("disturbances", "The measured disturbances."),
+    "price": ("inputs", "The prices."),
+    "u_applied": ("inputs", "The inputs that acted before each step. 1e20 stands for none."),
+    "u": ("inputs", "The inputs that each step must give."),
+}
+"""What the test vectors hold: of which signals, and with what comment."""
 
 
 class Emulation:
-    """The portable step run in Python: slowly, but exactly as it is exported."""
+    """The portable step run in Python: slowly, but as it is exported."""
 
     def __init__(self, law: PortableLaw) -> None:
         self.law, self.state = law, PortableState(law)
-        forget_run(self.state, law)
 
     def step(
         self, y: Any, y_ref: Any, u_applied: Any = None, *, d: Any = None, price: Any = None, manual: bool = False
@@ -88,16 +92,11 @@ class Change(NamedTuple):
         return f"{self.setting}[{self.place}]"
 
 
-@dataclass(frozen=True, eq=False)
-class Vectors:
-    """A recorded run. Each array is steps × signals. Previews and prices run on as far as they are read."""
+class Vectors(NamedTuple):
+    """A recorded run."""
 
-    y: Array
-    y_ref: Array
-    d: Array
-    price: Array
-    u_applied: Array
-    u: Array
+    recorded: dict[str, Array]
+    """Each is steps × signals. Previews and prices run on as far as they are read."""
     status: Array
     allowed_error: Array
     """Of each input."""
@@ -123,7 +122,7 @@ def record_vectors(ctrl: DeePCController, law: PortableLaw) -> Vectors:
 
     y_ref = levels(y_centre, 2 * y_scale, _HOLD, _STEPS + law.y_ref_steps - 1)
     d = levels(d_centre, d_scale, _HOLD + 7, _STEPS + law.d_steps - 1)
-    typical_price = np.full(signals.n_u, design_of(ctrl).price_size)
+    typical_price = np.full(signals.n_u, law.design.price_size)
     price = levels(0.6 * typical_price, 0.4 * typical_price, 9, _STEPS + law.horizon - 1)
     noise = rng.standard_normal((_STEPS, signals.n_y)) * np.maximum(np.sqrt(model.noise.diagonal()), 1e-3 * y_scale)
     changes = _changes(law)
@@ -162,7 +161,15 @@ def record_vectors(ctrl: DeePCController, law: PortableLaw) -> Vectors:
 
     y, told, u, status = map(np.array, zip(*records, strict=True))
     allowed_error = _ALLOWED_ERROR[law.dtype] * _input_ranges(law, u, u_scale)
-    return Vectors(y, y_ref, d, price, told, u, status, allowed_error, changes)
+    recorded = {
+        "y": y,
+        "y_ref": y_ref,
+        "d": d,
+        "price": price if law.has_prices else price[:0],
+        "u_applied": told,
+        "u": u,
+    }
+    return Vectors({name: run for name, run in recorded.items() if run.size}, status, allowed_error, changes)
 
 
 def _fresh_copy(ctrl: DeePCController) -> DeePCController:

@@ -5,99 +5,185 @@ written out where it is called, and the whole step is one function block that an
 """
 
 import ast
-import copy
-from collections import Counter
-from dataclasses import dataclass, field, replace
+import inspect
 from datetime import datetime, timezone
-from importlib.metadata import PackageNotFoundError, version
-from typing import Any, ClassVar
-from xml.etree.ElementTree import Element, SubElement, indent, tostring
+from importlib.metadata import distributions
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fedctrl.exporting import _names
-from fedctrl.exporting._job import MARK, Code, Job, bytes_of
-from fedctrl.exporting._portable.memory import UNLIMITED
-from fedctrl.exporting._program import Procedure, Program, Variable, callee_name, loop_range, walk
-from fedctrl.exporting._writer import Writer, branches, indented
+from fedctrl.exporting._portable import UNLIMITED, solver
+from fedctrl.exporting._program import Procedure, Remarks, Variable, callee, mapped, walk
+from fedctrl.exporting._writer import Writer, as_comment, bytes_of, indented
 
-# --- Statements and declarations
+_DATA_TYPES = """bit bool byte char date date_and_time dint dt dword int ldate ldate_and_time ldt lint lreal ltime
+    ltime_of_day ltod lword real s5time sint string time time_of_day tod udint uint ulint usint wchar word wstring"""
+_ANY_DATA_TYPE = f"(?:{'|'.join(_DATA_TYPES.split())}|bcd|any)"
+_WORDS_OF_THE_STANDARD = r"""abstract action and any any_\w+ array at by case class configuration constant continue do
+    else elsif en end_\w+ eno exit extends f_edge false final for from function function_block if implements
+    initial_step interface internal interval method mod namespace non_retain not null of on or overlap override
+    priority private program protected public r_edge read_only read_write ref ref_to repeat resource retain return
+    single step struct super task then this to transition true type until using var var_\w+ while with xor"""
+_FUNCTIONS_OF_THE_STANDARD = rf"""abs acos add andn asin atan atan2 cal calc calcn concat cos ct[ud]d? day_of_week
+    delete derivative div eq exp expt f_trig find ge gt hysteresis insert integral is_valid jmp jmpc jmpcn ld ldn le
+    left len limit ln log lower_bound lt max mid min move mul mux ne orn pid r r_trig ramp replace ret retc retcn
+    right rol ror rs rtc s sel sema shl shr sin sqrt sr st stn sub tan tof ton tp trunc upper_bound xorn
+    (?:\w+_)?(?:to|trunc)_{_ANY_DATA_TYPE} (?:add|sub|mul|div|concat|split|ctu|ctd|ctud)_{_ANY_DATA_TYPE}(?:_\w+)?"""
+_WORDS_OF_TWINCAT_AND_CODESYS = """adr adrinst and_then bitadr get indexof ini lt[op][nf]? or_else params persistent
+    pointer property pvoid reference set sizeof union uxint xint xsizeof xword"""
+_WORDS_OF_SIEMENS = """author begin block_db block_fb block_fc block_sdb const counter data_block db_any dtl family
+    goto know_how_protect label name nil ok organization_block region timer title variant version void"""
 
 _SHORT_PROCEDURE = 6  # lines; one that is longer gets a heading where it is written out
 
 
+class FunctionBlock(NamedTuple):
+    name: str
+    notes: str
+    sections: list[tuple[str, str, list[Variable]]]
+    """Each list of variables, after its keyword and its title."""
+    body: str
+
+
 class StructuredTextWriter(Writer):
-    COMMENT = "(*", "*)"
-    OPERATORS: ClassVar[dict[type, str]] = {
-        **{ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.USub: "-"},
-        **{ast.Eq: "=", ast.NotEq: "<>", ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">="},
-        **{ast.And: "AND", ast.Or: "OR", ast.Not: "NOT "},
+    RESERVED = " ".join(
+        [
+            _DATA_TYPES,
+            _WORDS_OF_THE_STANDARD,
+            _FUNCTIONS_OF_THE_STANDARD,
+            _WORDS_OF_TWINCAT_AND_CODESYS,
+            _WORDS_OF_SIEMENS,
+        ]
+    )
+    INITIALIZERS = ("forget_run",)
+    OPERATORS: ClassVar = {ast.Eq: "=", ast.NotEq: "<>", ast.And: "AND", ast.Or: "OR", ast.Not: "NOT "}
+    FORMS: ClassVar = {
+        **{"assign": "{} := {};", "comment": "(* *)", "while": "WHILE {} DO", "break": "EXIT;"},
+        **{"end while": "END_WHILE;", "if": "IF {} THEN", "elif": "ELSIF {} THEN", "else": "ELSE", "end if": "END_IF;"},
     }
 
-    def __init__(self, program: Program) -> None:
-        super().__init__(program)
-        self.real = "REAL" if self.single else "LREAL"
+    def files(self) -> dict[str, str]:
         self._temporaries: dict[str, str] = {}
         self._in_use: list[str] = []  # the temporaries that the callers of the present procedure still need
+        self.pins = self._pins()
+        self.identifiers = {"inputs": self.pins["u"], "disturbances": self.pins["d"], "outputs": self.pins["y"]}
+        blocks = controller, _ = self._controller_block(), self._test_block()
+
+        # Some compilers take a variable that is named like a block for that block.
+        self.check_name(self.name, [v.name for block in blocks for *_, variables in block.sections for v in variables])
+
+        sizes = {"bool": 1, "int": 4, "float": np.dtype(self.law.dtype).itemsize}
+        self.table_bytes = bytes_of(self.program.tables, sizes)
+        self.state_bytes = sum(bytes_of(part, sizes) for kind, _, part in controller.sections if kind != "VAR CONSTANT")
+
+        version = next((installed.version for installed in distributions(name="fedctrl")), "unknown")
+        xml = self.render("st", "xml", blocks=blocks, version=version, now=datetime.now(timezone.utc))
+        return {f"{block.name}.st": self.render("st", "file", block=block) for block in blocks} | {
+            f"{self.name}.xml": xml
+        }
+
+    # --- The two blocks
+
+    def _pins(self) -> dict[str, list[str]]:
+        """For each argument of the step, and for its result, a name per signal."""
+        program, signals, pins = self.program, self.signals, {}
+        taken = [
+            variable.name for part in (program.constants, program.tables, *program.state.values()) for variable in part
+        ]
+        taken += [name for procedure in program.procedures.values() for name in procedure.locals]
+        roles = {"y": signals.outputs, "y_ref": signals.outputs, "d": signals.disturbances}
+        for argument, names in (roles | {"u": signals.inputs, "u_applied": signals.inputs}).items():
+            pins[argument] = self.identifiers_for(argument, names, taken)
+            taken += pins[argument]
+        return pins
+
+    def _controller_block(self) -> FunctionBlock:
+        law, signals, state = self.law, self.signals, self.program.state
+
+        def pins(argument: str, names: tuple[str, ...], meaning: str, steps: int = 1, value: float = UNLIMITED) -> list:
+            initial = np.full(steps, value) if steps > 1 else value
+            meaning += ", from now on" if steps > 1 else ""
+            labelled = zip(self.pins[argument], names, strict=True)
+            return [Variable(pin, initial, Remarks(f"{as_comment(name)}: {meaning}")) for pin, name in labelled]
+
+        inputs = [
+            *pins("y", signals.outputs, "measured"),
+            *pins("y_ref", signals.outputs, "its reference", law.y_ref_steps),
+            *pins("d", signals.disturbances, "measured", law.d_steps),
+            *pins("u_applied", signals.inputs, "as it really acted since the last step"),
+            Variable("reset", False, Remarks("forget the run so far, before this step")),
+        ]
+        u, *results = state["results"]
+        body = self.render("st", "controller_body")
+        zero = {"bool": False, "int": 0, "float": 0.0}
+        temporaries = [Variable(name, zero[kind]) for name, kind in sorted(self._temporaries.items())]
+        sections = [
+            ("VAR_INPUT", "Signals", inputs),
+            ("VAR_INPUT", "Settings, which may change between steps", state["settings"]),
+            ("VAR_OUTPUT", "Results", [*pins("u", signals.inputs, "to apply now", value=0.0), *results]),
+            ("VAR", "The signals as arrays", [Variable("started", False), *state["arguments"], u]),
+            ("VAR", "The memory of the run", [v._replace(value=np.zeros_like(v.value)) for v in state["memory"]]),
+            ("VAR", "Workspace, and the last solution", state["workspace"]),
+            ("VAR_TEMP", "Counters and intermediate results", temporaries),
+            ("VAR CONSTANT", "Constants", self.program.constants),
+            ("VAR CONSTANT", "The law", self.program.tables),
+        ]
+        notes = self.render("st", "controller_notes", method=inspect.getdoc(solver))
+        return FunctionBlock(self.name, notes, sections, body)
+
+    def _test_block(self) -> FunctionBlock:
+        results = [
+            Variable("finished", False),
+            Variable("passed", False, Remarks("TRUE once it has finished without a wrong step")),
+            Variable("wrong_steps", 0),
+            Variable("worst_error", 0.0, Remarks("as a share of the error allowed")),
+        ]
+        counters = [Variable("t", 0), Variable("k", 0), Variable("deviation", 0.0), Variable("wrong", False)]
+        sections = [
+            ("VAR_OUTPUT", "Results", results),
+            ("VAR", "The block under test, and counters", [Variable("tested", self.name), *counters]),
+            ("VAR CONSTANT", "The test vectors", self.recorded_tables()),
+        ]
+        notes, body = self.render("st", "test_notes"), self.render("st", "test_body")
+        return FunctionBlock(f"{self.name}_test", notes, sections, body)
+
+    # --- Statements
 
     def literal(self, value: Any) -> str:
         if isinstance(value, bool | np.bool_):
             return "TRUE" if value else "FALSE"
         return self.digits(float(value)).upper() if isinstance(value, float | np.floating) else str(int(value))
 
-    def state_variable(self, name: str) -> str:
-        return name
-
-    def element(self, array: str, indices: list[str]) -> str:
-        return f"{array}[{', '.join(indices)}]"
+    def variable(self, name: str, indices: list[str]) -> str:
+        return f"{name}[{', '.join(indices)}]" if indices else name
 
     def call(self, name: str, arguments: list[str]) -> str:
-        if name in self.program.procedures:
-            raise NotImplementedError(f"{name} must be called in a statement of its own.")
         return f"{name.upper()}({', '.join(arguments)})"
 
     def statement(self, node: ast.stmt) -> list[str]:
-        text = self.expression
         match node:
             case ast.Expr(value=ast.Call() as call):
-                return self.written_out(callee_name(call), call.args)
-            case ast.Assign(targets=[target], value=ast.Call() as call) if callee_name(call) in self.program.procedures:
-                return self.written_out(callee_name(call), call.args, target)
-            case ast.Assign(targets=[target], value=value):
-                return [f"{text(target)} := {text(value)};"]
+                return self.written_out(callee(call), call.args)
+            case ast.Assign(targets=[target], value=ast.Call() as call) if callee(call) in self.program.procedures:
+                return self.written_out(callee(call), call.args, target)
             case ast.AugAssign(target=target, op=operator, value=value):
-                return [f"{text(target)} := {text(ast.BinOp(target, operator, value))};"]
-            case ast.Break():
-                return ["EXIT;"]
-            case ast.While(test=test, body=body):
-                return [f"WHILE {text(test)} DO", *indented(self.block(body)), "END_WHILE;"]
-            case ast.For(target=ast.Name(id=counter)):
-                return self._counting_loop(node, counter)
-            case ast.If():
-                chain, otherwise = branches(node)
-                lines: list[str] = []
-                for branch in chain:
-                    lines.append(f"{'ELSIF' if lines else 'IF'} {text(branch.test)} THEN")
-                    lines += indented(self.block(branch.body))
-                if otherwise:
-                    lines += ["ELSE", *indented(self.block(otherwise))]
-                return [*lines, "END_IF;"]
-        raise NotImplementedError(f"Not part of the portable language: {ast.unparse(node)}")
+                return super().statement(ast.Assign([target], ast.BinOp(target, operator, value)))
+            case ast.For(target=ast.Name(id=counter), iter=ast.Call(args=[start, stop]), body=body):
+                return self._counting_loop(counter, start, stop, body)
+        return super().statement(node)
 
-    def _counting_loop(self, node: ast.For, counter: str) -> list[str]:
+    def _counting_loop(self, counter: str, start: ast.expr, stop: ast.expr, statements: list[ast.stmt]) -> list[str]:
         """FOR only where it is sure to make several passes: matiec skips a FOR loop that should make exactly one."""
-        start, stop = loop_range(node)
         self._in_use.append(counter)
-        body = self.block(node.body)
+        body = self.block(statements)
         self._in_use.pop()
 
-        first, end = self.program.constant_value(start), self.program.constant_value(stop)
-        passes = None if first is None or end is None else end - first
+        passes = self.program.decided(ast.BinOp(stop, ast.Sub(), start))
         if passes is not None and passes > 1:
             last = self.expression(ast.BinOp(stop, ast.Sub(), ast.Constant(1))).removesuffix(" + 1 - 1")
             return [f"FOR {counter} := {self.expression(start)} TO {last} DO", *indented(body), "END_FOR;"]
         beginning = f"{counter} := {self.expression(start)};"
-        if passes == 1 and not any(isinstance(inner, ast.Break) for inner in walk(node.body)):
+        if passes == 1 and not any(walk(statements, ast.Break)):
             return [beginning, *body]
         body.append(f"{counter} := {counter} + 1;")
         return [beginning, f"WHILE {counter} < {self.expression(stop)} DO", *indented(body), "END_WHILE;"]
@@ -105,20 +191,21 @@ class StructuredTextWriter(Writer):
     def written_out(self, name: str, arguments: list[ast.expr], result: ast.expr | None = None) -> list[str]:
         """The body of a procedure, with the arguments in the place of its parameters."""
         procedure = self.program.procedures[name]
-        body = copy.deepcopy(procedure.body)
-        replacements = dict(zip(procedure.parameters, arguments, strict=True))
+        body, replacements = procedure.body, dict(zip(procedure.parameters, arguments, strict=True))
         if result is not None:
-            last = body.pop()
-            assert isinstance(last, ast.Return) and isinstance(last.value, ast.Name)
-            replacements[last.value.id] = result
+            *body, last = body
+            replacements[next(walk([last], ast.Name)).id] = result
         renamed = self._temporaries_for(procedure, replacements)
         replacements |= {local: ast.Name(temporary) for local, temporary in renamed.items()}
 
+        def substituted(node: ast.expr) -> ast.expr:
+            return replacements.get(node.id, node) if isinstance(node, ast.Name) else mapped(node, substituted)
+
         # A counter is needed only within its loop; any other local variable throughout the procedure.
-        counters = {ast.unparse(node.target) for node in walk(body) if isinstance(node, ast.For)}
+        counters = {loop.target.id for loop in walk(body, ast.For)}
         callers_use = self._in_use
         self._in_use = callers_use + [temporary for local, temporary in renamed.items() if local not in counters]
-        lines = self.block([_Substitution(replacements).visit(statement) for statement in body])
+        lines = self.block(mapped(body, substituted))
         self._in_use = callers_use
         if len(lines) <= _SHORT_PROCEDURE:
             return lines
@@ -138,243 +225,33 @@ class StructuredTextWriter(Writer):
 
     # --- Declarations
 
-    def temporaries(self) -> list[Variable]:
-        """The local variables of the procedures written out so far."""
-        zero = {"bool": False, "int": 0, "float": 0.0}
-        return [Variable.described(name, zero[kind]) for name, kind in sorted(self._temporaries.items())]
-
     def element_type(self, variable: Variable) -> str:
-        return {"bool": "BOOL", "int": "DINT", "float": self.real}[variable.kind]
+        if isinstance(variable.value, str):  # it is an instance of that block
+            return variable.value
+        return {"bool": "BOOL", "int": "DINT", "float": "REAL" if self.single else "LREAL"}[variable.kind]
+
+    def has_initial_value(self, variable: Variable) -> bool:
+        """A constant always states its value; any other variable starts at zero unless it says otherwise."""
+        return variable.name.isupper() or (not isinstance(variable.value, str) and bool(np.any(variable.value)))
 
     def declarations(self, variables: list[Variable]) -> str:
         lines: list[str] = []
         for variable in variables:
             declaration, remarks = self._declaration(variable), variable.remarks
             if variable.shape and variable.name.isupper():  # a table is described above its numbers
-                remarks = replace(remarks, gap=True, above=(remarks.beside,) if remarks.beside else (), beside="")
+                remarks = Remarks(above=(variable.description,), gap=True)
             lines += self.with_remarks(declaration, remarks, first=not lines)
         return "\n".join(indented(lines))
 
     def _declaration(self, variable: Variable) -> list[str]:
         ranges = ", ".join(f"0..{size - 1}" for size in variable.shape)
         head = f"{variable.name} : {f'ARRAY[{ranges}] OF ' if ranges else ''}{self.element_type(variable)}"
-        if not has_initial_value(variable):
+        if not self.has_initial_value(variable):
             return [f"{head};"]
         if not variable.shape:
             return [f"{head} := {self.literal(variable.value)};"]
         if variable.value.size > 2 and (variable.value == variable.value.flat[0]).all():
             return [f"{head} := [{variable.value.size}({self.literal(variable.value.flat[0])})];"]
-        lines = [line for row in variable.value.reshape(-1, variable.shape[-1]) for line in self._row(row)]
-        lines[-1] = lines[-1].removesuffix(",")
+        rows = variable.value.reshape(-1, variable.shape[-1])
+        lines = ",\n".join("\n".join(self.listed(row)) for row in rows).splitlines()
         return [f"{head} := [{lines[0]}];"] if len(lines) == 1 else [f"{head} := [", *indented(lines), "];"]
-
-    def _row(self, row: Any) -> list[str]:
-        *lines, last = self.listed(row)
-        return [*lines, last + ","]
-
-
-def has_initial_value(variable: Variable) -> bool:
-    """A constant always states its value; any other variable starts at zero unless it says otherwise."""
-    return variable.name.isupper() or bool(np.any(variable.value))
-
-
-class _Substitution(ast.NodeTransformer):
-    def __init__(self, replacements: dict[str, ast.expr]) -> None:
-        self.replacements = replacements
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        return self.replacements.get(node.id, node)
-
-
-# --- PLCopen XML (TC6, version 2.01), in which programming tools exchange blocks
-
-_NAMESPACE = "http://www.plcopen.org/xml/tc6_0201"
-_XHTML = "http://www.w3.org/1999/xhtml"
-_LISTS = {"VAR_INPUT": "inputVars", "VAR_OUTPUT": "outputVars", "VAR_TEMP": "tempVars"}
-
-
-@dataclass(frozen=True)
-class VariableList:
-    kind: str
-    """Its keyword in Structured Text."""
-    title: str
-    variables: list[Variable]
-    instances: dict[str, str] = field(default_factory=dict)
-    """Function blocks: name -> type."""
-
-
-@dataclass(frozen=True)
-class FunctionBlock:
-    name: str
-    notes: str
-    sections: list[VariableList]
-    body: str
-
-
-def as_xml(name: str, blocks: list[FunctionBlock], writer: StructuredTextWriter) -> str:
-    project = Element("project", xmlns=_NAMESPACE)
-    now = datetime.now(timezone.utc).strftime("%Y-%m-%dT%H:%M:%S")
-    maker = {"companyName": "fedctrl", "productName": "fedctrl", "productVersion": _version()}
-    SubElement(project, "fileHeader", maker, creationDateTime=now)
-    coordinates = SubElement(SubElement(project, "contentHeader", name=name), "coordinateInfo")
-    for language in ("fbd", "ld", "sfc"):
-        SubElement(SubElement(coordinates, language), "scaling", x="1", y="1")
-
-    types = SubElement(project, "types")
-    SubElement(types, "dataTypes")
-    units = SubElement(types, "pous")
-    for block in blocks:
-        unit = SubElement(units, "pou", name=block.name, pouType="functionBlock")
-        interface = SubElement(unit, "interface")
-        for section in block.sections:
-            _add_section(interface, section, writer)
-        _add_text(SubElement(unit, "body"), "ST", block.body)
-        _add_text(unit, "documentation", block.notes)
-    SubElement(SubElement(project, "instances"), "configurations")
-
-    indent(project, " ")
-    return f'<?xml version="1.0" encoding="utf-8"?>\n<!-- {MARK}. -->\n{tostring(project, encoding="unicode")}\n'
-
-
-def _add_section(interface: Element, section: VariableList, writer: StructuredTextWriter) -> None:
-    if not section.variables:
-        return
-    is_constant = {"constant": "true"} if section.kind == "VAR CONSTANT" else {}
-    variables = SubElement(interface, _LISTS.get(section.kind, "localVars"), is_constant)
-    for name, block in section.instances.items():
-        SubElement(SubElement(SubElement(variables, "variable", name=name), "type"), "derived", name=block)
-    for variable in section.variables:
-        _add_variable(variables, variable, writer)
-
-
-def _add_variable(variables: Element, variable: Variable, writer: StructuredTextWriter) -> None:
-    element = SubElement(variables, "variable", name=variable.name)
-    data_type = SubElement(element, "type")
-    if variable.shape:
-        array = SubElement(data_type, "array")
-        for size in variable.shape:
-            SubElement(array, "dimension", lower="0", upper=str(size - 1))
-        data_type = SubElement(array, "baseType")
-    SubElement(data_type, writer.element_type(variable))
-
-    if has_initial_value(variable):
-        initial = SubElement(element, "initialValue")
-        if variable.shape:
-            values = SubElement(initial, "arrayValue")
-            for value in variable.value.flat:
-                SubElement(SubElement(values, "value"), "simpleValue", value=writer.literal(value))
-        else:
-            SubElement(initial, "simpleValue", value=writer.literal(variable.value))
-    if variable.remarks.beside:
-        _add_text(element, "documentation", variable.remarks.beside)
-
-
-def _add_text(parent: Element, tag: str, text: str) -> None:
-    SubElement(SubElement(parent, tag), "xhtml", xmlns=_XHTML).text = text
-
-
-def _version() -> str:
-    try:
-        return version("fedctrl")
-    except PackageNotFoundError:
-        return "unknown"
-
-
-# --- The two blocks
-
-_TEMPLATE = "blocks.st"
-
-
-def structured_text_code(job: Job) -> Code:
-    program = job.program("forget_run", "control")
-    writer = StructuredTextWriter(program)
-    pins = _pins(job, program)
-    controller, test = _controller_block(job, writer, pins), _test_block(job, writer, pins)
-    for block in (controller, test):
-        _require_distinct_names(job, block)
-
-    files = {
-        f"{job.name}.st": job.render(_TEMPLATE, "file", block=controller, st=writer),
-        f"{job.name}_test.st": job.render(_TEMPLATE, "file", block=test, st=writer),
-        f"{job.name}.xml": as_xml(job.name, [controller, test], writer),
-    }
-    identifiers = {"inputs": pins["u"], "disturbances": pins["d"], "outputs": pins["y"]}
-    sizes = {"bool": 1, "int": 4, "float": np.dtype(job.law.dtype).itemsize}
-    state = [v for section in controller.sections if section.kind != "VAR CONSTANT" for v in section.variables]
-    return Code(files, program, identifiers, bytes_of(program.tables, sizes), bytes_of(state, sizes))
-
-
-def _pins(job: Job, program: Program) -> dict[str, list[str]]:
-    """For each argument of the step, and for its result, a name per signal."""
-    state = [variable for section in program.state.values() for variable in section]
-    taken = [variable.name for variable in program.constants + program.tables + state]
-    taken += [name for procedure in program.procedures.values() for name in procedure.locals]
-    signals, pins = job.signals, {}
-    roles = {"y": signals.outputs, "y_ref": signals.outputs, "d": signals.disturbances}
-    for argument, names in (roles | {"u": signals.inputs, "u_applied": signals.inputs}).items():
-        pins[argument] = _names.identifiers(argument, names, taken, "st")
-        taken += pins[argument]
-    return pins
-
-
-def _controller_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str]]) -> FunctionBlock:
-    law, signals, program = job.law, job.signals, writer.program
-
-    def declared(argument: str, names: tuple[str, ...], meaning: str, steps: int = 1, value: float = UNLIMITED) -> list:
-        initial = np.full(steps, value) if steps > 1 else value
-        meaning += ", from now on" if steps > 1 else ""
-        labelled = zip(pins[argument], names, strict=True)
-        return [Variable.described(pin, initial, f"{_names.comment(name)}: {meaning}") for pin, name in labelled]
-
-    inputs = [
-        *declared("y", signals.outputs, "measured"),
-        *declared("y_ref", signals.outputs, "its reference", law.y_ref_steps),
-        *declared("d", signals.disturbances, "measured", law.d_steps),
-        *declared("u_applied", signals.inputs, "as it really acted since the last step"),
-        Variable.described("reset", False, "forget the run so far, before this step"),
-    ]
-    results = {variable.name: variable for variable in program.state["results"]}
-    inner = [Variable.described("started", False), *program.state["arguments"], results.pop("u")]
-    outputs = [*declared("u", signals.inputs, "to apply now", value=0.0), *results.values()]
-
-    body = job.render(_TEMPLATE, "controller_body", st=writer, pins=pins)
-    sections = [
-        VariableList("VAR_INPUT", "Signals", inputs),
-        VariableList("VAR_INPUT", "Settings, which may change between steps", program.state["settings"]),
-        VariableList("VAR_OUTPUT", "Results", outputs),
-        VariableList("VAR", "The signals as arrays", inner),
-        VariableList("VAR", "The memory between steps", program.state["memory"]),
-        VariableList("VAR", "Workspace", program.state["workspace"]),
-        VariableList("VAR_TEMP", "Counters and intermediate results", writer.temporaries()),
-        VariableList("VAR CONSTANT", "Constants", program.constants),
-        VariableList("VAR CONSTANT", "The law", program.tables),
-    ]
-    return FunctionBlock(job.name, job.render(_TEMPLATE, "controller_notes", program=program), sections, body)
-
-
-def _test_block(job: Job, writer: StructuredTextWriter, pins: dict[str, list[str]]) -> FunctionBlock:
-    described = Variable.described
-    outputs = [
-        described("finished", False),
-        described("passed", False, "TRUE once it has finished without a wrong step"),
-        described("wrong_steps", 0),
-        described("worst_error", 0.0, "as a share of the error allowed"),
-    ]
-    inner = [described("t", 0, "the step"), described("k", 0), described("deviation", 0.0), described("wrong", False)]
-    sections = [
-        VariableList("VAR_OUTPUT", "Results", outputs),
-        VariableList("VAR", "The block under test, and counters", inner, {"tested": job.name}),
-        VariableList("VAR CONSTANT", "The test vectors", job.recorded_tables()),
-    ]
-    notes = job.render(_TEMPLATE, "test_notes")
-    return FunctionBlock(f"{job.name}_test", notes, sections, job.render(_TEMPLATE, "test_body", st=writer, pins=pins))
-
-
-def _require_distinct_names(job: Job, block: FunctionBlock) -> None:
-    """Structured Text ignores case, and some compilers take a variable that is named like a block for that block."""
-    names = [variable.name for section in block.sections for variable in section.variables]
-    counts = Counter(name.lower() for name in [*names, *(name for s in block.sections for name in s.instances)])
-    if job.name.lower() in counts or f"{job.name}_test".lower() in counts:
-        raise _names.name_in_use(job.name)
-    if twice := [name for name, count in counts.items() if count > 1]:
-        raise NotImplementedError(f"The portable step uses these names twice: {twice}")

@@ -1,6 +1,7 @@
 """What fc.export writes, and what it refuses. None of this but the last test needs a compiler."""
 
 import csv
+import inspect
 import re
 
 import numpy as np
@@ -11,9 +12,10 @@ from targets import self_test_in_c
 
 import fedctrl as fc
 from fedctrl.control import design_of
-from fedctrl.exporting import _names
+from fedctrl.exporting._c import CWriter
+from fedctrl.exporting._law import PortableLaw
+from fedctrl.exporting._program import MODULES
 from fedctrl.exporting._rehearsal import Emulation
-from fedctrl.exporting._tables import portable_law
 
 AWKWARD_NAMES = "=1+1 */ <script>x</script> ??/\n#error \\", 'Température "°C" /* %s'
 RESERVED_ON_A_PLC = "Step", "PID", "end_if", "end", "status", "Method", "PROPERTY", "interface", "real_to_int", "Timer"
@@ -58,7 +60,7 @@ class Emulated(InPython):
     """The portable step in the place of compiled code."""
 
     def __init__(self, case):
-        law = portable_law(case.ctrl.predictor, design_of(case.ctrl), np.float64, case.preview)
+        law = PortableLaw(case.ctrl.predictor, design_of(case.ctrl), np.float64, case.preview)
         self.emulation, self.price, self.u_ref = Emulation(law), None, None
 
     def set_upper_bounds(self, kind, upper):
@@ -84,9 +86,18 @@ def test_the_portable_step_is_the_step_of_python(seed):
     assert list(portable.status[is_solved]) == list(python.status[is_solved])
 
 
+def test_no_local_variable_of_the_portable_step_hides_one_of_the_state(lag_controller):
+    """In the exported code they would be one variable."""
+    ctrl = lag_controller()
+    state = vars(Emulation(PortableLaw(ctrl.predictor, design_of(ctrl), np.float64, ())).state)
+    procedures = [function for module in MODULES for _, function in inspect.getmembers(module, inspect.isfunction)]
+    assert len(procedures) > 40
+    assert not {name for procedure in procedures for name in procedure.__code__.co_varnames} & set(state)
+
+
 def test_a_limit_that_was_open_at_export_can_be_closed(lag_controller, run_lag):
     ctrl = lag_controller(y_bounds=(-np.inf, np.inf), offset_free=True)
-    emulation = Emulation(portable_law(ctrl.predictor, design_of(ctrl), np.float64, ()))
+    emulation = Emulation(PortableLaw(ctrl.predictor, design_of(ctrl), np.float64, ()))
     emulation.state.y_max[:] = 0.5
     assert run_lag(emulation, 1.0)[1][-1] == pytest.approx(0.5, abs=0.01)
 
@@ -193,7 +204,7 @@ def test_a_users_own_file_is_not_replaced(lag_controller, tmp_path):
 
 def test_identifiers_differ_even_where_case_is_ignored():
     names = ["T 1", "t-1", "T_1_2", "温度", "min", "Öl", "x" * 40, "x" * 41]
-    found = _names.identifiers("y", names, ["Y_MIN"])
+    found = CWriter.identifiers_for("y", names, ["Y_MIN"])
     assert found[:6] == ["y_T_1", "y_t_1_2", "y_T_1_2_2", "y_3", "y_min_2", "y_Ol"]
     assert len({name.lower() for name in found}) == len(names) and max(map(len, found)) < 32
 

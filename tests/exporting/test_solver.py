@@ -1,19 +1,19 @@
 """The exported solver, run in Python, against daqp on the same problem with slack variables."""
 
+from types import SimpleNamespace
+
 import daqp
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
 
-import fedctrl as fc
-from fedctrl.exporting._portable.memory import FREE, NONE, UNLIMITED, SolverState
-from fedctrl.exporting._portable.solver import solve
-from fedctrl.exporting._problems import KnownVector, LimitRow, StatedQP, portable_qp
-from fedctrl.exporting._rehearsal import STATUSES
+from fedctrl.exporting._portable import NONE, STATUSES, UNLIMITED
+from fedctrl.exporting._portable.solver import FREE, SolverState, solve
+from fedctrl.exporting._qp import LimitRow, PortableQP, StatedQP
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float64, np.float32])
 
-LAYOUT = KnownVector(fc.Dataset([0.0, 1.0], [0.0, 1.0]).signals, 1, 1, 1, 1, False, np.zeros(2), np.ones(2))
+LAYOUT = SimpleNamespace(n_u=1, n_known=1, at_one=0, typical_sizes=1.0, magnitudes=1.0)
 """These problems are given whole, so they depend on nothing that is known."""
 
 
@@ -23,10 +23,8 @@ class Problem:
     def __init__(self, dtype, P, A, penalty):
         self.P, self.A, self.penalty, self.soft = P, A, penalty, np.isfinite(penalty)
         costs = [{"penalty": price, "stiffness": price / 100} if price < np.inf else {} for price in penalty]
-        rows = [LimitRow(row, np.zeros(LAYOUT.size), NONE, **cost) for row, cost in zip(A, costs, strict=True)]
-        self.law = portable_qp(
-            [StatedQP(P, np.zeros((len(P), LAYOUT.size)), rows)], LAYOUT, None, dtype, has_linear_cost=True
-        )
+        rows = [LimitRow(row, np.zeros(1), NONE, **cost) for row, cost in zip(A, costs, strict=True)]
+        self.law = PortableQP([StatedQP(P, np.zeros((len(P), 1)), rows)], LAYOUT, dtype, has_linear_cost=True)
         self.state = SolverState(self.law)
         self.state.basis_law = NONE
 

@@ -8,7 +8,7 @@ from random_loops import draw
 from targets import matiec, self_test_with_matiec
 
 import fedctrl as fc
-from fedctrl.exporting._names import is_reserved
+from fedctrl.exporting._structured_text import StructuredTextWriter
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
 
@@ -75,6 +75,6 @@ def test_it_is_one_block_in_the_plain_language_of_the_standard(oven):
     assert text.isascii() and text.count("(*") == text.count("*)")
     assert code.count("END_FUNCTION_BLOCK") == 1 and not re.search(r"//|[{}]|\bFUNCTION\b|METHOD|POINTER", code)
     assert not re.search(r"(?<![\w.])\d+E", code, re.IGNORECASE), "a real number needs its decimal point"
-    assert not [name for name in re.findall(r"(\w+) :(?!=)", code) if is_reserved(name, "st")]
+    assert not [name for name in re.findall(r"(\w+) :(?!=)", code) if StructuredTextWriter.is_reserved(name)]
     assert "u_step_x :" in code and "y_dt_C :" in code
     assert "\n".join(text.partition("END_VAR\n\nIF")[2].splitlines()[:-2]) in imported(oven / "oven.xml")

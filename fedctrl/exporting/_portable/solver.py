@@ -16,70 +16,111 @@ Whether that has worked is decided in `judge_solution`.
 """
 
 from math import sqrt
+from typing import Any, TypeAlias
 
-from fedctrl.exporting._portable.memory import (
-    BROKEN,
-    CHECKING,
-    DONE,
-    ENFORCING,
-    FAILED,
-    FREE,
-    HELD,
-    INEXACT,
-    INFEASIBLE,
-    ITERATION_LIMIT,
-    LARGEST,
-    NONE,
-    OPTIMAL,
-    RELAXED,
-    RELEASING,
-    SETTLING,
-    UNLIMITED,
-    PortableQP,
-    SolverState,
-    Vector,
-)
+import numpy as np
 
+from fedctrl.base.checks import Array
+from fedctrl.exporting._portable import LARGEST, NONE, UNLIMITED, StepStatus
+from fedctrl.exporting._qp import PortableQP
 
-def dot(law: PortableQP, a: Vector, b: Vector) -> float:
-    """The inner product of two vectors."""
-    product = 0.0
-    for e in range(law.n_x):
-        product += a[e] * b[e]
-    return product
+# The role of a row of the QP
+FREE = 0
+HELD = 1
+BROKEN = 2
+
+# What the solver does next
+SETTLING = 0
+RELEASING = 1
+CHECKING = 2
+ENFORCING = 3
+DONE = 4
+
+Vector: TypeAlias = Array
+"""It has an entry for each variable of the QP."""
+
+SHARED = "known", "low", "high", "caution"
+"""The variables of the controller that each of its solvers reads."""
 
 
-def add_multiple(law: PortableQP, target: Vector, factor: float, source: Vector) -> None:
+class SolverState:
+    known: Array
+    low: Array
+    high: Array
+    caution: Array
+
+    def __init__(self, qp: PortableQP) -> None:
+        self.dtype = qp.dtype
+        self.max_iterations = qp.usual_max_iterations
+        self.iterations = 0
+        self.which_law = 0  # the law in use
+
+        self.optimum = self.reals(qp.n_x)  # the QP of this step
+        self.linear_cost = self.reals(qp.n_x)
+        self.lower = self.reals(qp.n_rows)
+        self.upper = self.reals(qp.n_rows)
+
+        self.x = self.reals(qp.n_x)  # its solution
+        self.outcome = 0
+        self.role = np.full(qp.n_rows, 0)
+        self.side = self.reals(qp.n_rows)  # 1 for a row at its upper bound, -1 at its lower
+        self.bound = self.reals(qp.n_rows)  # that bound
+        self.multiplier = self.reals(qp.n_rows)  # of a held row
+        self.violation = self.reals(qp.n_rows)  # of a broken row
+        self.held_rows = np.full(qp.n_x, 0)
+        self.n_held = 0
+        self.n_broken = 0
+        self.basis = self.reals((qp.n_x, qp.n_x))
+        self.basis_law = 0  # the law that the basis belongs to
+        self.basis_age = 0  # how often it has been updated
+
+        self.phase = 0
+        self.warm = False  # whether this solve began with the last one's roles
+        self.entering = 0  # the row being enforced
+        self.changing = 0  # the row whose role is about to change
+        self.new_role = 0
+        self.n_misplaced = 0
+        self.expressed = 0  # the row that the next three describe
+        self.effect = self.reals(qp.n_x)  # how far each direction of the basis moves it
+        self.direction = self.reals(qp.n_x)  # how x yields to a unit force on it
+        self.compliance = 0.0  # and how far the row itself does
+        self.slope = self.reals(qp.n_rows)  # how each multiplier or violation changes meanwhile
+        self.force = self.reals(qp.n_x)
+        self.x_before = self.reals(qp.n_x)
+        self.x_size = 0.0  # the largest variable, or 1: for relative tolerances
+        self.correction = 0.0  # how far the last Newton step went
+        self.settlings = 0  # Newton steps since a role last changed
+
+    def reals(self, shape: int | tuple[int, int], value: Any = 0.0) -> Array:
+        return np.full(shape, value, self.dtype)
+
+
+def add_multiple(qp: PortableQP, target: Vector, factor: float, source: Vector) -> None:
     """Add a multiple of one vector to another."""
     if factor != 0.0:
-        for e in range(law.n_x):
-            target[e] += factor * source[e]
+        target += factor * source
 
 
-def row_times(s: SolverState, law: PortableQP, which: int, vector: Vector) -> float:
+def row_times(s: SolverState, qp: PortableQP, which: int, vector: Vector) -> float:
     """The product of a row of A and a vector."""
     product = 0.0
-    for e in range(law.row_first[s.which_law, which], law.row_end[s.which_law, which]):
-        product += law.row_entries[s.which_law, law.row_offset[s.which_law, which] + e] * vector[e]
+    for e in range(qp.row_first[which], qp.row_end[which]):
+        product += qp.row_entries[s.which_law, qp.row_offset[which] + e] * vector[e]
     return product
 
 
-def add_row(s: SolverState, law: PortableQP, target: Vector, factor: float, which: int) -> None:
+def add_row(s: SolverState, qp: PortableQP, target: Vector, factor: float, which: int) -> None:
     """Add a multiple of a row of A to a vector."""
-    for e in range(law.row_first[s.which_law, which], law.row_end[s.which_law, which]):
-        target[e] += factor * law.row_entries[s.which_law, law.row_offset[s.which_law, which] + e]
+    for e in range(qp.row_first[which], qp.row_end[which]):
+        target[e] += factor * qp.row_entries[s.which_law, qp.row_offset[which] + e]
 
 
-def free_all_rows(s: SolverState, law: PortableQP) -> None:
+def free_all_rows(s: SolverState, qp: PortableQP) -> None:
     """Start cold: at the unconstrained optimum, with every row free."""
-    for row in range(law.n_rows):
-        s.role[row] = FREE
-    for j in range(law.n_x):
-        s.x[j] = s.optimum[j]
+    s.role[:] = FREE
+    s.x[:] = s.optimum
     if s.basis_age > 0 or s.basis_law != s.which_law:
-        for j in range(law.n_x):
-            for i in range(law.n_x):
-                s.basis[j, i] = law.first_basis[s.which_law, j, i]
+        s.basis[:] = qp.first_basis[s.which_law]
     s.basis_law = s.which_law
     s.basis_age = 0
     s.n_held = 0
@@ -87,7 +128,7 @@ def free_all_rows(s: SolverState, law: PortableQP) -> None:
     s.n_misplaced = 0
     s.warm = False
 
-    if law.has_linear_cost:
+    if qp.has_linear_cost:
         s.settlings = 0
         s.phase = SETTLING
     else:
@@ -96,63 +137,56 @@ def free_all_rows(s: SolverState, law: PortableQP) -> None:
         s.phase = CHECKING
 
 
-def settle(s: SolverState, law: PortableQP) -> None:
+def settle(s: SolverState, qp: PortableQP) -> None:
     """One Newton step to the optimum for the present roles. Repeated, it removes rounding errors."""
-    for i in range(law.n_x):
-        s.x_before[i] = s.x[i]
+    s.x_before[:] = s.x
 
     # Put the held rows on their bounds.
     for j in range(s.n_held):
         held_row = s.held_rows[j]
-        value = row_times(s, law, held_row, s.x)
+        value = row_times(s, qp, held_row, s.x)
         shortfall = s.bound[held_row] - value
-        add_multiple(law, s.x, shortfall, s.basis[j])
+        add_multiple(qp, s.x, shortfall, s.basis[j])
 
     # The gradient of the Lagrangian, which is zero at the optimum.
-    for i in range(law.n_x):
-        if law.has_linear_cost:
-            s.force[i] = s.linear_cost[i]
-        else:
-            s.force[i] = 0.0
-    for j in range(law.n_x):
-        value = 0.0
-        for i in range(j + 1):
-            value += law.cost_root[s.which_law, j, i] * (s.x[i] - s.optimum[i])
-        add_multiple(law, s.force, value, law.cost_root[s.which_law, j])
-    for row in range(law.n_rows):
+    s.force[:] = s.linear_cost if qp.has_linear_cost else 0.0
+    for j in range(qp.n_x):
+        value = qp.cost_root[s.which_law, j, : j + 1] @ (s.x - s.optimum)[: j + 1]
+        add_multiple(qp, s.force, value, qp.cost_root[s.which_law, j])
+    for row in range(qp.n_rows):
         if s.role[row] == BROKEN:
-            value = row_times(s, law, row, s.x)
-            pull = law.stiffness[s.which_law, row] * (value - s.bound[row])
-            pull += s.side[row] * law.penalty[s.which_law, row]
-            add_row(s, law, s.force, pull, row)
+            value = row_times(s, qp, row, s.x)
+            pull = qp.stiffness[s.which_law, row] * (value - s.bound[row])
+            pull += s.side[row] * qp.penalty[s.which_law, row]
+            add_row(s, qp, s.force, pull, row)
         elif s.role[row] == HELD:
             pull = s.side[row] * s.multiplier[row]
-            add_row(s, law, s.force, pull, row)
+            add_row(s, qp, s.force, pull, row)
 
     # The multipliers take up one part of it, and a move along the free directions the rest.
-    for j in range(law.n_x):
-        value = dot(law, s.basis[j], s.force)
+    for j in range(qp.n_x):
+        value = s.basis[j] @ s.force
         if j < s.n_held:
             held_row = s.held_rows[j]
             s.multiplier[held_row] -= s.side[held_row] * value
         else:
-            add_multiple(law, s.x, -value, s.basis[j])
+            add_multiple(qp, s.x, -value, s.basis[j])
 
     s.correction = 0.0
-    for i in range(law.n_x):
+    for i in range(qp.n_x):
         s.correction += abs(s.x[i] - s.x_before[i])
-    for row in range(law.n_rows):
+    for row in range(qp.n_rows):
         if s.role[row] == BROKEN:
-            value = row_times(s, law, row, s.x)
+            value = row_times(s, qp, row, s.x)
             s.violation[row] = s.side[row] * (value - s.bound[row])
 
 
-def find_misplaced_rows(s: SolverState, law: PortableQP) -> None:
+def find_misplaced_rows(s: SolverState, qp: PortableQP) -> None:
     """Count the rows whose role no longer fits, and choose one of them to be freed."""
     s.n_misplaced = 0
-    for row in range(law.n_rows):
+    for row in range(qp.n_rows):
         if s.role[row] == HELD:
-            misplaced = s.multiplier[row] < 0.0 or s.multiplier[row] > law.penalty[s.which_law, row]
+            misplaced = s.multiplier[row] < 0.0 or s.multiplier[row] > qp.penalty[s.which_law, row]
         else:
             misplaced = s.role[row] == BROKEN and s.violation[row] < 0.0
         if misplaced:
@@ -161,18 +195,18 @@ def find_misplaced_rows(s: SolverState, law: PortableQP) -> None:
             s.new_role = FREE
 
 
-def find_worst_row(s: SolverState, law: PortableQP) -> None:
+def find_worst_row(s: SolverState, qp: PortableQP) -> None:
     """Choose the free row that is violated most as the one to enforce."""
     s.x_size = 1.0
-    for i in range(law.n_x):
+    for i in range(qp.n_x):
         s.x_size = max(s.x_size, abs(s.x[i]))
     s.entering = NONE
-    worst = law.tolerance * s.x_size
-    for row in range(law.n_rows):
-        if row == law.n_input_rows[s.which_law] and s.entering != NONE:
+    worst = qp.tolerance * s.x_size
+    for row in range(qp.n_rows):
+        if row == qp.n_input_rows[s.which_law] and s.entering != NONE:
             break  # the limits of the inputs come first: they are quick to check
         if s.role[row] == FREE:
-            value = row_times(s, law, row, s.x)
+            value = row_times(s, qp, row, s.x)
             if value - s.upper[row] > worst:
                 worst = value - s.upper[row]
                 s.entering = row
@@ -188,31 +222,29 @@ def find_worst_row(s: SolverState, law: PortableQP) -> None:
         s.violation[s.entering] = worst
 
 
-def express_row(s: SolverState, law: PortableQP, which: int) -> None:
+def express_row(s: SolverState, qp: PortableQP, which: int) -> None:
     """Find how far each direction of the basis moves a row, and the free direction that moves it most."""
-    for j in range(law.n_x):
-        s.effect[j] = row_times(s, law, which, s.basis[j])
+    for j in range(qp.n_x):
+        s.effect[j] = row_times(s, qp, which, s.basis[j])
         s.direction[j] = 0.0
-    s.compliance = 0.0
-    for j in range(s.n_held, law.n_x):
-        s.compliance += s.effect[j] * s.effect[j]
-    if s.compliance > law.least_compliance[s.which_law, which]:
-        for j in range(s.n_held, law.n_x):
-            add_multiple(law, s.direction, s.effect[j], s.basis[j])
+    s.compliance = s.effect[s.n_held :] @ s.effect[s.n_held :]
+    if s.compliance > qp.least_compliance[s.which_law, which]:
+        for j in range(s.n_held, qp.n_x):
+            add_multiple(qp, s.direction, s.effect[j], s.basis[j])
     else:
         s.compliance = 0.0  # the held rows leave this row no freedom
     s.expressed = which
 
 
-def enforce(s: SolverState, law: PortableQP) -> None:
+def enforce(s: SolverState, qp: PortableQP) -> None:
     """Raise the multiplier of the entering row until that row, or another, must change its role."""
     sense = s.side[s.entering]
-    express_row(s, law, s.entering)
+    express_row(s, qp, s.entering)
 
     # If no other row interferes, it reaches its bound. Or, if that takes more than its penalty, it stays broken.
     rise = UNLIMITED
-    row_stiffness = law.stiffness[s.which_law, s.entering]
-    spare = law.penalty[s.which_law, s.entering] - s.multiplier[s.entering]
+    row_stiffness = qp.stiffness[s.which_law, s.entering]
+    spare = qp.penalty[s.which_law, s.entering] - s.multiplier[s.entering]
     if s.compliance > 0.0 and s.violation[s.entering] <= s.compliance * spare:
         rise = s.violation[s.entering] / s.compliance
         s.changing = s.entering
@@ -227,159 +259,150 @@ def enforce(s: SolverState, law: PortableQP) -> None:
         held_row = s.held_rows[j]
         s.slope[held_row] = -sense * s.side[held_row] * s.effect[j]
         reached = s.multiplier[held_row] + rise * s.slope[held_row]
-        ceiling = law.penalty[s.which_law, held_row]
-        if s.slope[held_row] < -law.tolerance and reached < 0.0:
+        ceiling = qp.penalty[s.which_law, held_row]
+        if s.slope[held_row] < -qp.tolerance and reached < 0.0:
             rise = max(0.0, -s.multiplier[held_row] / s.slope[held_row])
             s.changing = held_row
             s.new_role = FREE
-        elif s.slope[held_row] > law.tolerance and ceiling < LARGEST and reached > ceiling:
+        elif s.slope[held_row] > qp.tolerance and ceiling < LARGEST and reached > ceiling:
             rise = max(0.0, (ceiling - s.multiplier[held_row]) / s.slope[held_row])
             s.changing = held_row
             s.new_role = BROKEN
 
     # A broken row interferes when it comes back to its bound.
-    for row in range(law.n_rows):
+    for row in range(qp.n_rows):
         if s.role[row] == BROKEN:
-            value = row_times(s, law, row, s.direction)
+            value = row_times(s, qp, row, s.direction)
             s.slope[row] = -sense * s.side[row] * value
-            if s.slope[row] < 0.0 and s.violation[row] + rise * s.slope[row] < -law.tolerance:
+            if s.slope[row] < 0.0 and s.violation[row] + rise * s.slope[row] < -qp.tolerance:
                 rise = max(0.0, -s.violation[row] / s.slope[row])
                 s.changing = row
                 s.new_role = HELD
 
     if s.changing != NONE:
-        add_multiple(law, s.x, -sense * rise, s.direction)
+        add_multiple(qp, s.x, -sense * rise, s.direction)
         s.multiplier[s.entering] += rise
         s.violation[s.entering] -= rise * s.compliance
-        for row in range(law.n_rows):
+        for row in range(qp.n_rows):
             if s.role[row] == HELD:
                 s.multiplier[row] += rise * s.slope[row]
             elif s.role[row] == BROKEN:
                 s.violation[row] += rise * s.slope[row]
 
 
-def isolate_row(s: SolverState, law: PortableQP) -> None:
+def isolate_row(s: SolverState, qp: PortableQP) -> None:
     """Reflect the free directions (Householder), so that only the first of them moves the row last expressed."""
     pivot = s.n_held
     reach = sqrt(s.compliance)
     if s.effect[pivot] < 0.0:
         reach = -reach
-    for i in range(law.n_x):
-        s.force[i] = s.direction[i] + reach * s.basis[pivot, i]
-        s.basis[pivot, i] = s.direction[i] / reach
+    s.force[:] = s.direction + reach * s.basis[pivot]
+    s.basis[pivot] = s.direction / reach
     mirror = reach * (reach + s.effect[pivot])
-    for j in range(pivot + 1, law.n_x):
+    for j in range(pivot + 1, qp.n_x):
         share = -s.effect[j] / mirror
-        add_multiple(law, s.basis[j], share, s.force)
+        add_multiple(qp, s.basis[j], share, s.force)
 
 
-def hold_row(s: SolverState, law: PortableQP) -> None:
+def hold_row(s: SolverState, qp: PortableQP) -> None:
     """Give the first free direction to the isolated row, and keep the other held rows' directions from moving it."""
     pivot = s.n_held
-    for i in range(law.n_x):
-        s.basis[pivot, i] = s.direction[i] / s.compliance
+    s.basis[pivot] = s.direction / s.compliance
     for j in range(pivot):
-        share = -s.effect[j]
-        add_multiple(law, s.basis[j], share, s.basis[pivot])
+        add_multiple(qp, s.basis[j], -s.effect[j], s.basis[pivot])
     s.held_rows[pivot] = s.changing
     s.n_held += 1
 
 
-def release_row(s: SolverState, law: PortableQP) -> None:
+def release_row(s: SolverState, qp: PortableQP) -> None:
     """Make the direction of a held row the first free one."""
     s.n_held -= 1
-    pivot = s.n_held
-    for j in range(pivot):
-        if s.held_rows[j] == s.changing:
-            s.held_rows[j] = s.held_rows[pivot]
-            for i in range(law.n_x):
+    for j in range(s.n_held):
+        if qp.n_x > 1 and s.held_rows[j] == s.changing:
+            s.held_rows[j] = s.held_rows[s.n_held]
+            for i in range(qp.n_x):
                 value = s.basis[j, i]
-                s.basis[j, i] = s.basis[pivot, i]
-                s.basis[pivot, i] = value
+                s.basis[j, i] = s.basis[s.n_held, i]
+                s.basis[s.n_held, i] = value
 
 
-def orthogonalize(s: SolverState, law: PortableQP) -> None:
+def orthogonalize(s: SolverState, qp: PortableQP) -> None:
     """Under H, give the first free direction unit length, and make the held rows' directions orthogonal to it."""
     pivot = s.n_held
 
     # force = H direction, and curvature = direction' H direction.
     curvature = 0.0
-    for i in range(law.n_x):
-        s.force[i] = 0.0
-    for j in range(law.n_x):
-        value = 0.0
-        for i in range(j + 1):
-            value += law.cost_root[s.which_law, j, i] * s.basis[pivot, i]
+    s.force[:] = 0.0
+    for j in range(qp.n_x):
+        value = qp.cost_root[s.which_law, j, : j + 1] @ s.basis[pivot, : j + 1]
         curvature += value * value
-        add_multiple(law, s.force, value, law.cost_root[s.which_law, j])
-    for row in range(law.n_rows):
+        add_multiple(qp, s.force, value, qp.cost_root[s.which_law, j])
+    for row in range(qp.n_rows):
         if s.role[row] == BROKEN:
-            value = row_times(s, law, row, s.basis[pivot])
-            pull = law.stiffness[s.which_law, row] * value
+            value = row_times(s, qp, row, s.basis[pivot])
+            pull = qp.stiffness[s.which_law, row] * value
             curvature += pull * value
-            add_row(s, law, s.force, pull, row)
+            add_row(s, qp, s.force, pull, row)
 
     for j in range(pivot):
-        value = dot(law, s.basis[j], s.force)
+        value = s.basis[j] @ s.force
         share = -value / curvature
-        add_multiple(law, s.basis[j], share, s.basis[pivot])
+        add_multiple(qp, s.basis[j], share, s.basis[pivot])
     share = 1.0 / sqrt(curvature)
-    for i in range(law.n_x):
-        s.basis[pivot, i] *= share
+    s.basis[pivot] *= share
 
 
-def change_role(s: SolverState, law: PortableQP) -> None:
+def change_role(s: SolverState, qp: PortableQP) -> None:
     """Give the changing row its new role, and bring the basis up to date."""
     old_role = s.role[s.changing]
     movable = True
     if old_role == HELD:
-        release_row(s, law)
+        release_row(s, qp)
         s.violation[s.changing] = 0.0
     else:
         if s.expressed != s.changing:
-            express_row(s, law, s.changing)
+            express_row(s, qp, s.changing)
         movable = s.compliance > 0.0
         if movable:
-            isolate_row(s, law)
+            isolate_row(s, qp)
         elif s.new_role == HELD:
             s.new_role = FREE  # only rounding can have moved it
 
     if old_role == BROKEN:
         s.n_broken -= 1
-        s.multiplier[s.changing] = law.penalty[s.which_law, s.changing]
+        s.multiplier[s.changing] = qp.penalty[s.which_law, s.changing]
     if s.new_role == BROKEN:
         s.n_broken += 1
     s.role[s.changing] = s.new_role
 
     if s.new_role == HELD:
-        hold_row(s, law)
+        hold_row(s, qp)
     elif movable:
-        orthogonalize(s, law)
+        orthogonalize(s, qp)
     s.basis_age += 1
     s.settlings = 0
 
 
-def judge_solution(s: SolverState, law: PortableQP) -> None:
+def judge_solution(s: SolverState, qp: PortableQP) -> None:
     """With no free row violated, x is optimal if every other row's role fits, and rounding cannot have moved it far."""
     # The pulls of the rows may be huge and cancel. What rounding leaves of them is a false force on each variable.
-    for i in range(law.n_x):
-        s.force[i] = 0.0
-    for row in range(law.n_rows):
+    s.force[:] = 0.0
+    for row in range(qp.n_rows):
         if s.role[row] != FREE:
             pull = s.multiplier[row]
             if s.role[row] == BROKEN:
-                pull = law.penalty[s.which_law, row] + law.stiffness[s.which_law, row] * s.violation[row]
-            for e in range(law.row_first[s.which_law, row], law.row_end[s.which_law, row]):
-                entry = law.row_entries[s.which_law, law.row_offset[s.which_law, row] + e]
-                s.force[e] += law.epsilon * abs(pull * entry)
+                pull = qp.penalty[s.which_law, row] + qp.stiffness[s.which_law, row] * s.violation[row]
+            for e in range(qp.row_first[row], qp.row_end[row]):
+                entry = qp.row_entries[s.which_law, qp.row_offset[row] + e]
+                s.force[e] += qp.epsilon * abs(pull * entry)
 
     # It moves x along the free directions. These errors are independent, so their squares add up.
     squared_error = s.correction * s.correction
     if s.n_held + s.n_broken > 0:
-        for j in range(s.n_held, law.n_x):
+        for j in range(s.n_held, qp.n_x):
             squared_push = 0.0
             squared_length = 0.0
-            for i in range(law.n_x):
+            for i in range(qp.n_x):
                 value = s.basis[j, i] * s.basis[j, i]
                 squared_push += value * s.force[i] * s.force[i]
                 squared_length += value
@@ -387,32 +410,29 @@ def judge_solution(s: SolverState, law: PortableQP) -> None:
 
     # A held row that the inputs hardly reach magnifies the rounding of its bound.
     for j in range(s.n_held):
-        for i in range(law.n_applied):
-            value = law.row_rounding[s.which_law, s.held_rows[j]] * s.basis[j, i]
+        for i in range(qp.n_applied):
+            value = qp.row_rounding[s.which_law, s.held_rows[j]] * s.basis[j, i]
             squared_error += value * value
 
     if not s.correction < s.x_size:
-        s.outcome = FAILED
-    elif s.n_misplaced > 0 or not sqrt(squared_error) < law.allowed_rounding * s.x_size:
-        s.outcome = INEXACT
+        s.outcome = StepStatus.FAILED
+    elif s.n_misplaced > 0 or not sqrt(squared_error) < qp.allowed_rounding * s.x_size:
+        s.outcome = StepStatus.INEXACT
 
 
-def solve(s: SolverState, law: PortableQP) -> None:
+def solve(s: SolverState, qp: PortableQP) -> None:
     """Solve the QP, starting from the roles of the last solution."""
     # The held and broken rows follow their bounds. A basis that has been updated often has gathered rounding errors.
-    s.warm = s.basis_law == s.which_law and s.basis_age < law.oldest_basis
-    s.warm = s.warm and s.outcome <= RELAXED and s.n_held + s.n_broken > 0
-    for row in range(law.n_rows):
-        if s.side[row] > 0.0:
-            s.bound[row] = s.upper[row]
-        else:
-            s.bound[row] = s.lower[row]
+    s.warm = s.basis_law == s.which_law and s.basis_age < qp.oldest_basis
+    s.warm = s.warm and s.outcome <= StepStatus.RELAXED and s.n_held + s.n_broken > 0
+    for row in range(qp.n_rows):
+        s.bound[row] = s.upper[row] if s.side[row] > 0.0 else s.lower[row]
         if s.role[row] != FREE and not abs(s.bound[row]) < LARGEST:
             s.warm = False
     restart = not s.warm
 
     s.phase = SETTLING
-    s.outcome = OPTIMAL
+    s.outcome = StepStatus.OPTIMAL
     s.settlings = 0
     rounds = 0
     while s.phase != DONE:
@@ -420,67 +440,99 @@ def solve(s: SolverState, law: PortableQP) -> None:
         s.changing = NONE
         s.expressed = NONE
         if restart:
-            free_all_rows(s, law)
+            free_all_rows(s, qp)
             restart = False
             rounds = 0
 
         if s.phase == SETTLING:
-            settle(s, law)
+            settle(s, qp)
             s.settlings += 1
             s.phase = RELEASING
 
         if s.phase == RELEASING:
-            find_misplaced_rows(s, law)
-            if rounds >= law.most_rounds:
+            find_misplaced_rows(s, qp)
+            if rounds >= qp.most_rounds:
                 s.changing = NONE  # rounding has misplaced it, and freeing it would lead in a circle
             if s.changing != NONE:
-                restart = s.warm and s.n_misplaced > law.most_misplaced
-            elif s.settlings == 0:
-                s.phase = SETTLING
+                restart = s.warm and s.n_misplaced > qp.most_misplaced
             else:
-                s.phase = CHECKING
+                s.phase = SETTLING if s.settlings == 0 else CHECKING
 
         if s.phase == CHECKING:
-            find_worst_row(s, law)
+            find_worst_row(s, qp)
             if s.entering != NONE:
                 s.phase = ENFORCING
             elif s.settlings == 0:
                 rounds += 1
                 s.phase = SETTLING
-            elif s.correction > law.accuracy * s.x_size and s.settlings < law.most_settlings:
+            elif s.correction > qp.accuracy * s.x_size and s.settlings < qp.most_settlings:
                 s.phase = SETTLING
             else:
-                judge_solution(s, law)
+                judge_solution(s, qp)
                 s.phase = DONE
 
         if s.phase == ENFORCING:
-            enforce(s, law)
+            enforce(s, qp)
             if s.changing == s.entering:
                 s.phase = CHECKING
-            elif s.changing == NONE and s.settlings == 0 and rounds < law.most_rounds:
+            elif s.changing == NONE and s.settlings == 0 and rounds < qp.most_rounds:
                 # Nothing can remove the violation. But it may be a rounding error.
                 rounds += 1
                 s.phase = SETTLING
-            elif s.changing == NONE and s.violation[s.entering] < law.negligible * s.x_size:
-                s.lower[s.entering] -= law.negligible * s.x_size
-                s.upper[s.entering] += law.negligible * s.x_size
+            elif s.changing == NONE and s.violation[s.entering] < qp.negligible * s.x_size:
+                s.lower[s.entering] -= qp.negligible * s.x_size
+                s.upper[s.entering] += qp.negligible * s.x_size
                 s.phase = CHECKING
             elif s.changing == NONE:
-                s.outcome = INFEASIBLE
+                s.outcome = StepStatus.INFEASIBLE
                 s.phase = DONE
 
         if s.changing != NONE and not restart:
-            change_role(s, law)
+            change_role(s, qp)
 
-        if s.outcome != OPTIMAL and s.warm:
+        if s.outcome != StepStatus.OPTIMAL and s.warm:
             # The failure may be the warm start's fault.
-            s.outcome = OPTIMAL
+            s.outcome = StepStatus.OPTIMAL
             s.phase = SETTLING
             restart = True
         if s.phase != DONE and s.iterations >= s.max_iterations:
-            s.outcome = ITERATION_LIMIT
+            s.outcome = StepStatus.ITERATION_LIMIT
             s.phase = DONE
 
-    for row in range(law.n_rows):
-        if s.outcome == OPTIMAL and s.role[row] == BROKEN and s.violation[row] > law.tolerated:
-            s.outcome = RELAXED
+    if s.outcome == StepStatus.OPTIMAL and s.n_broken > 0:
+        is_relaxed = np.any((s.role == BROKEN) & (s.violation > qp.tolerated))
+        s.outcome = StepStatus.RELAXED if is_relaxed else StepStatus.OPTIMAL
+
+
+def find_optimum(s: SolverState, qp: PortableQP) -> None:
+    """State the QP from what is known and from the limits, and solve it. The outcome says whether x is its optimum."""
+    s.optimum[:] = qp.optimum_gain[s.which_law] @ s.known[: qp.n_known_to_optimum]
+    for row in range(qp.n_rows):
+        place = qp.row_limit[s.which_law, row]
+        s.lower[row] = s.low[place] - qp.row_centre[s.which_law, row]
+        s.upper[row] = s.high[place] - qp.row_centre[s.which_law, row]
+        if qp.has_margins:
+            # Sides that would cross meet in the middle.
+            margin = min(s.caution[place] * qp.row_margin[s.which_law, row], 0.5 * (s.high[place] - s.low[place]))
+            s.lower[row] += margin
+            s.upper[row] -= margin
+        s.lower[row] /= qp.row_size[s.which_law, row]
+        s.upper[row] /= qp.row_size[s.which_law, row]
+
+    # What the past has already decided uses up some of the room.
+    for i in range(qp.n_moving_rows):
+        decided = qp.moving_gain[s.which_law, i] @ s.known[: qp.n_known_to_rows]
+        s.lower[qp.moving_row[i]] -= decided
+        s.upper[qp.moving_row[i]] -= decided
+
+    solve(s, qp)
+    if s.outcome <= StepStatus.INEXACT and not np.all(abs(s.x) < LARGEST):
+        s.outcome = StepStatus.FAILED
+
+
+def find_optimum_afresh(s: SolverState, qp: PortableQP) -> None:
+    """The same for a small QP, from a cold start."""
+    s.basis_law = NONE
+    s.iterations = 0
+    s.max_iterations = qp.usual_max_iterations
+    find_optimum(s, qp)
