@@ -21,9 +21,10 @@ def take_limit(s: PortableState, law: PortableLaw, place: int, least: float, gre
         new_max = min(new_max, law.default_max[place])
 
     if least <= greatest and new_min <= new_max and new_min < LARGEST and new_max > -LARGEST:
-        if law.has_risk and (new_min != s.limit_min[place] or new_max != s.limit_max[place]):
+        if law.has_risk:
             # The way to a new limit on the outputs is no debt.
-            if np.any(law.limit_on_outputs[place] != 0.0):
+            is_new = new_min != s.limit_min[place] or new_max != s.limit_max[place]
+            if is_new and np.any(law.limit_on_outputs[place] != 0.0):
                 s.was_within[:] = False
         s.limit_min[place] = new_min
         s.limit_max[place] = new_max
