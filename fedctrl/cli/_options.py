@@ -1,78 +1,130 @@
-"""The types of the options' values, and the options that several subcommands share."""
+"""How options are declared and parsed; those that are keyword arguments of the library; and remedies as flags."""
 
+import argparse
+import inspect
 import os
 import re
-import shlex
-import subprocess
-import sys
-from argparse import SUPPRESS, Action, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, NoReturn, TypeAlias
 
-T = TypeVar("T")
+import fedctrl as fc
+from fedctrl.cli._console import Outcome, Status, tell
 
-Column: TypeAlias = str | int
-"""A name, or a 0-based position."""
+Keywords: TypeAlias = dict[str, Any]
 Numbers: TypeAlias = float | tuple[float, ...]
 """One number for all signals, or one for each."""
 
-
-# --- Values
-
-
-def or_auto(parse: Callable[[str], T]) -> Callable[[str], T | Literal["auto"]]:
-    """The type of an option that takes what `parse` does, or "auto"."""
-
-    def number(text: str) -> T | Literal["auto"]:  # argparse quotes this name: "invalid number value"
-        return "auto" if text == "auto" else parse(text)
-
-    return number
+SWITCH, ON_OR_OFF = "store_true", argparse.BooleanOptionalAction
 
 
-def numbers(text: str) -> Numbers:
+class Option:
+    """`usage` is as the help shows it: "--out -o PATH", "--u-bounds LOW HIGH", "--force", or "LOG" for a positional.
+
+    `parse` reads a word; an option without one is a SWITCH or ON_OR_OFF. With `join`, it takes several words and may
+    be repeated, and `join` makes one value of them all. `more` goes to argparse's `add_argument`.
+    """
+
+    def __init__(self, usage: str, parse: Any, help: str, keyword: str = "", join: Any = None, **more: Any) -> None:
+        self.flags = [word for word in usage.split() if word.startswith("-")]
+        self.keyword = keyword or usage.split()[0].removeprefix("--").replace("-", "_")
+        self.join = join
+        values = tuple(usage.split()[len(self.flags) :])
+        if not values:
+            shape = {"action": parse}
+        elif len(values) > 1:
+            shape = {"type": parse, "metavar": values, "nargs": len(values)}
+        elif join:
+            shape = {"type": parse, "metavar": values[0], "nargs": "+", "action": "extend"}
+        else:
+            shape = {"type": parse, "metavar": values[0]}
+        self.declaration = {"dest": self.keyword, "help": help} | shape | more
+
+    def add_to(self, parser: Any) -> None:
+        parser.add_argument(*self.flags, **self.declaration)
+
+    def value(self, given: Keywords) -> Any:
+        return self.join(given[self.keyword]) if self.join else given[self.keyword]
+
+
+class Group:
+    """Options that come as one dict. What the user leaves out is not in it, and so has the library's default."""
+
+    def __init__(self, keyword: str, about: str, *options: Option) -> None:
+        self.keyword, self.about, self.options = keyword, about, options
+
+    def add_to(self, parser: Any) -> None:
+        section = parser.add_argument_group(self.keyword, self.about, argument_default=argparse.SUPPRESS)
+        for option in self.options:
+            option.add_to(section)
+
+    def value(self, given: Keywords) -> Keywords:
+        return {option.keyword: option.value(given) for option in self.options if option.keyword in given}
+
+
+class Command(NamedTuple):
+    function: Callable[..., Outcome]
+    options: Sequence[Option | Group]
+
+    def run(self, given: Keywords) -> Outcome:
+        return self.function(*(option.value(given) for option in self.options))
+
+
+def takes(*options: Option | Group) -> Callable[[Callable[..., Outcome]], Command]:
+    """Make a subcommand of a function, which has an argument for each of these, in their order."""
+    return partial(Command, options=options)
+
+
+def parse(words: Sequence[str] | None, commands: Sequence[Command]) -> tuple[Command, Keywords]:
+    """The command that the words call for, and what they give it."""
+    about = "From the logs of a fleet to a checked predictive controller."
+    parser = _Parser(prog="fedctrl", description=about, epilog="To see it work on simulated logs:\n  fedctrl demo")
+    parser.add_argument("--version", action="version", version=f"fedctrl {fc.__version__}")
+    choices = parser.add_subparsers(metavar="COMMAND", required=True)
+    for command in commands:
+        about = inspect.getdoc(command.function) or ""
+        choice = choices.add_parser(command.function.__name__, help=about.partition("\n")[0], description=about)
+        choice.set_defaults(command=command)
+        for option in (*command.options, Option("--json", SWITCH, "print the outcome as JSON")):
+            option.add_to(choice)
+    given = vars(parser.parse_args(words))
+    return given["command"], given
+
+
+class _Parser(argparse.ArgumentParser):
+    """Takes -1e3, -inf and -1,-2 as values, and not as options; and reports a mistake in one line."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **options)
+        self._negative_number_matcher = re.compile(r"^-(\d|\.\d|inf)")
+
+    def error(self, message: str) -> NoReturn:
+        tell("error", f"{message}. See `{self.prog} --help`.")
+        raise SystemExit(Status.WRONG_COMMAND_LINE)
+
+
+# --- Values. argparse quotes a function's name, as in "invalid numbers value".
+
+
+def numbers(text: str, kind: type = float) -> Numbers:
     """One number, or one per signal with commas between."""
-    values = tuple(float(part) for part in text.split(","))
+    values = tuple(kind(part) for part in text.split(","))
     return values[0] if len(values) == 1 else values
 
 
-def columns(text: str) -> tuple[Column, ...]:
-    """The columns in a word such as "T1,T2", where a backslash keeps a comma within a name."""
-    parts = re.split(r"(?<!\\),", text)
-    return tuple(_column(part.replace("\\,", ",")) for part in parts if part.strip())
+def lengths(text: str) -> Numbers:
+    return numbers(text, int)
 
 
-def _column(text: str) -> Column:
-    word = text.strip()
-    return int(word) if word.isdecimal() else word
+def count(text: str) -> int | str:
+    return text if text == "auto" else int(text)
 
 
-def _column_or_none(text: str) -> Column | Literal[False]:
-    return False if text == "none" else _column(text)
-
-
-def _columns_or_none(text: str) -> tuple[Column, ...]:
-    return () if text == "none" else columns(text)
-
-
-def _word_or_none(text: str) -> tuple[str, ...]:
-    return () if text == "none" else (text,)
-
-
-def _alias(text: str) -> tuple[str, tuple[Column, ...]]:
-    name, _, others = text.partition("=")
-    if not name.strip() or not others:
-        raise ArgumentTypeError(f'it takes NAME=OTHER, as in "Q1=Heater 1", not {text!r}')
-    return name.strip(), _columns_or_none(others)
-
-
-def _state(text: str) -> tuple[str, float]:
-    word, _, number = text.rpartition("=")
-    with suppress(ValueError):
-        if word.strip():
-            return word.strip(), float(number)
-    raise ArgumentTypeError(f"it takes WORD=NUMBER, as in heating=1, not {text!r}")
+def number(text: str) -> float | str:
+    return text if text == "auto" else float(text)
 
 
 def path(text: str) -> Path:
@@ -80,160 +132,225 @@ def path(text: str) -> Path:
     return Path(os.path.expanduser(text))
 
 
-class Destination(NamedTuple):
-    """Where to write: a file, or a folder in which the file gets its usual name."""
-
-    path: Path
-    is_folder: bool
-
-    def file(self, usual_name: str) -> Path:
-        return self.path / usual_name if self.is_folder else self.path
+def place(usual_name: str, text: str) -> Path:
+    """The file to write. It has its usual name if the text names a folder that is there, or ends in a separator."""
+    is_folder = os.path.basename(text) in ("", ".", "..") or os.path.isdir(path(text))
+    return path(text) / usual_name if is_folder else path(text)
 
 
-def destination(text: str) -> Destination:
-    """A path names a folder if one is there, or if it ends in a separator."""
-    place = path(text)
-    return Destination(place, os.path.basename(text) in ("", ".", "..") or os.path.isdir(place))
+def _column(text: str) -> str | int:
+    """A name, or a 0-based position."""
+    return int(text) if text.strip().isdecimal() else text.strip()
 
 
-def for_a_shell(*words: str | Path) -> str:
-    """The words as a user of this system would type them. Windows' command prompt does not know single quotes."""
-    texts = [os.fspath(word) for word in words]
-    return subprocess.list2cmdline(texts) if sys.platform == "win32" else shlex.join(texts)
+def _column_or_none(text: str) -> str | int:
+    return False if text == "none" else _column(text)
 
 
-class Joined(Action):
-    """Joins the tuples that an option's words stand for, so that "A,B C" and "A B C" are the same."""
-
-    def __call__(self, parser: ArgumentParser, args: Namespace, values: Any, option: str | None = None) -> None:
-        earlier = getattr(args, self.dest, None) or ()
-        setattr(args, self.dest, sum(values if self.nargs else [values], earlier))
+def _columns(words: list[str]) -> list[str | int]:
+    """Commas part them as spaces do. A backslash keeps a comma within a name."""
+    parts = chain.from_iterable(re.split(r"(?<!\\),", word) for word in words)
+    return [_column(part.replace("\\,", ",")) for part in parts if part.strip()]
 
 
-# --- Options that are keyword arguments of the library
+def _but_none(words: list[str]) -> list[str]:
+    return [word for word in words if word != "none"]
 
 
-class Keywords:
-    """A group of options that go to one call. What the user leaves out is not passed, and so has the library's default.
-
-    `--u-bounds` in the group "controller" comes back as ``keywords(args, "controller")["u_bounds"]``.
-    """
-
-    def __init__(self, parser: ArgumentParser, call: str, title: str, about: str | None = None) -> None:
-        self.call, self.group = call, parser.add_argument_group(title, about)
-
-    def add(self, flag: str, keyword: str | None = None, **declaration: Any) -> None:
-        keyword = keyword or flag.removeprefix("--").replace("-", "_")
-        self.group.add_argument(flag, dest=f"{self.call}.{keyword}", default=SUPPRESS, **declaration)
+def _aliases(words: list[str]) -> dict[str, list[str | int]]:
+    aliases: dict[str, list[str | int]] = {}
+    for word in words:
+        name, _, others = word.partition("=")
+        if not name.strip() or not others:
+            raise fc.ArgumentError(f'--alias takes NAME=OTHER, as in "Q1=Heater 1", not {word!r}.')
+        aliases.setdefault(name.strip(), []).extend(_columns(_but_none([others])))
+    return aliases
 
 
-def keywords(args: Namespace, call: str) -> dict[str, Any]:
-    """What the user gave of the options for that call."""
-    return {name.partition(".")[2]: value for name, value in vars(args).items() if name.startswith(f"{call}.")}
+def _state(text: str) -> tuple[str, float]:
+    word, _, value = text.rpartition("=")
+    with suppress(ValueError):
+        if word.strip():
+            return word.strip(), float(value)
+    raise argparse.ArgumentTypeError(f"it takes WORD=NUMBER, as in heating=1, not {text!r}")
 
 
-# --- Shared options
+def _gains(options: list[list[str]]) -> dict[tuple[str, str], tuple[float | None, ...]]:
+    gains = {}
+    for driver, output, *sides in options:
+        if (driver, output) in gains:
+            raise fc.ArgumentError(f"--gain {driver} {output} is given twice. Give one range for it.")
+        try:
+            gains[driver, output] = tuple(None if side == "none" else float(side) for side in sides)
+        except ValueError:
+            raise fc.ArgumentError(f'--gain {driver} {output} takes two numbers or "none", not {sides}.') from None
+    return gains
 
 
-def add_reading_options(parser: ArgumentParser, *, auto_dt: bool = False) -> None:
-    about = "Columns are names, tags or 0-based positions; write \\, for a comma in one."
-    reading = Keywords(parser, "reading", "reading the logs", about)
-    several: dict[str, Any] = {"nargs": "+", "action": Joined}
-    reading.add("--inputs", type=columns, metavar="COLUMN", help="what the controller sets", **several)
-    reading.add("--outputs", type=columns, metavar="COLUMN", help="what it controls", **several)
-    reading.add("--disturbances", type=columns, metavar="COLUMN", help="what is measured but cannot be set", **several)
-    reading.add(
-        "--dt",
-        type=or_auto(float) if auto_dt else float,
-        metavar="SECONDS",
-        help="resample to this sample time" + (', or to a suggested one with "auto"' if auto_dt else ""),
-    )
-    reading.add(
-        "--where",
-        type=_word_or_none,
-        metavar="CONDITION",
-        help='the rows to use, as in STATUS=ON MODE=AUTO,CAS "FLOW>5"; "none" keeps all (default: all but shutdowns)',
-        **several,
-    )
-    reading.add(
-        "--time", type=_column_or_none, metavar="COLUMN", help='the time column, or "none" (default: found by its name)'
-    )
-    reading.add("--time-format", metavar="FORMAT", help='such as "%%d/%%m/%%Y %%H:%%M:%%S", or a unit such as ms')
-    reading.add(
-        "--alias",
-        "aliases",
-        type=_alias,
-        nargs="+",
-        action="extend",
-        metavar="NAME=OTHER",
-        help='what other loggers call a column, as in "Q1=Heater 1,3"; a position applies to files with no header',
-    )
-    reading.add(
-        "--state",
-        "states",
-        type=_state,
-        nargs="+",
-        action="extend",
-        metavar="WORD=NUMBER",
-        help="the numbers that words stand for, as in heating=1 idle=0",
-    )
-    reading.add("--encoding", metavar="NAME", help="of text that is neither Unicode nor Western European, such as gbk")
-    reading.add("--decimal", choices=".,", metavar="MARK", help='"." or ",", where a file is ambiguous')
-    reading.add("--sheet", type=_column, metavar="NAME", help="the sheet of a workbook, or the variable of an archive")
-    reading.add("--unit", metavar="NAME", help="the unit to take from a log that holds a fleet")
-    reading.add(
-        "--unit-column",
-        type=_column_or_none,
-        metavar="COLUMN",
-        help='what names the units there, or "none" (default: found by itself)',
-    )
-    reading.add(
-        "--hold",
-        type=_columns_or_none,
-        metavar="COLUMN",
-        help='the signals that were stored only on change, or "none" (default: known by their pattern)',
-        **several,
-    )
-    reading.add(
-        "--missing",
-        type=_word_or_none,
-        metavar="MARK",
-        help='the numbers and words that mean no data, or "none" (default: the usual ones, such as -9999)',
-        **several,
-    )
-    reading.add("--skip-unreadable", action="store_true", help="warn of a log that cannot be read, and go on")
-    add_work_options(parser)
+def _schedule(words: list[str]) -> str | list[str]:
+    return "auto" if words == ["auto"] else list(map(str, _columns(_but_none(words))))
 
 
-def reading_of(args: Namespace) -> dict[str, Any]:
-    """The arguments of `read_fleet` that the user gave. "dt" may be "auto", which is for the caller to settle."""
-    reading = keywords(args, "reading")
-    if "states" in reading:
-        reading["states"] = dict(reading["states"])
-    if "aliases" in reading:
-        aliases: dict[str, tuple[Column, ...]] = {}
-        for name, others in reading["aliases"]:
-            aliases[name] = aliases.get(name, ()) + others
-        reading["aliases"] = aliases
-    return reading
+# --- The library's keyword arguments
+
+READING = Group(
+    "reading",
+    "Columns are names, tags or 0-based positions; write \\, for a comma in one.",
+    Option("--inputs COLUMN", str, "what the controller sets", join=_columns),
+    Option("--outputs COLUMN", str, "what it controls", join=_columns),
+    Option("--disturbances COLUMN", str, "what is measured but cannot be set", join=_columns),
+    Option("--dt SECONDS", number, 'resample to this sample time, or to a suggested one with "auto"'),
+    Option(
+        "--where CONDITION",
+        str,
+        'the rows to use, as in STATUS=ON MODE=AUTO,CAS "FLOW>5"; "none" keeps all (default: all but shutdowns)',
+        join=_but_none,
+    ),
+    Option("--time COLUMN", _column_or_none, 'the time column, or "none" (default: found by its name)'),
+    Option("--time-format FORMAT", str, 'such as "%%d/%%m/%%Y %%H:%%M:%%S", or a unit such as ms'),
+    Option("--alias NAME=OTHER", str, 'other names, as in "Q1=Heater 1,3" (3 without a header)', "aliases", _aliases),
+    Option("--state WORD=NUMBER", _state, "the numbers that words stand for, as in heating=1 idle=0", "states", dict),
+    Option("--encoding NAME", str, "of text that is neither Unicode nor Western European, such as gbk"),
+    Option("--decimal MARK", str, '"." or ",", where a file is ambiguous', choices=(".", ",")),
+    Option("--sheet NAME", _column, "the sheet of a workbook, or the variable of an archive"),
+    Option("--unit NAME", str, "the unit to take from a log that holds a fleet"),
+    Option("--unit-column COLUMN", _column_or_none, 'what names the units there, or "none" (default: found by itself)'),
+    Option(
+        "--hold COLUMN",
+        str,
+        'the signals that were stored only on change, or "none" (default: known by their pattern)',
+        join=lambda words: _columns(_but_none(words)),
+    ),
+    Option("--missing MARK", str, 'what means no data, or "none" (default: -9999 and the like)', join=_but_none),
+    Option("--skip-unreadable", SWITCH, "warn of a log that cannot be read, and go on"),
+)
+
+WORK = Group(
+    "work",
+    "Progress shows as bars in a terminal, and else as plain lines.",
+    Option("--jobs -j N", int, "workers (default: one per core)", "n_jobs", default=None),
+    Option("--progress", ON_OR_OFF, "show how far long work is", default=True),
+)
+
+PREDICTOR = Group(
+    "predictor",
+    "What is left out is chosen from the logs.",
+    Option("--t-ini N", count, "samples of history", default="auto"),
+    Option("--horizon N", count, "samples ahead", default="auto"),
+    Option(
+        "--gain INPUT OUTPUT LOW HIGH",
+        str,
+        'what you know of a steady gain, also of a disturbance; "none" leaves a side open, and 0 0 is no response',
+        "gains",
+        _gains,
+        action="append",
+    ),
+    Option("--weighting RULE", str, "see `fedctrl plugins`"),
+    Option("--fusion HOW", str, "auto, average or pool", choices=("auto", "average", "pool")),
+    Option("--feedthrough", ON_OR_OFF, "whether an input acts on the outputs of the same sample"),
+    Option(
+        "--schedule-on NAME",
+        str,
+        'for a nonlinear plant: the signals that set its operating point, with commas between, or "auto" '
+        '(default: a linear predictor, with advice on scheduling; "none" saves the time that the advice takes)',
+        join=_schedule,
+        nargs=1,
+    ),
+)
+
+LIMITS = Group(
+    "limits",
+    "A value is one number, or one per signal with commas between; inf leaves a bound open.",
+    Option("--u-bounds LOW HIGH", numbers, "on the inputs", join=tuple),
+    Option("--du-bounds LOW HIGH", numbers, "on the input moves", join=tuple),
+    Option("--y-bounds LOW HIGH", numbers, "on the outputs, soft", join=tuple),
+    Option("--safety-bounds LOW HIGH", numbers, "on the outputs, outranking --y-bounds"),
+    Option("--risk SHARE", float, "of the time that an output may be past its bound, such as 0.05"),
+    Option("--price COST", numbers, "of each input: hold --y-bounds at the least cost"),
+)
+
+TUNING = Group(
+    "tuning",
+    "By default it is the quickest that the data can vouch for, with no steady error.",
+    Option("--settling-time SECONDS", float, "to within 2 %% of a set-point step"),
+    Option("--overshoot PERCENT", float, "the most that is allowed"),
+    Option("--peak-sensitivity MS", float, "lower is more robust (default: 2)"),
+    Option("--offset-free", ON_OR_OFF, "leave no steady error under a load (default: on, unless you give weights)"),
+    Option("--blocks N", lengths, "hold the input over N blocks, or over lengths such as 1,1,2,4,8"),
+    Option("--backend NAME", str, "see `fedctrl plugins` (default: daqp)"),
+)
+
+WEIGHTS = Group(
+    "weights",
+    "Any of these turns the tuning off, except --Q beside a specification or --price.\n"
+    "Without --Q and --R, each signal is weighed by its spread in the logs: Q = 1/var(y), R = 0.01/var(u).",
+    Option("--Q WEIGHT", numbers, "on the outputs (1, if only --R is given)"),
+    Option("--R WEIGHT", numbers, "on the inputs (0.01, if only --Q is given; 0 beside --price)"),
+    Option("--R-delta WEIGHT", numbers, "on the input moves"),
+    Option("--ridge LAMBDA", number, 'textbook DeePC, with this weight or "auto"'),
+)
+
+TEST = Group(
+    "test",
+    "A value is one number, or one per signal with commas between.",
+    Option("--max-deviation Y", numbers, "how far an output may move (default: as far as in the logs)"),
+    Option("--max-input-change U", numbers, "how far an input may (default: half its range, or more if inputs cancel)"),
+    Option(
+        "--on {input,set-point}",
+        lambda word: word.replace("-", " "),
+        "move the inputs in manual, or the set points of the present loop (default: auto, as the log was taken)",
+        choices=("auto", "input", "set point"),
+    ),
+    Option("--max-samples N", int, "its length (default: 400)"),
+)
 
 
-def add_work_options(parser: ArgumentParser) -> None:
-    parser.add_argument("--jobs", "-j", type=int, metavar="N", help="workers (default: one per core)")
-    parser.add_argument(
-        "--progress",
-        action=BooleanOptionalAction,
-        default=True,
-        help="show how far long work is: as bars in a terminal, and else as plain lines",
-    )
+# --- The library words its remedies for Python, as keyword=value or fc.name. Here they get the command line's words.
+
+_FLAGS = {"force": "--force", "write": "--write"} | {
+    option.keyword: option.flags[0]
+    for group in (READING, PREDICTOR, LIMITS, TUNING, WEIGHTS, TEST)
+    for option in group.options
+    if option.keyword not in ("Q", "R")  # heaters and valves have those names
+}
+
+_NAMES = {
+    "fc.next_experiment": "`fedctrl experiment`",
+    "fc.prbs": "a test signal from `fedctrl experiment`",
+    "fc.review": "`fedctrl review`",
+    "fc.tune": "`fedctrl fit`",
+    "fc.ScheduledPredictor": "`fedctrl fit --schedule-on auto`",
+    "FederatedPredictor": "`fedctrl fit`",
+    "read_fleet": "`fedctrl fit --all`",
+}
+
+_VALUE = r'"[^"]*"|\([^()]*\)|\{[^{}]*\}|\[\]|[\w.+-]*\w|'
+_IN_PYTHON = re.compile(
+    r"""(?<![\w/\\.'"-])"""  # and not within a longer name, a path or quotes
+    rf"(?:(?P<name>{'|'.join(map(re.escape, _NAMES))})(?:\([^()]*\))?|(?P<keyword>\w+)(?:=(?P<value>{_VALUE}))?)"
+    r"(?![\w/\\]|\.\w)"
+)
 
 
-def work_of(args: Namespace) -> dict[str, Any]:
-    """The arguments by which the library spreads long work, and shows its progress."""
-    return {"n_jobs": args.jobs, "progress": args.progress}
+def with_flags(message: str) -> str:
+    """Any message, with what can only be an argument or a function of the library turned into its flag or command."""
+    return _IN_PYTHON.sub(_in_a_shell, message)
 
 
-def meets(verdict: str, required: str | None) -> bool:
-    """Whether a verdict is at least as good as --require asks."""
-    best_first = "go", "caution", "stop", "failed"
-    return best_first.index(verdict) <= best_first.index(required or "stop")
+def _in_a_shell(found: re.Match[str]) -> str:
+    name, keyword, value = found.group("name", "keyword", "value")
+    if name:
+        return _NAMES[name]
+    if keyword not in _FLAGS or (value is None and "_" not in keyword):  # "time" and "risk" are plain words too
+        return found[0]
+    flag = _FLAGS[keyword]
+    if value in (None, "", "True"):
+        return flag
+    if value in ("False", "[]"):
+        return f"--no-{flag[2:]}" if keyword in ("feedthrough", "offset_free") else f"{flag} none"
+    if value.startswith("{"):
+        key, _, item = value[1:-1].rpartition(": ")
+        return f'{flag} "{key[1:-1]}={item}"'
+    if value.startswith("("):
+        return f"{flag} {value[1:-1].replace(',', '')}"
+    return flag + " " + re.sub(r'^"(\w+)"$', r"\1", value)  # a plain word needs no quotes

@@ -1,22 +1,25 @@
-"""Reading the logs of a whole fleet."""
+"""Reading the logs of a whole fleet: which files they are, the units in each, and one sample time for all."""
 
 import codecs
 import glob
+import math
 import os
 import re
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from statistics import median_high
+from typing import Any, NamedTuple, TypeVar
 
 from fedctrl.base.errors import FedctrlError, FileError, collected_warnings, warn
-from fedctrl.base.files import PathLike, printable
+from fedctrl.base.files import PathLike, located, printable
 from fedctrl.base.parallel import is_configured, spread
+from fedctrl.base.results import Frame
+from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
 from fedctrl.data import Dataset, Summary, fleet_dt, read_units
 from fedctrl.saving import is_saved, load, saved_kind
 
-if TYPE_CHECKING:
-    import pandas as pd
+Unit = TypeVar("Unit", bound=Dataset | Summary)
 
 _FEW_FILES = 64  # below this, starting worker processes costs more than it saves
 _LARGE = 1 << 20  # bytes: most of the work on such a file is done outside Python, so threads share it well
@@ -31,7 +34,7 @@ _OWN_HEADER = re.compile(
 
 
 def read_fleet(
-    paths: "PathLike | Iterable[PathLike] | pd.DataFrame",
+    paths: "PathLike | Iterable[PathLike] | Frame",
     *,
     skip_unreadable: bool = False,
     n_jobs: int | None = None,
@@ -45,25 +48,25 @@ def read_fleet(
     `paths`. A file or a unit that cannot be read is an error that names it; with `skip_unreadable` it is a warning.
     With ``dt="auto"``, all units get one sample time.
     """
-    if isinstance(options.get("dt"), str) and options["dt"] == "auto":
-        del options["dt"]
-        logged = read_fleet(paths, skip_unreadable=skip_unreadable, n_jobs=n_jobs, progress=progress, **options)
-        dt = fleet_dt(logged) if logged else None
-        return [record.resample(dt) for record in logged if dt]
-    options = options | {"skip_unreadable": skip_unreadable}
-    if hasattr(paths, "columns"):
-        return read_units(paths, **options)
-    given = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-    listed = [file for path in given for file in _logs_named_by(path)]
+    is_auto = isinstance(options.get("dt"), str) and options["dt"] == "auto"
+    options |= {"skip_unreadable": skip_unreadable, "dt": None if is_auto else options.get("dt")}
     records = []
-    for result in read_each(listed, options, n_jobs, progress, read_units):
-        if isinstance(result, list):
-            records += result
-        elif skip_unreadable:
-            warn(f"Skipped an unreadable log. {result}")
-        else:
-            raise FileError(result)
+    if hasattr(paths, "columns"):
+        records = read_units(paths, **options)
+    else:
+        given = [paths] if isinstance(paths, str | os.PathLike) else paths
+        files = [file for path in given for file in _logs_named_by(located(path))]
+        for _, unit, _ in read_entries(files, partial(read_units, **options), n_jobs, progress):
+            if isinstance(unit, Dataset):
+                records.append(unit)
+            elif skip_unreadable:
+                warn(f"Skipped an unreadable log. {unit}")
+            else:
+                raise FileError(unit)
     _warn_of_other_units(records)
+    if is_auto and records:
+        dt = fleet_dt(records)
+        return [record.resample(dt) for record in records]
     return records
 
 
@@ -78,61 +81,67 @@ def _warn_of_other_units(records: Sequence[Dataset]) -> None:
             warn(f"{signal!r} is in {', and in '.join(units.values())}. Convert it, or the units will seem unlike.")
 
 
-def read_each(
-    paths: Sequence[PathLike],
-    options: dict[str, Any],
-    n_jobs: int | None,
-    progress: bool,
-    read: Callable[..., Any] = Dataset.read,
-) -> list[Any]:
-    """For each path, what `read` makes of it; or, as text, why it cannot be read."""
+class Entry(NamedTuple):
+    """A file, with a unit that it holds or the reason why it cannot be read."""
+
+    path: Path
+    unit: Dataset | Summary | str
+    is_shared: bool = False
+    """Whether the file holds other units too."""
+
+
+def read_entries(
+    paths: Sequence[Path], read: Callable[[Path], Sequence[Unit]], n_jobs: int | None, progress: bool
+) -> list[Entry]:
+    """The units that `read` finds in each file, in order. A file that cannot be read stops no other."""
     prefer = "processes"
-    if n_jobs is None and not is_configured() and len(paths) < _FEW_FILES:
-        prefer, n_jobs = "threads", min(sum(map(_is_large, paths)), os.cpu_count() or 1, 8) or 1
     if len(paths) < 2:
         n_jobs = 1
-    if n_jobs != 1 and prefer == "processes":
-        paths = [_for_a_worker(path) for path in paths]
-    bar, read_one = "Reading" if progress else None, partial(_read, read, options)
-    results = list(spread(read_one, paths, n_jobs=n_jobs, prefer=prefer, progress=bar, total=len(paths)))
-    for _, notes in results:
+    elif n_jobs is None and not is_configured() and len(paths) < _FEW_FILES:
+        large_files = sum(path.is_file() and path.stat().st_size > _LARGE for path in paths)
+        prefer, n_jobs = "threads", min(large_files, os.cpu_count() or 1, 8) or 1
+    # joblib keeps its processes between calls, and they stay in the directory in which they were started.
+    places = paths if n_jobs == 1 or prefer == "threads" else [path.absolute() for path in paths]
+
+    entries, bar = [], "Reading" if progress else None
+    results = spread(partial(_read, read), places, n_jobs=n_jobs, prefer=prefer, progress=bar, total=len(paths))
+    for path, (units, notes) in zip(paths, results, strict=True):
+        entries += [Entry(path, unit, len(units) > 1) for unit in units]
         for note in notes:
             warn(note)
-    return [result for result, _ in results]
+    return entries
 
 
-def _is_large(path: PathLike) -> bool:
-    return isinstance(path, str | os.PathLike) and os.path.isfile(path) and os.path.getsize(path) > _LARGE
-
-
-def _logs_named_by(path: PathLike) -> Sequence[PathLike]:
-    """The logs in a folder or behind a pattern. Any other path is left to the reader, which says what is wrong."""
-    if not isinstance(path, str | os.PathLike):
-        return [path]
-    full = os.path.expanduser(path)
-    if os.path.isdir(full) or ("*" in full and not os.path.exists(full)):
-        return [file for file in files_in([Path(full)]) if not is_saved(file)]
-    return [path]
-
-
-def _for_a_worker(path: PathLike) -> PathLike:
-    """joblib keeps its workers between calls, and they stay in the directory in which they were started."""
-    if not isinstance(path, str | os.PathLike):
-        return path  # the reader will say what is wrong with it
-    expanded = os.path.expanduser(path)
-    return expanded if os.path.isabs(expanded) else os.path.join(os.getcwd(), expanded)
-
-
-def _read(read: Callable[..., Any], options: dict[str, Any], path: PathLike) -> tuple[Any, list[str]]:
-    """The result or why there is none, and the warnings, which would otherwise be lost in a worker."""
+def _read(read: Callable[[Path], Sequence[Unit]], path: Path) -> tuple[Sequence[Unit | str], list[str]]:
+    """The units or why there are none, and the warnings, which would otherwise be lost in a worker."""
     with collected_warnings() as notes:
         try:
-            return read(path, **options), notes
+            return read(path), notes
         except FedctrlError as error:
-            reason = str(error)
-            if isinstance(path, str | os.PathLike) and os.path.basename(path) not in reason:
-                reason = f"{path}: {reason}"
-            return printable(reason), notes
+            return [printable(str(error) if path.name in str(error) else f"{path}: {error}")], notes
+
+
+# --- One sample time for all
+
+
+def common_dt(units: Sequence[Dataset | Summary], dt: float | str | None, slowest: float) -> float:
+    """`dt`, if it is a number. Or else that of the summaries, which cannot be resampled; or the longest of the logs'.
+
+    With "auto" it is what the logs' plants need. A log that is slower than `slowest` has no say.
+    """
+    if not isinstance(dt, str | None):
+        return dt
+    if of_summaries := [unit.dt for unit in units if isinstance(unit, Summary)]:
+        return median_high(of_summaries)
+    records = [unit for unit in units if isinstance(unit, Dataset) and unit.dt <= slowest]
+    return fleet_dt(records) if dt == "auto" else max(record.dt for record in records)
+
+
+def at_sample_time(unit: Unit, dt: float) -> Unit:
+    """The unit resampled to `dt`, if it is a record at another sample time."""
+    if isinstance(unit, Dataset) and not math.isclose(unit.dt, dt, rel_tol=SAMPLE_TIME_TOLERANCE):
+        return unit.resample(dt)
+    return unit
 
 
 # --- Which files a folder or a pattern stands for
@@ -145,6 +154,13 @@ def files_in(paths: Iterable[Path]) -> list[Path]:
         for file in _logs_in(path) if path.is_dir() else _matches(path):
             found.setdefault(file_identity(file), file)
     return list(found.values())
+
+
+def _logs_named_by(path: Path) -> list[Path]:
+    """The logs in a folder or behind a pattern. Any other path is left to the reader, which says what is wrong."""
+    if path.is_dir() or ("*" in str(path) and not path.exists()):
+        return [file for file in files_in([path]) if not is_saved(file)]
+    return [path]
 
 
 def _logs_in(folder: Path) -> list[Path]:

@@ -1,43 +1,30 @@
 """Which units of a fleet are alike, which are the odd ones out, and what is odd about them."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.base.results import Result
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.base.signals import Signals
-from fedctrl.fleets import _drawings
-from fedctrl.fleets._comparison import (
-    distances,
-    group_numbers,
-    main_group,
-    oddities,
-    path_distances,
-    path_radius,
-    positions,
-    settling_steps,
-    step_responses,
-)
+from fedctrl.fleets._comparison import Responses
 from fedctrl.health import sticking_valves
 from fedctrl.prediction import Model, Predictor, checked_predictor
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 _FEWEST_UNITS = 3
-_LONGEST_LOOK = 12  # horizons, within which the responses may settle
-_LOOK_AT_A_RAMP = 2  # horizons, if they do not
-_DRAWS = 20
-_SURE = 2.0  # times the uncertainty of a unit's responses: how far it must lie from the typical unit to count as odd
 _NOISY = 3.0  # times the typical noise
 _SILENT = 1e-4  # of an output's typical size: less noise than this is none
+
+_ODD_COLOURS = figures.ALONE, "#7b3294", "#1a7f37", "#c1121f", "#8c6d31", "#e7298a"
+_MOST_NAMED = 20
+_MOST_CURVES = 100  # of the like units, and again of the odd ones
+_MOST_SIGNALS = 4  # of the outputs, and of the drivers
+_RINGS = 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0  # distances. A unit that lies further out is drawn on the last.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,32 +61,89 @@ class FleetMap(Result):
     def __str__(self) -> str:
         return "\n".join([self.headline(), *(f"- {name}: {' '.join(traits)}" for name, traits in self.odd.items())])
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per unit: its distance from the typical unit, its group, and what is odd about it."""
-        import pandas as pd
+        table = frame({"distance": self.distances, "group": self.groups}, self.names, by="unit")
+        table = table.reindex(list(dict.fromkeys([*self.names, *self.odd])))
+        return table.assign(odd=[" ".join(self.odd.get(name, ())) for name in table.index])
 
-        frame = pd.DataFrame({"distance": self.distances, "group": self.groups}, pd.Index(self.names, name="unit"))
-        frame = frame.reindex(list(dict.fromkeys([*self.names, *self.odd])))
-        return frame.assign(odd=[" ".join(self.odd.get(name, ())) for name in frame.index])
-
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         n_y = self._signals.n_y
         top, bottom = figure.subfigures(2, height_ratios=(2.4, n_y))
         self.draw_map(top)
         self.draw_responses(bottom)
         figure.set_size_inches(8.5, 5.4 + 2 * n_y)
 
-    def draw_map(self, figure: Any) -> None:
-        """Draw the units around the typical one, on a Matplotlib figure."""
-        _drawings.plane(figure, self.positions, self.radius, self._marks())
+    def draw_map(self, figure: figures.Figure) -> None:
+        """Draw the units around the typical one. The distance is on a scale that is linear at first, and then a log."""
+        from matplotlib.patches import Circle
 
-    def draw_responses(self, figure: Any) -> None:
-        """Draw the units' step responses."""
-        _drawings.responses(figure, self._responses, self._signals, self._marks())
+        def compressed(distance: Any) -> Any:
+            return np.arcsinh(3 * np.minimum(distance, _RINGS[-1]) / self.radius)
 
-    def _marks(self) -> _drawings.Marks:
-        place = {name: unit for unit, name in enumerate(self.names)}
-        return _drawings.Marks(self.names, self.groups, [place[name] for name in self.odd if name in place])
+        [panel] = figures.panels(figure, 1, height=4.4)
+        places = self.positions * (compressed(self.distances) / np.maximum(self.distances, 1e-300))[:, None]
+        reach = 1.1 * compressed(max(self.distances.max(), self.radius))
+
+        panel.add_patch(Circle((0, 0), compressed(self.radius), color=figures.FEDERATED, alpha=0.1, linewidth=0))
+        for ring in _RINGS:
+            if 0.12 * reach < (size := compressed(ring)) < reach:
+                panel.add_patch(Circle((0, 0), size, fill=False, color=figures.BASELINE, linewidth=0.6, linestyle=":"))
+                panel.text(0, -size, f"{100 * ring:g} %", color="#666666", fontsize="x-small", ha="center", va="top")
+        colours = [self._colour(unit) for unit in range(len(places))]
+        panel.scatter(*places.T, 36 if len(places) < 100 else 12, colours, alpha=0.85, linewidths=0, zorder=3)
+        self._draw_names(panel, places, reach)
+        panel.set(xlim=(-1.9 * reach, 1.9 * reach), ylim=(-reach, reach), aspect="equal")
+        panel.set_axis_off()
+
+    def _draw_names(self, panel: Any, places: Array, reach: float) -> None:
+        """The names stand in a column on each side, in the order of their units' heights, with a line to each."""
+        named = range(len(places)) if len(places) <= _MOST_NAMED else self._oddest(_MOST_NAMED)
+        for side in (-1, 1):
+            here = [unit for unit in named if (places[unit, 0] < 0) == (side < 0)]
+            heights = np.linspace(-reach, reach, len(here) + 2)[1:-1]
+            for unit, height in zip(sorted(here, key=lambda unit: places[unit, 1]), heights, strict=True):
+                panel.annotate(
+                    figures.literal(self.names[unit], 20),
+                    places[unit],
+                    (side * 1.08 * reach, height),
+                    color=self._colour(unit),
+                    fontsize="small",
+                    fontweight="bold" if self.names[unit] in self.odd else "normal",
+                    ha="left" if side > 0 else "right",
+                    va="center",
+                    arrowprops={"arrowstyle": "-", "color": "#cccccc", "linewidth": 0.6, "relpos": (side < 0, 0.5)},
+                )
+
+    def draw_responses(self, figure: figures.Figure) -> None:
+        """Draw the units' step responses, with a panel for each output and each input or disturbance."""
+        signals = self._signals
+        rows, columns = min(signals.n_y, _MOST_SIGNALS), min(signals.n_drivers, _MOST_SIGNALS)
+        panels = figures.panels(figure, rows, columns, height=2.8 if rows == 1 else 2.0, sharex=True)
+        time = signals.dt * np.arange(self._responses.shape[1])
+        alike = np.flatnonzero(self.groups == 0)
+        alike = alike[:: 1 + len(alike) // _MOST_CURVES]
+        odd = [unit for unit in self._oddest(_MOST_CURVES) if self.groups[unit]]
+
+        for panel, (output, driver) in zip(panels, np.ndindex(rows, columns), strict=True):
+            path = self._responses[:, :, output, driver]
+            opacity = 0.5 if len(alike) < 30 else 0.15
+            panel.plot(time, path[alike].T, color=figures.FEDERATED, linewidth=0.9, alpha=opacity)
+            for unit in odd:
+                panel.plot(time, path[unit], color=self._colour(unit), linewidth=1.4 if len(odd) < 10 else 0.7)
+            title = f"{figures.literal(signals.names[driver], 16)} → {figures.literal(signals.outputs[output], 16)}"
+            panel.set_title(title, fontsize="medium")
+            if farthest := 10 * np.abs(path[alike]).max():  # one wild unit must not flatten all the others
+                panel.set_ylim(np.clip(panel.get_ylim(), -farthest, farthest))
+        for panel in panels[-columns:]:
+            panel.set_xlabel("time")
+
+    def _oddest(self, count: int) -> list[int]:
+        return [self.names.index(name) for name in self.odd if name in self.names][:count]
+
+    def _colour(self, unit: int) -> str:
+        group = self.groups[unit]
+        return _ODD_COLOURS[(group - 1) % len(_ODD_COLOURS)] if group else figures.FEDERATED
 
 
 @one_blas_thread()
@@ -113,50 +157,21 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
     named = named_predictors(predictors, "map_fleet")
     known = _with_a_known_plant(named)
     names, models = tuple(known), _models_at_one_point(list(known.values()))
-    signals, horizon = models[0].signals, max(10, *(predictor.horizon for predictor in known.values()))
-    scale = np.median([model.scale for model in models], axis=0)
-
-    whole = step_responses(models, scale, _LONGEST_LOOK * horizon)
-    settling = settling_steps(main_group(whole).typical)
-    if settling is None:
-        whole = whole[:, : _LOOK_AT_A_RAMP * horizon]
-    responses = whole[:, : max(settling, 5)] if settling else whole  # a long steady state would hide the transient
-
-    main = main_group(responses)
-    distance = distances(responses, main.typical, main.typical)
-    typical = np.median(whole[distance <= main.radius], axis=0)
-    on_paths = path_distances(responses, main.typical, main.typical)
-    alike_on_paths = path_radius(on_paths)
-
-    def differences(model: Model) -> list[str]:
-        """From the typical unit, if they are more than the fleet's scatter and the model's uncertainty explain."""
-        [own], steps = step_responses([model], scale, whole.shape[1]), responses.shape[1]
-        drawn = step_responses(model.draw(_DRAWS, rng=0), scale, steps)
-        doubt = np.median(distances(drawn, own[:steps], main.typical))
-        doubt_on_paths = np.median(path_distances(drawn, own[:steps], main.typical), axis=0)
-        is_far = distances(own[:steps], main.typical, main.typical) > max(main.radius, _SURE * doubt)
-        limits = np.maximum(alike_on_paths, _SURE * doubt_on_paths)
-        odd_paths = path_distances(own[:steps], main.typical, main.typical) > limits
-        return oddities(own, typical, odd_paths, main.radius, signals) if is_far or odd_paths.any() else []
-
-    traits = {name: _sticking(predictor) for name, predictor in known.items()}
-    is_outside = np.zeros(len(names), bool)
-    for unit in np.flatnonzero((distance > main.radius) | (on_paths > alike_on_paths).any(axis=(1, 2))):
-        found = differences(models[unit])
-        is_outside[unit] = bool(found)
-        traits[names[unit]] = traits[names[unit]] or found  # a sticking valve distorts the whole linear model
-    for name, noisiness in zip(names, _noisiness(models, scale), strict=True):
-        traits[name] += _noisy_outputs(noisiness, signals)
+    fleet = Responses(models, max(predictor.horizon for predictor in known.values()))
+    differences = {unit: found for unit in fleet.suspects() if (found := fleet.differences(models[unit]))}
+    noisy = _noisy_outputs(models, fleet.scale)
 
     odd = {
-        name: (*differences(predictor.model_at()), *_grave_doubts(predictor))
+        name: (*fleet.differences(predictor.model_at()), *_grave_doubts(predictor))
         for name, predictor in named.items()
         if name not in known
     }
-    odd |= {names[unit]: tuple(traits[names[unit]]) for unit in np.argsort(-distance) if traits[names[unit]]}
-    shown = whole[:, : 2 * responses.shape[1]] * scale[signals.n_drivers :, None] / scale[: signals.n_drivers]
-    groups = group_numbers(responses, is_outside, main)
-    return FleetMap(names, distance, main.radius, groups, odd, positions(responses, main.typical), signals, shown)
+    for unit in np.argsort(-fleet.distances):
+        # A sticking valve distorts the whole linear model, so it stands in for the differences.
+        if traits := (*(_sticking(known[names[unit]]) or differences.get(unit, ())), *noisy[unit]):
+            odd[names[unit]] = traits
+    groups = fleet.groups(np.array(list(differences), int))
+    return FleetMap(names, fleet.distances, fleet.radius, groups, odd, fleet.positions(), fleet.signals, fleet.shown())
 
 
 def named_predictors(predictors: Mapping[str, Predictor], function: str) -> dict[str, Predictor]:
@@ -203,15 +218,13 @@ def _sticking(predictor: Predictor) -> list[str]:
     return [] if predictor.record is None else [finding.message for finding in sticking_valves(predictor.record)]
 
 
-def _noisiness(models: Sequence[Model], scale: Array) -> Array:
-    """units × outputs: the error of a prediction one step ahead, over that of the typical unit."""
-    noise = np.sqrt([model.noise.diagonal() for model in models]) / scale[models[0].signals.n_drivers :]
-    return noise / np.maximum(np.median(noise, axis=0), _SILENT)
-
-
-def _noisy_outputs(noisiness: Array, signals: Signals) -> list[str]:
-    return [
-        f"{output} has {f'{times:.0f}' if times < 1000 else 'over 1000'} times the usual noise."
-        for output, times in zip(signals.outputs, noisiness, strict=True)
-        if times > _NOISY
-    ]
+def _noisy_outputs(models: Sequence[Model], scale: Array) -> list[list[str]]:
+    """For each unit, the outputs whose error one step ahead is far above that of the typical unit."""
+    outputs = models[0].outputs
+    noise = np.sqrt([model.noise.diagonal() for model in models]) / scale[-len(outputs) :]
+    ratios = noise / np.maximum(np.median(noise, axis=0), _SILENT)
+    sentences: list[list[str]] = [[] for _ in models]
+    for unit, output in np.argwhere(ratios > _NOISY):
+        times = f"{ratios[unit, output]:.0f}" if ratios[unit, output] < 1000 else "over 1000"
+        sentences[unit].append(f"{outputs[output]} has {times} times the usual noise.")
+    return sentences

@@ -1,29 +1,25 @@
 """A tuned and reviewed controller for each unit of a fleet."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from fedctrl.base.errors import ArgumentError, DataError, collected_warnings
+from fedctrl.base.errors import ArgumentError, DataError
+from fedctrl.base.figures import Figure
 from fedctrl.base.parallel import is_configured, spread
-from fedctrl.base.results import Result
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.control import DeePCController
 from fedctrl.evaluation import Check, check
-from fedctrl.fleets._fit_fleet import UNIT_FAULTS
+from fedctrl.fleets._fits import Attempt, attempt
 from fedctrl.fleets._map import FleetMap, map_fleet, named_predictors, shows_nothing
 from fedctrl.prediction import Predictor
 from fedctrl.trust import review, tune
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _GRAVEST_FIRST = "failed", "stop", "caution", "go"
 _FIGURES = "peak_sensitivity", "phase_margin", "settling_time", "overshoot"
@@ -41,7 +37,7 @@ class UnitVerdict:
     """``"go"``, ``"caution"`` or ``"stop"``; or ``"failed"``, if the unit has no controller."""
     reasons: tuple[str, ...]
     warnings: tuple[str, ...] = ()
-    """Of its tuning, and of the check of its log."""
+    """Of its fit and its tuning, and of the check of its log."""
     controller: DeePCController | None = None
     review: dict[str, Any] | None = None
     """What :meth:`Review.to_dict` gives."""
@@ -103,15 +99,12 @@ class FleetVerdicts(Result):
         return "\n".join(lines)
 
     def table(self) -> str:
-        frame = self.to_frame().loc[[name for name, unit in self.gravest_first().items() if unit.controller]]
-        frame = frame[["verdict", *_HEADINGS, "samples", "peers"]].rename(columns=_HEADINGS).infer_objects()
-        text = frame.to_string(max_rows=_MOST_PRINTED, na_rep="", float_format="{:.3g}".format, index_names=False)
-        return str(text)
+        tuned = [name for name, unit in self.gravest_first().items() if unit.controller]
+        table = self.to_frame().loc[tuned, ["verdict", *_HEADINGS, "samples", "peers"]].rename(columns=_HEADINGS)
+        return str(table.to_string(max_rows=_MOST_PRINTED, na_rep="", float_format="{:.3g}".format, index_names=False))
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per unit: its verdict, its median figures, what is odd about it, and its reasons and warnings."""
-        import pandas as pd
-
         rows = [
             {
                 "verdict": unit.verdict,
@@ -125,9 +118,9 @@ class FleetVerdicts(Result):
             }
             for name, unit in self.units.items()
         ]
-        return pd.DataFrame(rows, pd.Index(list(self.units), name="unit"), dtype=object)
+        return frame(rows, list(self.units), by="unit").astype({"samples": "Int64", "peers": "Int64"})
 
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: Figure) -> None:
         figure.suptitle(self.headline())
         if self.fleet_map:
             self.fleet_map.draw(figure)
@@ -152,34 +145,43 @@ def tune_fleet(
     A unit that cannot have a controller gets the verdict "failed", with the reason. If none can, that is an error.
     `n_jobs` is the number of joblib's workers.
     """
-    named = named_predictors(predictors, "tune_fleet")
-    if n_jobs is None and not is_configured() and len(named) < _FEW_UNITS:
+    fits = {name: Attempt(predictor) for name, predictor in named_predictors(predictors, "tune_fleet").items()}
+    return judge_each(fits, partial(make, **arguments), n_jobs, progress)
+
+
+def judge_each(
+    fits: Mapping[str, Attempt], make: Callable[[Predictor], DeePCController], n_jobs: int | None, progress: bool
+) -> FleetVerdicts:
+    """The verdicts on what `fit_each` gives. A unit keeps the warnings of its fit, or the reason why it has none."""
+    predictors = {name: fit.result for name, fit in fits.items() if not isinstance(fit.result, str)}
+    if n_jobs is None and not is_configured() and len(predictors) < _FEW_UNITS:
         n_jobs = 1
-    judge, label = partial(_unit_verdict, partial(make, **arguments)), "Tuning" if progress else None
-    verdicts = list(spread(judge, named.values(), n_jobs=n_jobs, progress=label, total=len(named)))
-    if not any(unit.controller for unit in verdicts):  # so the cause is likely an argument, and not a log
-        raise ArgumentError(f"No unit can have a controller. {verdicts[0].reasons[0]}")
+    judge, label = partial(attempt, _unit_verdict, make), "Tuning" if progress else None
+    results = spread(judge, predictors.values(), n_jobs=n_jobs, progress=label, total=len(predictors))
+    tuned = dict(zip(predictors, results, strict=True))
+    if all(isinstance(result, str) for result, _ in tuned.values()):  # so the cause is likely an argument
+        raise ArgumentError(f"No unit can have a controller. {next(iter(tuned.values())).result}")
+
+    units = {}
+    for name, fit in fits.items():
+        result, of_the_tuning = tuned.get(name, fit)
+        unit = UnitVerdict("failed", (result,)) if isinstance(result, str) else result
+        warnings = dict.fromkeys([*fit.warnings, *of_the_tuning, *unit.warnings])
+        units[name] = replace(unit, warnings=tuple(warning for warning in warnings if warning not in unit.reasons))
     try:
-        fleet_map = map_fleet(named)
+        return FleetVerdicts(units, map_fleet(predictors))
     except DataError:
-        fleet_map = None
-    return FleetVerdicts(dict(zip(named, verdicts, strict=True)), fleet_map)
+        return FleetVerdicts(units, None)
 
 
 def _unit_verdict(make: Callable[[Predictor], DeePCController], predictor: Predictor) -> UnitVerdict:
-    try:
-        with collected_warnings() as warnings:  # they would be lost in a worker
-            ctrl = make(predictor)
-            found = review(ctrl)
-            if predictor.record is not None:
-                warnings += [finding.message for finding in checked_log(predictor).findings if not finding.ok]
-    except UNIT_FAULTS as error:
-        return UnitVerdict("failed", (str(error),))
-
+    ctrl = make(predictor)
+    found = review(ctrl)
+    of_the_log = () if predictor.record is None else checked_log(predictor).findings
     return UnitVerdict(
         found.verdict,
         found.reasons,
-        warnings=tuple(warning for warning in dict.fromkeys(warnings) if warning not in found.reasons),
+        warnings=tuple(finding.message for finding in of_the_log if not finding.ok),
         controller=ctrl,
         review=found.to_dict(),
         medians={name: math.nan if shows_nothing(predictor) else getattr(found, name).median for name in _FIGURES},

@@ -14,7 +14,7 @@ from commands import QUICK, Page
 
 import fedctrl as fc
 from fedctrl.base.figures import rendered
-from fedctrl.cli._options import for_a_shell
+from fedctrl.cli._console import for_a_shell
 
 pytestmark = pytest.mark.usefixtures("bare_report")
 on_posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX pipes, permissions or signals")

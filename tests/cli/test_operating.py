@@ -46,7 +46,7 @@ def test_run_finishes_its_sample_when_it_is_told_to_end(run, monkeypatch, reques
         if len(rows) == 3:
             signal.raise_signal(request_to_end)
 
-    monkeypatch.setattr("fedctrl.cli._run._show", show)
+    monkeypatch.setattr("fedctrl.cli._controllers._show_sample", show)
     status, out, _ = run("run plant.toml --samples 1000 --progress --json")
     assert status == 0 and 3 <= json.loads(out)["samples"] == len(rows) < 1000
 

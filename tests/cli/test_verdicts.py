@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 import fedctrl as fc
-from fedctrl.cli._console import with_flags
+from fedctrl.cli._options import with_flags
 from fedctrl.evaluation._replay import replay, upsets_in
 
 pytestmark = pytest.mark.usefixtures("bare_report")
