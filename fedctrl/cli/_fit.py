@@ -18,7 +18,16 @@ from fedctrl.cli._options import SWITCH, Group, Keywords, Option, numbers, path,
 from fedctrl.cli._report import appraise, meets, render, verdict_text
 from fedctrl.data import oversampling
 from fedctrl.federation import files_in
-from fedctrl.fleets import Account, UnitVerdict, checked_log, fit_each, fit_unit, judge_each, scheduling_advice, shows_nothing
+from fedctrl.fleets import (
+    Account,
+    UnitVerdict,
+    checked_log,
+    fit_each,
+    fit_unit,
+    judge_each,
+    scheduling_advice,
+    shows_nothing,
+)
 from fedctrl.saving import as_bytes
 
 Maker = Callable[[fc.Predictor], fc.DeePCController]
@@ -125,7 +134,9 @@ def _fit_one(
     controller = saved or f"not saved, since the verdict is {review.verdict}."
     paragraphs.append(f"{_window(predictor)}\nController: {controller}\nReport:     {report}")
     facts = {"verdict": review.verdict, "controller": saved, "report": report, "review": review.to_dict()}
-    return Outcome("\n\n".join(paragraphs), facts | _facts_of_fit(account), Status.DONE if saved else Status.PROBLEM_FOUND)
+    return Outcome(
+        "\n\n".join(paragraphs), facts | _facts_of_fit(account), Status.DONE if saved else Status.PROBLEM_FOUND
+    )
 
 
 def _fit_all(

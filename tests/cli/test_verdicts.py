@@ -91,7 +91,12 @@ def test_outliers_are_named_in_the_output_and_the_report(run):
     [
         ("settling_time=5 with overshoot=1 cannot be met", "--settling-time 5 with --overshoot 1 cannot be met"),
         ("bound it by u_bounds=(0, 100) and", "bound it by --u-bounds 0 100 and"),
-        ("Leave those out, as in Dataset.join([data[:4], data[9:]]).", "Blank those cells in the log."),
+        ("Pass time=False, or keep all with where=[].", "Pass --time none, or keep all with --where none."),
+        ('Pass dt="auto" or where="MODE=AUTO", or hold=.', 'Pass --dt auto or --where "MODE=AUTO", or --hold.'),
+        ("as in states={'on': 1}, or lower t_ini", 'as in --state "on=1", or lower --t-ini'),
+        ("Use offset_free=True, or feedthrough=False.", "Use --offset-free, or --no-feedthrough."),
+        ("Run the test that fc.next_experiment proposes.", "Run the test that `fedctrl experiment` proposes."),
+        ("At Q=3 the time of 'max_samples' is a risk.", "At Q=3 the time of 'max_samples' is a risk."),
         ("Cannot open logs/u_bounds.csv", "Cannot open logs/u_bounds.csv"),
     ],
 )
