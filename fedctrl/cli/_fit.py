@@ -164,7 +164,7 @@ def _fit_all(
     fleet = replace(fleet, units={n: _as_told(u, places[n] if n in saved else None) for n, u in fleet.units.items()})
     fitted = [name for name, fit in fits.items() if not isinstance(fit.result, str)]
     name = fleet.fleet_map.typical if fleet.fleet_map else fitted[0]
-    typical, peers = fits[name].result, [logs[other] for other in fitted if other != name]
+    typical, peers = fits[name].result, [fits[other].result.record for other in fitted if other != name]
     with stage("Drawing the report.", progress):
         advice = None if "schedule_on" in arguments else scheduling_advice(typical, peers)
         helps = bool(advice and advice.helps)
@@ -253,7 +253,8 @@ def _controller_maker(given: Keywords) -> Maker:
     if "price" in given:
         given.setdefault("Q", 0.0)
     if "safety_bounds" in given:
-        given["terms"] = [fc.OutputLimit(*given.pop("safety_bounds"), priority=1)]
+        low, high = given.pop("safety_bounds")
+        given["terms"] = [fc.OutputLimit(low, high, priority=1)]
     is_tuned = not fixes_the_speed and (is_specified or "price" in given or "Q" not in given)
     return partial(fc.tune if is_tuned else _with_own_weights, **given)
 

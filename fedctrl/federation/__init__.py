@@ -5,6 +5,14 @@ from fedctrl.federation._average import average
 from fedctrl.federation._federated_predictor import FederatedPredictor, SurveyedFleet
 from fedctrl.federation._fleet import Fleet, Prior, checked_noise, peers_of
 from fedctrl.federation._gather import Overlaps, Peers, Unit, label, summarize, units_of
-from fedctrl.federation._reading import Entry, at_sample_time, common_dt, file_identity, files_in, read_entries, read_fleet
+from fedctrl.federation._reading import (
+    Entry,
+    at_sample_time,
+    common_dt,
+    file_identity,
+    files_in,
+    read_entries,
+    read_fleet,
+)
 from fedctrl.federation._unit_fits import UnitFits
 from fedctrl.federation._weighting import Weighting, resolve, weigh

@@ -168,7 +168,7 @@ def map_fleet(predictors: Mapping[str, Predictor]) -> FleetMap:
     }
     for unit in np.argsort(-fleet.distances):
         # A sticking valve distorts the whole linear model, so it stands in for the differences.
-        if traits := (*(_sticking(known[names[unit]]) or differences.get(unit, ())), *noisy[unit]):
+        if traits := (*(_sticking(known[names[unit]]) or differences.get(unit, [])), *noisy[unit]):
             odd[names[unit]] = traits
     groups = fleet.groups(np.array(list(differences), int))
     return FleetMap(names, fleet.distances, fleet.radius, groups, odd, fleet.positions(), fleet.signals, fleet.shown())
