@@ -1,6 +1,4 @@
-"""The contract of a QP back end, and the one way to call one: with slack variables if it needs them, and remedies."""
-
-from __future__ import annotations
+"""The contract of a QP back end, the one way to call one, and the built-in ones with the quirks of their libraries."""
 
 import math
 import sys
@@ -18,7 +16,7 @@ from scipy.linalg import block_diag
 from fedctrl.base import checks as check
 from fedctrl.base import registry
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import FileError, InfeasibleError, IterationLimitError, PluginError, SolverError
+from fedctrl.base.errors import InfeasibleError, IterationLimitError, PluginError, SolverError
 from fedctrl.saving import Document
 
 Solve: TypeAlias = Callable[[Array, Array], Array]
@@ -68,11 +66,13 @@ class Backend(ABC):
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in vars(self).items())})"
 
 
-# --- The one way to a back end: it adds slack variables for those that need them, and gives their failures a remedy.
+# --- The one way to a back end
 
 
 TOLERANCE = 1e-6
 """By how much a plan may break a limit unnoticed, in standard deviations."""
+UNREACHED = 1e-9
+"""A row whose coefficients are all below this is one that no input reaches."""
 
 _RANKED = 100.0  # prices this far apart stand for priorities
 _DEEPEST_DISCOUNT = 1e-3
@@ -85,27 +85,49 @@ _ADVICE = {
 
 
 class Solver:
-    """A back end's workspace for one QP."""
+    """A back end's workspace for the QP (P, q, A), in which a row with an infinite `price` is hard.
 
-    def __init__(self, backend: Backend, qp: QP) -> None:
-        self._backend, self._qp, self._variables = backend, qp, len(qp.P)
+    Its bounds are given as the *room* at x = 0: [upper, −lower] of the variables and the rows.
+    """
+
+    def __init__(self, backend: Backend, P: Array, q: Array, A: Array, price: Array, curvature: Array) -> None:
+        is_reached = np.abs(A).max(axis=1) > UNREACHED
+        soft = (price[is_reached], curvature[is_reached]) if np.isfinite(price[is_reached]).any() else ()
+        self._backend, self._qp = backend, QP(*map(check.frozen, (P, q, A[is_reached], *soft)))
+
+        identity, variables = np.eye(len(P)), np.ones(len(P), bool)
+        self._room_taken = np.asfortranarray(np.concatenate([identity, A, -identity, -A]))
+        in_qp, is_hard = (np.concatenate([variables, rows] * 2) for rows in (is_reached, np.isinf(price)))
+        self._in_qp, self._hard, self._hard_unreached = map(np.flatnonzero, (in_qp, is_hard, is_hard & ~in_qp))
         try:
-            self._solve = _set_up(backend, qp)
+            self._solve = _set_up(backend, self._qp)
         except MemoryError:
             raise
         except Exception as error:
-            raise with_advice(error) from error
+            raise _with_advice(error) from error
 
-    def solve(self, lower: Array, upper: Array) -> tuple[Array, float]:
-        """The optimum, and how far rounding may have taken it past a hard bound. The caller checks that."""
+    def solve(self, room: Array) -> Array:
+        """The optimum. It leaves in `room` what is left there."""
+        if len(self._hard_unreached) and room[self._hard_unreached].min() < -TOLERANCE:
+            raise _with_advice(InfeasibleError("an output breaks a bound before any input acts"))
+        bounds, count = room.take(self._in_qp), len(self._in_qp) // 2
         try:
-            x = np.asarray(self._answer(lower, upper), float)
+            x = np.asarray(self._answer(-bounds[count:], bounds[:count]), float)
         except Exception as error:
-            raise with_advice(error) from error
-        size = math.sqrt(x.dot(x)) if x.shape == (self._variables,) else math.nan
-        if not size < math.inf:
+            raise _with_advice(error) from error
+        if x.shape != self._qp.q.shape or not x.dot(x) < math.inf:
             raise broken_answer()
-        return x, 10 * TOLERANCE * (1 + size)
+        room -= self._room_taken.dot(x)
+        return x
+
+    def status(self, x: Array, room: Array) -> str:
+        """That of an answer which leaves this room. It is believed only if it keeps the hard bounds, up to rounding."""
+        if room.item(room.argmin()) >= -TOLERANCE:
+            return "optimal"
+        if room.take(self._hard).min() < -10 * TOLERANCE * (1 + math.sqrt(x.dot(x))):
+            raise broken_answer()
+        room.put(self._hard, 0.0)
+        return "relaxed" if room.item(room.argmin()) < -TOLERANCE else "optimal"
 
     def _answer(self, lower: Array, upper: Array) -> Array:
         """Where a limit of high priority must break, its price can drown the rest of the cost in rounding errors.
@@ -114,10 +136,8 @@ class Solver:
         """
         try:
             return self._solve(lower, upper)
-        except InfeasibleError:
-            raise
-        except SolverError:
-            if self._solve_with_closer_prices is None:
+        except SolverError as error:
+            if isinstance(error, InfeasibleError) or self._solve_with_closer_prices is None:
                 raise
             return self._solve_with_closer_prices(lower, upper)
 
@@ -132,14 +152,14 @@ class Solver:
         return _set_up(self._backend, replace(qp, price=price, curvature=curvature))
 
 
-def with_advice(error: Exception) -> SolverError:
+def _with_advice(error: Exception) -> SolverError:
     """Whatever went wrong, as a SolverError that names the remedy."""
     kind = next((kind for kind in _ADVICE if isinstance(error, kind)), None)
     return SolverError(_ADVICE[SolverError].format(repr(error))) if kind is None else kind(_ADVICE[kind].format(error))
 
 
 def broken_answer() -> SolverError:
-    return with_advice(SolverError("its answer is not finite, or breaks the constraints"))
+    return _with_advice(SolverError("its answer is not finite, or breaks the constraints"))
 
 
 def _set_up(backend: Backend, qp: QP) -> Solve:
@@ -154,13 +174,8 @@ def _with_slacks(backend: Backend, qp: QP) -> Solve:
     n, slacks = len(qp.P), int(soft.sum())
     P = block_diag(qp.P, np.diag(qp.curvature[soft]))
     q = np.append(qp.q, qp.price[soft])
-    A = np.block(
-        [
-            [qp.A[~soft], np.zeros((len(qp.A) - slacks, slacks))],
-            [qp.A[soft], -np.eye(slacks)],
-            [qp.A[soft], np.eye(slacks)],
-        ]
-    )
+    on_slacks = np.vstack([np.zeros((len(qp.A) - slacks, slacks)), -np.eye(slacks), np.eye(slacks)])
+    A = np.hstack([np.vstack([qp.A[~soft], qp.A[soft], qp.A[soft]]), on_slacks])
     solve = backend.setup(QP(check.frozen(P), check.frozen(q), check.frozen(A)))
     hard_rows, soft_rows = n + np.flatnonzero(~soft), n + np.flatnonzero(soft)
     zeros, wide = np.zeros(slacks), np.full(slacks, np.inf)
@@ -176,20 +191,34 @@ def _with_slacks(backend: Backend, qp: QP) -> Solve:
     return solve_for_x
 
 
-# --- The built-in back ends, with the quirks of their libraries. They register through the same hook as any plugin.
+# --- The built-in back ends. They register through the same hook as any plugin.
 
 
-# --- DAQP, a dual active-set solver: the fastest on these small dense problems.
+def _refuse_nan(lower: Array, upper: Array) -> None:
+    """daqp would answer NaN with "optimal"."""
+    if math.isnan(lower.item(lower.argmax())) or math.isnan(upper.item(upper.argmin())):
+        raise SolverError("a bound is NaN")
 
 
-_ERRORS = {-1: InfeasibleError, -6: InfeasibleError, -4: IterationLimitError}
-_SUCCESS = 1, 2  # the second with a soft row broken
+def _diagnosed(error: SolverError, qp: QP, lower: Array, upper: Array) -> SolverError:
+    """A solver often just gives up on an infeasible problem. A linear program tells that from its own failure."""
+    from scipy.optimize import LinearConstraint, milp
+
+    is_hard = np.append(np.ones(len(qp.P), bool), np.ones(len(qp.A), bool) if qp.price is None else np.isinf(qp.price))
+    hard_limits = LinearConstraint(qp.rows[is_hard], lower[is_hard], upper[is_hard])
+    if (lower > upper).any() or milp(0 * qp.q, constraints=hard_limits, bounds=(-np.inf, np.inf)).status == 2:
+        return InfeasibleError(f"{error}, and no point keeps the limits")
+    return error
+
+
+_SUCCESS, _INFEASIBLE, _OUT_OF_ITERATIONS = (1, 2), (-1, -6), -4  # daqp's flags. 2 has a soft row broken
 _SOFT = 8  # daqp's mark of a soft row
 _OPEN = 1e30  # daqp's infinity. If an active bound opens to a true one, it calls a wrong point optimal
+_PROXQP_OPEN = 1e20
 
 
 class DAQP(Backend):
-    """``backend="daqp"``: keeps its workspace, and starts from the last step's active constraints."""
+    """``backend="daqp"``: a dual active-set solver, the fastest here. It starts from the last active constraints."""
 
     has_soft_rows = True
 
@@ -205,7 +234,6 @@ class _DAQPWorkspace:
         self.qp = qp
         self.settings = {"iter_limit": max_iterations, "primal_tol": 1e-9, "eps_prox": 0.0}
         self.lower, self.upper = np.empty((2, len(qp.P) + len(qp.A)))
-        self.model: Any = None
 
         # daqp calls a badly scaled P not convex (flag −5), so it is given the variables x / size, for a unit diagonal.
         self.size = 1 / np.sqrt(qp.P.diagonal())
@@ -218,28 +246,24 @@ class _DAQPWorkspace:
     def restart(self) -> None:
         import daqp
 
-        qp, variables = self.qp, len(self.size)
         self.lower[:], self.upper[:] = -_OPEN, _OPEN
-        self.sense = np.zeros(len(self.lower), np.intc)
-        if qp.price is not None:
-            self.sense[variables:][np.isfinite(qp.price)] = _SOFT
+        qp, sense = self.qp, np.zeros(len(self.lower), np.intc)
+        soft = np.flatnonzero(np.isfinite(() if qp.price is None else qp.price))
+        sense[len(qp.P) + soft] = _SOFT
 
-        self.model = daqp.Model()
+        self.model, self.sense = daqp.Model(), sense
         self.model.settings = self.settings
         flag, _ = self.model.setup(*self.problem, self.upper, self.lower, self.sense)
         if flag < 0:
             raise SolverError(f"daqp could not set the problem up (flag {flag})")
 
         if qp.price is not None and qp.curvature is not None:
-            soft = np.isfinite(qp.price)
             price, compliance = np.zeros(len(self.lower)), np.ones(len(self.lower))
-            price[variables:][soft], compliance[variables:][soft] = qp.price[soft], 1 / qp.curvature[soft]
+            price[len(qp.P) + soft], compliance[len(qp.P) + soft] = qp.price[soft], 1 / qp.curvature[soft]
             self.model.soft_weights(compliance, compliance, price, price)
 
     def solve(self, lower: Array, upper: Array) -> Array:
-        # daqp would answer NaN with "optimal".
-        if math.isnan(lower.item(lower.argmax())) or math.isnan(upper.item(upper.argmin())):
-            raise SolverError("a bound is NaN")
+        _refuse_nan(lower, upper)
         for _ in ("warm", "cold"):
             # This also refuses bounds of the wrong length, which daqp would ignore.
             np.multiply(lower, self.to_daqp, self.lower)
@@ -254,17 +278,14 @@ class _DAQPWorkspace:
                     return x * self.size
             # A failure may be the warm start's fault, and would spoil the next one.
             self.restart()
-        raise _ERRORS.get(flag, SolverError)(f"daqp returned flag {flag}")
-
-
-# --- ProxQP, a proximal augmented-Lagrangian solver.
-
-
-_PROXQP_OPEN = 1e20
+        if flag in _INFEASIBLE:
+            raise InfeasibleError(f"daqp returned flag {flag}")
+        kind = IterationLimitError if flag == _OUT_OF_ITERATIONS else SolverError
+        raise _diagnosed(kind(f"daqp returned flag {flag}"), self.qp, lower, upper)
 
 
 class ProxQP(Backend):
-    """``backend="proxqp"``: keeps its workspace, and starts from the last step's solution."""
+    """``backend="proxqp"``: a proximal augmented-Lagrangian solver. It starts from the last step's solution."""
 
     def __init__(self, max_iterations: int = 200, tolerance: float = 1e-9) -> None:
         if find_spec("proxsuite") is None:  # it has no wheel for some Pythons on Windows, and is left out there
@@ -295,8 +316,7 @@ class _ProxQPWorkspace:
         self.model.init(np.array(self.qp.P), np.array(self.qp.q), None, None, self.rows, lower, upper)
 
     def solve(self, lower: Array, upper: Array) -> Array:
-        if np.isnan(lower).any() or np.isnan(upper).any():
-            raise SolverError("a bound is NaN")
+        _refuse_nan(lower, upper)
         bounds = np.maximum(lower, -_PROXQP_OPEN), np.minimum(upper, _PROXQP_OPEN)
         outcome = self.library.QPSolverOutput
         for cold in (True,) if self.model is None else (False, True):
@@ -311,15 +331,8 @@ class _ProxQPWorkspace:
                 self.model.settings.initial_guess = self.library.InitialGuess.WARM_START_WITH_PREVIOUS_RESULT
                 return np.array(self.model.results.x)  # a copy: the next solve overwrites the original
         self.model = None
-        # With so strict a tolerance, an infeasible problem often just runs out of iterations.
-        if is_infeasible(self.qp, lower, upper):
-            raise InfeasibleError("proxqp found no feasible point")
-        raise (IterationLimitError if status == outcome.PROXQP_MAX_ITER_REACHED else SolverError)(
-            f"proxqp: {status.name}"
-        )
-
-
-# --- Any solver that qpsolvers knows. It is set up afresh at each step: right for breadth, not for speed.
+        kind = IterationLimitError if status == outcome.PROXQP_MAX_ITER_REACHED else SolverError
+        raise _diagnosed(kind(f"proxqp: {status.name}"), self.qp, lower, upper)
 
 
 # These solvers stop, by default, at an accuracy that would show in the input.
@@ -327,7 +340,7 @@ _ACCURATE: dict[str, dict[str, Any]] = {
     "osqp": {"eps_abs": 1e-9, "eps_rel": 1e-11, "max_iter": 200_000},
     "clarabel": {"tol_gap_abs": 1e-10, "tol_gap_rel": 1e-10},
     "scs": {"eps_abs": 1e-9, "eps_rel": 1e-11},
-    # qpsolvers cannot reach proxqp's tolerance for infeasibility, so `is_infeasible` has the last word on that.
+    # qpsolvers cannot reach proxqp's tolerance for infeasibility, so `_diagnosed` has the last word on that.
     "proxqp": {"eps_abs": 1e-9, "check_duality_gap": True, "eps_duality_gap_abs": 1e-8, "eps_duality_gap_rel": 1e-8},
 }
 
@@ -339,7 +352,7 @@ def installed_solvers() -> list[str]:
 
 
 class QPSolvers(Backend):
-    """``backend="clarabel"`` and the like: a qpsolvers solver, with `options` passed on to it."""
+    """``backend="clarabel"`` and the like: a qpsolvers solver with its `options`, set up afresh at each step."""
 
     def __init__(self, solver: str, **options: Any) -> None:
         if solver not in installed_solvers():
@@ -353,8 +366,7 @@ class QPSolvers(Backend):
         import qpsolvers
         from scipy.sparse import csc_matrix
 
-        if np.isnan(lower).any() or np.isnan(upper).any():
-            raise SolverError("a bound is NaN")
+        _refuse_nan(lower, upper)
         form = csc_matrix if self.solver not in qpsolvers.dense_solvers else np.array
         equal = lower == upper
         above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
@@ -374,23 +386,7 @@ class QPSolvers(Backend):
                 ) from error
         if solution.found:  # x may be set even when it is not
             return np.array(solution.x)
-        if is_infeasible(qp, lower, upper):
-            raise InfeasibleError(f"{self.solver} found no feasible point")
-        raise IterationLimitError(f"{self.solver} stopped before it solved a feasible problem")
-
-
-# --- Tells an infeasible problem from a solver that gave up, for the solvers that cannot.
-
-
-def is_infeasible(qp: QP, lower: Array, upper: Array) -> bool:
-    """Whether a linear program proves that no x meets the bounds."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
-
-    n = len(qp.P)
-    if (lower > upper).any():
-        return True
-    rows = [LinearConstraint(qp.A, lower[n:], upper[n:])] if len(qp.A) else []
-    return bool(milp(0 * qp.q, constraints=rows, bounds=Bounds(lower[:n], upper[:n])).status == 2)
+        raise _diagnosed(IterationLimitError(f"{self.solver} stopped without a solution"), qp, lower, upper)
 
 
 @registry.hookimpl
@@ -401,7 +397,7 @@ def fedctrl_backends() -> dict[str, type[Backend]]:
 registry.register(sys.modules[__name__])
 
 
-def resolve(backend: str | Backend) -> Backend:
+def resolve_backend(backend: str | Backend) -> Backend:
     """The back end that the user means: an object, a plugin's name, or else a qpsolvers name."""
     if isinstance(backend, Backend):
         return backend
@@ -415,34 +411,6 @@ def resolve(backend: str | Backend) -> Backend:
         f"Unknown backend {backend!r}. Choose from {list(dict.fromkeys([*known, *installed_solvers()]))}, "
         "pass an instance of fedctrl.Backend, or install the solver or plugin that offers it."
     )
-
-
-def state(backend: str | Backend) -> Document:
-    """A back end as a saved file holds it: a name, or the settings of a built-in one."""
-    if isinstance(backend, str):
-        return {"name": backend}
-    if isinstance(backend, Absent):
-        return backend.saved
-    if type(backend) in (DAQP, ProxQP, QPSolvers):
-        return {"class": type(backend).__name__, "settings": {**vars(backend)}}
-    raise FileError(
-        f"A saved file holds no code, so it cannot hold the back end {backend!r}. Register it and use its name, "
-        'or assign ctrl.backend = "daqp" first.'
-    )
-
-
-def restore(saved: Document) -> tuple[str | Backend, Backend]:
-    """The back end that `state` describes, as the user gave it and as an object. It need not be installed."""
-    try:
-        if "name" in saved:
-            return saved["name"], resolve(saved["name"])
-        settings = dict(saved["settings"])
-        options = settings.pop("options", {})
-        backend = {"DAQP": DAQP, "ProxQP": ProxQP, "QPSolvers": QPSolvers}[saved["class"]](**settings, **options)
-    except PluginError as error:
-        absent = Absent(saved, str(error))
-        return saved.get("name", absent), absent
-    return backend, backend
 
 
 class Absent(Backend):

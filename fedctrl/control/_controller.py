@@ -1,12 +1,8 @@
-"""The controller that users hold. It checks their arguments, and joins a planner to a loop's memory."""
-
-from __future__ import annotations
+"""The controller that users hold. It checks what each call is given, and joins a planner to a loop's memory."""
 
 import copy
-import difflib
-import threading
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, Literal, TypeAlias
 
@@ -15,57 +11,28 @@ from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError, SolverError, warn
-from fedctrl.base.results import html_card
-from fedctrl.control import _backends, _frozen_step
-from fedctrl.control._arguments import FLOAT, continued
-from fedctrl.control._backends import Backend
+from fedctrl.base.errors import ArgumentError, InfeasibleError, SolverError, warn
+from fedctrl.control._backends import Backend, resolve_backend
 from fedctrl.control._design import LIMITS, Design
-from fedctrl.control._dynamics import Dynamics, Estimator
-from fedctrl.control._guards import (
-    check_update,
-    checked_plan,
-    checked_sample,
-    kept_references,
-    refitted,
-    step_forecast,
-    without_a_measurement,
-    without_a_solution,
-)
+from fedctrl.control._dynamics import Dynamics, Kalman, continued
+from fedctrl.control._frozen_step import block, linear_system
 from fedctrl.control._instruments import LARGEST, is_finite
 from fedctrl.control._law import Law
-from fedctrl.control._loop import Loop, Memory, State, as_record
+from fedctrl.control._loop import Loop, as_record
 from fedctrl.control._plan import Plan
-from fedctrl.control._planner import LinearPlanner, Planner, SteeredPlanner
+from fedctrl.control._planner import FLOAT, Setup
 from fedctrl.control._problem import Term
-from fedctrl.control._setup import Setup
+from fedctrl.control._settings import Adjustable, refitted
 from fedctrl.data import System
 from fedctrl.health import Health, diagnose
 from fedctrl.prediction import ModelPredictor, Predictor, checked_forecast, checked_past, checked_predictor, exact_model
-from fedctrl.saving import Saveable
 
 Pair: TypeAlias = tuple[Any, Any]
 
 _PRICE_RANGE = 30.0  # a price this many times those that the problem was scaled for needs a new set-up
 
 
-class _Argument:
-    """An argument of the controller, which can be read, and assigned between steps."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
-
-    def __get__(self, ctrl: DeePCController | None, owner: type | None = None) -> Any:
-        return self if ctrl is None else ctrl._argument(self.name)
-
-    def __set__(self, ctrl: DeePCController, value: Any) -> None:
-        if "_setup" not in vars(ctrl):
-            raise ArgumentError(f"Pass {self.name} to DeePCController.__init__, or assign it after that call.")
-        with ctrl._lock:
-            ctrl._assign(self.name, value)
-
-
-class DeePCController(Saveable):
+class DeePCController(Adjustable):
     """Predictive control from data. Each step minimises, over the horizon,
 
     Σ ‖y − y_ref‖²_Q + ‖u − u_ref‖²_R + ‖Δu‖²_R_delta + ‖Δy‖²_Q_delta + price · u + the regulariser + your `terms`.
@@ -155,75 +122,24 @@ class DeePCController(Saveable):
         terms: Sequence[Term] = (),
         blocks: int | Sequence[int] | None = None,
         price: ArrayLike | None = None,
-        estimator: Estimator | None = None,
+        estimator: Kalman | None = None,
         max_jump: ArrayLike | None = None,
         Q_range: ArrayLike | None = None,
         out_of_service: Sequence[str] = (),
         feedforward: ArrayLike | Literal["supported"] | None = None,
     ) -> None:
+        arguments = {name: value for name, value in locals().items() if name not in ("self", "predictor", "backend")}
         predictor = checked_predictor(predictor, "A controller")
-        design = Design(predictor.signals, predictor.horizon).changed(
-            Q=Q,
-            R=R,
-            Q_delta=Q_delta,
-            R_delta=R_delta,
-            terminal_cost=terminal_cost,
-            terminal_equality=terminal_equality,
-            u_bounds=u_bounds,
-            du_bounds=du_bounds,
-            y_bounds=y_bounds,
-            u_polytope=u_polytope,
-            y_polytope=y_polytope,
-            soft_outputs=soft_outputs,
-            risk=risk,
-            terms=terms,
-            blocks=blocks,
-            price=price,
-            regularizer=regularizer,
-            offset_free=offset_free,
-            estimator=estimator,
-            max_missing=max_missing,
-            max_jump=max_jump,
-            Q_range=Q_range,
-            out_of_service=out_of_service,
-            feedforward=feedforward,
-        )
-        self._open(predictor, design, backend, _backends.resolve(backend))
+        design = Design(predictor.signals, predictor.horizon).changed(**dict.fromkeys(LIMITS) | arguments)
+        self._open(predictor, design, backend, resolve_backend(backend))
         for doubt in predictor.doubts:
             if doubt.topic == "dead time":
                 warn(doubt.message)
 
-    def _open(
-        self,
-        predictor: Predictor,
-        design: Design,
-        backend: str | Backend,
-        solver: Backend,
-        start: Array | None = None,
-        memory: Memory | None = None,
-    ) -> None:
-        """Set a new object up: as new, or as it was saved or copied."""
-        self._lock = threading.RLock()  # a solver's workspace does not survive two threads
-        self._backend, self._start = backend, start
-        self._loop: Loop | None = None
-        self._stepping: Dynamics | None = None
+    def _open(self, *parts: Any) -> None:
+        self._stepping: Dynamics | None = None  # that with which a step began, while it is in a subclass's `solve`
         self._is_extended = bool(overridden(self, "solve", "adjust_plan", "on_step"))
-        setup = Setup(design.dynamics(predictor), design, solver)
-        self._install(setup, running=memory is not None)
-        if self._loop is not None and memory is not None:
-            self._loop.recall(memory)
-
-    def _install(self, setup: Setup, running: bool) -> None:
-        """Build the planner that is in use, and then take `setup`. If that fails, nothing has changed."""
-        dynamics = setup.dynamics
-        _ = setup.for_step if running else setup.for_solve
-        if running:
-            loop = Loop(dynamics, setup.design)
-            if self._loop is not None:
-                loop.take_over(self._loop)
-            self._loop = loop
-        self._setup, self._window = setup, State(dynamics.signals, dynamics.t_ini)
-        self._plain_shapes = None if dynamics.signals.n_d else (self._window.u_past.shape, self._window.y_past.shape)
+        super()._open(*parts)
 
     # --- One problem
 
@@ -288,7 +204,7 @@ class DeePCController(Saveable):
         prices = check.finite(check.schedule(price, "price", design.horizon, design.signals.n_u), "price")
         size = float(np.abs(prices).max())
         if size > _PRICE_RANGE * design.price_size:
-            self._change(design=replace(design, price_size=size))
+            self._install(Setup(self._setup.dynamics, replace(design, price_size=size), self._setup.backend))
         return prices
 
     # --- The running loop
@@ -331,12 +247,12 @@ class DeePCController(Saveable):
             prices = None if price is None else self._admitted(price)
             loop = self._loop or self._restart()
             if type(y) is not np.ndarray or y.dtype is not FLOAT or y.shape != loop.y_shape:
-                y = checked_sample(y, "y", len(loop.y))
+                y = _checked_sample(y, "y", len(loop.y))
             if u_applied is not None:
-                u_applied = checked_sample(u_applied, "u_applied", len(loop.u))
-            forecast = None if d is None and self._plain_shapes else step_forecast(loop, d)
+                u_applied = _checked_sample(u_applied, "u_applied", len(loop.u))
+            forecast = None if d is None and self._plain_shapes else loop.forecast(d)
             if y_ref is None:
-                y_ref, u_ref = kept_references(loop, y, u_ref)
+                y_ref, u_ref = loop.kept_references(y, u_ref)
             planner = self._setup.for_step
             references = planner.aim(y_ref, u_ref, forecast, prices)
 
@@ -345,31 +261,35 @@ class DeePCController(Saveable):
                 loop.take_applied(u_applied, manual)
             try:
                 if not loop.observe(y, references):
-                    u = without_a_measurement(loop)
-                elif self._is_extended:
-                    self._planner_now(loop, learns=True)
-                    u = self._follow_own_solve(loop)
+                    u = loop.fall_back(loop.u, loop.rest[:0], "no measurement", "holds the last input")
                 else:
-                    if loop.is_supervised or loop.lost:
-                        planner = self._planner_now(loop, learns=True)
-                    return loop.follow(planner.plan(loop.vector, loop.guess))
+                    if loop.lost:
+                        planner = self._setup.after_losing(loop.lost).for_step
+                        planner.take(references)
+                    caution = loop.caution
+                    if loop.design.risk:  # for the next step's margins
+                        loop.count_violations(planner.watch.past_a_limit(loop.reading, caution))
+                    if not self._is_extended:
+                        return loop.follow(planner.plan(loop.vector, loop.guess, caution, loop.last_target))
+                    u = loop.follow(self._plan_of_own_solve(loop))
             except SolverError as error:
-                loop = self._loop or loop
-                u = without_a_solution(loop, self._setup.after_losing(loop.lost), error)
+                u = self._without_a_solution(loop, error)
             if self._is_extended:
                 self.on_step(y.copy(), u.copy())
             return u
 
-    def _planner_now(self, loop: Loop, learns: bool = False) -> Planner:
-        """That for the outputs which still have readings, with the loop's margins and its last target."""
-        planner = self._setup.for_step
-        if loop.lost and loop.references is not None:
-            planner = self._setup.after_losing(loop.lost).for_step
-            planner.take(loop.references)
-        planner.caution, planner.last_target = loop.caution, loop.last_target
-        if learns and loop.design.risk:  # for the next step's margins
-            loop.count_violations(planner.past_a_limit(loop.reading))
-        return planner
+    def _without_a_solution(self, loop: Loop, error: SolverError) -> Array:
+        setup = self._setup.after_losing(loop.lost)
+        rest, held = loop.rest[1:].copy(), list(setup.design.held_inputs)
+        rest[:, held] = loop.u[held]
+        if len(rest):
+            return loop.fall_back(rest[0], rest, error.status, "follows the rest of the last plan")
+        if isinstance(error, InfeasibleError) and loop.references is not None:
+            with suppress(SolverError):  # a held input could keep the plant outside its hard limits for ever
+                setup.for_way_back.take(loop.references)
+                u = setup.for_way_back.plan(loop.vector, caution=loop.caution).u[0]
+                return loop.fall_back(u, rest, error.status, "steers the outputs towards their limits")
+        return loop.fall_back(loop.u, rest, error.status, "holds the last input")
 
     def reset(
         self, u_ini: ArrayLike | None = None, y_ini: ArrayLike | None = None, *, d_ini: ArrayLike | None = None
@@ -389,9 +309,7 @@ class DeePCController(Saveable):
             self._restart()
 
     def _restart(self) -> Loop:
-        if self._loop is None:
-            self._install(self._setup, running=True)
-        assert self._loop is not None
+        self._loop = self._loop or Loop(self._setup.for_step.step)
         self._loop.restart()
         if self._start is not None:
             self._loop.fill(self._start)
@@ -412,25 +330,13 @@ class DeePCController(Saveable):
         return self._loop.plan if self._loop else None
 
     @property
-    def lost(self) -> list[str]:
-        """The outputs that have had no reading for more than `max_missing` steps, and are out of service until then."""
-        return [self.predictor.outputs[i] for i in (self._loop.lost if self._loop else ())]
-
-    @property
-    def held(self) -> list[str]:
-        """The inputs that :meth:`step` does not move: those out of service, and those that served only lost outputs."""
-        with self._lock:
-            design = self._setup.after_losing(self._loop.lost if self._loop else ()).design
-        return [design.signals.inputs[j] for j in design.held_inputs]
-
-    @property
     def health(self) -> Health:
         """Whether the loop is still well, judged from its last few hundred steps: ``health.ok``, ``health.findings``.
 
         :meth:`step` only keeps those samples. The judging is done when you read this.
         """
         with self._lock:
-            record = as_record(self._loop.recent if self._loop else (), self._setup.design)
+            record = as_record(self._loop, self._setup.design)
         return diagnose(record, self.predictor)
 
     # --- For subclasses
@@ -449,10 +355,20 @@ class DeePCController(Saveable):
         """
 
     def _adjusted(self, plan: Plan) -> Plan:
-        shape = plan.u.shape
-        return checked_plan(self.adjust_plan(plan), shape[1], f"{type(self).__name__}.adjust_plan")
+        return self._checked_plan(self.adjust_plan(plan), "adjust_plan")
 
-    def _follow_own_solve(self, loop: Loop) -> Array:
+    def _checked_plan(self, plan: Any, method: str) -> Plan:
+        source = f"{type(self).__name__}.{method}"
+        if not isinstance(plan, Plan):
+            raise ArgumentError(f"{source} returned a {type(plan).__name__}. It must return the plan.")
+        plan.u = np.array(check.numbers(plan.u, "plan.u"))
+        if plan.u.ndim != 2 or plan.u.shape[1] != len(self._window.u) or not len(plan.u):
+            raise ArgumentError(f"{source} gave plan.u the shape {plan.u.shape}. It must be horizon × inputs.")
+        if not np.isfinite(plan.u).all():
+            raise SolverError(f"{source} put NaN or infinity into the plan. Repair it.")
+        return plan
+
+    def _plan_of_own_solve(self, loop: Loop) -> Plan:
         """The step's plan comes from `solve`, which a subclass may have overridden."""
         assert loop.references is not None
         y_ref, u_ref, d, _ = loop.references
@@ -465,10 +381,9 @@ class DeePCController(Saveable):
             plan = self.solve(loop.u_past.copy(), loop.y_past.copy(), y_ref=y_ref, **extra)
         finally:
             self._stepping = None
-        loop = self._loop or loop  # an assignment in `solve` gives a new one
-        plan = checked_plan(plan, len(loop.u), f"{type(self).__name__}.solve")
+        plan = self._checked_plan(plan, "solve")
         plan.u[0] = loop.allowed(plan.u[0])
-        return loop.follow(plan)
+        return plan
 
     def _solve_for_step(
         self, u_ini: Any, y_ini: Any, y_ref: Any, u_ref: Any, d_ini: Any, d_future: Any, price: Any
@@ -483,98 +398,12 @@ class DeePCController(Saveable):
             y_ref, u_ref, d_future = (refitted(a, before.horizon, now.horizon, 1) for a in (y_ref, u_ref, d_future))
         self._window.vector[:] = loop.vector
         d = self._take_past(u_ini, y_ini, d_ini, d_future)
-        planner = self._planner_now(loop)
+        planner = self._setup.after_losing(loop.lost).for_step
         planner.aim(y_ref, u_ref, d, loop.references.price if prices is None else prices)
         try:
-            return planner.plan(self._window.vector, loop.guess)
+            return planner.plan(self._window.vector, loop.guess, loop.caution, loop.last_target)
         finally:
             self._window.load[:] = 0.0
-
-    # --- The arguments
-
-    predictor = _Argument()
-    backend = _Argument()
-    Q = _Argument()
-    R = _Argument()
-    Q_delta = _Argument()
-    R_delta = _Argument()
-    terminal_cost = _Argument()
-    terminal_equality = _Argument()
-    u_bounds = _Argument()
-    du_bounds = _Argument()
-    y_bounds = _Argument()
-    u_polytope = _Argument()
-    y_polytope = _Argument()
-    soft_outputs = _Argument()
-    risk = _Argument()
-    terms = _Argument()
-    blocks = _Argument()
-    price = _Argument()
-    regularizer = _Argument()
-    offset_free = _Argument()
-    estimator = _Argument()
-    max_missing = _Argument()
-    max_jump = _Argument()
-    Q_range = _Argument()
-    out_of_service = _Argument()
-    feedforward = _Argument()
-
-    def _argument(self, name: str) -> Any:
-        design = self._setup.design
-        if name == "predictor":
-            return self._setup.dynamics.predictor
-        if name == "backend":
-            return self._backend
-        if name == "out_of_service":
-            return list(design.changed(out_of_service=[*design.out_of_service, *self.lost]).out_of_service)
-        if name in LIMITS:
-            limit = design.limits.get(name)
-            return limit and (limit.matrix if name.endswith("polytope") else limit.lower, limit.upper)
-        return copy.copy(design.regularizer) if name == "regularizer" else getattr(design, name)
-
-    def _assign(self, name: str, value: Any) -> None:
-        if name == "predictor":
-            self._take_predictor(checked_predictor(value, "A controller"))
-        elif name == "backend":
-            self._change(backend=_backends.resolve(value))
-            self._backend = value
-        else:
-            design = self._setup.design.changed(**{name: value})
-            if name == "out_of_service" and design.out_of_service == self._setup.design.out_of_service:
-                return
-            if name == "feedforward" or (name == "regularizer" and design.feedforward is not None):
-                self._change(design.dynamics(self.predictor), design)
-            elif not (name in LIMITS and self._setup.take_limits(design)):
-                self._change(design=design)
-            elif self._loop:
-                self._loop.take_limits(design)
-
-    def _take_predictor(self, new: Predictor) -> None:
-        old = self._setup.dynamics
-        if old.signals.order_in(new.signals, "The new predictor") is not None:
-            raise ArgumentError(f"The new predictor has its signals in another order. Use {list(old.signals.names)}.")
-        design = self._setup.design.for_predictor(new.signals, new.horizon)
-        record = as_record(self._loop.recent if self._loop else (), self._setup.design)
-        check_update(old.predictor, new, self._setup.design, record.samples)
-        self._change(design.dynamics(new), design)
-        self._start = refitted(self._start, old.t_ini, new.t_ini, -1)
-
-    def _change(
-        self, dynamics: Dynamics | None = None, design: Design | None = None, backend: Backend | None = None
-    ) -> None:
-        old = self._setup
-        setup = old.changed(dynamics or old.dynamics, design or old.design, backend or old.backend)
-        self._install(setup, running=self._loop is not None)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not name.startswith("_") and not hasattr(type(self), name) and name not in vars(self):
-            arguments = {key.lower(): key for key, item in vars(DeePCController).items() if isinstance(item, _Argument)}
-            if near := difflib.get_close_matches(name.lower(), arguments, n=1, cutoff=0.8):
-                warn(
-                    f"A controller has no argument {name!r}, so assigning it changes nothing. "
-                    f"Did you mean {arguments[near[0]]!r}?"
-                )
-        super().__setattr__(name, value)
 
     # --- Ways out
 
@@ -585,8 +414,7 @@ class DeePCController(Saveable):
         ``control.interconnect`` wires it up. From the zero state it starts as after the last :meth:`reset`.
         """
         worker = copy.copy(self)
-        worker._restart()
-        return _frozen_step.block(worker.step, lambda: worker._loop or worker._restart(), name)
+        return block(worker.step, worker._restart(), name)
 
     def to_statespace(self, name: str | None = None, *, at: ArrayLike | None = None) -> Any:
         """The law of :meth:`step` where no limit is active: a ``StateSpace`` with the signals of :meth:`to_iosystem`.
@@ -600,39 +428,14 @@ class DeePCController(Saveable):
             warn(f"The linear law leaves out {type(self).__name__}.{changes[0]}. to_iosystem includes it.")
         dynamics = self._setup.dynamics
         sample = None if at is None else check.per_signal(at, "at", dynamics.signals.width)
-        return _frozen_step.linear_system(dynamics.predictor, self._setup.design, name, sample)
+        return linear_system(dynamics.predictor, self._setup.design, name, sample)
 
-    def __repr__(self) -> str:
-        regularizer = self._setup.design.regularizer or "no regularizer"
-        return f"<{type(self).__name__}: {regularizer}, backend={self._backend!r}, on {self.predictor!r}>"
 
-    def _repr_html_(self) -> str:
-        design = self._setup.design
-        facts: dict[str, object] = {"status": self.status, "backend": self._backend}
-        for name, value in vars(design).items():
-            is_default = np.isscalar(value) and value == getattr(Design, name, None)
-            if (
-                name not in ("signals", "limits", "price_size")
-                and value is not None
-                and np.size(value)
-                and not is_default
-            ):
-                facts[name] = value[0] if name == "price" else value
-        for name, limit in design.limits.items():
-            facts |= {f"{name}, lower": limit.lower[0], f"{name}, upper": limit.upper[0]}
-        return html_card(type(self).__name__, f"On {self.predictor!r}", {"Q": self.Q, "R": self.R} | facts)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Workspaces cannot be copied. The solver goes as an object, since a worker may not know its name."""
-        with self._lock:
-            setup, memory = self._setup, self._loop and self._loop.memory()
-            ours = "_lock", "_setup", "_window", "_plain_shapes", "_loop", "_stepping", "_backend", "_start"
-            others = {key: value for key, value in vars(self).items() if key not in ours}
-            return others | {"_open": (self.predictor, setup.design, self._backend, setup.backend, self._start, memory)}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({key: value for key, value in state.items() if key != "_open"})
-        self._open(*state["_open"])
+def _checked_sample(value: Any, name: str, size: int) -> Array:
+    array = check.numbers(value, name)
+    if array.size != size or array.ndim > 2:
+        raise ArgumentError(f"{name} must be one sample, of {size} values; its shape is {array.shape}.")
+    return array.reshape(size)
 
 
 # --- What other folders may know of a controller
@@ -645,10 +448,14 @@ def design_of(ctrl: DeePCController) -> Design:
 
 def solve_law(ctrl: DeePCController) -> Law:
     """The law of `solve`, under a linear predictor."""
-    planner = ctrl._setup.for_solve
-    planner = planner.planner if isinstance(planner, SteeredPlanner) else planner
-    assert isinstance(planner, LinearPlanner)
-    return planner.law
+    return ctrl._setup.for_solve.step.law
+
+
+def controller_of(predictor: Predictor, design: Design, backend: str | Backend = "daqp") -> DeePCController:
+    """A plain controller of this design."""
+    ctrl = DeePCController.__new__(DeePCController)
+    ctrl._open(predictor, design, backend, resolve_backend(backend))
+    return ctrl
 
 
 def overridden(ctrl: DeePCController, *methods: str) -> list[str]:
@@ -666,7 +473,8 @@ def rehearsal(ctrl: DeePCController) -> Iterator[None]:
         try:
             yield
         finally:
-            ctrl._restart().take_over(present)
+            present.adopt(ctrl._setup.for_step.step)
+            ctrl._loop = present
 
 
 # --- The controller to compare with: the same problem, on the plant's true model.

@@ -1,30 +1,55 @@
-"""What the user asks of a controller, checked, and the terms that it stands for."""
+"""What the user asks of a controller, checked, and the problem that it states."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError, FedctrlError
+from fedctrl.base.errors import ArgumentError
 from fedctrl.base.signals import Signals
-from fedctrl.control import _arguments, _terms
-from fedctrl.control._arguments import Limit, continued
-from fedctrl.control._dynamics import Dynamics, Estimator, default_gain
-from fedctrl.control._problem import Problem, Statement, Term, statement_of
+from fedctrl.control._dynamics import Dynamics, Kalman, continued, default_gain
+from fedctrl.control._problem import (
+    Constraint,
+    Problem,
+    Statement,
+    Term,
+    checked_rows,
+    checked_sides,
+    checked_weight,
+    flag_or_number,
+    stated,
+)
 from fedctrl.control._terms import InfiniteHorizon
-from fedctrl.control._trajectories import required_hankel
 from fedctrl.prediction import Model, Predictor
 
 LIMITS = "u_bounds", "du_bounds", "y_bounds", "u_polytope", "y_polytope"
 
 _LOAD_GAIN = 0.1
 """The share of each prediction error that ``offset_free=True`` takes into its estimate of the load."""
+
+
+class Limit(NamedTuple):
+    """lower[k] ≤ matrix · signal[k] ≤ upper[k] at each step k of the horizon."""
+
+    matrix: Array
+    lower: Array
+    upper: Array
+
+
+class References(NamedTuple):
+    """What a plan aims at, and is told of the future. Each is horizon × signals; `y` has one row if it is constant."""
+
+    y: Array
+    u: Array | None = None
+    d: Array | None = None
+    price: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +77,7 @@ class Design:
     """The largest price that the problem is scaled for. While it is 0, the law has no prices."""
     regularizer: Term | Literal[False] | None = None
     offset_free: bool | float = False
-    estimator: Estimator | None = None
+    estimator: Kalman | None = None
     max_missing: int = 10
     max_jump: Array | None = None
     out_of_service: tuple[str, ...] = ()
@@ -65,7 +90,7 @@ class Design:
             if name not in LIMITS:
                 fields[name] = self._checked(name, value)
             elif value is not None:
-                limits[name] = _arguments.limit(value, name, self.signals, self.horizon)
+                limits[name] = _checked_limit(value, name, self.signals, self.horizon)
             elif name in limits:  # a lifted limit keeps its rows, wide open
                 wide = np.full_like(limits[name].upper, np.inf)
                 limits[name] = Limit(limits[name].matrix, check.frozen(-wide), check.frozen(wide))
@@ -83,22 +108,27 @@ class Design:
                     raise ArgumentError(f'terminal_cost must be a weight or "infinite", not {value!r}.')
                 return value
             case "Q" | "R" | "Q_range" | "Q_delta" | "R_delta" | "terminal_cost":
-                _arguments.weight(value, name, self._weighed_signals(name))
+                checked_weight(value, name, self._weighed_signals(name))
                 return float(value) if np.ndim(value) == 0 else check.frozen(np.array(value, float))
             case "terminal_equality":
                 return bool(value) if isinstance(value, bool | np.bool_) else check.count(value, name, 0, horizon)
             case "soft_outputs":
-                return _arguments.flag_or_number(value, name)
+                return flag_or_number(value, name)
             case "offset_free":
-                return _arguments.flag_or_number(value, name, 1.0)
+                return flag_or_number(value, name, 1.0)
             case "max_missing":
                 return check.count(value, name, 0)
             case "max_jump":
-                return _checked_jump(value, signals)
+                jumps = check.schedule(value, name, 1, signals.n_y)[0]
+                if not (jumps > 0).all():
+                    raise ArgumentError(f"max_jump must be above 0, or inf for no check; not {value!r}.")
+                return check.frozen(jumps)
             case "risk":
-                return _checked_risk(value)
+                if check.positive(value, name) > 0.5:
+                    raise ArgumentError(f"risk is a share of the time, of at most 0.5, such as 0.05; not {value!r}.")
+                return float(value)
             case "blocks":
-                return _arguments.blocks(value, horizon)
+                return _checked_blocks(value, horizon)
             case "price":
                 return check.frozen(check.finite(check.schedule(value, name, horizon, signals.n_u), name))
             case "out_of_service":
@@ -110,7 +140,9 @@ class Design:
             case "regularizer":
                 return _checked_regularizer(value)
             case "estimator":
-                return _checked_estimator(value)
+                if not isinstance(value, Kalman):
+                    raise ArgumentError(f"estimator must be None or an object such as fc.Kalman(0.1), not {value!r}.")
+                return value
         raise ArgumentError(f"A controller has no argument {name!r}. See help(fedctrl.DeePCController).")
 
     def _weighed_signals(self, name: str) -> int:
@@ -119,7 +151,7 @@ class Design:
     def weight(self, name: str) -> Array:
         """The matrix of a weight: zero if it was not given, and for an output that is out of service."""
         value = getattr(self, name)
-        matrix = _arguments.weight(0.0 if value is None else value, name, self._weighed_signals(name))
+        matrix = checked_weight(0.0 if value is None else value, name, self._weighed_signals(name))
         if name.startswith("R") or not self.out_of_service:
             return matrix
         return matrix * np.outer(self.outputs_in_service, self.outputs_in_service)
@@ -129,7 +161,7 @@ class Design:
         """Marks them."""
         return np.array([name not in self.out_of_service for name in self.signals.outputs])
 
-    @property
+    @cached_property
     def held_inputs(self) -> tuple[int, ...]:
         """The inputs that are out of service."""
         return tuple(j for j, name in enumerate(self.signals.inputs) if name in self.out_of_service)
@@ -137,7 +169,9 @@ class Design:
     def dynamics(self, predictor: Predictor) -> Dynamics:
         """The predictor as a controller of this design takes it."""
         dynamics = Dynamics(predictor, None if self.regularizer else self.feedforward)
-        is_arx = dynamics.is_linear and dynamics.horizon_map is None and not self.regularizer
+        if self.regularizer:
+            dynamics.required_hankel()
+        is_arx = dynamics.is_arx and not self.regularizer
         if isinstance(self.feedforward, np.ndarray) and (self.feedforward < 1).any() and not is_arx:
             raise ArgumentError("Shares for feedforward need a linear ARX model and no regularizer. Leave them out.")
         return dynamics
@@ -166,9 +200,23 @@ class Design:
             return default_gain(model.signals, model.order, self.load_gain)
         return self.estimator.gain(model, bool(self.offset_free))
 
-    @property
-    def block_lengths(self) -> tuple[int, ...]:
-        return _arguments.block_lengths(self.blocks, self.horizon)
+    @cached_property
+    def block_of_step(self) -> Array:
+        """For each step of the horizon, the number of its block. A number of blocks gives ones that grow longer."""
+        if self.blocks is None:
+            return np.arange(self.horizon)
+        lengths: Any = self.blocks
+        if isinstance(self.blocks, int):
+            ends = np.round(np.geomspace(1, self.horizon + 1, self.blocks + 1)[1:] - 1).astype(int)
+            lengths = np.diff(np.maximum(ends, np.arange(1, self.blocks + 1)), prepend=0)  # at least one sample each
+        return np.repeat(np.arange(len(lengths)), lengths)
+
+    def present_bounds(self, name: str) -> tuple[Array, Array]:
+        """(lower, upper) of u_bounds, du_bounds or y_bounds at the first step. They are open if it was not given."""
+        if limit := self.limits.get(name):
+            return limit.lower[0], limit.upper[0]
+        wide = np.full(self.signals.n_y if name == "y_bounds" else self.signals.n_u, np.inf)
+        return -wide, wide
 
     def for_predictor(self, signals: Signals, horizon: int) -> Design:
         """This design with its schedules cut, or continued with their last values, to another horizon."""
@@ -178,8 +226,7 @@ class Design:
         }
         blocks = self.blocks
         if isinstance(blocks, tuple):
-            starts = np.cumsum([0, *blocks[:-1]])
-            blocks = tuple(np.diff(starts[starts < horizon], append=horizon).tolist())
+            blocks = tuple(np.bincount(continued(self.block_of_step, horizon)).tolist())
         elif blocks is not None:
             blocks = min(blocks, horizon)
         names = dict(zip(self.signals.names, signals.names, strict=True))
@@ -194,51 +241,71 @@ class Design:
             terminal_equality=min(self.terminal_equality, horizon),
         )
 
-    def all_terms(self) -> list[Term]:
-        """A term for each argument that was given, and then the user's own."""
-        terms: list[Term] = [_terms.Tracking(self.weight("Q")), _terms.InputEffort(self.weight("R"))]
+    def statement(self, dynamics: Dynamics) -> Statement:
+        """The problem over the horizon. The arguments add to it as a user's term would."""
+        problem, terms = Problem(dynamics), [*self.terms, *([self.regularizer] if self.regularizer else [])]
+        error = problem.y - problem.y_ref
+        problem.penalize(error, self.weight("Q"))
+        problem.penalize(problem.u - problem.u_ref, self.weight("R"))
         if self.R_delta is not None:
-            terms.append(_terms.InputMoves(self.weight("R_delta")))
+            problem.penalize(problem.du, self.weight("R_delta"))
         if self.Q_delta is not None:
-            terms.append(_terms.OutputMoves(self.weight("Q_delta")))
+            problem.penalize(problem.dy, self.weight("Q_delta"))
         if isinstance(self.terminal_cost, str):
-            terms.append(InfiniteHorizon(*map(self.weight, ("Q", "R", "Q_delta", "R_delta"))))
+            InfiniteHorizon(*map(self.weight, ("Q", "R", "Q_delta", "R_delta"))).add_to(problem)
         elif self.terminal_cost is not None:
-            terms.append(_terms.TerminalCost(self.weight("terminal_cost")))
+            problem.penalize(error[-1], self.weight("terminal_cost"))
         if self.terminal_equality:
-            terms.append(_terms.TerminalEquality(int(self.terminal_equality), self.outputs_in_service))
-        return [*terms, *self.limit_terms(), *([self.regularizer] if self.regularizer else [])]
+            slack = np.where(self.outputs_in_service, 0.0, np.inf)
+            problem.limit(error[-int(self.terminal_equality) :], -slack, slack)
+        return stated(terms, self.with_limits(problem))
 
-    def limit_terms(self) -> list[Term]:
-        """Those that may limit a steady state."""
-        limits = [_terms.ArgumentLimit(name, limit, self.soft_outputs) for name, limit in self.limits.items()]
-        return [*limits, *self.terms]
+    def with_limits(self, problem: Problem) -> Problem:
+        """The problem, with the limits among the arguments added."""
+        for name, (matrix, lower, upper) in self.limits.items():
+            if name.startswith("y"):
+                problem.limit_outputs(lower, upper, matrix, soft=self.soft_outputs, name=name)
+            else:
+                problem.limit((problem.du if name == "du_bounds" else problem.u) @ matrix.T, lower, upper, name=name)
+        return problem
 
-
-def stated(terms: Iterable[Term], dynamics: Dynamics) -> Statement:
-    """What these terms add to an empty problem."""
-    problem = Problem(
-        dynamics.signals,
-        dynamics.t_ini,
-        dynamics.horizon,
-        lambda: dynamics.model,
-        lambda: required_hankel(dynamics).width,
-    )
-    for term in terms:
-        try:
-            term.add_to(problem)
-        except (FedctrlError, MemoryError):
-            raise
-        except Exception as error:
-            raise ArgumentError(f"The term {type(term).__name__} failed with {error!r}. Repair its add_to.") from error
-    return statement_of(problem)
+    def term_limits(self, predictor: Predictor) -> list[Constraint]:
+        """The limits that the user's own terms state."""
+        return stated(self.terms, Problem(Dynamics(predictor))).constraints if self.terms else []
 
 
-def _checked_jump(value: Any, signals: Signals) -> Array:
-    jumps = check.schedule(value, "max_jump", 1, signals.n_y)[0]
-    if not (jumps > 0).all():
-        raise ArgumentError(f"max_jump must be above 0 for every output, or inf for no check; not {value!r}.")
-    return check.frozen(jumps)
+def softened(design: Design) -> Design:
+    """The design whose plan `step` follows where the hard limits on the outputs cannot be met."""
+    return replace(design, soft_outputs=True, terminal_equality=False)
+
+
+def _checked_limit(value: Any, kind: str, signals: Signals, horizon: int) -> Limit:
+    """The pair (lower, upper) of a bound, or (F, f) of a polytope."""
+    names = signals.outputs if kind.startswith("y") else signals.inputs
+    is_polytope = kind.endswith("polytope")
+    try:
+        first, second = value
+    except (TypeError, ValueError):
+        form = "(F, f), for F · signals ≤ f" if is_polytope else "(lower, upper), where None leaves a side open"
+        raise ArgumentError(f"{kind} must be a pair {form}; not {value!r}.") from None
+    if is_polytope:
+        matrix = checked_rows(first, f"{kind}'s F", len(names))
+        return Limit(matrix, *checked_sides(None, second, kind, (horizon, len(matrix))))
+    identity = check.frozen(np.eye(len(names)))
+    return Limit(identity, *checked_sides(first, second, kind, (horizon, len(names)), names))
+
+
+def _checked_blocks(value: Any, horizon: int) -> int | tuple[int, ...]:
+    """A number of blocks, or their lengths."""
+    if np.ndim(value) == 0:
+        return check.count(value, "blocks", 1, horizon)
+    lengths = tuple(check.count(length, "Each length in blocks") for length in value)
+    if sum(lengths) != horizon:
+        raise ArgumentError(
+            f"The lengths in blocks add up to {sum(lengths)}, but the horizon is {horizon}. "
+            "Change the last length, or give the number of blocks."
+        )
+    return lengths
 
 
 def _checked_service(value: Any, signals: Signals) -> tuple[str, ...]:
@@ -263,12 +330,6 @@ def _checked_feedforward(value: Any, signals: Signals) -> Array | Literal["suppo
     return check.frozen(np.array(shares))
 
 
-def _checked_risk(value: Any) -> float:
-    if check.positive(value, "risk") > 0.5:
-        raise ArgumentError(f"risk is a share of the time, of at most 0.5, such as 0.05; not {value!r}.")
-    return float(value)
-
-
 def _checked_terms(value: Any) -> tuple[Term, ...]:
     terms = () if value is None else tuple(value) if isinstance(value, Iterable) else (value,)
     for term in terms:
@@ -284,9 +345,3 @@ def _checked_regularizer(value: Any) -> Term | Literal[False]:
             f"fc.Subspace(), not {value!r}."
         )
     return copy.copy(value)  # so that a later change to the user's object cannot outdate the law
-
-
-def _checked_estimator(value: Any) -> Estimator:
-    if not isinstance(value, Estimator):
-        raise ArgumentError(f"estimator must be None or an object such as fc.Kalman(0.1), not {value!r}.")
-    return value

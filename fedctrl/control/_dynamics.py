@@ -1,11 +1,8 @@
-"""What a controller takes from its predictor: its model as a state-space system, and that model's steady states.
+"""What a controller takes from its predictor: its model, that model's steady states, and the estimator of its state.
 
-It asks once, and only through the predictor's public contract.
+It asks once, and only through the predictor's public contract. *Scaled* signals are (w − centre) / scale.
 """
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, wraps
@@ -17,72 +14,133 @@ from scipy.linalg import block_diag
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array, frozen
 from fedctrl.base.errors import ArgumentError, DataError
-from fedctrl.base.linalg import invert, square_root
+from fedctrl.base.linalg import RANK_TOLERANCE, invert, square_root
 from fedctrl.base.signals import Signals
 from fedctrl.prediction import (
     HankelMatrix,
-    Linearization,
     Model,
     Predictor,
     extent_of,
     hankel_matrix,
     horizon_map,
+    one_step_map,
+    regressor_values,
     scaled_coefficients,
 )
 
 
+def continued(schedule: Array, steps: int) -> Array:
+    """The first `steps` rows, with the last one repeated as needed."""
+    return schedule[np.minimum(np.arange(steps), len(schedule) - 1)]
+
+
 class Dynamics:
-    """A linear predictor's problem is written in *scaled* signals: (w − centre) / scale."""
+    """A predictor as the controller uses it."""
 
     def __init__(self, predictor: Predictor, feedforward: Array | Literal["supported"] | None = None) -> None:
         self.predictor, self._feedforward = predictor, feedforward
         self.signals, self.t_ini, self.horizon = predictor.signals, predictor.t_ini, predictor.horizon
+        n_u, n_drivers = self.signals.n_u, self.signals.n_drivers
+        self.inputs, self.disturbances, self.outputs = slice(n_u), slice(n_u, n_drivers), slice(n_drivers, None)
+        """Where each role lies in a sample."""
         self.is_linear = predictor.is_linear
         self.centre, self.scale, self.knows_scale = extent_of(predictor)
         self.affine = predictor.affine if self.is_linear else True
         self.step_function = None if self.is_linear else predictor.step_function
-        self.hankel: HankelMatrix | None = None
-        self.horizon_map: Linearization | None = None
-        """Where the predictions are not the roll-out of the model."""
+        self.hankel = hankel_matrix(predictor) if self.is_linear else None
+        self.horizon_map = None
+        """Where a linear predictor's predictions are not the roll-out of its model."""
         if self.is_linear:
             whole = predictor.model_at()
             self.centre, self.scale = whole.operating_point, whole.scale
-            self.hankel = hankel_matrix(predictor)
-            if self.hankel is None:
-                self.horizon_map = horizon_map(predictor, whole)
-
-        signals = self.signals
-        self.inputs = slice(signals.n_u)
-        self.disturbances = slice(signals.n_u, signals.n_drivers)
-        self.outputs = slice(signals.n_drivers, None)
-        """Where each role lies in a sample."""
+            self.horizon_map = horizon_map(predictor, whole) if self.hankel is None else None
+        self.is_arx = self.is_linear and self.horizon_map is None
 
     @cached_property
     def model(self) -> Model:
         """The predictor's, with the share of each disturbance's effect that the controller acts on."""
         model = self.predictor.model_at()
-        if self._feedforward is None or not self.is_linear or self.horizon_map is not None:
+        shares = feedforward_shares(model, self._feedforward if self.is_arx else None)
+        if (shares == 1).all():
             return model
-        shares = feedforward_shares(model, self._feedforward)
-        return model if (shares == 1).all() else _with_shares(model, shares)
+        per_signal = np.ones(self.signals.width)
+        per_signal[self.disturbances] = shares
+        factors = np.append(1.0, regressor_values(per_signal, model.order, self.signals.n_y))
+        coefficients, uncertainty = model.coefficients * factors, model.uncertainty * factors[:, None]
+        return Model(model.signals, coefficients, model.operating_point, model.scale, model.noise, uncertainty)
 
     @cached_property
     def coefficients(self) -> Array:
         """The model's, for scaled signals."""
         return scaled_coefficients(self.model)
 
+    def direct_term(self, coefficients: Array) -> Array:
+        """outputs × inputs: the coefficients of the same sample's inputs."""
+        return coefficients[:, -self.signals.n_drivers :][:, self.inputs]
+
     @cached_property
     def feedthrough(self) -> bool:
         """Whether an input acts on the outputs of the same sample."""
         try:
-            return bool(direct_term(self.model.coefficients, self).any())
+            return bool(self.direct_term(self.model.coefficients).any())
         except ArgumentError:  # a nonlinear model need not hold at its operating point, which may be a default
             return False
 
+    def required_hankel(self) -> HankelMatrix:
+        """The Hankel matrix, or why a regulariser cannot be used with this predictor."""
+        if self.hankel is None:
+            raise ArgumentError(
+                "A regularizer needs data: it plans with a Hankel matrix, and would not see the model in "
+                f"{type(self.predictor).__name__}.predict. Leave it out."
+            )
+        return self.hankel
 
-def direct_term(coefficients: Array, dynamics: Dynamics) -> Array:
-    """outputs × inputs: the coefficients of the same sample's inputs."""
-    return coefficients[:, -dynamics.signals.n_drivers :][:, dynamics.inputs]
+    @cached_property
+    def hankel_inverse(self) -> Array:
+        """The pseudo-inverse of the square factor. Its column of ones counts only around an operating point."""
+        return np.linalg.pinv(self.required_hankel().factor[:, 0 if self.affine else 1 :], RANK_TOLERANCE)
+
+    def next_outputs(self, samples: Array) -> Array:
+        """The outputs of the last of t_ini + 1 samples, without a load. One sample stands for a plant at rest there."""
+        if not (self.is_arx or self.step_function):
+            return self.predictor.predict_windows(continued(samples, self.t_ini + self.horizon)[None])[0, 0]
+        regressor = continued(samples, self.t_ini + 1).ravel()[: -self.signals.n_y]
+        if self.step_function:
+            return self.step_function(regressor[None]).outputs[0]
+        slopes, constant = one_step_map(self.model)
+        return slopes @ regressor + constant
+
+
+class State:
+    """The vector [t_ini past samples, this sample, load, 1], in the user's units, with named views of its parts."""
+
+    def __init__(self, dynamics: Dynamics) -> None:
+        width, roles = dynamics.signals.width, (dynamics.inputs, dynamics.disturbances, dynamics.outputs)
+        size = (dynamics.t_ini + 1) * width
+        self.vector = np.append(np.zeros(size + dynamics.signals.n_y), 1.0)
+        self.samples, self.load = self.vector[:size].reshape(-1, width), self.vector[size:-1]
+        # To shift the window, copy the newer samples over the older. Memory views do that far quicker than arrays.
+        self.older, self.newer = self.vector.data[: size - width], self.vector.data[width:size]
+        self.u_past, self.d_past, self.y_past = (self.samples[:-1, role] for role in roles)
+        self.u, self.d, self.y = (self.samples[-1, role] for role in roles)
+
+
+def roll_out(slopes: Array, window: Array, start: int, offset: Array | float = 0.0) -> None:
+    """Fill in the outputs of `window`, … × samples × signals × cases, from the sample `start` on, by an ARX model."""
+    *stack, samples, width, cases = window.shape
+    n_y, order = slopes.shape[-2], slopes.shape[-1] // width
+    for t in range(start, samples):
+        regressors = window[..., t - order : t + 1, :, :].reshape(*stack, -1, cases)[..., :-n_y, :]
+        window[..., t, -n_y:, :] = offset + slopes @ regressors
+
+
+def step_responses(model: Model, coefficients: Array, drivers: slice, samples: int) -> Array:
+    """… × samples × outputs × `drivers`: the answers to unit steps, under these coefficients for the model."""
+    steps, n_y = np.eye(model.signals.width)[:, drivers], model.signals.n_y
+    window = np.zeros((*coefficients.shape[:-2], model.order + samples, *steps.shape))
+    window[..., model.order :, :, :] = steps
+    roll_out(coefficients[..., 1:], window, model.order)
+    return window[..., model.order :, -n_y:, :]
 
 
 _REMEMBERED = 16
@@ -115,9 +173,9 @@ _CLEAR = 2.5  # standard errors, below which a disturbance's effect is not acted
 
 def feedforward_shares(model: Model, feedforward: Array | Literal["supported"] | None) -> Array:
     """For each measured disturbance, the share of its modelled effect that the controller acts on."""
-    if feedforward is None or not model.signals.n_d:
-        return np.ones(model.signals.n_d)
-    return _supported_shares(model) if isinstance(feedforward, str) else feedforward
+    if isinstance(feedforward, str) and model.signals.n_d and model.uncertainty.size:
+        return _supported_shares(model)
+    return feedforward if isinstance(feedforward, np.ndarray) else np.ones(model.signals.n_d)
 
 
 @once_per_model
@@ -126,28 +184,12 @@ def _supported_shares(model: Model) -> Array:
 
     So each step response is held against its spread over the drawn plants. A clear one is left nearly whole.
     """
-    signals, order = model.signals, model.order
-    if not model.uncertainty.size:
-        return frozen(np.ones(signals.n_d))
-    slopes = np.concatenate([model.coefficients[None], model.draw_coefficients(_DRAWS, rng=0)])[..., 1:]
-    samples = np.zeros((len(slopes), 3 * order + 10, signals.width, signals.n_d))
-    samples[:, order:, signals.n_u : signals.n_drivers] = np.eye(signals.n_d)
-    for t in range(order, samples.shape[1]):
-        regressors = samples[:, t - order : t + 1].reshape(len(slopes), -1, signals.n_d)[:, : -signals.n_y]
-        samples[:, t, signals.n_drivers :] = slopes @ regressors
-    steps = samples[:, :, signals.n_drivers :] / model.scale[-signals.n_y :, None]
-
+    plants = np.concatenate([model.coefficients[None], model.draw_coefficients(_DRAWS, rng=0)])
+    steps = step_responses(model, plants, slice(model.signals.n_u, model.signals.n_drivers), 2 * model.order + 10)
+    steps = steps / model.scale[-model.signals.n_y :, None]
     effect = np.sum(steps[0] ** 2, axis=(0, 1))
     doubt = np.sum((steps[1:] - steps[0]) ** 2, axis=(1, 2)).mean(axis=0)
     return frozen(1 - np.minimum(_CLEAR**2 * doubt / (effect + 1e-300), 1.0) ** 2)
-
-
-def _with_shares(model: Model, shares: Array) -> Model:
-    signals = model.signals
-    per_signal = np.concatenate([np.ones(signals.n_u), shares, np.ones(signals.n_y)])
-    factors = np.append(1.0, np.tile(per_signal, model.order + 1)[: -signals.n_y])
-    coefficients, uncertainty = model.coefficients * factors, model.uncertainty * factors[:, None]
-    return Model(signals, coefficients, model.operating_point, model.scale, model.noise, uncertainty, model.name)
 
 
 # --- The loop's state x = [t_ini past samples, this sample, load] as a state-space system, in scaled deviations.
@@ -159,11 +201,7 @@ def state_space(model: Model, offset_free: bool) -> tuple[Array, Array, Array]:
     n_u, n_y, width = signals.n_u, signals.n_y, signals.width
     past = model.order * width
     states = past + width + n_y
-    inputs, outputs, load = (
-        slice(past, past + n_u),
-        slice(past + width - n_y, past + width),
-        slice(past + width, states),
-    )
+    inputs, outputs, load = slice(past, past + n_u), slice(past + width - n_y, past + width), slice(-n_y, None)
     slopes = scaled_coefficients(model)[:, 1:]
 
     # Rows are expressions of (x, u). The input takes the place of the one that was held, and may act at once.
@@ -277,17 +315,13 @@ def riccati(A: Array, reach: Array, Q: Array) -> Array:
     costly = Q.any(axis=0)
     while (leading_there := A[costly].any(axis=0) & ~costly).any():
         costly |= leading_there
-    X, block = np.zeros_like(Q), np.ix_(costly, costly)
-    if costly.any():
-        X[block] = _by_doubling(A[block], reach[block], Q[block])
-    return X
-
-
-def _by_doubling(A: Array, reach: Array, Q: Array) -> Array:
-    X, identity = Q, np.eye(len(A))
+    if not costly.any():
+        return Q
+    whole, block = np.zeros_like(Q), np.ix_(costly, costly)
+    A, reach, X = A[block], reach[block], Q[block]
     with np.errstate(over="ignore", invalid="ignore"):
         for _ in range(_DOUBLINGS):
-            solved = np.linalg.solve(identity + reach @ X, np.hstack([A, reach]))
+            solved = np.linalg.solve(np.eye(len(A)) + reach @ X, np.hstack([A, reach]))
             closed_loop, closed_reach = solved[:, : len(A)], solved[:, len(A) :]
             increase = A.T @ X @ closed_loop
             X = X + (increase + increase.T) / 2
@@ -296,11 +330,12 @@ def _by_doubling(A: Array, reach: Array, Q: Array) -> Array:
             if not np.isfinite(X).all():
                 break
             if np.abs(increase).max() <= _TOLERANCE * np.abs(X).max():
-                return X
+                whole[block] = X
+                return whole
     raise np.linalg.LinAlgError("The Riccati equation has no finite solution.")
 
 
-# --- How a measurement corrects the loop's state, x = [t_ini past samples, this sample, load].
+# --- The estimator: a measurement corrects the state by K (y − predicted). `offset_free=0.1` is one K, Kalman another.
 
 
 _LEAST_NOISE = 1e-14  # on every equation, so that the filter corrects every mode
@@ -311,16 +346,8 @@ _UPSET = 8.0  # standard deviations of the one-step error
 _QUIETEST = 0.003  # of an output's typical size: no sensor is taken to be better
 
 
-class Estimator(ABC):
-    """Chooses the gain K of the correction x += K (y − predicted)."""
-
-    @abstractmethod
-    def gain(self, model: Model, offset_free: bool) -> Array:
-        """K, in the user's units. Without `offset_free`, its rows for the load are zero."""
-
-
 @dataclass(frozen=True)
-class Kalman(Estimator):
+class Kalman:
     """The steady-state Kalman filter for a plant with a noisy sensor and a load that wanders.
 
     The controller then plans from filtered outputs, and not from the raw ones. The response to a set point does not
@@ -349,6 +376,7 @@ class Kalman(Estimator):
         return f"{type(self).__name__}(load={self.load!r}{share})"
 
     def gain(self, model: Model, offset_free: bool) -> Array:
+        """K in x += K (y − predicted), in the user's units. Without `offset_free`, its rows for the load are zero."""
         signals = model.signals
         A, _, C = state_space(model, offset_free)
 
@@ -361,7 +389,8 @@ class Kalman(Estimator):
         entry = C.T.copy()
         entry[-signals.n_y :] = offset_free * np.eye(signals.n_y)
         process = entry @ (loads @ loads.T + _LEAST_NOISE * np.eye(signals.n_y)) @ entry.T
-        sensor = np.diag(_relative_noise(model))
+        variance = scaled_noise(model).diagonal() + _QUIETEST**2
+        sensor = np.diag(variance / np.exp(np.log(variance).mean()))  # each sensor's noise, relative to the others'
         try:
             covariance = riccati(A.T, C.T @ np.linalg.solve(sensor, C), process)
         except np.linalg.LinAlgError as error:
@@ -369,12 +398,6 @@ class Kalman(Estimator):
 
         scaled_gain = covariance @ C.T @ np.linalg.inv(C @ covariance @ C.T + sensor)
         return state_scale(model)[:, None] * scaled_gain / model.scale[-signals.n_y :]
-
-
-def _relative_noise(model: Model) -> Array:
-    """Each scaled output's variance of noise, over their geometric mean."""
-    variance = scaled_noise(model).diagonal() + _QUIETEST**2
-    return variance / np.exp(np.log(variance).mean())
 
 
 def upset_size(model: Model) -> Array:

@@ -1,9 +1,8 @@
-"""The whole of `step` as arrays, for what analyses or exports a controller; and as a block of python-control."""
-
-from __future__ import annotations
+"""All that follows from a predictor and a design, with no memory: what runs, analyses and exports a controller."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -14,39 +13,148 @@ from fedctrl.base.errors import ArgumentError, collected_warnings, warn
 from fedctrl.base.linalg import RANK_TOLERANCE
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import Signals
-from fedctrl.control._arguments import References
-from fedctrl.control._design import Design, stated
-from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._instruments import InputLimits
-from fedctrl.control._law import Law, condense, formulate
-from fedctrl.control._limits import Situation, steady_rows
-from fedctrl.control._loop import Loop, Memory, State
-from fedctrl.control._observer import Observer, next_outputs, observer_of
-from fedctrl.control._plan import Target
-from fedctrl.control._planner import target_design
-from fedctrl.control._target import Optimizer, SteadyLaw, after_losing, steady_law
-from fedctrl.control._trajectories import required_hankel
-from fedctrl.prediction import Model, ModelPredictor, Predictor, extent_of
+from fedctrl.control._design import Design, References
+from fedctrl.control._dynamics import Dynamics, State, default_gain, steady_input, upset_size
+from fedctrl.control._instruments import JUMP_WITHOUT_RECORDS, USUAL_JUMP, InputLimits, most_play
+from fedctrl.control._law import Formulation, Law
+from fedctrl.control._limits import Situation
+from fedctrl.control._problem import Statement
+from fedctrl.control._target import Optimizer, SteadyLaw, Target, after_losing, outputs_in_use, target_layer
+from fedctrl.prediction import Model, ModelPredictor, Predictor, one_step_map
+
+_BINDING = 1e14  # the weight that makes a row of the target an equality
 
 
-@dataclass(frozen=True, eq=False)
+class Observer:
+    """How a loop follows its plant, in the user's units. `local` stands in for a nonlinear predictor's predictions."""
+
+    def __init__(self, dynamics: Dynamics, design: Design, local: Dynamics) -> None:
+        signals, n_y = dynamics.signals, dynamics.signals.n_y
+        # The default gain needs no model, and a nonlinear predictor may have none at its operating point.
+        if design.estimator is None:
+            gain, self.load_gain = default_gain(signals, dynamics.t_ini, design.load_gain), design.load_gain
+        else:
+            gain, self.load_gain = design.correction(dynamics.model), 0.0
+        self.gain = np.vstack([gain, np.zeros(n_y)])
+        """K in state += K (y − predicted). The first 1 / load_gain errors enter the load as a plain mean."""
+        self.upset = np.full(n_y, np.inf)
+        """For each output: in manual, an error past this starts the estimate afresh."""
+        if design.offset_free:
+            with suppress(ArgumentError):
+                self.upset = upset_size(dynamics.model)
+
+        self.one_step: Array | None = None
+        """outputs × state: the prediction of this sample's outputs. These three need a linear predictor."""
+        self.direct: Array | None = None
+        """outputs × inputs: how a new input changes the outputs of the same sample, if it does."""
+        self.first_input: Array | None = None
+        """inputs × [1, disturbances, outputs]: the input that a plant at rest is taken to have."""
+        if local.is_linear:
+            slopes, constant = one_step_map(local.model)
+            self.one_step = np.column_stack([slopes, np.zeros((n_y, n_y)), np.eye(n_y), constant])
+            self.direct = local.direct_term(local.model.coefficients) if local.feedthrough else None
+            self.first_input = local.affine * steady_input(local.model, design.tracking().weight("Q"))
+
+        self.in_use = outputs_in_use(dynamics, design)
+        """Marks the outputs that the plan is about. Without a reading of any, there is none."""
+        self.most_play = most_play(dynamics, design)
+        self.max_jump = local.scale * (USUAL_JUMP if dynamics.knows_scale else JUMP_WITHOUT_RECORDS)
+        """One value per signal. See `_instruments`."""
+        if design.max_jump is not None:
+            self.max_jump[dynamics.outputs] = design.max_jump
+
+
 class FrozenStep:
-    model: Model
-    observer: Observer
-    law: Law
-    input_limits: InputLimits
-    dynamics: Dynamics
-    """Of the predictor, or of its local model."""
-    design: Design
+    """The parts of `step`, if `running`, or else of `solve`. Each is built when it is first needed."""
+
+    def __init__(self, dynamics: Dynamics, design: Design, running: bool = True) -> None:
+        self.dynamics, self.design, self.running = dynamics, design, running
+        self.input_limits = InputLimits(dynamics, design)
+
+    @property
+    def model(self) -> Model:
+        return self.dynamics.model
+
+    @cached_property
+    def statement(self) -> Statement:
+        return self.design.tracking().statement(self.dynamics)
+
+    @cached_property
+    @one_blas_thread()
+    def observer(self) -> Observer:
+        return Observer(self.dynamics, self.design, self.dynamics)
+
+    @cached_property
+    @one_blas_thread()
+    def law(self) -> Law:
+        """That of the horizon, under a linear predictor."""
+        law = Law(Formulation(self.statement, self.dynamics, self.design.tracking(), self.running))
+        del self.statement  # it is large
+        return law
 
     @cached_property
     def steady(self) -> SteadyLaw | None:
         """The target that `law` tracks, if it tracks one."""
-        design = target_design(self.design)
-        if design is None:
-            return None
-        rows = steady_rows(stated(design.limit_terms(), self.dynamics), self.dynamics, design)
-        return steady_law(self.model, rows, self.dynamics, design)
+        optimizer = target_layer(self.dynamics, self.design, self.running)
+        return optimizer.law if optimizer else None
+
+    @cached_property
+    def settled(self) -> Optimizer:
+        """Finds where the loop ends up."""
+        return Optimizer(self.dynamics, self.design, settled=True)
+
+    def near(self, sample: Array | None) -> "FrozenStep":
+        """Under a nonlinear predictor, the linear step near a plant at rest at this sample."""
+        whole = self.dynamics
+        if whole.is_linear:
+            return self
+        model = whole.predictor.model_at(sample)
+        local = Dynamics(ModelPredictor(model, whole.horizon, affine=True, knows_scale=whole.knows_scale))
+        # The running loop has one statement and one estimator for its whole range, and no cost for uncertainty.
+        step = FrozenStep(local, replace(self.design, regularizer=False), self.running)
+        step.statement, step.observer = self.statement, Observer(whole, self.design, local)
+        return step
+
+    def with_limits(self, design: Design) -> "FrozenStep":
+        """This step with the values of that design's limits. It follows its plant as before."""
+        step = FrozenStep(self.dynamics, replace(self.design, limits=design.limits), self.running)
+        if "observer" in vars(self):
+            step.observer = self.observer
+        return step
+
+    def situation(self, sample: Array, caution: tuple[float, ...] = ()) -> Situation:
+        """That in which the inputs that are out of service stay as they are in this sample."""
+        return Situation(tuple((j, sample.item(j)) for j in self.design.held_inputs), caution)
+
+
+def frozen_step(predictor: Predictor, design: Design, at: Array | None = None) -> FrozenStep:
+    """What `step` does. Under a nonlinear predictor, it is what `step` does near a plant at rest at the sample `at`."""
+    step = FrozenStep(design.dynamics(predictor), design).near(at)
+    _ = step.law, step.observer  # what they refuse is refused here
+    return step
+
+
+def design_after_losing(predictor: Predictor, design: Design, outputs: Iterable[str]) -> Design:
+    """The design that `step` goes on with if these outputs' readings are lost: their inputs are out of service too."""
+    return after_losing(design.dynamics(predictor), design, tuple(map(predictor.signals.outputs.index, outputs)))
+
+
+def steady_optima(predictor: Predictor, design: Design, samples: Array, y_ref: Array | None = None) -> list[Target]:
+    """Where `step` ends up, for a plant under the load that holds it at rest at each of these samples.
+
+    A sample is (inputs, disturbances, outputs). By default its outputs are the set points.
+    """
+    step, targets = FrozenStep(design.dynamics(predictor), design), []
+    state = State(step.dynamics)
+    for sample in samples:
+        state.samples[:] = sample
+        state.load[:] = state.y - step.dynamics.next_outputs(state.samples)
+        references = References((state.y if y_ref is None else np.asarray(y_ref, float))[None])
+        targets.append(step.settled.optimum(state.vector, references, step.situation(state.u)))
+    return targets
+
+
+# --- The linear law, where no limit becomes active
 
 
 class Feedback(NamedTuple):
@@ -60,67 +168,18 @@ class Feedback(NamedTuple):
     on_references: Array
 
 
-@one_blas_thread()
-def frozen_step(predictor: Predictor, design: Design, at: Array | None = None, running: bool = True) -> FrozenStep:
-    """What `step` does. Under a nonlinear predictor, it is what `step` does near a plant at rest at the sample `at`."""
-    dynamics = design.dynamics(predictor)
-    if design.regularizer:
-        required_hankel(dynamics)
-    statement, observer = stated(design.tracking().all_terms(), dynamics), observer_of(dynamics, design)
-    if not dynamics.is_linear:
-        # The running loop has one statement and one estimator for its whole range, and no cost for uncertainty.
-        knows_scale = extent_of(predictor).is_known
-        local = ModelPredictor(predictor.model_at(at), predictor.horizon, affine=True, knows_scale=knows_scale)
-        dynamics = Dynamics(local)
-        design = replace(design, regularizer=False)
-        plain = observer_of(dynamics, replace(design, estimator=None))
-        observer = replace(
-            observer,
-            one_step=plain.one_step,
-            direct=plain.direct,
-            first_input=plain.first_input,
-            centre=plain.centre,
-            max_jump=plain.max_jump,
-        )
-    tracking = design.tracking()
-    law = condense(formulate(statement, dynamics, tracking, running=running), dynamics, tracking)[0]
-    return FrozenStep(dynamics.model, observer, law, InputLimits(dynamics, design), dynamics, design)
-
-
-def design_after_losing(predictor: Predictor, design: Design, outputs: Iterable[str]) -> Design:
-    """The design that `step` goes on with if these outputs' readings are lost: their inputs are out of service too."""
-    return after_losing(design.dynamics(predictor), design, tuple(map(predictor.signals.outputs.index, outputs)))
-
-
-def steady_optima(predictor: Predictor, design: Design, samples: Array, y_ref: Array | None = None) -> list[Target]:
-    """Where `step` ends up, for a plant under the load that holds it at rest at each of these samples.
-
-    A sample is (inputs, disturbances, outputs). By default its outputs are the set points.
-    """
-    dynamics, state, targets = design.dynamics(predictor), State(predictor.signals, predictor.t_ini), []
-    optimizer = Optimizer(stated(design.limit_terms(), dynamics), dynamics, design, settled=True)
-    for sample in samples:
-        state.samples[:] = sample
-        state.load[:] = state.y - next_outputs(dynamics, state.samples)
-        references = References((state.y if y_ref is None else np.asarray(y_ref, float))[None])
-        situation = Situation(tuple((j, sample[j]) for j in design.held_inputs))
-        targets.append(optimizer.optimum(state.vector, references, situation))
-    return targets
-
-
 def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Feedback:
     """The law while just these limits bind at the target. An input that is at a bound, or held, does not move."""
     law, steady, signals, dynamics = step.law, step.steady, step.model.signals, step.dynamics
     binding = {name for name, _ in active}
     still = [j for j, name in enumerate(signals.inputs) if name in binding or name in step.design.out_of_service]
     if steady is None:
-        return feedback_of(law, still)
+        return _feedback(law, still)
 
     # The target, as a map of its parameters. Its pull towards the last target is left out: where that decides,
     # the target stays wherever it is.
-    is_binding = np.array([label in binding or row in still for row, label in enumerate(steady.labels)])
-    set_points = slice(len(steady.labels), None)
-    root = np.sqrt(np.append(_BINDING * is_binding, steady.curvature[set_points]))[:, None]
+    is_binding = np.array([label in binding or row in still for row, label in enumerate(steady.limits.labels)])
+    root = np.sqrt(np.append(_BINDING * is_binding, steady.curvature[len(is_binding) :]))[:, None]
     rows = np.vstack([root * steady.A, np.eye(signals.n_u)])
     values = np.vstack([root * (steady.gain - steady.A @ steady.pull), 0 * steady.pull])
     target = steady.sample_gain - steady.effect @ (steady.pull + np.linalg.lstsq(rows, values, rcond=None)[0])
@@ -135,19 +194,16 @@ def feedback_at(step: FrozenStep, active: Iterable[tuple[str, str]] = ()) -> Fee
     gain = law.state_gain[:, :-1] @ x + law.gain_on(law.columns.d) @ d
     gain += law.gain_on(law.columns.y_ref) @ target[dynamics.outputs]
     gain += law.gain_on(law.columns.u_ref) @ target[dynamics.inputs]
-    return _first_input(law, gain, still)
+    return _feedback(law, still, gain)
 
 
-_BINDING = 1e14  # the weight that makes a row of the target an equality
+def _feedback(law: Law, still: list[int], gain: Array | None = None) -> Feedback:
+    """From the law's values as a `gain` on [state, d, y_ref]; by default, for a law that tracks y_ref itself.
 
-
-def feedback_of(law: Law, still: Iterable[int] = ()) -> Feedback:
-    """The law that tracks the references, while the inputs `still` do not move."""
-    return _first_input(law, np.hstack([law.state_gain[:, :-1], law.held_reference_gain()[:, 1:]]), list(still))
-
-
-def _first_input(law: Law, gain: Array, still: list[int]) -> Feedback:
-    """Limits are taken to be inactive, but equalities other than those of the controller's bounds are kept."""
+    Limits are taken to be inactive, but equalities other than those of the controller's bounds are kept.
+    """
+    if gain is None:
+        gain = np.hstack([law.state_gain[:, :-1], law.held_reference_gain()[:, 1:]])
     if law.nonnegative:
         raise ArgumentError("Under Lasso the law is not linear, even without bounds. Use to_iosystem instead.")
     variables, n_u = len(law.P), len(law.input_scale)
@@ -172,91 +228,10 @@ def _first_input(law: Law, gain: Array, still: list[int]) -> Feedback:
     return Feedback(*np.split(first_input, [state_size, state_size + n_d], axis=1))
 
 
-# --- A controller as a python-control block.
-
-
-_FIXED_FIELDS = (
-    "samples",
-    "load",
-    "filled",
-    "has_input",
-    "errors_seen",
-    "missing",
-    "output_check",
-    "input_check",
-    "command",
-    "actuators",
-    "debt",
-    "was_within",
-    "last_target",
-)
-
-
-def block(step: Callable[..., Array], current_loop: Callable[[], Loop], name: str | None) -> Any:
-    """`step` belongs to a controller that has just been reset and serves this block alone.
-
-    python-control calls the output function several times a step, so all memory lies in the block's state.
-    """
-    import control
-
-    dynamics, fresh = current_loop().dynamics, current_loop().memory()
-    signals, horizon = dynamics.signals, dynamics.horizon
-    plan_shape = horizon, signals.n_u + (0 if dynamics.is_linear else signals.n_y)
-
-    # The cache also makes repeated calls agree to the last bit, which the search for algebraic loops insists on.
-    @lru_cache(maxsize=8)
-    def advance(state: bytes, inputs: bytes) -> tuple[Array, Array, list[str]]:
-        x = np.frombuffer(state)
-        y, y_ref, d = np.split(np.frombuffer(inputs), [signals.n_y, 2 * signals.n_y])
-        has_started = x[0]
-        current_loop().recall(_unpacked(x, fresh, plan_shape) if has_started else fresh)
-        with collected_warnings() as messages:
-            u = step(y, y_ref=y_ref, d=d) if len(d) else step(y, y_ref=y_ref)
-        return _packed(current_loop().memory(), plan_shape), u, messages
-
-    def update(t: float, x: Array, inputs: Array, params: Any) -> Array:
-        state, _, messages = advance(np.asarray(x, float).tobytes(), np.asarray(inputs, float).tobytes())
-        for message in messages:  # only here are the inputs the true ones
-            warn(message)
-        return state.copy()
-
-    def output(t: float, x: Array, inputs: Array, params: Any) -> Array:
-        return advance(np.asarray(x, float).tobytes(), np.asarray(inputs, float).tobytes())[1].copy()
-
-    return control.nlsys(update, output, states=len(_packed(fresh, plan_shape)), name=name, **_labels(signals))
-
-
-def _packed(memory: Memory, plan_shape: tuple[int, int]) -> Array:
-    """[1, the steps left of the plan, whether its outputs are known, the fields of fixed size, the plan]."""
-    known = memory.rest if memory.guess is None else memory.guess
-    plan = np.zeros(plan_shape)
-    plan[: len(known), : known.shape[1]] = known
-    fields = [getattr(memory, name) for name in _FIXED_FIELDS]
-    return np.concatenate([1.0, len(memory.rest), memory.guess is not None, *fields, plan], axis=None)
-
-
-def _unpacked(x: Array, like: Memory, plan_shape: tuple[int, int]) -> Memory:
-    steps_left, has_guess = int(x[1]), bool(x[2])
-    shapes = [np.shape(getattr(like, name)) for name in _FIXED_FIELDS]
-    *parts, plan = np.split(x[3:], np.cumsum([int(np.prod(shape)) for shape in shapes]))
-    fields: dict[str, Any] = {
-        n: part.reshape(shape) for n, part, shape in zip(_FIXED_FIELDS, parts, shapes, strict=True)
-    }
-    plan = plan.reshape(plan_shape)
-    return replace(like, rest=plan[:steps_left, : like.rest.shape[1]], guess=plan if has_guess else None, **fields)
-
-
-def linear_system(predictor: Predictor, design: Design, name: str | None, at: Array | None) -> Any:
-    """One step without limits, as a StateSpace."""
-    import control
-
-    return control.ss(*linear_matrices(predictor, design, at), name=name, **_labels(predictor.signals))
-
-
 def linear_matrices(predictor: Predictor, design: Design, at: Array | None) -> tuple[Array, Array, Array, Array]:
     """(A, B, C, D) from [y, y_ref, d] to the inputs. The state is [the last t_ini samples, load]."""
     step, signals = frozen_step(predictor, replace(design, limits={}), at), predictor.signals
-    observer, feedback = step.observer, feedback_of(step.law) if design.Q_range is not None else feedback_at(step)
+    observer, feedback = step.observer, _feedback(step.law, []) if design.Q_range is not None else feedback_at(step)
     assert observer.one_step is not None
     n_u, n_y, width = signals.n_u, signals.n_y, signals.width
     window, loads = predictor.t_ini * width, n_y if design.offset_free else 0
@@ -277,6 +252,65 @@ def linear_matrices(predictor: Predictor, design: Design, at: Array | None) -> t
 
     following = x[width : width + states]
     return following[:, :states], following[:, states:], u[:, :states], u[:, states:]
+
+
+# --- As python-control systems
+
+
+_OF_VARYING_SIZE = "rest", "guess", "y_ref", "u_ref", "status", "recent"
+
+
+def block(step: Callable[..., Array], loop: Any, name: str | None) -> Any:
+    """`step` and its `loop` belong to a controller that has just been reset, and serves this block alone.
+
+    python-control calls the output function several times a step, so all memory lies in the block's state:
+    [1 once started, the steps left of the plan, whether its outputs are known, the plan, the rest of the memory].
+    """
+    import control
+
+    dynamics, fresh = loop.dynamics, loop.memory()
+    signals, keys = dynamics.signals, [key for key in fresh if key not in _OF_VARYING_SIZE]
+    plan_shape = dynamics.horizon, signals.n_u + (0 if dynamics.is_linear else signals.n_y)
+
+    def packed(memory: dict[str, Any]) -> Array:
+        known, plan = memory["rest"] if memory["guess"] is None else memory["guess"], np.zeros(plan_shape)
+        plan[: len(known), : known.shape[1]] = known
+        head = 1.0, len(memory["rest"]), memory["guess"] is not None
+        return np.concatenate([head, plan, *(memory[key] for key in keys)], axis=None)
+
+    def unpacked(x: Array) -> dict[str, Any]:
+        shapes = [(3,), plan_shape, *(np.shape(fresh[key]) for key in keys)]
+        parts = np.split(x, np.cumsum([np.prod(shape, dtype=int) for shape in shapes[:-1]]))
+        (_, steps_left, has_guess), plan, *others = map(np.reshape, parts, shapes)
+        rest, guess = plan[: int(steps_left), : signals.n_u], plan if has_guess else None
+        return fresh | dict(zip(keys, others, strict=True), rest=rest, guess=guess)
+
+    # The cache also makes repeated calls agree to the last bit, which the search for algebraic loops insists on.
+    @lru_cache(maxsize=8)
+    def advance(state: bytes, inputs: bytes) -> tuple[Array, Array, list[str]]:
+        x, (y, y_ref, d) = np.frombuffer(state), np.split(np.frombuffer(inputs), [signals.n_y, 2 * signals.n_y])
+        loop.recall(unpacked(x) if x[0] else fresh)
+        with collected_warnings() as messages:
+            u = step(y, y_ref=y_ref, d=d) if len(d) else step(y, y_ref=y_ref)
+        return packed(loop.memory()), u, messages
+
+    def update(t: float, x: Array, inputs: Array, params: Any) -> Array:
+        state, _, messages = advance(np.asarray(x, float).tobytes(), np.asarray(inputs, float).tobytes())
+        for message in messages:  # only here are the inputs the true ones
+            warn(message)
+        return state.copy()
+
+    def output(t: float, x: Array, inputs: Array, params: Any) -> Array:
+        return advance(np.asarray(x, float).tobytes(), np.asarray(inputs, float).tobytes())[1].copy()
+
+    return control.nlsys(update, output, states=len(packed(fresh)), name=name, **_labels(signals))
+
+
+def linear_system(predictor: Predictor, design: Design, name: str | None, at: Array | None) -> Any:
+    """One step without limits, as a StateSpace."""
+    import control
+
+    return control.ss(*linear_matrices(predictor, design, at), name=name, **_labels(predictor.signals))
 
 
 def _labels(signals: Signals) -> dict[str, Any]:

@@ -1,21 +1,19 @@
 """Sensors and actuators as they are: which readings to believe, and which command gives a planned input."""
 
-from __future__ import annotations
-
 import math
 from contextlib import suppress
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import SolverError
+from fedctrl.base.sensors import jump
 from fedctrl.control._backends import DAQP, QP
-from fedctrl.control._design import Design, stated
+from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics
-from fedctrl.control._problem import Expression, coefficients_of, constant_of, joined
-from fedctrl.control._terms import ArgumentLimit
+from fedctrl.control._problem import Problem, joined, stated
 
 # --- Tells a reading that cannot be true, such as a transmitter's fault code, from a real jump.
 
@@ -35,24 +33,20 @@ ABSURD = 1e6
 """Times the allowed jump. A reading this far off is never believed."""
 
 
-@dataclass
 class ReadingCheck:
     """Judges the readings of a few signals. Each list has one value per signal."""
 
-    centre: list[float]
-    max_jump: list[float]
-    has_last: list[bool]
-    last: list[float]
-    """The last reading that was believed."""
-    suspect: list[float]
-    """The last one that was not."""
-    jumps: list[int]
-    """How many in a row were not, but could be real."""
+    def __init__(self, centre: Array, max_jump: Array, memory: Array | None = None) -> None:
+        self.centre, self.max_jump = centre.tolist(), max_jump.tolist()
+        has_last, last, suspect, jumps = (0 * centre, centre, centre, 0 * centre) if memory is None else memory
+        self.has_last = has_last.astype(bool).tolist()
+        self.last, self.suspect = last.tolist(), suspect.tolist()
+        """The last reading that was believed, and the last one that was not."""
+        self.jumps = jumps.astype(int).tolist()
+        """How many in a row were not, but could be real."""
 
-    @classmethod
-    def fresh(cls, centre: Array, max_jump: Array) -> ReadingCheck:
-        count = len(centre)
-        return cls(centre.tolist(), max_jump.tolist(), [False] * count, centre.tolist(), centre.tolist(), [0] * count)
+    def memory(self) -> Array:
+        return np.array([self.has_last, self.last, self.suspect, self.jumps], float)
 
     def accept(self, readings: list[float]) -> None:
         """Take readings that the user vouches for."""
@@ -70,7 +64,7 @@ class ReadingCheck:
         if self.has_last[i]:
             # Far from the operating point, the prediction may be wrong in proportion.
             allowed = self.max_jump[i] + abs(expected - centre)
-            surprise = min(abs(reading - expected), abs(reading - self.last[i]))
+            surprise = jump(reading, expected, self.last[i])
         else:
             # A plant may start cold, far from where it was logged.
             allowed = FAR * self.max_jump[i] + abs(centre)
@@ -84,14 +78,6 @@ class ReadingCheck:
                 return False
         self.has_last[i], self.last[i], self.jumps[i] = True, reading, 0
         return True
-
-    def memory(self) -> Array:
-        """What it remembers, as the rows (has_last, last, suspect, jumps)."""
-        return np.array([self.has_last, self.last, self.suspect, self.jumps], float)
-
-    def recall(self, memory: Array) -> None:
-        self.has_last, self.jumps = memory[0].astype(bool).tolist(), memory[3].astype(int).tolist()
-        self.last, self.suspect = memory[1].tolist(), memory[2].tolist()
 
 
 def repaired_forecast(d: Array, present: Array, centre: Array, max_jump: Array) -> Array:
@@ -138,15 +124,9 @@ class InputLimits:
         self._dynamics, self._design = dynamics, design
         self.box = design.limits.get("u_bounds")
         self.has_rate = "du_bounds" in design.limits
-        wide = [math.inf] * design.signals.n_u
-        first_step = []
-        for name in ("u_bounds", "du_bounds"):
-            if limit := design.limits.get(name):
-                first_step += [limit.lower[0].tolist(), limit.upper[0].tolist()]
-            else:
-                first_step += [[-side for side in wide], wide]
-        self.sides = list(zip(*first_step, strict=True))
+        self.sides = np.transpose([*design.present_bounds("u_bounds"), *design.present_bounds("du_bounds")]).tolist()
         """For each input: (lowest, highest, least move, greatest move)."""
+        self._last_input = slice((dynamics.t_ini - 1) * design.signals.width, None)
         self._has_open_side = any(highest - lowest == math.inf for lowest, highest, *_ in self.sides)
 
     def within_bounds(self, u: list[float]) -> list[float]:
@@ -163,12 +143,13 @@ class InputLimits:
             allowed.append(lowest if value < lowest else highest if value > highest else value)
         return allowed
 
-    def enforce(self, u: Array, last: Array, status: str) -> None:
+    def enforce(self, u: Array, state: Array, status: str) -> None:
         """Bring a plan's inputs within the input and rate bounds, in place.
 
         A plan that cannot keep a soft limit would give any input for the least gain. Without a bound, it is kept from
         going further from the records than a reading would be believed.
         """
+        last = state[self._last_input][: len(self.sides)]
         if status == "relaxed" and self._dynamics.knows_scale and self._has_open_side:
             centre, scale = self._dynamics.centre[: len(last)], self._dynamics.scale[: len(last)]
             lowest, highest = np.array(self.sides).T[:2]
@@ -209,31 +190,29 @@ class InputLimits:
     @cached_property
     def others(self) -> tuple[Array, Array, Array, Array] | None:
         """(F, G, lower, upper) of the other hard limits lower ≤ F · first input + G · past ≤ upper, if any."""
-        dynamics, design, n_u = self._dynamics, self._design, len(self.sides)
-        terms = list(design.terms)
-        if polytope := design.limits.get("u_polytope"):
-            terms.append(ArgumentLimit("u_polytope", polytope, False))
-        hard = [limit for limit in stated(terms, dynamics).constraints if not limit.soft]
-        rows = joined([Expression({}, np.empty(0)), *(limit.expression for limit in hard)])
-        coefficients = dict(coefficients_of(rows))
+        dynamics, n_u, problem = self._dynamics, len(self.sides), Problem(self._dynamics)
+        statement = stated(self._design.terms, problem)
+        if polytope := self._design.limits.get("u_polytope"):
+            problem.limit(problem.u @ polytope.matrix.T, polytope.lower, polytope.upper)
+        hard = [limit for limit in statement.constraints if not limit.soft]
+        rows = joined([limit.expression for limit in hard])
+        coefficients = dict(rows.coefficients)
         if "u" not in coefficients:
             return None
         on_inputs = coefficients.pop("u")
         on_past = coefficients.pop("past", np.zeros((len(rows), dynamics.t_ini * dynamics.signals.width)))
         on_others = np.hstack([on_inputs[:, n_u:], *coefficients.values()])
         kept = on_inputs[:, :n_u].any(axis=1) & ~on_others.any(axis=1)
-        lower = np.concatenate([limit.lower for limit in hard]) - constant_of(rows)
-        upper = np.concatenate([limit.upper for limit in hard]) - constant_of(rows)
+        lower = np.concatenate([limit.lower for limit in hard]) - rows.constant
+        upper = np.concatenate([limit.upper for limit in hard]) - rows.constant
         return (on_inputs[kept, :n_u], on_past[kept], lower[kept], upper[kept]) if kept.any() else None
 
 
 def most_play(dynamics: Dynamics, design: Design) -> Array:
     """For each input, the widest dead band that its command is pushed through, in the user's units."""
     by_records = _PLAY_IN_DEVIATIONS * dynamics.scale[dynamics.inputs]
-    box = design.limits.get("u_bounds")
-    if box is None:
-        return by_records
-    span = box.upper[0] - box.lower[0]
+    lower, upper = design.present_bounds("u_bounds")
+    span = upper - lower
     by_range = np.where(np.isfinite(span) & (span > 0), _PLAY_IN_RANGE * span, by_records)
     return np.minimum(by_range, by_records) if dynamics.knows_scale else by_range
 
@@ -280,8 +259,3 @@ class Actuator:
     def release(self) -> None:
         """It is known to be in other hands. The first read-back after that still tells of them, and is not carried."""
         self.gap, self.offset, self.wait, self.carried = 0.0, 0.0, 2, 0.0
-
-
-def as_rows(actuators: list[Actuator]) -> Array:
-    """inputs × the fields of an `Actuator`."""
-    return np.array([astuple(actuator) for actuator in actuators], float)

@@ -1,21 +1,21 @@
-"""The stated limits as rows of a QP: which entries are enforced, in what units, and at what price."""
+"""The stated limits as rows of a QP: which entries are enforced, in what units, at what price and with what margin."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from operator import le
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_discrete_lyapunov, toeplitz
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
-from fedctrl.control._arguments import HIGHEST_PRIORITY, Limit
+from fedctrl.control._backends import TOLERANCE
 from fedctrl.control._design import Design
 from fedctrl.control._dynamics import Dynamics, scaled_gain, scaled_noise, state_space
-from fedctrl.control._problem import Constraint, Expression, Statement, coefficients_of, constant_of, joined
+from fedctrl.control._instruments import LARGEST
+from fedctrl.control._problem import HIGHEST_PRIORITY, Constraint, Expression, Problem, Statement, joined, stated
 from fedctrl.prediction import Model, scaled_coefficients, scaled_uncertainty
 
 _PRICE = 1e4  # of a violation of one standard deviation, in units of the dearest signal's cost
@@ -39,300 +39,210 @@ class Situation(NamedTuple):
     """For an explanation: only the held inputs count."""
 
 
-@dataclass(frozen=True, eq=False)
 class Section:
-    """One stated limit. Each array has a value for each of its entries that is enforced."""
+    """One stated limit. Each array has a value for each of its `entries` that is enforced.
 
-    name: str | None
-    """The controller's argument that it comes from, if any."""
-    entries: Array
-    """Their places in the limit as stated: for an argument, in the flattened horizon × signals."""
-    on_variables: bool
-    """Whether it bounds the QP's variables themselves."""
-    rows: Array
-    """The variable, or else the row of A, that each entry bounds. In a block, several bound one variable."""
-    lower: Array
-    upper: Array
-    margin: Array
-    """What `risk` takes off each side."""
-    blur: Array
-    """What it would take off for the sensors' noise alone. These four are in the user's units."""
-    offset: Array
-    size: Array
-    """A row's value is (the limited quantity − offset) / size."""
-    soft: bool | float
-    priority: int
-    in_force: Array
-    """Marks all entries but those on an output, or on an input's moves, that is out of service."""
-    on_outputs: Array | None = None
-    """entries × outputs, if it is a limit on the outputs: what each entry limits."""
+    Those are places in the limit as stated. Each bounds one of the `rows` of A, whose value is (the limited quantity
+    − offset) / size. Without a `size` they bound the QP's variables themselves, and in a block several bound one.
+    """
 
-    def scaled_bounds(self, situation: Situation) -> tuple[Array, Array]:
+    def __init__(
+        self, limit: Constraint, entries: Array, rows: Array, size: Array | None, dynamics: Dynamics, design: Design
+    ) -> None:
+        self.name, self.soft, self.priority = limit.name, limit.soft, limit.priority
+        self.entries, self.rows, self.on_variables = entries, rows, size is None
+        self.lower, self.upper = limit.lower[entries], limit.upper[entries]
+        of_input, matrix, zeros = entries % dynamics.signals.n_u, limit.output_matrix, np.zeros(len(entries))
+        self.offset = dynamics.centre[of_input] if size is None else zeros
+        self.size = dynamics.scale[of_input] if size is None else size
+
+        self.on_outputs = None if matrix is None else matrix[entries % len(matrix)]
+        """entries × outputs, if it is a limit on the outputs: what each entry limits."""
+        self.margin = self.blur = zeros
+        """What `risk` takes off each side, in the user's units; and what it would for the sensors' noise alone."""
+        if matrix is not None and design.risk:
+            self.margin, self.blur = _margins(dynamics.model, design, matrix)[:, entries % len(matrix)]
+
+        self._is_lifted = np.isin(of_input, design.held_inputs) if self.name == "du_bounds" else zeros > 0
+        if self.on_outputs is not None:
+            self._is_lifted = self.on_outputs[:, ~design.outputs_in_service].any(axis=1)
+
+    def sides(self, design: Design) -> tuple[Array, Array]:
+        """(lower, upper) as they now stand. Those of an argument may have been assigned since the set-up."""
+        if self.name is None or self.name not in design.limits:
+            return self.lower, self.upper
+        _, lower, upper = design.limits[self.name]
+        return lower.take(self.entries), upper.take(self.entries)
+
+    def scaled_bounds(self, design: Design, situation: Situation) -> tuple[Array, Array]:
         """With the margins taken off. Sides that would cross meet in the middle."""
-        lower, upper, margin = self.lower, self.upper, self.margin
+        (lower, upper), margin = self.sides(design), self.margin
         if self.on_outputs is not None and situation.caution:
             margin = margin * np.max((self.on_outputs != 0) * situation.caution, axis=1)
         if self.on_outputs is not None and situation.given_up and self.soft:
             at_target = self.on_outputs @ situation.given_up
             lower = np.where(at_target < lower - BINDS * self.size, -np.inf, lower)
             upper = np.where(at_target > upper + BINDS * self.size, np.inf, upper)
-        margin = np.where(self.in_force, np.minimum(margin, (upper - lower) / 2), -np.inf)
+        margin = np.where(self._is_lifted, -np.inf, np.minimum(margin, (upper - lower) / 2))
         return (lower + margin - self.offset) / self.size, (upper - margin - self.offset) / self.size
 
 
-@dataclass(frozen=True, eq=False)
 class Limits:
-    sections: tuple[Section, ...]
-    count: int
-    """Of the rows that are not bounds on the variables."""
-    input_centre: Array
-    input_scale: Array
-    """blocks × inputs: the first variables are (input − centre) / scale."""
-    situation: Situation = field(default_factory=Situation)
+    """The limits of a QP whose first variables are the scaled inputs of each block."""
 
-    def bounds(self, variables: int) -> tuple[Array, Array]:
+    def __init__(self, dynamics: Dynamics, blocks: int) -> None:
+        self._dynamics, self._blocks = dynamics, blocks
+        self.sections: list[Section] = []
+        self.count = 0
+        """Of the rows that are not bounds on the variables."""
+
+    def _add_rows(self, limit: Constraint, entries: Array, size: Array, design: Design) -> None:
+        rows = self.count + np.arange(len(entries))
+        self.sections.append(Section(limit, entries, rows, size, self._dynamics, design))
+        self.count += len(entries)
+
+    def bounds(self, variables: int, design: Design, situation: Situation) -> tuple[Array, Array]:
         """(lower, upper) for that many variables, and then for the rows."""
         lower, upper = np.full(variables + self.count, -np.inf), np.full(variables + self.count, np.inf)
-        for section in () if self.situation.is_unlimited else self.sections:
+        for section in () if situation.is_unlimited else self.sections:
             rows = section.rows if section.on_variables else variables + section.rows
-            low, high = section.scaled_bounds(self.situation)
+            low, high = section.scaled_bounds(design, situation)
             np.maximum.at(lower, rows, low)
             np.minimum.at(upper, rows, high)
-        for j, value in self.situation.held:
-            pinned = slice(j, self.input_scale.size, self.input_scale.shape[1])
-            lower[pinned] = upper[pinned] = (value - self.input_centre[:, j]) / self.input_scale[:, j]
+        for j, value in situation.held:
+            pinned = slice(j, self._blocks * design.signals.n_u, design.signals.n_u)
+            lower[pinned] = upper[pinned] = (value - self._dynamics.centre[j]) / self._dynamics.scale[j]
         return lower, upper
 
-    def with_values(self, limits: Mapping[str, Limit]) -> Limits:
-        """These limits with other values for the controller's arguments."""
-
-        def renewed(section: Section) -> Section:
-            if section.name is None or section.name not in limits:
-                return section
-            _, lower, upper = limits[section.name]
-            return replace(section, lower=lower.ravel()[section.entries], upper=upper.ravel()[section.entries])
-
-        return replace(self, sections=tuple(map(renewed, self.sections)))
-
-    def soft_costs(self, unit: float, dearest_output: float) -> tuple[Array, Array]:
-        """(price, curvature) of each row, as :class:`QP` has them. A hard row has an infinite price.
-
-        The QP's cost is the user's divided by 2 · `unit`. `dearest_output` is the greatest cost, in the user's units,
-        of an error of one standard deviation.
-        """
-        price = np.full(self.count, np.inf)
+    def ranked(self) -> Iterator[tuple[Section, int]]:
+        """The soft sections, each with the rank of its priority among those in use."""
         soft = [section for section in self.sections if section.soft]
         priorities = sorted({section.priority for section in soft})
-        for section in soft:
-            user_price = _PRICE * max(unit, dearest_output) if section.soft is True else section.soft * section.size
-            price[section.rows] = user_price / (2 * unit) * _PRIORITY_FACTOR ** priorities.index(section.priority)
+        return ((section, priorities.index(section.priority)) for section in soft)
+
+
+class HorizonLimits(Limits):
+    """Those of the problem of `step`, if `running`, or else of `solve`. `expression` is the value of each row."""
+
+    def __init__(self, statement: Statement, dynamics: Dynamics, design: Design, running: bool) -> None:
+        super().__init__(dynamics, design.block_of_step[-1] + 1)
+        n_u, expressions, is_held = dynamics.signals.n_u, [], [np.empty(0, bool)]
+        for limit in statement.constraints:
+            if _bounds_the_inputs(limit):
+                variables = (design.block_of_step[:, None] * n_u + np.arange(n_u)).ravel()
+                self.sections.append(Section(limit, np.arange(len(variables)), variables, None, dynamics, design))
+                continue
+            is_enforced, at_coincidence = _coincidence(limit, dynamics, design, running)
+            entries = np.flatnonzero(is_enforced & _can_change(limit, dynamics, design, running))
+            size = _typical_size(limit.expression, dynamics)[entries]
+            self._add_rows(limit, entries, size, design)
+            expressions.append(limit.expression[entries] / size)
+            is_held.append(at_coincidence[entries])
+        self.expression, self._held = joined(expressions), np.flatnonzero(np.concatenate(is_held))
+        self._dearest_output = float(np.sum(statement.output_weights(dynamics) ** 2, axis=1).max(initial=0.0))
+
+    def hold_first_input(self, on_inputs: Array) -> None:
+        """Make the rows at a coincidence point what they are if every later input equals the first, in place."""
+        if len(self._held):
+            n_u = self._dynamics.signals.n_u
+            summed = on_inputs[self._held].reshape(len(self._held), -1, n_u).sum(axis=1)
+            on_inputs[self._held] = 0.0
+            on_inputs[self._held, :n_u] = summed
+
+    def soft_costs(self, unit: float) -> tuple[Array, Array]:
+        """(price, curvature) of each row, as :class:`QP` has them, where its cost is the user's over 2 · `unit`."""
+        price, dearest = np.full(self.count, np.inf), max(unit, self._dearest_output)
+        for section, rank in self.ranked():
+            user_price = _PRICE * dearest if section.soft is True else section.soft * section.size
+            price[section.rows] = user_price / (2 * unit) * _PRIORITY_FACTOR**rank
         return price, 2 * CURVATURE * price
 
-
-@dataclass(frozen=True, eq=False)
-class LimitRows:
-    limits: Limits
-    expression: Expression
-    """The value of each row."""
-    held: Array
-    """Marks the rows that are judged as if the first input were held throughout."""
+    def violation_cost(self, excess: Array, unit: float) -> float:
+        """The user's cost of soft rows that lie this far past their bounds. A solver's tolerance is free."""
+        price, curvature = self.soft_costs(unit)
+        broken = np.isfinite(price) & (excess > TOLERANCE)
+        return 2 * unit * float(price[broken] @ excess[broken] + curvature[broken] @ excess[broken] ** 2 / 2)
 
 
-def limit_rows(statement: Statement, dynamics: Dynamics, design: Design, running: bool) -> LimitRows:
-    """The rows of the problem of `step`, if `running`, or else of `solve`."""
-    sections, expressions, held = [], [Expression({}, np.empty(0))], [np.empty(0, bool)]
-    count, n_u = 0, dynamics.signals.n_u
-    for constraint in statement.constraints:
-        if _bounds_the_inputs(constraint):
-            variables = block_of_step(design)[:, None] * n_u + np.arange(n_u)
-            sections.append(_input_section(constraint, np.arange(variables.size), variables.ravel(), dynamics))
-            continue
-        enforced, is_held = _coincidence(constraint, dynamics, design, running)
-        enforced &= _can_change(constraint, dynamics, design, running)
-        entries = np.flatnonzero(enforced)
-        size = _typical_size(constraint.expression, dynamics)[entries]
-        sections.append(_row_section(constraint, entries, count, size, dynamics, design))
-        expressions.append(constraint.expression[entries] / size)
-        held.append(is_held[entries])
-        count += len(entries)
-    limits = _limits(sections, count, dynamics, len(design.block_lengths))
-    return LimitRows(limits, joined(expressions), np.concatenate(held))
+class SteadyLimits(Limits):
+    """Those of a plant at rest at a sample w, with the rows matrix · w + constant. The inputs' rows come first.
 
+    Of a limit that changes along the horizon, the last step counts. One on an output can always give way.
+    """
 
-class SteadyRows(NamedTuple):
-    """The limits on a plant at rest at a sample w, with the rows matrix · w + constant. The inputs' come first."""
+    def __init__(self, dynamics: Dynamics, design: Design) -> None:
+        super().__init__(dynamics, blocks=1)
+        signals, scale = dynamics.signals, dynamics.scale
+        self.matrix = (np.eye(signals.width) / scale)[dynamics.inputs]
+        self.constant = -(dynamics.centre / scale)[dynamics.inputs]
+        self.labels = list(signals.inputs)
+        for limit in stated(design.terms, design.with_limits(Problem(dynamics))).constraints:
+            if _bounds_the_inputs(limit):
+                last_step = np.arange(len(limit.lower))[-signals.n_u :]
+                self.sections.append(Section(limit, last_step, np.arange(signals.n_u), None, dynamics, design))
+            elif limit.expression.coefficients.keys() <= {"u", "d", "y", "past"}:
+                self._add_at_rest(limit, design)
 
-    limits: Limits
-    matrix: Array
-    constant: Array
-    labels: tuple[str, ...]
-
-
-def steady_rows(statement: Statement, dynamics: Dynamics, design: Design) -> SteadyRows:
-    """Of a limit that changes along the horizon, the last step counts. One on an output can always give way."""
-    signals, roles = dynamics.signals, {"u": dynamics.inputs, "d": dynamics.disturbances, "y": dynamics.outputs}
-    centre, scale = dynamics.centre[dynamics.inputs], dynamics.scale[dynamics.inputs]
-    matrices, constants = [np.eye(signals.n_u, signals.width) / scale[:, None]], [-centre / scale]
-    sections, labels = [], list(signals.inputs)
-    for constraint in statement.constraints:
-        coefficients, constant = coefficients_of(constraint.expression), constant_of(constraint.expression)
-        if _bounds_the_inputs(constraint):
-            last_step = np.arange(len(constant) - signals.n_u, len(constant))
-            sections.append(_input_section(constraint, last_step, np.arange(signals.n_u), dynamics))
-            continue
-        if not coefficients.keys() <= {*roles, "past"}:
-            continue
-
-        at_rest = np.zeros((len(constant), signals.width))
-        for signal, array in coefficients.items():
-            part = at_rest[:, roles.get(signal, slice(None))]
-            part += array.reshape(len(part), -1, part.shape[1]).sum(axis=1)
-        is_moved = at_rest[:, dynamics.inputs].any(axis=1) | at_rest[:, dynamics.outputs].any(axis=1)
+    def _add_at_rest(self, limit: Constraint, design: Design) -> None:
+        dynamics, signals = self._dynamics, design.signals
+        at_rest = np.zeros((len(limit.lower), signals.width))
+        for signal, coefficients in limit.expression.coefficients.items():
+            part = at_rest[:, _role(signal, dynamics)]
+            part += coefficients.reshape(len(part), -1, part.shape[1]).sum(axis=1)
+        on_outputs = at_rest[:, dynamics.outputs].any(axis=1)
+        is_moved = on_outputs | at_rest[:, dynamics.inputs].any(axis=1)
         last_of_its_kind = {at_rest[entry].tobytes(): entry for entry in np.flatnonzero(is_moved)}
         entries = np.array(sorted(last_of_its_kind.values()), int)
         if not len(entries):
-            continue
+            return
 
-        if not constraint.soft and at_rest[:, dynamics.outputs].any():
-            constraint = replace(constraint, soft=True, priority=HIGHEST_PRIORITY + 1)
+        if not limit.soft and on_outputs.any():
+            limit = replace(limit, soft=True, priority=HIGHEST_PRIORITY + 1)
         size = np.linalg.norm(at_rest[entries] * dynamics.scale, axis=1)
-        sections.append(_row_section(constraint, entries, len(labels) - signals.n_u, size, dynamics, design))
-        matrices.append(at_rest[entries] / size[:, None])
-        constants.append(constant[entries] / size)
+        self._add_rows(limit, entries, size, design)
+        self.matrix = np.vstack([self.matrix, at_rest[entries] / size[:, None]])
+        self.constant = np.append(self.constant, limit.expression.constant[entries] / size)
         for number, row in enumerate(at_rest[entries]):
             is_one_signal = np.count_nonzero(row) == 1 and row.max() > 0
-            labels.append(signals.names[row.argmax()] if is_one_signal else f"{constraint.name or 'limit'}[{number}]")
-    limits = _limits(sections, len(labels) - signals.n_u, dynamics, 1)
-    return SteadyRows(limits, np.vstack(matrices), np.concatenate(constants), tuple(labels))
+            self.labels.append(signals.names[row.argmax()] if is_one_signal else f"{limit.name or 'limit'}[{number}]")
 
 
-def _limits(sections: list[Section], count: int, dynamics: Dynamics, blocks: int) -> Limits:
-    centre, scale = (np.tile(values[dynamics.inputs], (blocks, 1)) for values in (dynamics.centre, dynamics.scale))
-    return Limits(tuple(sections), count, centre, scale)
+def _role(signal: str, dynamics: Dynamics) -> slice:
+    """The part of a sample that each row of one of a problem's signals holds."""
+    roles = {"u": dynamics.inputs, "d": dynamics.disturbances, "y": dynamics.outputs, "sigma": dynamics.outputs}
+    return roles.get(signal.removesuffix("_ref"), slice(None))
 
 
-def _row_section(
-    constraint: Constraint, entries: Array, first_row: int, size: Array, dynamics: Dynamics, design: Design
-) -> Section:
-    matrix, in_force = constraint.output_matrix, np.ones(len(entries), bool)
-    on_outputs = None if matrix is None else matrix[entries % len(matrix)]
-    margin = blur = np.zeros(len(entries))
-    if matrix is not None and design.risk:
-        gain = design.correction(dynamics.model)
-        by_row = margins(dynamics.model, gain, matrix, dynamics.horizon, design.risk_per_output)
-        margin, blur = (values[entries % len(matrix)] for values in by_row)
-    if on_outputs is not None:
-        in_force = ~on_outputs[:, ~design.outputs_in_service].any(axis=1)
-    elif constraint.name == "du_bounds":
-        in_force = ~np.isin(entries % design.signals.n_u, design.held_inputs)
-    return Section(
-        name=constraint.name,
-        entries=entries,
-        on_variables=False,
-        rows=first_row + np.arange(len(entries)),
-        lower=constraint.lower[entries],
-        upper=constraint.upper[entries],
-        margin=margin,
-        blur=blur,
-        offset=np.zeros(len(entries)),
-        size=size,
-        soft=constraint.soft,
-        priority=constraint.priority,
-        in_force=in_force,
-        on_outputs=on_outputs,
-    )
-
-
-def block_of_step(design: Design) -> Array:
-    """For each step of the horizon, the number of its block."""
-    lengths = design.block_lengths
-    return np.repeat(np.arange(len(lengths)), lengths)
-
-
-def hold_first_input(rows: Array, n_u: int) -> Array:
-    """Rows on the planned inputs, as they are if every later input equals the first."""
-    held = np.zeros_like(rows)
-    held[:, :n_u] = rows.reshape(len(rows), rows.shape[1] // n_u, n_u).sum(axis=1)
-    return held
-
-
-def dearest_output(statement: Statement, dynamics: Dynamics) -> float:
-    """The greatest cost that one square puts on outputs that are a standard deviation off."""
-    scale = np.tile(dynamics.scale[dynamics.outputs], dynamics.horizon)
-    on_outputs = [coefficients_of(square)["y"] for square in statement.squares if "y" in coefficients_of(square)]
-    return max((float(np.max(rows**2 @ scale**2)) for rows in on_outputs), default=0.0)
-
-
-def _bounds_the_inputs(constraint: Constraint) -> bool:
+def _bounds_the_inputs(limit: Constraint) -> bool:
     """Whether it is a hard limit on each planned input itself, which a solver keeps more cheaply than a row."""
-    coefficients = coefficients_of(constraint.expression)
-    if constraint.soft or list(coefficients) != ["u"] or constant_of(constraint.expression).any():
+    coefficients = limit.expression.coefficients
+    if limit.soft or list(coefficients) != ["u"] or limit.expression.constant.any():
         return False
     return np.array_equal(coefficients["u"], np.eye(coefficients["u"].shape[1]))
 
 
-def _input_section(constraint: Constraint, entries: Array, variables: Array, dynamics: Dynamics) -> Section:
-    signal = entries % dynamics.signals.n_u
-    return Section(
-        name=constraint.name,
-        entries=entries,
-        on_variables=True,
-        rows=variables,
-        lower=constraint.lower[entries],
-        upper=constraint.upper[entries],
-        margin=np.zeros(len(entries)),
-        blur=np.zeros(len(entries)),
-        offset=dynamics.centre[signal],
-        size=dynamics.scale[signal],
-        soft=False,
-        priority=0,
-        in_force=np.ones(len(entries), bool),
-    )
-
-
-def _coincidence(constraint: Constraint, dynamics: Dynamics, design: Design, running: bool) -> tuple[Array, Array]:
-    """For each entry: whether it is enforced, and whether with the first input held. See `_limits`."""
-    entries, matrix = len(constraint.lower), constraint.output_matrix
-    if matrix is None or not running or constraint.soft is not True:
-        return np.ones(entries, bool), np.zeros(entries, bool)
-    first = coincidence_steps(dynamics.model, design.correction(dynamics.model), matrix, dynamics.horizon)
-    step = np.arange(dynamics.horizon)[:, None]
-    return (step >= first).ravel(), ((step == first) & (first > 0)).ravel()
-
-
-def _can_change(constraint: Constraint, dynamics: Dynamics, design: Design, running: bool) -> Array:
+def _can_change(limit: Constraint, dynamics: Dynamics, design: Design, running: bool) -> Array:
     """Marks all entries but those on a measurement that is already taken, and on a move within a block."""
-    coefficients, entries = coefficients_of(constraint.expression), len(constraint.lower)
-    n_u, n_y = dynamics.signals.n_u, dynamics.signals.n_y
-
-    def depends_on(signal: str, columns: slice = slice(None)) -> Array:
-        return (
-            np.asarray(coefficients[signal][:, columns].any(axis=1))
-            if signal in coefficients
-            else np.zeros(entries, bool)
-        )
-
-    can_change = np.ones(entries, bool)
-    if running and not dynamics.feedthrough:
-        can_change &= ~depends_on("y", slice(n_y)) | depends_on("y", slice(n_y, None)) | depends_on("u")
+    coefficients, n_y = limit.expression.coefficients, dynamics.signals.n_y
+    depends_on = {signal: array.any(axis=1) for signal, array in coefficients.items()}
+    can_change: Any = np.ones(len(limit.lower), bool)
+    if running and not dynamics.feedthrough and "y" in coefficients:
+        can_change = ~depends_on["y"] | coefficients["y"][:, n_y:].any(axis=1) | depends_on.get("u", False)
     if design.blocks is not None and "u" in coefficients:
-        starts = np.cumsum([0, *design.block_lengths[:-1]])
-        by_block = np.add.reduceat(coefficients["u"].reshape(entries, -1, n_u), starts, axis=1)
-        is_zero = ~by_block.any(axis=(1, 2)) & (constant_of(constraint.expression) == 0)
-        is_zero &= ~np.any([depends_on(signal) for signal in coefficients if signal != "u"], axis=0)
-        can_change &= ~(is_zero & (constraint.lower <= 0) & (constraint.upper >= 0))
+        starts = np.unique(design.block_of_step, return_index=True)[1]
+        by_block = np.add.reduceat(coefficients["u"].reshape(len(can_change), design.horizon, -1), starts, axis=1)
+        depends_on["u"] = by_block.any(axis=(1, 2))
+        is_zero = ~np.any(list(depends_on.values()), axis=0) & (limit.expression.constant == 0)
+        can_change &= ~(is_zero & (limit.lower <= 0) & (limit.upper >= 0))
     return can_change
 
 
 def _typical_size(expression: Expression, dynamics: Dynamics) -> Array:
     """The standard deviation of each entry, if its signals were independent."""
-    roles = {"u": dynamics.inputs, "u_ref": dynamics.inputs, "y": dynamics.outputs, "y_ref": dynamics.outputs}
-    roles |= {"d": dynamics.disturbances, "sigma": dynamics.outputs}
     variance = np.zeros(len(expression))
-    for signal, coefficients in coefficients_of(expression).items():
-        sizes = [1.0] if signal in ("g", "g_free") else dynamics.scale[roles.get(signal, slice(None))]
-        scale = np.resize(sizes, coefficients.shape[-1])
-        variance += coefficients**2 @ scale**2
+    for signal, coefficients in expression.coefficients.items():
+        sizes = [1.0] if signal in ("g", "g_free") else dynamics.scale[_role(signal, dynamics)]
+        variance += coefficients**2 @ np.resize(sizes, coefficients.shape[-1]) ** 2
     return np.where(variance > 0, np.sqrt(variance), 1.0)
 
 
@@ -359,24 +269,61 @@ FREE_DEBT, MOST_DEBT, CAUTION_PER_DEBT = 3.0, 100.0, 0.1
 """Samples past a limit that widen no margin yet, and that widen it most; and by what share each one between does."""
 
 
-def coincidence_steps(model: Model, gain: Array, matrix: Array, horizon: int) -> Array:
-    """For each row of `matrix`, the first step of the horizon at which its soft limit is enforced; 0 for all."""
-    if scaled_noise(model).max() <= _EXACT:
-        return np.zeros(len(matrix), int)
-    limited = [_Limited(model, gain, row, horizon) for row in matrix]
-    return np.array([0 if each.can_be_held_at_once() else each.coincidence_step() for each in limited])
+def _coincidence(limit: Constraint, dynamics: Dynamics, design: Design, running: bool) -> tuple[Array, Array]:
+    """For each entry: whether it is enforced, and whether with the first input held."""
+    entries, matrix = len(limit.lower), limit.output_matrix
+    if matrix is None or not running or limit.soft is not True or scaled_noise(dynamics.model).max() <= _EXACT:
+        return np.ones(entries, bool), np.zeros(entries, bool)
+    gain, step = design.correction(dynamics.model), np.arange(design.horizon)[:, None]
+    limited = [_Limited(dynamics.model, gain, row, design.horizon) for row in matrix]
+    first = np.array([0 if each.can_be_held_at_once() else each.coincidence_step() for each in limited])
+    return (step >= first).ravel(), ((step == first) & (first > 0)).ravel()
 
 
-def margins(model: Model, gain: Array, matrix: Array, horizon: int, risk: float) -> tuple[Array, Array]:
-    """For each row of `matrix`, in the user's units: by how much to keep away from each side of the limit; and by how
-    much the sensors' noise alone surely puts the measurement off, for that share of the time.
+def _margins(model: Model, design: Design, matrix: Array) -> Array:
+    """2 × the rows of `matrix`, in the user's units: by how much to keep away from each side of the limit; and by how
+    much the sensors' noise alone surely puts the measurement off, for the share `risk` of the time.
     """
     if not model.noise.any() and not model.uncertainty.size:
         warn("risk keeps no margin, since the predictor states no noise. Let model_at give one, or tighten the limit.")
-    limited = [_Limited(model, gain, row, horizon) for row in matrix]
-    deviations = np.array([(each.deviation(), each.size * np.sqrt(each.sensor_variance())) for each in limited])
-    margin, blur = NormalDist().inv_cdf(1 - risk) * deviations.T
-    return margin, _SURE_NOISE * blur
+    gain = design.correction(model)
+    limited = [_Limited(model, gain, row, design.horizon) for row in matrix]
+    deviations = [(each.deviation(), _SURE_NOISE * each.size * np.sqrt(each.sensor_variance())) for each in limited]
+    return NormalDist().inv_cdf(1 - design.risk_per_output) * np.transpose(deviations)
+
+
+class LimitWatch:
+    """Tells whether a measurement lies past a limit on the outputs, each taken at the first step that has a margin."""
+
+    def __init__(self, limits: Limits, design: Design) -> None:
+        matrices, values = [np.empty((0, design.signals.n_y))], [np.empty((4, 0))]
+        for section in limits.sections:
+            if section.on_outputs is not None:
+                matrix, first = np.unique(section.on_outputs, axis=0, return_index=True)
+                matrices.append(matrix)
+                values.append(np.array([*section.sides(design), section.margin, section.blur])[:, first])
+        self._matrix = matrix = np.vstack(matrices)
+        self._lower, self._upper, self._margin, self._blur = np.hstack(values)
+
+        # Outputs within this box break no limit. It is empty if one is on a combination of them.
+        self._lowest, self._highest = [np.inf], [-np.inf]
+        if np.isin(matrix, (0, 1)).all() and (matrix.sum(axis=1) == 1).all():
+            self._lowest = np.where(matrix, self._lower[:, None], -np.inf).max(axis=0, initial=-np.inf).tolist()
+            self._highest = np.where(matrix, self._upper[:, None], np.inf).min(axis=0, initial=np.inf).tolist()
+
+    def past_a_limit(self, y: list[float], caution: tuple[float, ...]) -> list[bool]:
+        """For each output, whether it has a part in a broken limit; or nothing, if none is.
+
+        Noise spreads the measurements wider than the true output, so they get that much more room.
+        """
+        if all(map(le, self._lowest, y)) and all(map(le, y, self._highest)):
+            return []
+        matrix, is_missing = self._matrix, ~(np.abs(y) < LARGEST)
+        margin = self._margin * np.max((matrix != 0) * (caution or 1.0), axis=1)
+        room = np.hypot(margin, self._blur) - margin
+        values = matrix.dot(np.where(is_missing, 0.0, y))
+        is_broken = (values < self._lower - room) | (values > self._upper + room)
+        return matrix[is_broken & ~matrix[:, is_missing].any(axis=1)].any(axis=0).tolist()
 
 
 class _Limited:
@@ -410,7 +357,7 @@ class _Limited:
         zero near or outside the unit circle. Whoever asks for a filter wants no such haste.
         """
         first_effect = self.step_response[1]
-        doubt = np.linalg.norm(self._carried_on(self._equation_errors(self._trajectory(2))[1:]))
+        doubt = self._standard_errors(2)[1]
         is_raw = np.allclose(self.C @ self.K, np.eye(len(self.C)))
         if not is_raw or first_effect <= _CLEAR * doubt:
             return False
@@ -425,10 +372,7 @@ class _Limited:
         later_rise = np.maximum.accumulate(np.abs(np.diff(self.step_response))[::-1])[::-1][:horizon]
         correction = self.ahead[:horizon] @ self.K
         noise = np.sqrt(np.einsum("ki,ij,kj->k", correction, self.noise, correction))
-
-        errors = self._equation_errors(self._trajectory(horizon))
-        standard_error = [np.linalg.norm(self._carried_on(errors[1 : k + 1])) for k in range(horizon)]
-        needed = np.maximum.reduce([_LEAD * later_rise, _CLEAR * noise, _CLEAR * np.array(standard_error)])
+        needed = np.maximum.reduce([_LEAD * later_rise, _CLEAR * noise, _CLEAR * self._standard_errors(horizon)])
         has_hold = response > needed
         return int(has_hold.argmax() if has_hold.any() else (response / (needed + 1e-300)).argmax())
 
@@ -469,11 +413,7 @@ class _Limited:
             by_age.append(of_estimate @ kept @ self.C.T)
             of_estimate = of_estimate @ kept @ self.A
 
-        uncertainty, total = scaled_uncertainty(self.model)[:, 1:], 0.0
-        for weights, directions in zip(np.transpose(by_age), uncertainty, strict=True):
-            summed = toeplitz(weights, np.zeros(len(weights)))[step:] @ trajectory[:, : len(directions)]
-            total += np.sum((summed @ directions) ** 2)
-        return total / _STAY
+        return float(self._model_errors(trajectory, np.array(by_age))[step:].mean())
 
     def _trajectory(self, samples: int) -> Array:
         """The state after the step of the inputs, samples × states."""
@@ -482,14 +422,14 @@ class _Limited:
             states[t] = self.A @ states[t - 1] + push
         return states
 
-    def _equation_errors(self, states: Array) -> Array:
-        """samples × outputs × directions: what each direction of the uncertainty adds to the one-step predictions."""
-        uncertainty = scaled_uncertainty(self.model)[:, 1:]
-        per_output = states[:, : uncertainty.shape[1]] @ uncertainty
-        return np.einsum("itr,ij->tijr", per_output, np.eye(len(uncertainty))).reshape(
-            len(states), len(uncertainty), -1
-        )
+    def _standard_errors(self, samples: int) -> Array:
+        """Those of the first samples of the step response."""
+        return np.sqrt(self._model_errors(self._trajectory(samples), self.response_to_error[:samples]))
 
-    def _carried_on(self, errors: Array) -> Array:
-        """What these one-step errors, oldest first, add up to in the last one's sample."""
-        return np.einsum("ki,kir->r", self.response_to_error[: len(errors)][::-1], errors)
+    def _model_errors(self, trajectory: Array, by_age: Array) -> Array:
+        """Each sample's variance from the model's uncertainty, where a one-step error counts `by_age` × outputs."""
+        variance = np.zeros(len(trajectory))
+        for weights, directions in zip(by_age.T, scaled_uncertainty(self.model)[:, 1:], strict=True):
+            summed = toeplitz(weights, np.zeros(len(weights))) @ trajectory[:, : len(directions)]
+            variance += np.sum((summed @ directions) ** 2, axis=1)
+        return variance

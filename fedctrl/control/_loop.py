@@ -1,95 +1,53 @@
 """A controller's memory while it runs: its window, its estimate of the load, its last plan and its recent steps."""
 
-from __future__ import annotations
-
+import copy
 import math
 from collections import deque
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any, TypeAlias
+from dataclasses import astuple
+from typing import Any
 
 import numpy as np
 
+from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, warn
-from fedctrl.base.signals import Signals
-from fedctrl.control._arguments import References, continued
-from fedctrl.control._design import Design
-from fedctrl.control._dynamics import Dynamics, unexplained_state
-from fedctrl.control._instruments import EXACT, LARGEST, LEAST_PLAY, Actuator, InputLimits, ReadingCheck, as_rows
+from fedctrl.control._design import Design, References
+from fedctrl.control._dynamics import State, continued, steady_input, unexplained_state
+from fedctrl.control._frozen_step import FrozenStep
+from fedctrl.control._instruments import EXACT, LARGEST, LEAST_PLAY, Actuator, ReadingCheck, repaired_forecast
 from fedctrl.control._limits import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
-from fedctrl.control._observer import input_at_rest, next_outputs, observer_of
 from fedctrl.control._plan import Plan
 from fedctrl.health import MEMORY, LoopRecord
 
 _EXACT_ACTUATOR = Actuator(LEAST_PLAY)
-
-
-class State:
-    """The vector [t_ini past samples, this sample, load, 1], with named views of its parts."""
-
-    def __init__(self, signals: Signals, t_ini: int) -> None:
-        size = (t_ini + 1) * signals.width
-        self.vector = np.append(np.zeros(size + signals.n_y), 1.0)
-        self.samples = self.vector[:size].reshape(t_ini + 1, -1)
-        self.load = self.vector[size:-1]
-        # To shift the window, copy the newer samples over the older. Memory views do that far quicker than arrays.
-        self.older, self.newer = self.vector.data[: size - signals.width], self.vector.data[signals.width : size]
-        roles = slice(signals.n_u), slice(signals.n_u, signals.n_drivers), slice(signals.n_drivers, None)
-        self.u_past, self.d_past, self.y_past = (self.samples[:-1, role] for role in roles)
-        self.u, self.d, self.y = (self.samples[-1, role] for role in roles)
-
-
-@dataclass(frozen=True, eq=False)
-class Memory:
-    """A loop as plain values: what is copied and saved. See :class:`Loop` for the fields."""
-
-    samples: Array
-    load: Array
-    filled: bool
-    has_input: bool
-    errors_seen: int
-    missing: Array
-    output_check: Array
-    input_check: Array
-    command: Array
-    actuators: Array
-    debt: Array
-    was_within: Array
-    last_target: Array
-    rest: Array
-    guess: Array | None
-    y_ref: Array | None
-    u_ref: Array | None
-    status: str
-    recent: Array
+_NEWTON_STEPS = 8
 
 
 class Loop(State):
     """Between steps, the newest sample holds the input that the last command is expected to give."""
 
-    def __init__(self, dynamics: Dynamics, design: Design) -> None:
-        super().__init__(dynamics.signals, dynamics.t_ini)
-        self.dynamics, self.observer = dynamics, observer_of(dynamics, design)
-        self.y_shape = self.y.shape
-        self._most_play = self.observer.most_play.tolist()
-        self.held, self._in_service = design.held_inputs, design.outputs_in_service.tolist()
-        self.design, self.input_limits = design, InputLimits(dynamics, design)
-        self.is_supervised = bool(design.risk or design.out_of_service) or design.Q_range is not None
+    def __init__(self, step: FrozenStep) -> None:
+        super().__init__(step.dynamics)
+        self._take(step)
         self.restart()
 
-    def take_limits(self, design: Design) -> None:
-        for name, limit in design.limits.items():
-            if name.startswith("y") and not all(map(np.array_equal, limit, self.design.limits[name])):
-                self.was_within, self._owes_nothing = [False] * len(self.y), False
-        self.design, self.input_limits = design, InputLimits(self.dynamics, design)
+    def _take(self, step: FrozenStep, output_check: Array | None = None, input_check: Array | None = None) -> None:
+        """Take all that is frozen, and what the checks of the readings remember."""
+        self.step, self.dynamics, self.design, self.observer = step, step.dynamics, step.design, step.observer
+        dynamics, design, max_jump = self.dynamics, self.design, self.observer.max_jump
+        self.output_check = ReadingCheck(dynamics.centre[dynamics.outputs], max_jump[dynamics.outputs], output_check)
+        self.input_check = ReadingCheck(dynamics.centre[dynamics.inputs], max_jump[dynamics.inputs], input_check)
+        self.y_shape, self.held, self._in_service = self.y.shape, design.held_inputs, design.outputs_in_service.tolist()
+        is_plain = design.estimator is None and not design.offset_free and design.Q_range is None
+        self._only_shifts = is_plain and dynamics.is_linear and not dynamics.signals.n_d
+        self._quick_within = 0.0
+        """A measurement this near to the last one need only be shifted in."""
 
     def restart(self) -> None:
         """Forget the run so far."""
-        centre, max_jump = self.observer.centre, self.observer.max_jump
-        inputs, outputs = self.dynamics.inputs, self.dynamics.outputs
+        self._take(self.step)
         self.vector[:-1] = 0.0
-        self.d[:] = centre[self.dynamics.disturbances]
+        self.d[:] = self.dynamics.centre[self.dynamics.disturbances]
 
         self.filled = False
         """Whether the window holds a past to plan from."""
@@ -105,8 +63,6 @@ class Loop(State):
         self.was_within = [False] * len(self.y)
         """Whether each output has been within its present limits under control. The way there is no debt."""
         self._take_debt()
-        self.output_check = ReadingCheck.fresh(centre[outputs], max_jump[outputs])
-        self.input_check = ReadingCheck.fresh(centre[inputs], max_jump[inputs])
 
         self.command: list[float] = self.u.tolist()
         """The input that was last returned."""
@@ -126,11 +82,34 @@ class Loop(State):
         """The inputs and outputs of the steady state that the last plan tracked, if that plan had a say."""
         self.references: References | None = None
         self.status = "not started"
-        self.recent = no_steps()
-
-        self._quick_within = 0.0
-        """A measurement this near to the last one need only be shifted in."""
         self.reading: list[float] = []
+        self.recent: deque[tuple[list[float], Any, list[float], list[float] | None]] = deque(maxlen=MEMORY)
+        """Of each step: the measurement, the references, the input returned, and the one that acted if reported."""
+
+    def adopt(self, step: FrozenStep) -> None:
+        """Go on under other arguments or another predictor, even in the middle of a step, without a bump."""
+        old, design, dynamics, _ = self.step, step.design, step.dynamics, step.observer  # what may fail comes first
+        samples, load = self.samples, self.load * bool(design.offset_free)
+        if dynamics is not old.dynamics:
+            if self.filled and design.offset_free and old.design.offset_free:
+                # The load was measured against the old predictor: keep the same steady state.
+                sample = samples[1:].mean(axis=0)[None]
+                load += old.dynamics.next_outputs(sample) - dynamics.next_outputs(sample)
+            State.__init__(self, dynamics)
+            self.samples[:] = continued(samples[::-1], len(self.samples))[::-1]
+            if self.references:
+                y_ref, *others = self.references
+                y_ref = y_ref if len(y_ref) == 1 else continued(y_ref, dynamics.horizon)
+                self.references = References(
+                    y_ref, *(a if a is None else continued(a, dynamics.horizon) for a in others)
+                )
+        else:
+            for name in design.limits.keys() & old.design.limits.keys() & {"y_bounds", "y_polytope"}:
+                if not all(map(np.array_equal, design.limits[name], old.design.limits[name])):
+                    self.was_within, self._owes_nothing = [False] * len(self.y), False
+        self.load[:], self.errors_seen = load, self.errors_seen if design.offset_free else 0
+        self._take(step, self.output_check.memory(), self.input_check.memory())
+        self.lost = tuple(i for i in self._found_lost() if i in self.lost)  # one that returns has a reading to come
 
     def fill(self, past: Array) -> None:
         """Start from these t_ini samples."""
@@ -155,13 +134,31 @@ class Loop(State):
 
     # --- Before the plan
 
+    def forecast(self, d: Any) -> Array:
+        """The user's disturbances as horizon × disturbances."""
+        signals, role = self.dynamics.signals, self.dynamics.disturbances
+        if not signals.n_d:
+            raise ArgumentError("d was given, but the data have no disturbances. Log them as Dataset(d=...).")
+        if d is None:
+            raise ArgumentError(f"step needs d=, the present value or a forecast of {list(signals.disturbances)}.")
+        forecast = check.schedule(d, "d", self.dynamics.horizon, signals.n_d)
+        return repaired_forecast(forecast, self.d, self.dynamics.centre[role], self.observer.max_jump[role])
+
+    def kept_references(self, y: Array, u_ref: Any) -> tuple[Any, Any]:
+        """The last references, moved on a step. At first 0; or, around an operating point, the present outputs."""
+        if self.references is not None:
+            y_kept, u_kept = self.references[:2]
+            return _moved_on(y_kept), u_ref if u_ref is not None or u_kept is None else _moved_on(u_kept)
+        if not self.dynamics.affine:
+            return 0.0, u_ref
+        trial = copy.deepcopy(self.output_check)
+        return np.where(trial.believed(y.tolist(), trial.last), y, trial.last), u_ref
+
     def take_applied(self, u_applied: Array | None, manual: bool) -> None:
         """Correct the last input to the one that really acted, and learn from that whether the actuators follow."""
         readings = [math.nan] * len(self.u) if u_applied is None else u_applied.tolist()
-        if (
-            self._are_exact and readings == self.command and not (manual or self.held)
-        ):  # the usual step, with the least work
-            self.input_check.accept(readings)
+        if self._are_exact and readings == self.command and not (manual or self.held):
+            self.input_check.accept(readings)  # the usual step, with the least work
             return
 
         # Without a read-back, an input is taken to obey its command; or, in manual, to stay where it is.
@@ -195,21 +192,23 @@ class Loop(State):
         believed = self.input_check.believed(readings, expected)
         return [
             is_true or -math.inf < lowest <= reading <= highest < math.inf
-            for is_true, reading, (lowest, highest, *_) in zip(believed, readings, self.input_limits.sides, strict=True)
+            for is_true, reading, (lowest, highest, *_) in zip(
+                believed, readings, self.step.input_limits.sides, strict=True
+            )
         ]
 
     def _read_actuators(self, applied: list[float], believed: list[bool]) -> None:
         some_ignore = some_obey = False
-        before = self.u_past[-1].tolist()
+        before, most_play = self.u_past[-1].tolist(), self.observer.most_play.tolist()
         for i, actuator in enumerate(self.actuators):
             if i in self.held:
                 actuator.release()
             if i in self.held or not believed[i]:
                 continue
             moved = applied[i] - before[i]
-            if abs(moved) <= EXACT * self._most_play[i]:
+            if abs(moved) <= EXACT * most_play[i]:
                 moved = 0.0
-            actuator.read(self.command[i] - applied[i], moved, self._most_play[i])
+            actuator.read(self.command[i] - applied[i], moved, most_play[i])
             if actuator.wait:
                 some_ignore = True
             elif moved:
@@ -260,10 +259,10 @@ class Loop(State):
 
     def _count_missing(self, seen: list[bool]) -> bool:
         """False if no output that matters is left, or if the first plan is still waiting for a reading."""
-        most, was_lost = self.observer.max_missing, self.lost
+        most, was_lost = self.design.max_missing, self.lost
         for i, is_in_service in enumerate(self._in_service):
             self.missing[i] = 0 if seen[i] else min(self.missing[i], most) + 1 if is_in_service else most + 1
-        self._find_lost()
+        self.lost = self._found_lost()
         left = [
             steps for steps, in_use in zip(self.missing, self.observer.in_use, strict=True) if in_use and steps <= most
         ]
@@ -274,16 +273,17 @@ class Loop(State):
                 warn(f"{self.dynamics.signals.outputs[i]!r} has no reading, and is out of service until it has one.")
         return True
 
-    def _find_lost(self) -> None:
-        most = self.observer.max_missing
-        self.lost = tuple(i for i, steps in enumerate(self.missing) if steps > most and self._in_service[i])
+    def _found_lost(self) -> tuple[int, ...]:
+        return tuple(
+            i for i, steps in enumerate(self.missing) if steps > self.design.max_missing and self._in_service[i]
+        )
 
     def _take_back(self, y: Array, predicted: Array, seen: list[bool]) -> Array:
         """Shift each output that returns to service to where it is, as if it had been there all along.
 
         Its estimate has drifted, and to take that for a sudden load would give a kick. Returns the new prediction.
         """
-        returns = np.array(seen) & (np.array(self.missing) > self.observer.max_missing)
+        returns = np.array(seen) & (np.array(self.missing) > self.design.max_missing)
         if not returns.any():
             return predicted
         shift = np.where(returns, y - predicted, 0.0)
@@ -314,7 +314,7 @@ class Loop(State):
     def _predicted(self) -> Array:
         if self.observer.one_step is not None:
             return self.observer.one_step.dot(self.vector)
-        return next_outputs(self.dynamics, self.samples) + self.load
+        return self.dynamics.next_outputs(self.samples) + self.load
 
     def _correct(self, y: Array, predicted: Array) -> bool:
         """state += K (y − predicted). False if a nonlinear model has failed and left nothing to plan on."""
@@ -330,7 +330,7 @@ class Loop(State):
             # A plain mean at first, so that a load that was there from the start is known at once.
             self.errors_seen += 1
             self.load += max(1 / self.errors_seen - observer.load_gain, 0.0) * error
-        if observer.only_shifts and not any(self.missing):
+        if self._only_shifts and not any(self.missing):
             self._quick_within = min(*self.output_check.max_jump, LARGEST / 2)
         return True
 
@@ -338,55 +338,61 @@ class Loop(State):
         """Take the plant to be at rest at `y`. Unless told, its input is 0; at an operating point, the steady one."""
         self.y[:] = y
         if not self.has_input:
-            self.u[:] = self.input_limits.within_bounds(self._input_at_rest().tolist())
+            self.u[:] = self.step.input_limits.within_bounds(self._input_at_rest().tolist())
         if not only_input:
             self.samples[:-1] = self.samples[-1]
 
     def _input_at_rest(self) -> Array:
-        if not self.dynamics.affine:
-            return self.observer.centre[self.dynamics.inputs]
+        """Under a nonlinear predictor, it is found by Newton's method on local models."""
+        dynamics, steady = self.dynamics, np.concatenate([[1.0], self.d, self.y])
         if self.observer.first_input is not None:
-            return self.observer.first_input @ np.concatenate([[1.0], self.d, self.y])
+            return self.observer.first_input @ steady
+        u, (lower, upper) = dynamics.centre[dynamics.inputs].copy(), self.design.present_bounds("u_bounds")
+        if not dynamics.knows_scale:  # the middle of the range is a better start than a default of 0
+            closed = np.isfinite(upper - lower)
+            u[closed] = (lower[closed] + upper[closed]) / 2
         try:
-            return input_at_rest(self.dynamics, self.design, self.samples[-1])
+            for _ in range(_NEWTON_STEPS):
+                local = dynamics.predictor.model_at(np.append(u, steady[1:]))
+                u = np.clip(steady_input(local, self.design.tracking().weight("Q")) @ steady, lower, upper)
         except ArgumentError:  # the model does not hold there, which the plan will report
-            return self.observer.centre[self.dynamics.inputs]
+            return dynamics.centre[dynamics.inputs]
+        return u
 
     # --- After the plan
 
     def follow(self, plan: Plan) -> Array:
         """Apply the first input of a plan that keeps the input and rate bounds."""
-        self.plan = plan
-        self.rest = plan.u
-        self.status = plan.status
+        self.plan, self.rest, self.status = plan, plan.u, plan.status
         u = plan.u[0].copy()
-        if (
-            self._quick_within and self.observer.direct is None and not self._carried and not self.in_manual
-        ):  # the least work
-            self.u[...] = u
+        if self._quick_within and self.observer.direct is None and not self._carried and not self.in_manual:
+            self.u[...] = u  # the least work
             self.command = u.tolist()
             self.recent.append((self.reading, self.references, self.command, None))
             return u
-        self.last_target = plan._origin.tracked
+        self.last_target = plan._origin.target
         if self.observer.one_step is None:
-            self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._details.outputs(plan._case)])
+            self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._solution.y])
         return self._send(u)
 
-    def fall_back(self, u: Array, rest: Array, status: str) -> Array:
+    def fall_back(self, u: Array, rest: Array, status: str, action: str) -> Array:
         """Apply `u`, within the hard limits on the inputs, although there is no plan."""
         self.rest, self.status, self.guess, self.last_target = rest, status, None, None
-        return self._send(self.allowed(u))
+        command = self._send(self.allowed(u))
+        # The text does not vary, so that Python shows it once and its registry of warnings does not grow.
+        warn(f"The controller has no new plan ({status}), so it {action}, within the limits on the inputs.")
+        return command
 
     def allowed(self, u: Array) -> Array:
         """The input nearest to `u` that keeps every hard limit on the inputs."""
-        return np.array(self.input_limits.nearest(u.tolist(), self.u.tolist(), self.samples[:-1]))
+        return np.array(self.step.input_limits.nearest(u.tolist(), self.u.tolist(), self.samples[:-1]))
 
     def _send(self, u: Array) -> Array:
         """The command that makes the actuators give `u`."""
         command = u
         if carried := self._carried:
             last = [sent if gap else now for gap, sent, now in zip(carried, self.command, self.u.tolist(), strict=True)]
-            command = np.array(self.input_limits.nearest((u + carried).tolist(), last, self.samples[:-1]))
+            command = np.array(self.step.input_limits.nearest((u + carried).tolist(), last, self.samples[:-1]))
             u = command - carried
         self._apply(u)
         self.has_input, self.command = True, command.tolist()
@@ -399,129 +405,84 @@ class Loop(State):
         if self.observer.direct is not None:
             self.y += self.observer.direct @ (u - self.u)
         elif self.dynamics.feedthrough and self.filled:  # that of a nonlinear predictor
-            before = next_outputs(self.dynamics, self.samples)
+            before = self.dynamics.next_outputs(self.samples)
             self.u[...] = u
-            self.y += np.nan_to_num(next_outputs(self.dynamics, self.samples) - before, posinf=0.0, neginf=0.0)
+            self.y += np.nan_to_num(self.dynamics.next_outputs(self.samples) - before, posinf=0.0, neginf=0.0)
         self.u[...] = u
 
     # --- As plain values
 
-    def memory(self) -> Memory:
-        references = self.references
-        return Memory(
-            samples=self.samples.copy(),
-            load=self.load.copy(),
-            filled=self.filled,
-            has_input=self.has_input,
-            errors_seen=self.errors_seen,
-            missing=np.array(self.missing),
-            output_check=self.output_check.memory(),
-            input_check=self.input_check.memory(),
-            command=np.array(self.command),
-            actuators=as_rows(self.actuators),
-            debt=np.array(self.debt),
-            was_within=np.array(self.was_within),
-            last_target=np.full(len(self.u) + len(self.y), np.nan) if self.last_target is None else self.last_target,
-            rest=self.rest.copy(),
-            guess=self.guess,
-            y_ref=None if references is None else references.y,
-            u_ref=None if references is None else references.u,
-            status=self.status,
-            recent=as_table(self.recent, self.dynamics.signals),
-        )
+    def memory(self) -> dict[str, Any]:
+        """What is copied and saved. The names are those of the file."""
+        return {
+            "samples": self.samples.copy(),
+            "load": self.load.copy(),
+            "filled": self.filled,
+            "has_input": self.has_input,
+            "errors_seen": self.errors_seen,
+            "missing": np.array(self.missing),
+            "output_check": self.output_check.memory(),
+            "input_check": self.input_check.memory(),
+            "command": np.array(self.command),
+            "actuators": np.array([astuple(actuator) for actuator in self.actuators], float),
+            "debt": np.array(self.debt),
+            "was_within": np.array(self.was_within),
+            "last_target": np.full(len(self.u) + len(self.y), np.nan) if self.last_target is None else self.last_target,
+            "rest": self.rest.copy(),
+            "guess": self.guess,
+            "y_ref": self.references and self.references.y,
+            "u_ref": self.references and self.references.u,
+            "status": self.status,
+            "recent": self._recent_table(),
+        }
 
-    def recall(self, memory: Memory) -> None:
-        """Go on from `memory`. If it is of a shorter window, its oldest sample is repeated."""
-        self.samples[:] = continued(memory.samples[::-1], len(self.samples))[::-1]
-        self.load[:] = memory.load if self.design.offset_free else 0.0
-        self.filled, self.has_input = bool(memory.filled), bool(memory.has_input)
-        self.errors_seen = int(memory.errors_seen) if self.design.offset_free else 0
-        self.missing = memory.missing.astype(int).tolist()
-        self._find_lost()
-        self.debt, self.was_within = memory.debt.tolist(), memory.was_within.astype(bool).tolist()
+    def recall(self, memory: dict[str, Any]) -> None:
+        """Go on from `memory`."""
+        self._take(self.step, memory["output_check"], memory["input_check"])
+        self.samples[:], self.load[:] = memory["samples"], memory["load"]
+        self.filled, self.has_input = bool(memory["filled"]), bool(memory["has_input"])
+        self.errors_seen, self.missing = int(memory["errors_seen"]), memory["missing"].astype(int).tolist()
+        self.lost = self._found_lost()
+        self.debt, self.was_within = memory["debt"].tolist(), memory["was_within"].astype(bool).tolist()
         self._take_debt()
-        self.last_target = None if np.isnan(memory.last_target).any() else memory.last_target
-        self.output_check.recall(memory.output_check)
-        self.input_check.recall(memory.input_check)
-        self.command, self.actuators = memory.command.tolist(), [Actuator(*row) for row in memory.actuators.tolist()]
+        self.command, self.actuators = (
+            memory["command"].tolist(),
+            [Actuator(*row) for row in memory["actuators"].tolist()],
+        )
         self._take_actuators()
-        self.rest, self.guess, self.status = memory.rest, memory.guess, memory.status
-        self.recent = from_table(memory.recent, self.dynamics.signals)
-        self.references, self._quick_within = None, 0.0
-        if memory.y_ref is not None:
-            horizon = self.dynamics.horizon
-            y_ref = memory.y_ref if len(memory.y_ref) == 1 else continued(memory.y_ref, horizon)
-            self.references = References(y_ref, None if memory.u_ref is None else continued(memory.u_ref, horizon))
+        self.last_target = None if np.isnan(memory["last_target"]).any() else memory["last_target"]
+        self.rest, self.guess, self.status = memory["rest"], memory["guess"], memory["status"]
+        self.references = None if memory["y_ref"] is None else References(memory["y_ref"], memory["u_ref"])
+        self.recent.clear()
+        for y, y_ref, d, commanded, applied in zip(*_columns(memory["recent"], self.design), strict=True):
+            references = References(y_ref[None], d=d[None] if len(d) else None)
+            self.recent.append((y.tolist(), references, commanded.tolist(), applied.tolist()))
 
-    def take_over(self, old: Loop) -> None:
-        """Go on from where `old` is, even in the middle of a step, without a bump."""
-        recent, old.recent = old.recent, no_steps()  # it passes on as it is, which is quicker than as a table
-        self.recall(old.memory())
-        old.recent = self.recent = recent
-        self.plan, self.reading, self.in_manual = old.plan, old.reading, old.in_manual
-        if old.design.out_of_service != self.design.out_of_service:  # one that returns has its next reading to come
-            self.lost = tuple(i for i in self.lost if i in old.lost)
-        if self.references is not None and old.references is not None:
-            d, price = (None if a is None else continued(a, self.dynamics.horizon) for a in old.references[2:])
-            self.references = self.references._replace(d=d, price=price)
-        if self.filled and self.design.offset_free and old.design.offset_free and old.dynamics is not self.dynamics:
-            # The load was measured against the old predictor: keep the same steady state.
-            sample = old.samples[1:].mean(axis=0)[None]
-            self.load += next_outputs(old.dynamics, sample) - next_outputs(self.dynamics, sample)
+    def _recent_table(self) -> Array:
+        """A row per step: (y, y_ref, d, the input returned, the input that acted), with NaN for what was missing."""
+        rows = []
+        for y, references, commanded, applied in self.recent:
+            d = [] if references.d is None else references.d[0].tolist()
+            rows.append([*y, *references.y[0].tolist(), *d, *commanded, *(applied or commanded)])
+        table = np.array(rows).reshape(len(rows), self.samples.shape[1] + len(self.u) + len(self.y))
+        return np.where(np.abs(table) < LARGEST, table, np.nan)
 
 
-# --- A loop's last few hundred steps, kept so cheaply that `step` does not notice, for `health` to judge on demand.
-
-
-Step: TypeAlias = tuple[list[float], References | None, list[float], list[float] | None]
-"""The measurement; the references; the input that was returned; and the one that acted, if it was reported."""
-
-
-def no_steps() -> deque[Step]:
-    return deque(maxlen=MEMORY)
-
-
-def as_table(steps: Iterable[Step], signals: Signals) -> Array:
-    """A row per step: (y, y_ref, d, the input returned, the input that acted), with NaN for what was missing."""
-    rows = []
-    for y, references, commanded, applied in steps:
-        assert references is not None
-        d = [] if references.d is None else references.d[0].tolist()
-        rows.append([*y, *references.y[0].tolist(), *d, *commanded, *(applied or commanded)])
-    table = np.array(rows).reshape(len(rows), signals.width + signals.n_u + signals.n_y)
-    return np.where(np.abs(table) < LARGEST, table, np.nan)
-
-
-def from_table(table: Array, signals: Signals) -> deque[Step]:
-    steps = no_steps()
-    if len(table):
-        for y, y_ref, d, commanded, applied in zip(*_columns(table, signals), strict=True):
-            references = References(y_ref[None], d=d[None] if signals.n_d else None)
-            steps.append((y.tolist(), references, commanded.tolist(), applied.tolist()))
-    return steps
-
-
-def as_record(steps: Iterable[Step], design: Design) -> LoopRecord:
-    """The steps, with the limits as they now stand."""
+def as_record(loop: Loop | None, design: Design) -> LoopRecord:
+    """The loop's last few hundred steps, with the limits as they now stand."""
     signals = design.signals
-    y, y_ref, d, commanded, applied = _columns(as_table(steps, signals), signals)
-
-    def present(name: str, size: int) -> tuple[Array, Array]:
-        limit = design.limits.get(name)
-        return (limit.lower[0], limit.upper[0]) if limit else (np.full(size, -np.inf), np.full(size, np.inf))
-
-    return LoopRecord(
-        y=y,
-        u=applied,
-        u_commanded=commanded,
-        d=d,
-        y_ref=y_ref,
-        u_bounds=present("u_bounds", signals.n_u),
-        y_bounds=present("y_bounds", signals.n_y),
-        du_bounds=present("du_bounds", signals.n_u),
-        is_economic=bool(design.price_size) or design.Q_range is not None,
-    )
+    table = loop._recent_table() if loop else np.empty((0, signals.width + signals.n_u + signals.n_y))
+    y, y_ref, d, commanded, applied = _columns(table, design)
+    bounds: dict[str, Any] = {name: design.present_bounds(name) for name in ("u_bounds", "y_bounds", "du_bounds")}
+    is_economic = bool(design.price_size) or design.Q_range is not None
+    return LoopRecord(y=y, u=applied, u_commanded=commanded, d=d, y_ref=y_ref, is_economic=is_economic, **bounds)
 
 
-def _columns(table: Array, signals: Signals) -> list[Array]:
-    return np.split(table, np.cumsum([signals.n_y, signals.n_y, signals.n_d, signals.n_u]), axis=1)
+def _columns(table: Array, design: Design) -> list[Array]:
+    signals = design.signals
+    return np.split(table, np.cumsum([signals.n_y, signals.n_y, signals.n_d, signals.n_u]), axis=-1)
+
+
+def _moved_on(schedule: Array) -> Array:
+    """The schedule one step later. Its last row is repeated."""
+    return schedule if len(schedule) == 1 else np.concatenate((schedule[1:], schedule[-1:]))

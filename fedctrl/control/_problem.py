@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import MAX_LASSO_COLUMNS, Array
-from fedctrl.base.errors import ArgumentError, DataError
+from fedctrl.base.errors import ArgumentError, DataError, FedctrlError
 from fedctrl.base.linalg import square_root
-from fedctrl.base.signals import Signals
-from fedctrl.control import _arguments
+from fedctrl.control._dynamics import Dynamics
 from fedctrl.prediction import Model
 
-# --- Affine expressions in the signals of a plan, with which costs and limits are written.
+HIGHEST_PRIORITY = 2
+"""Each priority costs a thousand times the one below, and double precision has room for three."""
 
 
 class Expression:
@@ -30,32 +30,31 @@ class Expression:
 
     __array_ufunc__ = None  # so that array + expression comes here
 
-    def __init__(self, coefficients: Mapping[str, Array], constant: Array) -> None:
+    def __init__(self, coefficients: dict[str, Array], constant: Array) -> None:
         # For each signal that it depends on: an array of this shape, with a last axis for that signal's entries.
-        self._coefficients = dict(coefficients)
-        self._constant = np.asarray(constant)
+        self.coefficients, self.constant = coefficients, np.asarray(constant)
 
     @property
     def shape(self) -> tuple[int, ...]:
         """As of an array."""
-        return self._constant.shape
+        return self.constant.shape
 
     def __len__(self) -> int:
-        return len(self._constant)
+        return len(self.constant)
 
     def __repr__(self) -> str:
-        return f"<Expression of shape {self.shape} in {', '.join(self._coefficients)}>"
+        return f"<Expression of shape {self.shape} in {', '.join(self.coefficients)}>"
 
     def __getitem__(self, key: Any) -> Expression:
-        entries = np.arange(self._constant.size).reshape(self.shape)[key]
-        return self._mapped(lambda array: array.reshape(self._constant.size, array.shape[-1])[entries])
+        entries = np.arange(self.constant.size).reshape(self.shape)[key]
+        return self._mapped(lambda array: array.reshape(self.constant.size, array.shape[-1])[entries])
 
     def __add__(self, other: Any) -> Expression:
         if not isinstance(other, Expression):
             other = Expression({}, _numbers(other))
-        constant = self._constant + other._constant
+        constant = self.constant + other.constant
         coefficients: dict[str, Array] = {}
-        for name, array in (*self._coefficients.items(), *other._coefficients.items()):
+        for name, array in (*self.coefficients.items(), *other.coefficients.items()):
             if array.shape[:-1] != constant.shape:
                 array = np.broadcast_to(array, (*constant.shape, array.shape[-1]))
             coefficients[name] = coefficients[name] + array if name in coefficients else array
@@ -97,8 +96,8 @@ class Expression:
 
     def _mapped(self, operation: Callable[[Array], Array]) -> Expression:
         """A linear operation on the entries, applied to the coefficients and the constant alike."""
-        coefficients = {name: operation(array) for name, array in self._coefficients.items()}
-        return Expression(coefficients, operation(self._constant[..., None])[..., 0])
+        coefficients = {name: operation(array) for name, array in self.coefficients.items()}
+        return Expression(coefficients, operation(self.constant[..., None])[..., 0])
 
 
 class ColumnWeights(Expression):
@@ -109,10 +108,10 @@ class ColumnWeights(Expression):
     """
 
     def __init__(self, name: str, columns: int) -> None:
-        self.name, self._constant = name, np.zeros(columns)
+        self.name, self.constant = name, np.zeros(columns)
 
     @cached_property
-    def _coefficients(self) -> dict[str, Array]:  # type: ignore[override]
+    def coefficients(self) -> dict[str, Array]:  # type: ignore[override]
         return {self.name: np.eye(_within_limit(len(self)))}
 
 
@@ -132,33 +131,20 @@ def symbol(name: str, shape: tuple[int, ...]) -> Expression:
 
 
 def joined(parts: Sequence[Expression], axis: int = 0) -> Expression:
-    """As ``numpy.concatenate``, along an axis counted from 0."""
-    sizes = {name: array.shape[-1] for part in parts for name, array in part._coefficients.items()}
+    """As ``numpy.concatenate``, along an axis counted from 0. No parts give a flat expression with no entries."""
+    parts = parts or [Expression({}, np.empty(0))]
+    sizes = {name: array.shape[-1] for part in parts for name, array in part.coefficients.items()}
 
     def block(part: Expression, name: str) -> Array:
-        return part._coefficients[name] if name in part._coefficients else np.zeros((*part.shape, sizes[name]))
+        return part.coefficients[name] if name in part.coefficients else np.zeros((*part.shape, sizes[name]))
 
     coefficients = {name: np.concatenate([block(part, name) for part in parts], axis) for name in sizes}
-    return Expression(coefficients, np.concatenate([part._constant for part in parts], axis))
+    return Expression(coefficients, np.concatenate([part.constant for part in parts], axis))
 
 
 def flattened(expression: Expression) -> Expression:
     """As ``numpy.ravel``."""
-    return expression._mapped(lambda array: array.reshape(expression._constant.size, array.shape[-1]))
-
-
-def coefficients_of(expression: Expression) -> dict[str, Array]:
-    """For each signal that the expression depends on, the coefficients of that signal's entries."""
-    return expression._coefficients
-
-
-def constant_of(expression: Expression) -> Array:
-    return expression._constant
-
-
-def are_equal(first: Expression, second: Expression) -> bool:
-    ours, theirs = ({"": each._constant} | each._coefficients for each in (first, second))
-    return ours.keys() == theirs.keys() and all(np.array_equal(ours[name], theirs[name]) for name in ours)
+    return expression._mapped(lambda array: array.reshape(expression.constant.size, array.shape[-1]))
 
 
 def _numbers(value: Any) -> Array:
@@ -194,19 +180,23 @@ class Statement:
     magnitudes: Array | None = None
     """The weight on the magnitude of each entry of g."""
 
-    def signals_used(self) -> set[str]:
-        """In its expressions."""
-        expressions = [*self.squares, *self.linear, *(limit.expression for limit in self.constraints)]
-        return {name for expression in expressions for name in coefficients_of(expression)}
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*self.squares, *self.linear, *(limit.expression for limit in self.constraints)]
+
+    def uses(self, *signals: str) -> bool:
+        return any(signal in expression.coefficients for expression in self.expressions for signal in signals)
+
+    def output_weights(self, dynamics: Dynamics) -> Array:
+        """The rows of the squares, as far as they weigh the horizon's scaled outputs."""
+        scale = np.tile(dynamics.scale[dynamics.outputs], dynamics.horizon)
+        on_outputs = [square.coefficients["y"] for square in self.squares if "y" in square.coefficients]
+        return np.concatenate([np.empty((0, len(scale))), *on_outputs]) * scale
 
     @property
     def needs_columns(self) -> bool:
         """Whether it tells the columns of the Hankel matrix apart."""
-        return self.magnitudes is not None or bool(self.signals_used() & {"g", "g_free"})
-
-    @property
-    def needs_hankel(self) -> bool:
-        return bool(self.norms) or self.needs_columns or "sigma" in self.signals_used()
+        return self.magnitudes is not None or self.uses("g", "g_free")
 
 
 class Problem:
@@ -215,12 +205,9 @@ class Problem:
     Row 0 belongs to the present sample.
     """
 
-    def __init__(
-        self, signals: Signals, t_ini: int, horizon: int, model: Callable[[], Model], columns: Callable[[], int] = int
-    ) -> None:
-        self._signals, self._t_ini, self._horizon = signals, t_ini, horizon
-        self._find_model, self._count_columns = model, columns
-        self._statement = Statement()
+    def __init__(self, dynamics: Dynamics) -> None:
+        self._dynamics, self._statement = dynamics, Statement()
+        self._signals, self._t_ini, self._horizon = dynamics.signals, dynamics.t_ini, dynamics.horizon
 
     # --- The signals
 
@@ -278,12 +265,12 @@ class Problem:
         The plan is then a combination H g of the data, and no longer the model's prediction. One weight on the whole
         of g works for a record of any length. Anything else needs every column, of which there may be 1,000.
         """
-        return ColumnWeights("g", self._count_columns())
+        return ColumnWeights("g", self._dynamics.required_hankel().width)
 
     @cached_property
     def g_free(self) -> Expression:
         """(I − Π) g, where Π projects on the row space of [U_p; Y_p; U_f]: the part of g that those leave free."""
-        return ColumnWeights("g_free", self._count_columns())
+        return ColumnWeights("g_free", self._dynamics.required_hankel().width)
 
     @cached_property
     def sigma(self) -> Expression:
@@ -293,10 +280,10 @@ class Problem:
         """
         return symbol("sigma", (self._t_ini + 1, self._signals.n_y))
 
-    @cached_property
+    @property
     def model(self) -> Model:
         """The predictor's linear model."""
-        return self._find_model()
+        return self._dynamics.model
 
     # --- What a term can add
 
@@ -308,7 +295,7 @@ class Problem:
             return
         if not _checked(expression).shape:
             expression = flattened(expression)
-        root = square_root(_arguments.weight(weight, "weight", expression.shape[-1]))
+        root = square_root(checked_weight(weight, "weight", expression.shape[-1]))
         root = root[root.any(axis=1)]
         if len(root):
             self._statement.squares.append(flattened(expression @ root.T))
@@ -348,7 +335,10 @@ class Problem:
         if is_zero and isinstance(expression, ColumnWeights) and expression.name == "g_free":
             self._statement.norms["g_free"] = np.inf
             return
-        self._add_limit(_checked(expression), lower, upper, soft, priority, name, None)
+        lower, upper = checked_sides(lower, upper, name or "The limit", _checked(expression).shape)
+        soft, priority = flag_or_number(soft, "soft"), check.count(priority, "priority", 0, HIGHEST_PRIORITY)
+        limit = Constraint(flattened(expression), lower.ravel(), upper.ravel(), soft, priority, name)
+        self._statement.constraints.append(limit)
 
     def limit_outputs(
         self,
@@ -361,26 +351,9 @@ class Problem:
         name: str | None = None,
     ) -> None:
         """As :meth:`limit`, for the outputs or for ``matrix @ outputs``, with the controller's margin for `risk`."""
-        F = np.eye(self._signals.n_y) if matrix is None else _arguments.rows(matrix, "matrix", self._signals.n_y)
-        self._add_limit(self.y @ F.T, lower, upper, soft, priority, name, F)
-
-    def _add_limit(
-        self,
-        expression: Expression,
-        lower: ArrayLike | None,
-        upper: ArrayLike | None,
-        soft: bool | float,
-        priority: int,
-        name: str | None,
-        output_matrix: Array | None,
-    ) -> None:
-        label = name or "The limit"
-        lower, upper = _arguments.sides(lower, upper, label, expression.shape)
-        soft = _arguments.flag_or_number(soft, "soft")
-        priority = check.count(priority, "priority", 0, _arguments.HIGHEST_PRIORITY)
-        self._statement.constraints.append(
-            Constraint(flattened(expression), lower.ravel(), upper.ravel(), soft, priority, name, output_matrix)
-        )
+        F = np.eye(self._signals.n_y) if matrix is None else checked_rows(matrix, "matrix", self._signals.n_y)
+        self.limit(self.y @ F.T, lower, upper, soft=soft, priority=priority, name=name)
+        self._statement.constraints[-1] = replace(self._statement.constraints[-1], output_matrix=F)
 
 
 class Term(ABC):
@@ -394,9 +367,19 @@ class Term(ABC):
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in vars(self).items())})"
 
 
-def statement_of(problem: Problem) -> Statement:
-    """All that the terms have added so far."""
+def stated(terms: Iterable[Term], problem: Problem) -> Statement:
+    """The problem, once these terms have added to it."""
+    for term in terms:
+        try:
+            term.add_to(problem)
+        except (FedctrlError, MemoryError):
+            raise
+        except Exception as error:
+            raise ArgumentError(f"The term {type(term).__name__} failed with {error!r}. Repair its add_to.") from error
     return problem._statement
+
+
+# --- Checks of what a term, or an argument of the controller, states
 
 
 def _checked(expression: Expression) -> Expression:
@@ -405,3 +388,75 @@ def _checked(expression: Expression) -> Expression:
             f"A cost or a limit needs an expression such as problem.u[:, 0], not a {type(expression).__name__}."
         )
     return expression
+
+
+def checked_weight(value: Any, name: str, size: int) -> Array:
+    """A scalar, a vector or a matrix, as a positive semidefinite matrix."""
+    array = check.finite(check.numbers(value, name), name)
+    if array.shape in ((), (1,), (size,)):
+        matrix, valid = np.eye(size) * array, array.min() >= 0
+    elif array.shape == (size, size):
+        root = np.sqrt(np.abs(array.diagonal()))
+        root[root == 0] = root.max() or 1.0
+        balanced = array / root / root[:, None]  # so that the units of the signals do not hide a fault
+        if np.abs(balanced - balanced.T).max() > 1e-8:
+            raise ArgumentError(f"{name} must be symmetric and positive semidefinite. Pass ({name} + {name}.T) / 2.")
+        matrix, valid = (array + array.T) / 2, np.linalg.eigvalsh(balanced)[0] >= -1e-10
+    else:
+        raise ArgumentError(
+            f"{name} weighs one sample: it must be a scalar, {size} values or a {size} × {size} matrix; "
+            f"its shape is {array.shape}."
+        )
+    if not valid:
+        raise ArgumentError(
+            f"{name} is not positive semidefinite: it has the eigenvalue {np.linalg.eigvalsh(matrix)[0]:.3g}, "
+            "so the cost would reward an error. Use weights of at least 0."
+        )
+    return check.frozen(matrix)
+
+
+def checked_rows(value: Any, name: str, signals: int) -> Array:
+    """A matrix whose rows combine that many signals."""
+    matrix = np.array(check.finite(check.numbers(value, name), name), ndmin=2)
+    if matrix.ndim != 2 or matrix.shape[1] != signals or not matrix.any(axis=1).all():
+        raise ArgumentError(f"{name} needs {signals} columns, one per signal, and no row of zeros.")
+    return check.frozen(matrix)
+
+
+def checked_sides(
+    lower: Any, upper: Any, name: str, shape: tuple[int, ...], names: tuple[str, ...] = ()
+) -> tuple[Array, Array]:
+    """Both sides of a limit, in that shape, with ±inf where they are open. `names` label the last axis in errors."""
+    lower = _side(lower, f"{name}'s lower side", -np.inf, shape)
+    upper = _side(upper, f"{name}'s upper side", np.inf, shape)
+    if (lower > upper).any():
+        entry = tuple(np.argwhere(np.atleast_1d(lower > upper))[0])
+        low, high = np.atleast_1d(lower)[entry], np.atleast_1d(upper)[entry]
+        subject = f"{name} are crossed for {names[entry[-1]]!r}" if names else f"{name} has crossed sides"
+        raise ArgumentError(
+            f"{subject}: the lower bound {low:g} is above the upper bound {high:g}. Give them as (lower, upper)."
+        )
+    return lower, upper
+
+
+def _side(value: Any, name: str, open_end: float, shape: tuple[int, ...]) -> Array:
+    steps, signals = int(np.prod(shape[:-1])), shape[-1] if shape else 1
+    bound = check.schedule(_opened(value, open_end), name, steps, signals).reshape(shape)
+    if np.isnan(bound).any() or (bound == -open_end).any():
+        raise ArgumentError(f"{name} holds NaN or {-open_end}. Use None or {open_end} to leave it open.")
+    return check.frozen(bound)
+
+
+def _opened(value: Any, open_end: float) -> Any:
+    if isinstance(value, list | tuple):
+        return [_opened(item, open_end) for item in value]
+    return open_end if value is None else value
+
+
+def flag_or_number(value: Any, name: str, most: float = np.inf) -> bool | float:
+    """True, False, or a number above 0 and up to `most`."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if check.positive(value, f"{name}, unless True or False,") > most:
+        raise ArgumentError(f"{name} must be True, False or a number of at most {most:g}, not {value!r}.")
+    return float(value)

@@ -1,47 +1,24 @@
 """How a controller is saved. Each field is named here, so that renaming one in the code changes no file."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fedctrl.base.checks import frozen
-from fedctrl.base.errors import FileError
-from fedctrl.control import _backends
-from fedctrl.control._arguments import Limit
+from fedctrl.base.errors import ArgumentError, FileError, PluginError
+from fedctrl.control._backends import DAQP, Absent, Backend, ProxQP, QPSolvers, resolve_backend
 from fedctrl.control._controller import DeePCController
-from fedctrl.control._design import Design, stated
-from fedctrl.control._dynamics import Dynamics, Estimator, Kalman
-from fedctrl.control._loop import Memory
-from fedctrl.control._problem import Constraint, Expression, Statement, Term, coefficients_of, constant_of
-from fedctrl.control._terms import Lasso, OutputLimit, Projected, Ridge, SavedTerm, Subspace
+from fedctrl.control._design import Design, Limit
+from fedctrl.control._dynamics import Dynamics, Kalman
+from fedctrl.control._problem import Constraint, Expression, Problem, Statement, Term, stated
+from fedctrl.control._terms import Lasso, OutputLimit, Projected, Ridge, Subspace
 from fedctrl.saving import Document, register, warn_of_subclass
 
-_REGULARIZERS: dict[str, type[Term]] = {
-    "Ridge": Ridge,
-    "Projected": Projected,
-    "Subspace": Subspace,
-    "Lasso": Lasso,
-}
-
+_REGULARIZERS: dict[str, type[Term]] = {"Ridge": Ridge, "Projected": Projected, "Subspace": Subspace, "Lasso": Lasso}
+_BACKENDS: dict[str, type[Backend]] = {"DAQP": DAQP, "ProxQP": ProxQP, "QPSolvers": QPSolvers}
 _PLAIN_ARGUMENTS = (
     *("Q", "R", "Q_delta", "R_delta", "terminal_cost", "terminal_equality", "soft_outputs", "risk", "blocks"),
     *("price", "offset_free", "max_missing", "max_jump", "Q_range", "out_of_service", "feedforward"),
-)
-_MEMORY_FIELDS = (
-    *("samples", "load", "filled", "has_input", "errors_seen", "missing", "output_check", "input_check"),
-    *(
-        "command",
-        "actuators",
-        "debt",
-        "was_within",
-        "last_target",
-        "rest",
-        "guess",
-        "y_ref",
-        "u_ref",
-        "status",
-        "recent",
-    ),
 )
 
 
@@ -57,9 +34,9 @@ def _document(ctrl: DeePCController) -> Document:
         "regularizer": design.regularizer and _regularizer_document(design.regularizer, dynamics),
         "estimator": design.estimator and _estimator_document(design.estimator),
         "terms": [_term_document(term, dynamics) for term in design.terms],
-        "backend": _backends.state(ctrl._backend),
+        "backend": _backend_document(ctrl._backend),
         "start": ctrl._start,
-        "memory": memory and {name: getattr(memory, name) for name in _MEMORY_FIELDS},
+        "memory": memory,
     }
 
 
@@ -82,10 +59,8 @@ def _from_document(document: Document) -> DeePCController:
     }
     design = replace(design, limits=limits, price_size=document["price_size"])
 
-    backend, solver = _backends.restore(document["backend"])
-    memory = document["memory"] and Memory(**document["memory"])
     ctrl = DeePCController.__new__(DeePCController)
-    ctrl._open(predictor, design, backend, solver, document["start"], memory)
+    ctrl._open(predictor, design, *_backend(document["backend"]), document["start"], document["memory"])
     return ctrl
 
 
@@ -97,23 +72,74 @@ def _regularizer_document(regularizer: Term, dynamics: Dynamics) -> Document:
     return _term_document(regularizer, dynamics)
 
 
-def _estimator_document(estimator: Estimator) -> Document:
-    if not isinstance(estimator, Kalman):
-        raise FileError(
-            f"A saved file holds no code, so it cannot hold a {type(estimator).__name__}. Pickle the controller."
-        )
+def _estimator_document(estimator: Kalman) -> Document:
     warn_of_subclass(estimator, "Kalman")
-    return {
-        "kind": "Kalman",
-        "settings": {"load": np.array(estimator.load).tolist(), "output_share": estimator.output_share},
-    }
+    settings = {"load": np.array(estimator.load).tolist(), "output_share": estimator.output_share}
+    return {"kind": "Kalman", "settings": settings}
+
+
+def _backend_document(backend: str | Backend) -> Document:
+    """A back end as a saved file holds it: a name, or the settings of a built-in one."""
+    if isinstance(backend, str):
+        return {"name": backend}
+    if isinstance(backend, Absent):
+        return backend.saved
+    if type(backend) in _BACKENDS.values():
+        return {"class": type(backend).__name__, "settings": {**vars(backend)}}
+    raise FileError(
+        f"A saved file holds no code, so it cannot hold the back end {backend!r}. Register it and use its name, "
+        'or assign ctrl.backend = "daqp" first.'
+    )
+
+
+def _backend(saved: Document) -> tuple[str | Backend, Backend]:
+    """The back end that the document describes, as the user gave it and as an object. It need not be installed."""
+    try:
+        if "name" in saved:
+            return saved["name"], resolve_backend(saved["name"])
+        settings = dict(saved["settings"])
+        options = settings.pop("options", {})
+        backend = _BACKENDS[saved["class"]](**settings, **options)
+    except PluginError as error:
+        absent = Absent(saved, str(error))
+        return saved.get("name", absent), absent
+    return backend, backend
 
 
 # --- Terms. A user's own is saved as what it adds to the problem.
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class SavedTerm(Term):
+    """What a user's term added to the problem, as a saved file holds it."""
+
+    name: str
+    statement: Statement
+
+    def add_to(self, problem: Problem) -> None:
+        saved = self.statement
+        for expression in saved.expressions:
+            for signal, coefficients in expression.coefficients.items():
+                if coefficients.shape[-1] != np.prod(getattr(problem, signal).shape):
+                    raise ArgumentError(
+                        f"The term {self.name} was saved as numbers, for another t_ini, horizon or record. "
+                        "Assign the term itself first."
+                    )
+        statement = problem._statement
+        statement.squares += saved.squares
+        statement.linear += saved.linear
+        statement.constraints += saved.constraints
+        for name, weight in saved.norms.items():
+            statement.norms[name] = statement.norms.get(name, 0.0) + weight
+        if saved.magnitudes is not None:
+            problem.penalize_magnitude(problem.g, saved.magnitudes)
+
+    def __repr__(self) -> str:
+        return f"<{self.name}, as it was saved>"
+
+
 def _term_document(term: Term, dynamics: Dynamics) -> Document:
-    statement = stated([term], dynamics)
+    statement = stated([term], Problem(dynamics))
     if type(term) is OutputLimit:
         (limit,) = statement.constraints
         sides = (side.reshape(dynamics.horizon, -1) for side in (limit.lower, limit.upper))
@@ -157,8 +183,8 @@ def _term(document: Document) -> Term:
 
 
 def _expression_document(expression: Expression) -> Document:
-    coefficients = [[signal, np.array(array)] for signal, array in coefficients_of(expression).items()]
-    return {"coefficients": coefficients, "constant": constant_of(expression)}
+    coefficients = [[signal, np.array(array)] for signal, array in expression.coefficients.items()]
+    return {"coefficients": coefficients, "constant": expression.constant}
 
 
 def _expression(document: Document) -> Expression:

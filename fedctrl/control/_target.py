@@ -15,23 +15,20 @@ time for which the gains are well known. For a plant at rest that is where it is
 The rows are the inputs, then the other limits, then the set points. Only p and the bounds change from step to step.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fedctrl.base.checks import Array, frozen
+from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.control._arguments import References
-from fedctrl.control._backends import DAQP, QP, Solver
-from fedctrl.control._design import Design, stated
+from fedctrl.control._backends import DAQP, Solver
+from fedctrl.control._design import Design, References
 from fedctrl.control._dynamics import Dynamics, once_per_model, steady_balance
 from fedctrl.control._instruments import JUMP_WITHOUT_RECORDS, USUAL_JUMP
-from fedctrl.control._limits import BINDS, CURVATURE, Limits, Situation, SteadyRows, steady_rows
-from fedctrl.control._plan import Target
-from fedctrl.control._problem import Statement, coefficients_of
+from fedctrl.control._limits import BINDS, CURVATURE, Situation, SteadyLimits
+from fedctrl.control._problem import Problem, stated
 from fedctrl.prediction import Model, scaled_coefficients
 
 # The ranks are weights, on signals in their standard deviations. Moving an input by one costs ½.
@@ -57,109 +54,92 @@ _SURPRISE = 0.03  # standard deviations: what the doubt on the gains may make of
 
 
 @dataclass(frozen=True, eq=False)
+class Target:
+    """The steady-state optimum: within the limits, as near to the set points as they allow, and then the cheapest."""
+
+    u: Array
+    """The inputs."""
+    y: Array
+    """The outputs."""
+    active: list[tuple[str, str]]
+    """The limits that bind there, such as ``("T", "upper")``."""
+    relaxed: bool
+    """Whether it had to give one up."""
+
+
 class SteadyLaw:
-    """Parameters and the steady sample are in the user's units. Rows are scaled to be near 1."""
+    """The QP above, on the predictor's `model` or a local one. One that `leaps` goes all the way, whatever the doubt.
 
-    gain: Array
-    sample_gain: Array
-    effect: Array
-    pull: Array
-    """variables × p: the part of the two gains that stays near the last target and lowers the bill, as a z."""
-    A: Array
-    price: Array
-    curvature: Array
-    """Of each row, as :class:`QP` has them."""
-    limits: Limits
-    """Of the inputs, in the place of variables, and of the other limited rows."""
-    labels: tuple[str, ...]
-    """Of those rows."""
-    set_points: int
-    """How many rows follow them, which should be 0."""
-    reach: float
-    """Where an input has no bound, its row is kept within this."""
+    Parameters and the steady sample are in the user's units. Rows are scaled to be near 1.
+    """
 
-    def bounds(self) -> tuple[Array, Array]:
-        """(lower, upper) of the rows."""
+    def __init__(self, model: Model, limits: SteadyLimits, dynamics: Dynamics, design: Design, leaps: bool) -> None:
+        signals, scale, self.limits = model.signals, model.scale, limits
+        n_u, n_y, inputs, outputs = signals.n_u, signals.n_y, dynamics.inputs, dynamics.outputs
+        outlook, dearness = _outlook(model, dynamics.is_linear), _dearness(design, scale[inputs])
+        money = float(dearness.max() / _LEAP) or np.inf  # the cost that counts as 1
+
+        # Each array below is a linear map of p. Signals are scaled.
+        sizes = [model.order * signals.width, n_u, n_y, signals.n_d, n_y, n_y, n_u]
+        past, near_u, near_y, d, load, y_ref, price, one = np.split(np.eye(sum(sizes) + 1), np.cumsum(sizes))
+        samples = np.vstack([past, near_u, d, near_y]).reshape(model.order + 1, signals.width, -1)
+        samples = (samples - model.operating_point[:, None] * one) / scale[:, None]
+        past, near = samples[:-1], samples[-1]
+
+        # Where the outputs go under the last inputs, and the ways to leave that.
+        coefficients, fading = scaled_coefficients(model), outlook.fading
+        by_lag = _by_lag(coefficients, signals.width)
+        balance = np.tensordot(fading ** np.arange(len(by_lag)), by_lag, 1) - np.eye(signals.width)[outputs]
+        drivers = np.vstack([past[-1, inputs], near[dynamics.disturbances]])
+        push = balance[:, : signals.n_drivers] @ drivers + coefficients[:, :1] * one + load / scale[outputs, None]
+        still_to_act = np.zeros_like(balance)
+        for lag in range(model.order, 0, -1):
+            still_to_act = by_lag[lag] + fading * still_to_act
+            push += (1 - fading) * still_to_act @ past[-lag]
+        settled = _settled(balance, n_u, signals.n_drivers)
+        held = np.vstack([drivers, settled @ push])
+        moves = np.vstack([np.eye(signals.n_drivers, n_u), settled @ balance[:, inputs] * _relied_on(outlook)])
+        if leaps and fading < 1:
+            # Each output goes on further than it does within the outlook. That changes no choice between corners.
+            at_rest = steady_balance(model)
+            further = np.linalg.norm(_settled(at_rest, n_u, signals.n_drivers) @ at_rest[:, inputs], axis=1)
+            moves[outputs] *= np.clip(further / (np.linalg.norm(outlook.gain, axis=1) + 1e-300), 1, _FURTHEST)[:, None]
+
+        importance, weight = design.weight("Q").diagonal() * scale[outputs] ** 2, np.ones(signals.width)
+        weight[outputs] = np.where(design.weight("Q_range").diagonal() > 0, 1.0, _UNWATCHED)
+        if not leaps and design.price_size:
+            of_inputs, of_outputs = _reluctance(outlook, dearness / dearness.max())
+            weight[inputs] *= np.sqrt(1 + of_inputs)
+            weight[outputs] *= np.sqrt(1 + of_outputs * (importance == 0))
+        orthonormal = np.linalg.qr(weight[:, None] * moves)[0]
+        effect = orthonormal / weight[:, None]
+
+        # The optimum without limits.
+        self.pull = orthonormal.T @ (weight[:, None] * near) - effect[inputs].T @ (scale[inputs, None] * price) / money
+        """variables × p: the part of the two gains that stays near the last target and lowers the bill, as a z."""
+        free = held + effect @ (self.pull - orthonormal.T @ (weight[:, None] * held))
+        self.sample_gain = scale[:, None] * free + model.operating_point[:, None] * one
+        self.effect = scale[:, None] * effect
+
+        tracked = np.flatnonzero(importance)
+        errors = (self.sample_gain[outputs] - y_ref)[tracked] / scale[outputs][tracked, None]
+        self.gain = np.vstack([limits.matrix @ self.sample_gain + limits.constant[:, None] * one, errors])
+        self.A = np.vstack([limits.matrix @ self.effect, effect[outputs][tracked]])
+
+        limit_price, lowest_rank = np.full(len(limits.matrix), np.inf), _LEAP * _RANK * _NEXT_RANK ** bool(len(tracked))
+        for section, rank in limits.ranked():
+            is_traded = section.soft is not True and design.price_size  # against the bill, at a price of its own
+            own_price = section.soft * section.size / money
+            limit_price[n_u + section.rows] = own_price if is_traded else lowest_rank * _NEXT_RANK**rank
+        self.price = np.append(limit_price, np.full(len(tracked), _LEAP * _EXACT_SET_POINT * bool(design.price_size)))
+        stiffness = _LEAP * _RANK * importance[tracked] / (importance.max() or 1.0)
+        self.curvature = np.append(2 * CURVATURE * limit_price, stiffness)
+
+    @cached_property
+    def solver(self) -> Solver:
+        """The weights span many decades, which not every back end can take, so this is the default one."""
         n_u = self.A.shape[1]
-        lower, upper = self.limits.bounds(n_u)
-        lower[:n_u] = np.where(lower[:n_u] == -np.inf, np.minimum(-self.reach, upper[:n_u]), lower[:n_u])
-        upper[:n_u] = np.where(upper[:n_u] == np.inf, np.maximum(self.reach, lower[:n_u]), upper[:n_u])
-        return np.append(lower, np.zeros(self.set_points)), np.append(upper, np.zeros(self.set_points))
-
-
-def steady_law(model: Model, rows: SteadyRows, dynamics: Dynamics, design: Design, leaps: bool = False) -> SteadyLaw:
-    """`model` is that of the predictor, or its local one. One that `leaps` goes all the way, whatever the doubt."""
-    signals, scale = model.signals, model.scale
-    n_u, n_y, inputs, outputs = signals.n_u, signals.n_y, dynamics.inputs, dynamics.outputs
-    outlook = _outlook(model, dynamics.is_linear)
-    fading = outlook.fading
-
-    # Each array below is a linear map of p. Signals are scaled.
-    sizes = [model.order * signals.width, n_u, n_y, signals.n_d, n_y, n_y, n_u]
-    past, near_u, near_y, d, load, y_ref, price, one = np.split(np.eye(sum(sizes) + 1), np.cumsum(sizes))
-
-    def scaled(values: Array, role: slice) -> Array:
-        return (values - model.operating_point[role, None] * one) / scale[role, None]
-
-    past = scaled(past.reshape(model.order, signals.width, -1), slice(None))
-    last = past[-1]
-
-    # Where the outputs go under the last inputs, and the ways to leave that.
-    coefficients = scaled_coefficients(model)
-    by_lag = _by_lag(coefficients, signals.width)
-    balance = np.tensordot(fading ** np.arange(len(by_lag)), by_lag, 1) - np.eye(signals.width)[outputs]
-    drivers = np.vstack([last[inputs], scaled(d, dynamics.disturbances)])
-    push = balance[:, : signals.n_drivers] @ drivers + coefficients[:, :1] * one + load / scale[outputs, None]
-    still_to_act = np.zeros_like(balance)
-    for lag in range(model.order, 0, -1):
-        still_to_act = by_lag[lag] + fading * still_to_act
-        push += (1 - fading) * still_to_act @ past[-lag]
-    settled = _settled(balance, n_u, signals.n_drivers)
-    held = np.vstack([drivers, settled @ push])
-    moves = np.vstack([np.eye(n_u), np.zeros((signals.n_d, n_u)), settled @ balance[:, inputs] * _relied_on(outlook)])
-    if leaps and fading < 1:
-        # Each output goes on further than it does within the outlook. That changes no choice between corners.
-        at_rest = steady_balance(model)
-        further = np.linalg.norm(_settled(at_rest, n_u, signals.n_drivers) @ at_rest[:, inputs], axis=1)
-        moves[outputs] *= np.clip(further / (np.linalg.norm(outlook.gain, axis=1) + 1e-300), 1, _FURTHEST)[:, None]
-
-    dearness, money = _dearness(design, scale[inputs])
-    weight = np.ones(signals.width)
-    weight[outputs] = np.where(design.weight("Q_range").diagonal() > 0, 1.0, _UNWATCHED)
-    if not leaps:
-        of_inputs, of_outputs = _reluctance(outlook, dearness)
-        weight[inputs] *= np.sqrt(1 + of_inputs)
-        weight[outputs] *= np.sqrt(1 + of_outputs * (design.weight("Q").diagonal() == 0))
-    orthonormal = np.linalg.qr(weight[:, None] * moves)[0]
-    effect = orthonormal / weight[:, None]
-
-    # The optimum without limits.
-    present = np.vstack([scaled(near_u, inputs), drivers[n_u:], scaled(near_y, outputs)])
-    pull = orthonormal.T @ (weight[:, None] * present) - effect[inputs].T @ (scale[inputs, None] * price) / money
-    free = held + effect @ (pull - orthonormal.T @ (weight[:, None] * held))
-    sample_gain = scale[:, None] * free + model.operating_point[:, None] * one
-    effect = scale[:, None] * effect
-
-    importance = design.weight("Q").diagonal() * scale[outputs] ** 2
-    tracked = np.flatnonzero(importance)
-    errors = (sample_gain[outputs] - y_ref)[tracked] / scale[outputs][tracked, None]
-    limit_price = _limit_prices(rows.limits, n_u, money, _LEAP * _RANK * (_NEXT_RANK if len(tracked) else 1))
-    set_point_price = np.full(len(tracked), _LEAP * _EXACT_SET_POINT * bool(design.price_size))
-    return SteadyLaw(
-        gain=frozen(np.vstack([rows.matrix @ sample_gain + rows.constant[:, None] * one, errors])),
-        sample_gain=frozen(sample_gain),
-        effect=frozen(effect),
-        pull=frozen(pull),
-        A=frozen(np.vstack([rows.matrix @ effect, (effect[outputs] / scale[outputs, None])[tracked]])),
-        price=frozen(np.append(limit_price, set_point_price)),
-        curvature=frozen(
-            np.append(2 * CURVATURE * limit_price, _LEAP * _RANK * importance[tracked] / (importance.max() or 1.0))
-        ),
-        limits=rows.limits,
-        labels=rows.labels,
-        set_points=len(tracked),
-        reach=USUAL_JUMP if dynamics.knows_scale else JUMP_WITHOUT_RECORDS,
-    )
+        return Solver(DAQP(), np.eye(n_u), np.zeros(n_u), self.A, self.price, self.curvature)
 
 
 def _settled(balance: Array, n_u: int, n_drivers: int) -> Array:
@@ -169,7 +149,7 @@ def _settled(balance: Array, n_u: int, n_drivers: int) -> Array:
     return right.T / np.maximum(leaks, least) @ left.T
 
 
-def _relied_on(outlook: _Outlook) -> Array:
+def _relied_on(outlook: "_Outlook") -> Array:
     """Marks the gains to act on. A limit out of reach would throw an input to its end for a gain that is noise.
 
     A large gain of an input that surely acts is kept even if it is in doubt, since zero would be the worse guess.
@@ -179,7 +159,7 @@ def _relied_on(outlook: _Outlook) -> Array:
     return is_sure | (is_sure.any(axis=0) & (sizes > _MINOR * sizes.max(axis=1, keepdims=True)))
 
 
-def _reluctance(outlook: _Outlook, dearness: Array) -> tuple[Array, Array]:
+def _reluctance(outlook: "_Outlook", dearness: Array) -> tuple[Array, Array]:
     """The further cost of moving each input's target, and each output's.
 
     Where the gains are in doubt, the target follows a saving in short strides, so that feedback can correct each.
@@ -194,25 +174,10 @@ def _reluctance(outlook: _Outlook, dearness: Array) -> tuple[Array, Array]:
     return _INPUT_SHARE * dearness * of_inputs, worth_of_outputs * of_outputs
 
 
-def _dearness(design: Design, input_scale: Array) -> tuple[Array, float]:
-    """What a standard deviation of each input costs, over the most that one does; and the money that counts as 1."""
-    if not design.price_size:
-        return np.zeros(len(input_scale)), np.inf
+def _dearness(design: Design, input_scale: Array) -> Array:
+    """What a standard deviation of each input costs."""
     typical = np.ones(len(input_scale)) if design.price is None else np.abs(design.price).max(axis=0)
-    costs = design.price_size * input_scale * (typical / typical.max() if typical.any() else 1.0)
-    return costs / costs.max(), float(costs.max() / _LEAP)
-
-
-def _limit_prices(limits: Limits, n_u: int, money: float, lowest_rank: float) -> Array:
-    """Of the inputs' rows and the other limits'. A limit with a price of its own is traded against the bill."""
-    price = np.full(n_u + limits.count, np.inf)
-    soft = [section for section in limits.sections if section.soft]
-    priorities = sorted({section.priority for section in soft})
-    for section in soft:
-        is_traded = section.soft is not True and money < np.inf
-        rank = lowest_rank * _NEXT_RANK ** priorities.index(section.priority)
-        price[n_u + section.rows] = section.soft * section.size / money if is_traded else rank
-    return price
+    return design.price_size * input_scale * (typical / typical.max() if typical.any() else 1.0)
 
 
 def _by_lag(coefficients: Array, width: int) -> Array:
@@ -267,63 +232,54 @@ def _outlook(model: Model, with_doubt: bool) -> _Outlook:
 # --- Solving it
 
 
-class _Workspace(NamedTuple):
-    law: SteadyLaw
-    solver: Solver
-
-
 class Optimizer:
     """Finds the steady-state optimum for a loop's state. Under a nonlinear predictor it goes by the local model.
 
     It is the one that `step` heads for now; or, if `settled`, the one that it ends at.
     """
 
-    def __init__(self, statement: Statement, dynamics: Dynamics, design: Design, settled: bool = False) -> None:
+    def __init__(self, dynamics: Dynamics, design: Design, settled: bool) -> None:
         self._dynamics, self._design, self._is_settled = dynamics, design, settled
-        self._rows = steady_rows(statement, dynamics, design)
-        self._workspace = self._set_up(dynamics.model) if dynamics.is_linear else None
+        self.limits = SteadyLimits(dynamics, design)
+        self.law = SteadyLaw(dynamics.model, self.limits, dynamics, design, settled) if dynamics.is_linear else None
+        self._reach = USUAL_JUMP if dynamics.knows_scale else JUMP_WITHOUT_RECORDS
         self._situation: Situation | None = None
-        self._wide = np.full(dynamics.signals.n_u, np.inf)
-
-    def _set_up(self, model: Model) -> _Workspace:
-        """The weights span many decades, which not every back end can take, so this goes to the default one."""
-        law = steady_law(model, self._rows, self._dynamics, self._design, self._is_settled)
-        n_u = law.A.shape[1]
-        return _Workspace(law, Solver(DAQP(), QP(np.eye(n_u), np.zeros(n_u), law.A, law.price, law.curvature)))
-
-    @property
-    def limits(self) -> Limits:
-        return self._rows.limits
 
     def require_a_cheapest_point(self) -> None:
         """Refuse prices that can be followed for ever, in a direction that no limit and no set point stops."""
-        price, n_u = self._design.price, len(self._wide)
-        lower, upper = self.limits.bounds(n_u)
-        if price is None or self._workspace is None or np.isfinite([lower[:n_u], upper[:n_u]]).all():
+        price, n_u = self._design.price, self._design.signals.n_u
+        lower, upper = self.limits.bounds(n_u, self._design, Situation())
+        if price is None or self.law is None or np.isfinite([lower[:n_u], upper[:n_u]]).all():
             return
         from scipy.optimize import linprog
 
-        law = self._workspace.law
-        limited, set_points = np.split(law.A, [len(lower)])
+        limited, set_points = np.split(self.law.A, [len(lower)])
         stops = np.vstack([limited[upper < np.inf], -limited[lower > -np.inf], set_points, -set_points])
-        slope = price[-1] @ law.effect[:n_u]
+        slope = price[-1] @ self.law.effect[:n_u]
         if linprog(slope, stops, np.zeros(len(stops)), bounds=(-1, 1)).fun < -1e-6 * np.abs(slope).max():
             raise ArgumentError("With these prices and limits there is no cheapest point. Give u_bounds.")
 
     def take_limits(self, design: Design) -> None:
-        self._rows = self._rows._replace(limits=self._rows.limits.with_values(design.limits))
-        self._situation = None
+        self._design, self._situation = replace(self._design, limits=design.limits), None
+
+    def _take_situation(self, situation: Situation, rows: int) -> None:
+        """Find the room at 0, as `Solver` takes it. An input without a bound is kept within the reach."""
+        n_u = self._design.signals.n_u
+        lower, upper = self.limits.bounds(n_u, self._design, situation)
+        lower[:n_u] = np.where(lower[:n_u] == -np.inf, np.minimum(-self._reach, upper[:n_u]), lower[:n_u])
+        upper[:n_u] = np.where(upper[:n_u] == np.inf, np.maximum(self._reach, lower[:n_u]), upper[:n_u])
+        wide, set_points = np.full(n_u, np.inf), np.zeros(rows - len(lower))
+        self._situation, self._room = situation, np.array([[*wide, *side, *set_points] for side in (upper, -lower)])
 
     def optimum(self, state: Array, references: References, situation: Situation, near: Array | None = None) -> Target:
         """It stays `near` the last target's (inputs, outputs), or else the last sample's; or near `u_ref`."""
-        dynamics, n_u, settled = self._dynamics, len(self._wide), self._is_settled
-        width = dynamics.signals.width
+        dynamics, settled = self._dynamics, self._is_settled
+        n_u, width = dynamics.signals.n_u, dynamics.signals.width
         past, load = state[: dynamics.t_ini * width], state[(dynamics.t_ini + 1) * width : -1]
         last = past[-width:]
-        law, solver = self._workspace or self._set_up(dynamics.predictor.model_at(last))
+        law = self.law or SteadyLaw(dynamics.predictor.model_at(last), self.limits, dynamics, self._design, settled)
         if situation != self._situation:
-            self._situation = situation
-            self._lower, self._upper = replace(law, limits=replace(self._rows.limits, situation=situation)).bounds()
+            self._take_situation(situation, len(law.A))
 
         y_ref, u_ref, d, price = references
         price = self._design.price if price is None else price
@@ -331,36 +287,52 @@ class Optimizer:
         price = np.zeros(n_u) if price is None else price[-1]
         near = np.delete(last, dynamics.disturbances) if near is None else near
         near = near if u_ref is None else np.append(u_ref[-1], near[n_u:])
-        p = np.concatenate((past, near, d, load, y_ref[-1], price, (1.0,)))
         for _ in range(_SETTLING if settled and u_ref is None else 1):
-            values = law.gain.dot(p)
-            lower, upper = self._lower - values, self._upper - values
-            z = solver.solve(np.concatenate((-self._wide, lower)), np.concatenate((self._wide, upper)))[0]
-            sample = law.sample_gain.dot(p) + law.effect.dot(z)
-            if not settled:
+            p = np.concatenate((past, near, d, load, y_ref[-1], price, (1.0,)))
+            room, values = self._room.copy(), law.gain.dot(p)
+            room[0, n_u:] -= values
+            room[1, n_u:] += values
+            sample = law.sample_gain.dot(p) + law.effect.dot(law.solver.solve(room.ravel()))
+            before, near = near, np.concatenate((sample[:n_u], sample[dynamics.outputs]))
+            if settled and (np.abs(near - before) < 1e-7 * np.delete(dynamics.scale, dynamics.disturbances)).all():
                 break
-            before, near = near, np.delete(sample, dynamics.disturbances)
-            if (np.abs(near - before) < 1e-7 * np.delete(dynamics.scale, dynamics.disturbances)).all():
-                break
-            p[len(past) : len(past) + len(near)] = near
+        return Target(near[:n_u], near[n_u:], *self._binding(room[:, n_u:].tolist(), dict(situation.held)))
 
-        moved = law.A.dot(z)
-        active, relaxed = self._binding(law, (moved - lower).tolist(), (upper - moved).tolist(), situation)
-        return Target(sample[:n_u], sample[dynamics.outputs], active, relaxed)
-
-    def _binding(
-        self, law: SteadyLaw, above_lower: list[float], below_upper: list[float], situation: Situation
-    ) -> tuple[list[tuple[str, str]], bool]:
+    def _binding(self, room: list[list[float]], held: dict[int, float]) -> tuple[list[tuple[str, str]], bool]:
         """The limits that have no room left; and whether one is broken, or an input without a bound has run off."""
-        active, relaxed, held = [], False, dict(situation.held)
-        for side, rooms, bounds in (("lower", above_lower, self._lower), ("upper", below_upper, self._upper)):
-            for row, (label, room) in enumerate(zip(law.labels, rooms, strict=False)):
-                if room < BINDS and row not in held:
-                    has_run_off = row < len(self._wide) and abs(bounds[row]) == law.reach
-                    relaxed = relaxed or has_run_off or room < -BINDS
+        active, relaxed, labels, n_u = [], False, self.limits.labels, self._design.signals.n_u
+        for i, side in (1, "lower"), (0, "upper"):
+            for row, (label, left) in enumerate(zip(labels, room[i], strict=False)):
+                if left < BINDS and row not in held:
+                    has_run_off = row < n_u and abs(self._room[i, n_u + row]) == self._reach
+                    relaxed = relaxed or bool(has_run_off) or left < -BINDS
                     if not has_run_off and (label, side) not in active:
                         active.append((label, side))
-        return sorted(active, key=lambda limit: law.labels.index(limit[0])), relaxed
+        return sorted(active, key=lambda limit: labels.index(limit[0])), relaxed
+
+
+def target_layer(dynamics: Dynamics, design: Design, running: bool) -> Optimizer | None:
+    """That of the steady state which the plan tracks, if it tracks one. `solve` has no last target, so it settles.
+
+    Without `Q_range` one is needed only while a signal is out of service. It then does no more than to make the
+    references ones that the other inputs can reach, with the least move.
+    """
+    if design.Q_range is None:
+        if not (design.out_of_service and design.offset_free):
+            return None
+        limits = {name: limit for name, limit in design.limits.items() if name.startswith("u")}
+        design = replace(design, limits=limits, terms=(), price=None, price_size=0.0)
+    return Optimizer(dynamics, design, settled=not running)
+
+
+def tracked(references: References, target: Target, design: Design) -> References:
+    """The references that lead to the target. A preview of a set point stands until it has reached its last value."""
+    y_ref = target.y[None]
+    if len(references.y) > 1:
+        is_on_its_way = (references.y != references.y[-1]) & design.weight("Q").any(axis=0)
+        y_ref = np.where(is_on_its_way, references.y, y_ref)
+    price = references.price if design.Q_range is None else None
+    return References(y_ref, target.u[None].repeat(design.horizon, axis=0), references.d, price)
 
 
 # --- Which inputs serve which outputs
@@ -373,40 +345,34 @@ def outputs_in_use(dynamics: Dynamics, design: Design) -> Array:
         if name.startswith("y"):
             used |= matrix[np.isfinite([lower, upper]).any(axis=(0, 1))].any(axis=0)
     if design.terms:
-        statement = stated(design.terms, dynamics)
+        statement = stated(design.terms, Problem(dynamics))
         limited = [
             limit.expression[np.isfinite([limit.lower, limit.upper]).any(axis=0)] for limit in statement.constraints
         ]
         for expression in [*statement.squares, *statement.linear, *limited]:
-            if "y" in coefficients_of(expression):
-                used |= coefficients_of(expression)["y"].reshape(-1, len(used)).any(axis=0)
+            if "y" in expression.coefficients:
+                used |= expression.coefficients["y"].reshape(-1, len(used)).any(axis=0)
     return (used if used.any() else ~used) & design.outputs_in_service
 
 
-def left_idle(dynamics: Dynamics, design: Design, lost: tuple[int, ...]) -> tuple[int, ...]:
-    """The inputs that serve no output but these.
+def after_losing(dynamics: Dynamics, design: Design, lost: tuple[int, ...]) -> Design:
+    """The design with these outputs out of service, and the inputs that served only them.
 
     Inputs and outputs are paired for the greatest product of their gains, as single loops would be. An input that is
     left over serves the output that it moves most, and an output that is left over is served by its strongest input.
     """
     from scipy.optimize import linear_sum_assignment
 
-    inputs = np.setdiff1d(np.arange(dynamics.signals.n_u), design.held_inputs)
+    signals, names = dynamics.signals, [*design.out_of_service, *(dynamics.signals.outputs[i] for i in lost)]
+    inputs = np.setdiff1d(np.arange(signals.n_u), design.held_inputs)
     outputs = np.flatnonzero(outputs_in_use(dynamics, design))
-    if not len(inputs) or not len(outputs):
-        return ()
-    strength = np.abs(_outlook(dynamics.model, dynamics.is_linear).gain)[np.ix_(outputs, inputs)]
-    serves = np.zeros(strength.shape, bool)
-    serves[linear_sum_assignment(np.log(strength + 1e-12), maximize=True)] = True
-    for j in np.flatnonzero(~serves.any(axis=0)):
-        serves[strength[:, j].argmax(), j] = True
-    for i in np.flatnonzero(~serves.any(axis=1)):
-        serves[i, strength[i].argmax()] = True
-    return tuple(inputs[~serves[~np.isin(outputs, lost)].any(axis=0)].tolist())
-
-
-def after_losing(dynamics: Dynamics, design: Design, lost: tuple[int, ...]) -> Design:
-    """The design with these outputs out of service, and the inputs that served only them."""
-    signals = dynamics.signals
-    names = [signals.outputs[i] for i in lost] + [signals.inputs[j] for j in left_idle(dynamics, design, lost)]
-    return design.changed(out_of_service=[*design.out_of_service, *names])
+    if len(inputs) and len(outputs):
+        strength = np.abs(_outlook(dynamics.model, dynamics.is_linear).gain)[np.ix_(outputs, inputs)]
+        serves = np.zeros(strength.shape, bool)
+        serves[linear_sum_assignment(np.log(strength + 1e-12), maximize=True)] = True
+        for j in np.flatnonzero(~serves.any(axis=0)):
+            serves[strength[:, j].argmax(), j] = True
+        for i in np.flatnonzero(~serves.any(axis=1)):
+            serves[i, strength[i].argmax()] = True
+        names += [signals.inputs[j] for j in inputs[~serves[~np.isin(outputs, lost)].any(axis=0)]]
+    return design.changed(out_of_service=names)

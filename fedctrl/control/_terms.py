@@ -1,4 +1,4 @@
-"""The costs and limits behind the controller's arguments, and those that a user can add as they are."""
+"""The built-in terms: a limit with a priority, the regularisers of textbook DeePC, and the infinite horizon."""
 
 from dataclasses import dataclass
 
@@ -7,92 +7,11 @@ from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError, DataError
+from fedctrl.base.errors import DataError
 from fedctrl.base.linalg import square_root
-from fedctrl.control._arguments import Limit
 from fedctrl.control._dynamics import riccati
-from fedctrl.control._problem import Problem, Statement, Term, coefficients_of, flattened, joined, statement_of
+from fedctrl.control._problem import Problem, Term, flattened, joined
 from fedctrl.prediction import scaled_coefficients
-
-
-@dataclass(frozen=True, eq=False)
-class Tracking(Term):
-    """Σ ‖y − y_ref‖²_Q"""
-
-    Q: Array
-
-    def add_to(self, problem: Problem) -> None:
-        problem.penalize(problem.y - problem.y_ref, self.Q)
-
-
-@dataclass(frozen=True, eq=False)
-class InputEffort(Term):
-    """Σ ‖u − u_ref‖²_R"""
-
-    R: Array
-
-    def add_to(self, problem: Problem) -> None:
-        problem.penalize(problem.u - problem.u_ref, self.R)
-
-
-@dataclass(frozen=True, eq=False)
-class InputMoves(Term):
-    """Σ ‖Δu‖²_R_delta"""
-
-    R_delta: Array
-
-    def add_to(self, problem: Problem) -> None:
-        problem.penalize(problem.du, self.R_delta)
-
-
-@dataclass(frozen=True, eq=False)
-class OutputMoves(Term):
-    """Σ ‖Δy‖²_Q_delta"""
-
-    Q_delta: Array
-
-    def add_to(self, problem: Problem) -> None:
-        problem.penalize(problem.dy, self.Q_delta)
-
-
-@dataclass(frozen=True, eq=False)
-class TerminalCost(Term):
-    """A further weight on the last output."""
-
-    weight: Array
-
-    def add_to(self, problem: Problem) -> None:
-        problem.penalize(problem.y[-1] - problem.y_ref[-1], self.weight)
-
-
-@dataclass(frozen=True, eq=False)
-class TerminalEquality(Term):
-    """In the last `steps`, the marked `outputs` equal the reference."""
-
-    steps: int
-    outputs: Array
-
-    def add_to(self, problem: Problem) -> None:
-        error = problem.y - problem.y_ref
-        slack = np.where(self.outputs, 0.0, np.inf)
-        problem.limit(error[-self.steps :], -slack, slack)
-
-
-@dataclass(frozen=True, eq=False)
-class ArgumentLimit(Term):
-    """One of u_bounds, du_bounds, u_polytope, y_bounds and y_polytope."""
-
-    name: str
-    limit: Limit
-    soft_outputs: bool | float
-
-    def add_to(self, problem: Problem) -> None:
-        matrix, lower, upper = self.limit
-        if self.name.startswith("y"):
-            problem.limit_outputs(lower, upper, matrix, soft=self.soft_outputs, name=self.name)
-        else:
-            signal = problem.du if self.name == "du_bounds" else problem.u
-            problem.limit(signal @ matrix.T, lower, upper, name=self.name)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,40 +34,7 @@ class OutputLimit(Term):
         problem.limit_outputs(self.lower, self.upper, priority=self.priority)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class SavedTerm(Term):
-    """What a user's term added to the problem, as a saved file holds it."""
-
-    name: str
-    statement: Statement
-
-    def add_to(self, problem: Problem) -> None:
-        saved = self.statement
-        for expression in [*saved.squares, *saved.linear, *(limit.expression for limit in saved.constraints)]:
-            for signal, coefficients in coefficients_of(expression).items():
-                if coefficients.shape[-1] != np.prod(getattr(problem, signal).shape):
-                    raise ArgumentError(
-                        f"The term {self.name} was saved as numbers, for another t_ini, horizon or record. "
-                        "Assign the term itself first."
-                    )
-        statement = statement_of(problem)
-        statement.squares += saved.squares
-        statement.linear += saved.linear
-        statement.constraints += saved.constraints
-        for name, weight in saved.norms.items():
-            statement.norms[name] = statement.norms.get(name, 0.0) + weight
-        if saved.magnitudes is not None:
-            problem.penalize_magnitude(problem.g, saved.magnitudes)
-
-    def __repr__(self) -> str:
-        return f"<{self.name}, as it was saved>"
-
-
 # --- The regularisers of textbook DeePC.
-
-
-def _shown(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else repr(value)
 
 
 class _Regularizer(Term):
@@ -160,7 +46,8 @@ class _Regularizer(Term):
             problem.penalize(problem.sigma, self.lambda_y)
 
     def __repr__(self) -> str:
-        settings = ", ".join(f"{key}={_shown(value)}" for key, value in vars(self).items() if value is not None)
+        shown = {key: f"{value:g}" if isinstance(value, float) else repr(value) for key, value in vars(self).items()}
+        settings = ", ".join(f"{key}={value}" for key, value in shown.items() if value != "None")
         return f"{type(self).__name__}({settings})"
 
 

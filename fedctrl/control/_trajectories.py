@@ -10,12 +10,12 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError, DataError, warn
+from fedctrl.base.errors import DataError, warn
 from fedctrl.base.linalg import gram, invert
-from fedctrl.control._dynamics import Dynamics
+from fedctrl.control._dynamics import Dynamics, continued, roll_out
 from fedctrl.control._problem import Statement
 from fedctrl.identification import error_response
-from fedctrl.prediction import HankelMatrix, Linearization, lack_of_excitation, samples_for_deepc, scaled_uncertainty
+from fedctrl.prediction import HankelMatrix, lack_of_excitation, samples_for_deepc, scaled_uncertainty
 
 _LARGEST_GROWTH = 1e12
 
@@ -34,7 +34,7 @@ class Trajectories(NamedTuple):
     window: Array
     """The whole window."""
     penalty: Array
-    """Rows whose squares are added to the cost. A regulariser's grow with the root of its weights."""
+    """Rows whose squares are added to the cost."""
     prices: Array = np.empty(0)
     """The linear cost of the last variables, which must be at least 0."""
     equalities: Array | None = None
@@ -43,7 +43,7 @@ class Trajectories(NamedTuple):
     """The weights of the Hankel columns, where they are not just the smallest that give the window."""
     g_free: Array | None = None
     sigma: Array | None = None
-    """The last, of the known outputs, in the user's units."""
+    """By how much the first t_ini + 1 outputs are missed, in the user's units."""
 
 
 def widen(linear_map: Array, like: Array) -> Array:
@@ -55,58 +55,45 @@ def widen(linear_map: Array, like: Array) -> Array:
     return wide
 
 
-def predicted(dynamics: Dynamics, given: Given, output_weights: Array | None) -> Trajectories:
-    """The predictor's trajectory. It fills in `given.window`, which a long horizon makes too large to copy.
+def trajectories(statement: Statement, dynamics: Dynamics, given: Given, regularizer: object) -> Trajectories:
+    """Combinations of the data if a term regularises them; or else the predictor's own, with the cost of its error.
 
-    With `output_weights`, the rows that weigh the horizon's scaled outputs, it has the expected cost of its error.
+    The latter fills in `given.window`, which a long horizon makes too large to copy.
     """
-    window, one = given.window, given.one
-    used = np.flatnonzero(window.any(axis=(0, 1)) | (one != 0))  # most references do not enter
-    narrow = Given(one[used], window.take(used, axis=-1), given.known)
-    size = np.abs(narrow.window).max()
+    if regularizer or statement.norms or statement.needs_columns or statement.uses("sigma"):
+        return _combined(statement, dynamics, given)
+    used = np.flatnonzero(given.window.any(axis=(0, 1)) | (given.one != 0))  # most references do not enter
+    narrow = Given(given.one[used], given.window.take(used, axis=-1), given.known)
+    _predict(dynamics, narrow)
+    given.window[..., used] = narrow.window
 
-    with np.errstate(over="ignore", invalid="ignore"):
-        if dynamics.horizon_map is None:
-            _roll_out(dynamics, narrow)
-        else:
-            _apply_map(dynamics, dynamics.horizon_map, narrow)
-    if not np.abs(narrow.window).max() < _LARGEST_GROWTH * size:
+    output_weights, rows = statement.output_weights(dynamics), np.empty((0, len(used)))
+    has_error = dynamics.model.uncertainty.any() and given.known < len(given.window)
+    if regularizer is not False and len(output_weights) and has_error:
+        rows = _uncertainty_cost(dynamics, narrow, output_weights)
+    penalty = np.zeros((len(rows), len(given.one)))
+    penalty[:, used] = rows
+    return Trajectories(given.window, penalty)
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _predict(dynamics: Dynamics, given: Given) -> None:
+    """Fill in the unknown outputs: one after another by the ARX model, or at once from the last known samples."""
+    one, window, known = given
+    steps, size = len(window), np.abs(window).max()
+    if dynamics.horizon_map is None:
+        roll_out(dynamics.coefficients[:, 1:], window, known, np.outer(dynamics.coefficients[:, 0], one))
+    else:
+        output_scale = dynamics.scale[dynamics.outputs]
+        slopes = dynamics.horizon_map.jacobian * np.tile(dynamics.scale, steps) / output_scale[:, None]
+        offset = (dynamics.horizon_map.outputs - dynamics.centre[dynamics.outputs]) / output_scale
+        shifted = continued(window[known - dynamics.t_ini :], steps).reshape(-1, len(one))
+        window[known:, dynamics.outputs] = (offset[..., None] * one + slopes @ shifted)[: steps - known]
+    if not np.abs(window).max() < _LARGEST_GROWTH * size:
         raise DataError(
             f"The predictor is so unstable that its outputs grow past all precision within horizon={dynamics.horizon}. "
             "Shorten the horizon; or, if the plant is stable, log more samples."
         )
-    window[..., used] = narrow.window
-
-    if output_weights is None or not dynamics.model.uncertainty.any():
-        return Trajectories(window, np.empty((0, len(one))))
-    rows = uncertainty_cost(dynamics, narrow.one, narrow.window, given.known, output_weights)
-    penalty = np.zeros((len(rows), len(one)))
-    penalty[:, used] = rows
-    return Trajectories(window, penalty)
-
-
-def _roll_out(dynamics: Dynamics, given: Given) -> None:
-    """Predict each unknown output from the samples before it, by the ARX model."""
-    steps, width, columns = given.window.shape
-    entries = given.window.reshape(steps * width, columns)
-    offset = np.outer(dynamics.coefficients[:, 0], given.one)
-    slopes = dynamics.coefficients[:, 1:]
-    for t in range(given.known, steps):
-        start = (t - dynamics.t_ini) * width
-        given.window[t, dynamics.outputs] = offset + slopes @ entries[start : start + slopes.shape[1]]
-
-
-def _apply_map(dynamics: Dynamics, horizon_map: Linearization, given: Given) -> None:
-    """Predict all unknown outputs at once, from the last t_ini samples that are known."""
-    steps, width, columns = given.window.shape
-    output_scale = dynamics.scale[dynamics.outputs]
-    slopes = horizon_map.jacobian * np.tile(dynamics.scale, steps) / output_scale[:, None]
-    offset = (horizon_map.outputs - dynamics.centre[dynamics.outputs]) / output_scale
-
-    shift = given.known - dynamics.t_ini
-    shifted = given.window[np.minimum(shift + np.arange(steps), steps - 1)]
-    outputs = offset[..., None] * given.one + slopes @ shifted.reshape(steps * width, columns)
-    given.window[given.known :, dynamics.outputs] = outputs[: steps - given.known]
 
 
 # --- The default regulariser: the expected cost of the error that the model's uncertainty puts into a plan.
@@ -120,18 +107,16 @@ def _apply_map(dynamics: Dynamics, horizon_map: Linearization, given: Given) -> 
 # Each z is a stretch of the window, so this is a quadratic form in the window, and the problem stays a QP.
 
 
-def uncertainty_cost(dynamics: Dynamics, one: Array, window: Array, known: int, output_weights: Array) -> Array:
-    """Rows whose squares sum to that cost. `one` and `window` are linear maps, and the first `known` outputs exact."""
-    t_ini, (steps, _, columns) = dynamics.t_ini, window.shape
-    if known == steps:
-        return np.empty((0, columns))
-    coupling = _coupling(dynamics, output_weights, steps - known)
+def _uncertainty_cost(dynamics: Dynamics, given: Given, output_weights: Array) -> Array:
+    """Rows whose squares sum to that cost, once the window is filled in."""
+    one, window, known = given
+    coupling = _coupling(dynamics, output_weights, len(window) - known)
     window_form = _convolved(coupling, _covariance_by_lag(dynamics))
 
     # The constant of the regressor is treated as one more signal.
-    samples = window[known - t_ini :]
-    ones = np.broadcast_to(one, (len(samples), 1, columns))
-    entries = np.concatenate([ones, samples], axis=1).reshape(-1, columns)
+    samples = window[known - dynamics.t_ini :]
+    ones = np.broadcast_to(one, (len(samples), 1, len(one)))
+    entries = np.concatenate([ones, samples], axis=1).reshape(-1, len(one))
     return _root(entries.T @ (window_form @ entries))
 
 
@@ -195,20 +180,10 @@ _NOISELESS = 1e-14  # a variance of the scaled outputs
 _CURVATURE = 1e-6  # of the weights on |g|: the ‖g‖² that makes their QP strictly convex
 
 
-def required_hankel(dynamics: Dynamics) -> HankelMatrix:
-    """The Hankel matrix, or why a regulariser cannot be used with this predictor."""
-    if dynamics.hankel is None:
-        raise ArgumentError(
-            "A regularizer needs data: it plans with a Hankel matrix, and would not see the model in "
-            f"{type(dynamics.predictor).__name__}.predict. Leave it out."
-        )
-    return dynamics.hankel
-
-
-def combined(statement: Statement, dynamics: Dynamics, given: Given) -> Trajectories:
+def _combined(statement: Statement, dynamics: Dynamics, given: Given) -> Trajectories:
     """The trajectories H g, with as few variables as the statement's use of g allows."""
-    columns = np.vstack(list(required_hankel(dynamics).columns())) if statement.needs_columns else None
-    span = Span(dynamics, given, "sigma" in statement.signals_used(), columns)
+    columns = np.vstack(list(dynamics.required_hankel().columns())) if statement.needs_columns else None
+    span = _Span(dynamics, given, statement.uses("sigma"), columns)
     is_pinned = statement.norms.get("g_free") == np.inf
     penalties, prices, equalities = [], np.empty(0), None
 
@@ -234,11 +209,12 @@ def combined(statement: Statement, dynamics: Dynamics, given: Given) -> Trajecto
         penalties.append(np.sqrt(statement.norms["g_free"]) * (span.outside if equalities is not None else free).T @ g)
 
     window, sigma = span.window(g)
+    sigma = np.pad(sigma, [(0, (dynamics.t_ini + 1 - given.known) * dynamics.signals.n_y), (0, 0)])
     penalty = np.vstack([g[:0], *penalties])
     return Trajectories(window, penalty, prices, equalities, None if columns is None else g, g_free, sigma)
 
 
-class Span:
+class _Span:
     """The g for which H g starts with the given past, and has the given inputs and disturbances.
 
     `columns` has one row [1, window] per Hankel column; by default it is the square factor, which has the same Gram
@@ -246,7 +222,7 @@ class Span:
     """
 
     def __init__(self, dynamics: Dynamics, given: Given, has_slack: bool, columns: Array | None) -> None:
-        hankel = required_hankel(dynamics)
+        hankel = dynamics.required_hankel()
         steps, width, _ = given.window.shape
         self.H = (hankel.factor if columns is None else columns).T
         self.size = float(np.linalg.norm(self.H))

@@ -165,7 +165,7 @@ class PortableLaw(PortableLayout):
                 constant[:] = 0.0
         self.plan = PortableQP(qps, self, self.dtype, self.has_prices_in_plan or bool(self.fixed_cost.any()))
 
-        self.n_blocks = len(self.design.block_lengths)  # the first variables of the QP are the inputs of each block
+        self.n_blocks = int(self.design.block_of_step[-1]) + 1  # the QP's first variables are the inputs of each block
         self.block_of_step = laws[0].planned_variables[:, 0] // self.n_u  # For each step of the horizon, its block.
         self.input_centre = np.array([law.input_centre for law in laws])  # An input is this
         self.input_scale = np.array([law.input_scale for law in laws])  # plus this times its variable.

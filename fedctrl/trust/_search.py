@@ -17,7 +17,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError
-from fedctrl.control import Design, Estimator, Kalman
+from fedctrl.control import Design, Kalman
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._assessment import joined
@@ -58,7 +58,7 @@ class Weights(NamedTuple):
 class Estimation(NamedTuple):
     """The controller's two arguments of these names."""
 
-    estimator: Estimator | None
+    estimator: Kalman | None
     offset_free: bool | float
 
 

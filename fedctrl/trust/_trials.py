@@ -13,14 +13,10 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, collected_warnings
 from fedctrl.control import (
-    Constraint,
     DeePCController,
     Design,
     Limit,
-    Problem,
-    coefficients_of,
     design_of,
-    statement_of,
 )
 from fedctrl.evaluation import simulate
 from fedctrl.prediction import Model, Predictor
@@ -34,14 +30,6 @@ def arguments_of(ctrl: DeePCController) -> dict[str, Any]:
     """All but the predictor. A trial makes a plain controller of them, so that no subclass takes it for a real run."""
     names = inspect.signature(DeePCController).parameters
     return {name: getattr(ctrl, name) for name in names if name != "predictor"}
-
-
-def limits_of_terms(predictor: Predictor, design: Design) -> list[Constraint]:
-    """The limits that the user's own terms state."""
-    problem = Problem(predictor.signals, predictor.t_ini, predictor.horizon, predictor.model_at)
-    for term in design.terms:
-        term.add_to(problem)
-    return statement_of(problem).constraints
 
 
 # --- Large steps. An input at its limit opens the loop, and one at its rate limit lags. Either can make a loop with
@@ -73,8 +61,8 @@ def _has_a_range(design: Design) -> bool:
 
 
 def _has_other_limits(predictor: Predictor, design: Design) -> bool:
-    of_terms = limits_of_terms(predictor, design)
-    return "du_bounds" in design.limits or any("y" not in coefficients_of(each.expression) for each in of_terms)
+    of_terms = design.term_limits(predictor)
+    return "du_bounds" in design.limits or any("y" not in each.expression.coefficients for each in of_terms)
 
 
 def extra_overshoot(predictor: Predictor, arguments: dict[str, Any], point: OperatingPoint) -> float:
@@ -212,7 +200,7 @@ def _sides(ctrl: DeePCController) -> Iterator[tuple[str, Array, float]]:
     """Each as (name, row, bound), for row · y ≤ bound."""
     design, outputs = design_of(ctrl), ctrl.predictor.outputs
     limits = [limit for kind, limit in design.limits.items() if kind.startswith("y")]
-    for each in limits_of_terms(ctrl.predictor, design):
+    for each in design.term_limits(ctrl.predictor):
         if each.output_matrix is not None:
             by_step = design.horizon, -1
             limits.append(Limit(each.output_matrix, each.lower.reshape(by_step), each.upper.reshape(by_step)))
@@ -232,5 +220,5 @@ def has_output_limits(ctrl: DeePCController) -> bool:
 
 def has_untried_limits(ctrl: DeePCController) -> bool:
     """Whether a term limits the outputs in a way that no trial knows how to push against."""
-    limits = limits_of_terms(ctrl.predictor, design_of(ctrl))
-    return any(each.output_matrix is None and "y" in coefficients_of(each.expression) for each in limits)
+    limits = design_of(ctrl).term_limits(ctrl.predictor)
+    return any(each.output_matrix is None and "y" in each.expression.coefficients for each in limits)
