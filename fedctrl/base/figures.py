@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +13,7 @@ Figure: TypeAlias = Any
 """A Matplotlib figure or subfigure. Matplotlib itself is imported only when something is drawn."""
 
 ALONE, FEDERATED, BASELINE, MEASURED = "#d95f02", "#1b6ec2", "#9a9a9a", "#222222"
+_DRAWN = 2_000  # points per line
 
 
 class Drawable:
@@ -85,6 +86,19 @@ def logarithmic(panel: Any, which: str) -> None:
     axis.set_major_locator(LogLocator(subs=(1,) if high > 300 * low else (1, 2, 5) if high > 4 * low else range(1, 10)))
     axis.set_minor_locator(NullLocator())
     axis.set_major_formatter("{x:g}")
+
+
+def outline(values: Array, edges: Sequence[int]) -> tuple[Array, Array]:
+    """Few enough samples to draw, and values with every peak among them. NaN lifts the pen between runs."""
+    size = len(values) // _DRAWN
+    if size < 3:
+        samples = np.arange(len(values))
+    else:
+        starts = np.union1d(np.arange(0, len(values), size), edges[:-1])
+        samples = starts.repeat(2)
+        values = np.c_[np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)].ravel()
+    breaks = np.searchsorted(samples, edges[1:-1])
+    return np.insert(samples, breaks, samples[breaks - 1]), np.insert(values, breaks, np.nan)
 
 
 def literal(name: str, most: int = 36) -> str:

@@ -35,7 +35,7 @@ class Finding:
     remedy: str = ""
     """The kind of thing to do, in a few fixed words, such as "refit", "tune" or "experiment"."""
     columns: tuple[str, ...] = field(default=("topic", "message", "grave"), repr=False, compare=False)
-    """The attributes that it unpacks to. A result sets them to the columns of its table, by :func:`in_columns`."""
+    """The attributes that it unpacks to. A result sets them to the columns of its table."""
 
     @property
     def level(self) -> Level:

@@ -101,9 +101,8 @@ def standard_deviations(samples: Array) -> Array:
 
 def standardised(samples: Array) -> Array:
     """Each column with zero mean and unit variance; a constant one becomes exactly 0."""
-    centred = (samples - samples.mean(axis=0)) * (np.ptp(samples, axis=0) > 0)
-    std = norms(centred) / np.sqrt(len(samples))
-    return centred / np.where(std > 0, std, 1.0)
+    std = standard_deviations(samples)
+    return (samples - samples.mean(axis=0)) / np.where(std > 0, std, np.inf)
 
 
 def gram(rows: Array) -> Array:

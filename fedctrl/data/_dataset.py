@@ -34,7 +34,6 @@ D = TypeVar("D", bound="Dataset")
 
 _LONG = 10_000  # samples
 _SECOND = np.timedelta64(1, "s")
-_DRAWN = 2_000  # points per line
 _GAP_REMEDY = "Remove it, or use Dataset.from_frame, which splits a record into runs at missing samples."
 
 
@@ -405,7 +404,7 @@ class Dataset(Described, Immutable, Saveable, figures.Drawable):
         time = self.time if self._runs_follow else self.dt * np.arange(len(self))
         for panel, (label, names) in zip(axes, groups.items(), strict=True):
             for name in names:
-                samples, values = _outline(self._samples[:, signals.names.index(name)], self._edges)
+                samples, values = figures.outline(self._samples[:, signals.names.index(name)], self._edges)
                 style = "default" if name in signals.outputs else "steps-post"
                 panel.plot(time[samples], values, label=figures.literal(name), lw=1, drawstyle=style)
             unit = f"\n[{figures.literal(self._units[label], 12)}]" if label in self._units else ""
@@ -539,16 +538,3 @@ def _columns(value: ArrayLike, label: str, names: Sequence[str] | None) -> Array
             f"Arrays are time × signals: pass {label}.T."
         )
     return array
-
-
-def _outline(values: Array, edges: Sequence[int]) -> tuple[Array, Array]:
-    """Few enough samples to draw, and values with every peak among them. NaN lifts the pen between runs."""
-    size = len(values) // _DRAWN
-    if size < 3:
-        samples = np.arange(len(values))
-    else:
-        starts = np.union1d(np.arange(0, len(values), size), edges[:-1])
-        samples = starts.repeat(2)
-        values = np.c_[np.minimum.reduceat(values, starts), np.maximum.reduceat(values, starts)].ravel()
-    breaks = np.searchsorted(samples, edges[1:-1])
-    return np.insert(samples, breaks, samples[breaks - 1]), np.insert(values, breaks, np.nan)

@@ -1,5 +1,6 @@
-"""A controller tried on a simulated plant."""
+"""A controller tried on a simulated plant, or on its own model under the upsets that its log met."""
 
+import copy
 import inspect
 import math
 from contextlib import nullcontext
@@ -16,12 +17,24 @@ from fedctrl.base.checks import MAX_VALUES, Array, Seed
 from fedctrl.base.errors import ArgumentError, DataError
 from fedctrl.base.results import Frame, Result, frame
 from fedctrl.base.signals import Signals
-from fedctrl.control import DeePCController, continued, rehearsal, steady_state
-from fedctrl.data import Dataset, System, dataset_of, disturbance_schedule, initial_state, sensor_noise
+from fedctrl.control import DeePCController, continued, design_of, rehearsal, steady_state
+from fedctrl.data import (
+    Dataset,
+    System,
+    dataset_of,
+    disturbance_schedule,
+    initial_state,
+    repair,
+    runs_of,
+    sensor_noise,
+    windows,
+)
 from fedctrl.prediction import Model, ModelPredictor, Predictor, checked_predictor, extent_of
 
 _STEPS = 100
 _DIVERGED = 1e90
+_FEWEST_REPLAYED, _MOST_REPLAYED = 100, 600  # steps
+_REPLAY_DIVERGED = 1e6  # times an output's typical size
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -135,9 +148,9 @@ class Scenario:
         price: ArrayLike | None = None,
         preview: bool = False,
     ) -> None:
-        self.plant = plant = PredictorPlant(plant) if isinstance(plant, Predictor | Model) else plant
+        self.plant = plant = _PredictorPlant(plant) if isinstance(plant, Predictor | Model) else plant
         need = "A simulation needs a System, a predictor or a Model"
-        check.instance(plant, System | PredictorPlant, need, "Wrap it: fc.System(model, dt).")
+        check.instance(plant, System | _PredictorPlant, need, "Wrap it: fc.System(model, dt).")
         self.signals = signals = plant.signals
         if isinstance(plant, System):
             self.x0 = initial_state(plant, x0)
@@ -233,7 +246,7 @@ def _length(*schedules: tuple[ArrayLike | None, int]) -> int:
 # --- What can stand for a System: each has its `output` and `advance`
 
 
-class PredictorPlant:
+class _PredictorPlant:
     """A predictor's first step as a plant. Its state is the last t_ini samples. `upsets` add to each step's outputs."""
 
     def __init__(self, source: Predictor | Model, upsets: Array | None = None) -> None:
@@ -282,3 +295,111 @@ class _ExperimentPlant:
     def advance(self, t: float, x: Array, u: Array) -> Array:
         self.history.append(u)
         return np.full_like(x, np.nan)  # an experiment does not show its states
+
+
+# --- The new loop beside the log
+
+
+@dataclass(frozen=True, eq=False)
+class Replay:
+    """Arrays are time × signals."""
+
+    logged: Dataset
+    """The stretch of the log that the upsets come from."""
+    u: Array
+    y: Array
+    """As a sensor would show them."""
+    y_ref: Array
+    """NaN for an output that has no weight, and so no set point."""
+    y_bounds: Array
+    """2 × outputs."""
+
+    def draw(self, figure: figures.Figure) -> None:
+        """A row for each signal, with the log on the left and the simulation on the right, on one scale."""
+        logged = self.logged
+        names = logged.outputs + logged.inputs
+        log_width = max(len(logged) / len(self.y), 0.5)
+        panels = figures.panels(
+            figure, len(names), 2, height=1.45, sharex="col", sharey="row", width_ratios=(log_width, 1)
+        )
+        left, right = panels[::2], panels[1::2]
+        log_time, time = logged.dt * np.arange(len(logged)), logged.dt * np.arange(len(self.y))
+        was, would_be = np.hstack([logged.y, logged.u]), np.hstack([self.y, self.u])
+
+        for row, name in enumerate(names):
+            is_output = row < len(logged.outputs)
+            style = {"linewidth": 1.1, "drawstyle": "default" if is_output else "steps-post"}
+            left[row].plot(log_time, was[:, row], color=figures.MEASURED, **style)
+            left[row].set_ylabel(figures.literal(name, 18))
+            right[row].plot(time, would_be[:, row], color=figures.FEDERATED, **style)
+            if is_output:
+                right[row].step(time, self.y_ref[:, row], "--", where="post", color=figures.ALONE, linewidth=1)
+                for bound in filter(np.isfinite, self.y_bounds[:, row]):
+                    right[row].axhline(bound, color=figures.BASELINE, linestyle=":")
+
+        left[0].set_title("As logged", loc="left", fontsize="medium")
+        right[0].set_title("Simulated with this controller", loc="left", fontsize="medium")
+        left[-1].set_xlabel("time")
+        right[-1].set_xlabel("time")
+
+
+def replay(ctrl: DeePCController, record: Dataset, set_point: ArrayLike | None = None) -> Replay:
+    """From rest at the operating point to `set_point`, and back. By default it is a modest step away.
+
+    An upset is what the model did not predict of a logged sample, one step ahead: sensor noise and unmeasured loads
+    alike. Under the logged inputs, the model and its upsets give back the log. Under the controller's inputs, they
+    give what would have happened instead. Raises a DataError if that loop diverges.
+    """
+    predictor = ctrl.predictor
+    n_u, n_y, t_ini = len(predictor.inputs), len(predictor.outputs), predictor.t_ini
+    rest, nearby = _two_steady_states(ctrl)
+    target = nearby[-n_y:] if set_point is None else check.per_signal(set_point, "The set point", n_y)
+
+    logged = max(record.runs, key=len)[-_MOST_REPLAYED:]
+    steps = int(np.clip(max(len(logged), 8 * predictor.horizon), _FEWEST_REPLAYED, _MOST_REPLAYED))
+    y_ref = np.tile(rest[-n_y:], (steps, 1))
+    y_ref[steps // 10 : 6 * steps // 10] = target
+
+    ctrl, past = copy.copy(ctrl), np.tile(rest, (t_ini, 1))
+    ctrl.reset(past[:, :n_u], past[:, -n_y:], d_ini=past[:, n_u:-n_y] if logged.disturbances else None)
+    plant = _PredictorPlant(predictor, _mirrored(upsets_in(logged, predictor), steps))
+    run = Scenario(plant, y_ref, x0=rest, d=_mirrored(logged.d, steps) if logged.disturbances else None).run(ctrl)
+    if (np.abs(run.y - rest[-n_y:]) > _REPLAY_DIVERGED * predictor.model_at().scale[-n_y:]).any():
+        raise DataError("The loop diverged.")
+
+    has_set_point = design_of(ctrl).weight("Q").diagonal() > 0
+    return Replay(logged, run.u, run.y, np.where(has_set_point, y_ref, np.nan), _first_step(ctrl.y_bounds, n_y))
+
+
+def _first_step(bounds: Any, n_y: int) -> Array:
+    """2 × outputs, with NaN for a side that is open."""
+    sides = [np.nan if side is None else np.asarray(side, float) for side in bounds or (None, None)]
+    return np.array([np.broadcast_to(np.atleast_2d(side)[0], n_y) for side in sides])
+
+
+def upsets_in(run: Dataset, predictor: Predictor) -> Array:
+    """time × outputs: the predictor's errors one step ahead on an unbroken record, about their median."""
+    t_ini, depth, n_y = predictor.t_ini, predictor.t_ini + predictor.horizon, len(predictor.outputs)
+    if len(run) <= t_ini:
+        return np.zeros((1, n_y))
+    (repaired,) = repair(runs_of(run), run.signals).runs  # a wrong value is no upset
+    cases = windows(np.pad(repaired, [(0, predictor.horizon - 1), (0, 0)], mode="edge"), depth)
+    errors = repaired[t_ini:, -n_y:] - predictor.predict_windows(cases.reshape(len(cases), depth, -1))[:, 0]
+    return errors - np.median(errors, axis=0)
+
+
+def _two_steady_states(ctrl: DeePCController) -> tuple[Array, Array]:
+    """The steady sample nearest to the operating point, and one with the outputs up to a typical size higher."""
+    model = ctrl.predictor.model_at()
+    signals = model.signals
+    steady = steady_state(model, design_of(ctrl).weight("Q"))
+    rest = steady[:, 0]
+    change = steady[:, 1 + signals.n_drivers : 1 + signals.width].sum(axis=1)
+    change /= max(1.0, 2 * np.abs(change[: signals.n_u]).max())  # no input moves by more than half its typical size
+    return model.operating_point + model.scale * rest, model.operating_point + model.scale * (rest + change)
+
+
+def _mirrored(signal: Array, length: int) -> Array:
+    """The signal cut to `length`, or continued to it backwards and forwards in turn, which adds no jumps."""
+    there_and_back = np.vstack([signal, signal[::-1]])
+    return there_and_back[np.arange(length) % len(there_and_back)]

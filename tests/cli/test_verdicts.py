@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 
 import fedctrl as fc
 from fedctrl.cli._options import with_flags
-from fedctrl.evaluation._replay import replay, upsets_in
+from fedctrl.evaluation._simulate import replay, upsets_in
 
 pytestmark = pytest.mark.usefixtures("bare_report")
 
