@@ -11,7 +11,7 @@ All results assume white noise, and weights that do not depend on it.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,8 @@ from fedctrl.federation import assemble, checked_noise
 
 __all__ = ["Advantage", "Similarity", "advantage", "bias", "bias_bound", "dispersion", "dispersion_bound", "similarity"]
 
-_Units = Sequence[System] | Sequence[Dataset]
+_Units: TypeAlias = Sequence[System] | Sequence[Dataset]
+_Given: TypeAlias = ArrayLike | None
 
 
 class Similarity(NamedTuple):
@@ -67,53 +68,29 @@ class Advantage(NamedTuple):
 
 
 def similarity(
-    target: System | Dataset,
-    peer: System | Dataset,
-    u: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    *,
-    noise_std: ArrayLike | None = None,
+    target: System | Dataset, peer: System | Dataset, u: _Given = None, x0: _Given = None, *, noise_std: _Given = None
 ) -> Similarity:
     """The size of Δy = (Γ_i − Γ_0) x_0 + (𝒯_i − 𝒯_0) u; and, for models as they are realised, the structural checks."""
     epsilon = _Averaged([target, peer], [0, 1], u, x0, noise_std).bias_bound
     if isinstance(target, Dataset) or isinstance(peer, Dataset):
         return Similarity(epsilon, None, None, None)
-    return Similarity(
-        epsilon, *(ours == theirs for ours, theirs in zip(_structure(target), _structure(peer), strict=True))
-    )
+    return Similarity(epsilon, *np.equal(_structure(target), _structure(peer)).tolist())
 
 
-def bias(
-    units: _Units,
-    weights: ArrayLike,
-    u: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    *,
-    noise_std: ArrayLike | None = None,
-) -> Array:
+def bias(units: _Units, weights: ArrayLike, u: _Given = None, x0: _Given = None, *, noise_std: _Given = None) -> Array:
     """b = E[y_fed] − y_0 = Σ α_i Δy_i, time × outputs."""
     return _Averaged(units, weights, u, x0, noise_std).bias
 
 
 def bias_bound(
-    units: _Units,
-    weights: ArrayLike,
-    u: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    *,
-    noise_std: ArrayLike | None = None,
+    units: _Units, weights: ArrayLike, u: _Given = None, x0: _Given = None, *, noise_std: _Given = None
 ) -> float:
     """Σ α_i ε_i, which ‖b‖ cannot exceed."""
     return _Averaged(units, weights, u, x0, noise_std).bias_bound
 
 
 def dispersion(
-    units: _Units,
-    weights: ArrayLike,
-    u: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    *,
-    noise_std: ArrayLike | None = None,
+    units: _Units, weights: ArrayLike, u: _Given = None, x0: _Given = None, *, noise_std: _Given = None
 ) -> Array:
     """Ω = E[(y_fed − y_0)(y_fed − y_0)ᵀ] = b bᵀ + (Σ α_i² σ_i²) I, with the samples stacked in time."""
     fleet = _Averaged(units, weights, u, x0, noise_std)
@@ -125,24 +102,14 @@ def dispersion(
 
 
 def dispersion_bound(
-    units: _Units,
-    weights: ArrayLike,
-    u: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    *,
-    noise_std: ArrayLike | None = None,
+    units: _Units, weights: ArrayLike, u: _Given = None, x0: _Given = None, *, noise_std: _Given = None
 ) -> float:
     """Σ α_i² σ_i² + (Σ α_i ε_i)², which ‖Ω‖₂ cannot exceed. Of several outputs, the noisiest counts."""
     return advantage(units, weights, u, x0, noise_std=noise_std).bound
 
 
 def advantage(
-    units: _Units,
-    weights: ArrayLike,
-    u: ArrayLike | None = None,
-    x0: ArrayLike | None = None,
-    *,
-    noise_std: ArrayLike | None = None,
+    units: _Units, weights: ArrayLike, u: _Given = None, x0: _Given = None, *, noise_std: _Given = None
 ) -> Advantage:
     """Both conditions under which averaging helps."""
     fleet = _Averaged(units, weights, u, x0, noise_std)
@@ -158,12 +125,7 @@ class _Averaged:
     """A fleet's bias and noise under some weights."""
 
     def __init__(
-        self,
-        units: Sequence[System | Dataset],
-        weights: ArrayLike,
-        u: ArrayLike | None,
-        x0: ArrayLike | None,
-        noise_std: ArrayLike | None,
+        self, units: Sequence[System | Dataset], weights: ArrayLike, u: _Given, x0: _Given, noise_std: _Given
     ) -> None:
         units = list(units)
         records, measured = _records(units, u, x0), isinstance(units[0], Dataset)
@@ -196,7 +158,7 @@ class _Averaged:
         return self.alpha**2 @ self.noise**2
 
 
-def _records(units: list[System | Dataset], u: ArrayLike | None, x0: ArrayLike | None) -> list[Dataset]:
+def _records(units: list[System | Dataset], u: _Given, x0: _Given) -> list[Dataset]:
     if u is None:
         records = [unit for unit in units if isinstance(unit, Dataset) and x0 is None]
     else:

@@ -294,11 +294,13 @@ def _sample_time(model: Any, dt: float | None) -> float:
         raise ArgumentError("The model's dt is None, so it could be continuous or discrete. Give it dt=0 or a period.")
     if model.dt is None or model.dt is True:  # discrete, with no period stated
         return dt or 1.0
-    if model.dt == 0 and dt is None:
-        raise ArgumentError("A continuous model needs a sample time: System(model, dt=0.1).")
-    if model.dt and dt and not math.isclose(dt, model.dt):
+    if model.dt == 0:
+        if dt is None:
+            raise ArgumentError("A continuous model needs a sample time: System(model, dt=0.1).")
+        return dt
+    if dt is not None and not math.isclose(dt, model.dt):
         raise ArgumentError(f"The model is discrete with dt={model.dt:g}, but dt={dt:g} was asked for. Leave dt out.")
-    return float(model.dt or dt)
+    return float(model.dt)
 
 
 def _sampled(model: Any, dt: float) -> Matrices | None:

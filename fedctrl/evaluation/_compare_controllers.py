@@ -228,7 +228,7 @@ def compare_controllers(
     trial = partial(_Trial, makers, fleet, y_ref, t_ini, options, check.count(runs, "runs"))
     trials = monte_carlo(trial, runs, seed, n_jobs, "Comparing" if progress else None)
 
-    scores = zip(SCORES, np.moveaxis([trial.scores for trial in trials], -1, 0), strict=True)
+    scores = zip(SCORES, np.transpose([trial.scores for trial in trials], (2, 0, 1)), strict=True)
     tables = {name: frame(table, range(runs), list(makers), by="run") for name, table in scores}
     judges = [] if options.keys() & _WEIGHTS else [trial.judge for trial in trials if trial.judge is not None]
     return ControllerComparison(

@@ -88,7 +88,12 @@ def _require(holds: object, complaint: str) -> None:
 
 def _sized(kind: Any, fit: Callable[[Any, Sizes], None]) -> Any:
     """A type whose values `fit` then holds against the document's sizes."""
-    return Annotated[kind, AfterValidator(lambda value, info: fit(value, info.context) or value)]
+
+    def validate(value: Any, info: Any) -> Any:
+        fit(value, info.context)
+        return value
+
+    return Annotated[kind, AfterValidator(validate)]
 
 
 # --- Single values and arrays
