@@ -21,6 +21,7 @@ from fedctrl.data._summary import (
     Summary,
     aligned,
     can_hide,
+    extended_as_logged,
     mixed,
     step_factor,
     summary_as_logged,

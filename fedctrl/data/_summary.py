@@ -106,7 +106,7 @@ class Summary(Described, Immutable, Saveable):
         return merged
 
     def extend(self, data: Record, *, continues: bool = False, forgetting: float = 1.0) -> Summary:
-        """The summary with a :class:`Dataset` of new samples added.
+        """The summary with a :class:`Dataset` of new samples added. Their outliers are repaired first, with a warning.
 
         Parameters
         ----------
@@ -117,22 +117,8 @@ class Summary(Described, Immutable, Saveable):
             Each new sample multiplies the weight of all older ones by this number in (0, 1].
         """
         check.instance(data, Record, "New samples must be a Dataset", "Wrap arrays as Dataset(u, y).")
-        if check.positive(forgetting, "forgetting") > 1:
-            raise ArgumentError(f"forgetting must be at most 1 (forget nothing), not {forgetting}. Try 0.99.")
-        if continues and self._tail is None:
-            raise DataError("This summary kept no samples to continue from. Make it with summarize(keep_tail=True).")
-        first, *rest = data._runs_as(self.signals, "The new record")
-        earlier = self._tail if continues and self._tail is not None else first[:0]
-        step, window = (
-            factor([np.vstack([earlier[1 - depth :], first]), *rest], depth, R, forgetting)
-            for depth, R in zip(self._depths, self._exact.unpacked(), strict=True)
-        )
-        last = rest[-1] if rest else np.vstack([earlier, first])
-        tail = None if self._tail is None else last[1 - self.t_ini - self.horizon :].copy()
-        longer = Summary(self.signals, self.name, self.samples + sum(map(len, [first, *rest])), step, window, tail)
-        if tail is None:
-            longer._disguise = self._disguised().extended([first, *rest], self._depths, forgetting)
-        return longer
+        runs = _repaired(data._runs_as(self.signals, "The new record"), self.signals, "the new record")
+        return extended_as_logged(self, runs, continues, forgetting)
 
     def _disguised(self) -> Disguise:
         if (runs := self._runs) is not None:
@@ -189,11 +175,37 @@ def summary_as_logged(
 def summary_of(
     runs: Sequence[Array], signals: Signals, name: str | None, t_ini: int, horizon: int, tail: Array | None = None
 ) -> Summary:
-    """The same for sharing. Outliers are repaired first, with a warning, since nothing can take them out later."""
+    """The same for sharing, without the outliers."""
+    runs = _repaired(runs, signals, repr(name) if name else "the record")
+    return Summary(signals, name, sum(map(len, runs)), *_factors(runs, t_ini, horizon), tail, runs)
+
+
+def extended_as_logged(summary: Summary, runs: Sequence[Array], continues: bool, forgetting: float) -> Summary:
+    """`Summary.extend` with every sample as it is."""
+    if check.positive(forgetting, "forgetting") > 1:
+        raise ArgumentError(f"forgetting must be at most 1 (forget nothing), not {forgetting}. Try 0.99.")
+    if continues and summary._tail is None:
+        raise DataError("This summary kept no samples to continue from. Make it with summarize(keep_tail=True).")
+    first, *rest = runs
+    earlier = summary._tail if continues and summary._tail is not None else first[:0]
+    step, window = (
+        factor([np.vstack([earlier[1 - depth :], first]), *rest], depth, R, forgetting)
+        for depth, R in zip(summary._depths, summary._exact.unpacked(), strict=True)
+    )
+    last = rest[-1] if rest else np.vstack([earlier, first])
+    tail = None if summary._tail is None else last[1 - summary.t_ini - summary.horizon :].copy()
+    longer = Summary(summary.signals, summary.name, summary.samples + sum(map(len, [first, *rest])), step, window, tail)
+    if tail is None:
+        longer._disguise = summary._disguised().extended([first, *rest], summary._depths, forgetting)
+    return longer
+
+
+def _repaired(runs: Sequence[Array], signals: Signals, record: str) -> list[Array]:
+    """Nothing can take an outlier out of a summary, so the plainly visible ones are repaired beforehand."""
     repaired = repair(runs, signals, quick=True)
     if len(repaired.outliers):
-        warn(repaired.report(signals, repr(name) if name else "the record"))
-    return Summary(signals, name, sum(map(len, runs)), *_factors(repaired.runs, t_ini, horizon), tail, repaired.runs)
+        warn(repaired.report(signals, record))
+    return repaired.runs
 
 
 def _factors(runs: Sequence[Array], t_ini: int, horizon: int) -> tuple[Array, Array]:

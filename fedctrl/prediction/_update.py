@@ -11,7 +11,16 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.sensors import stuck_in_record
 from fedctrl.base.signals import Signals
-from fedctrl.data import Dataset, Summary, dataset_of, runs_as, summary_of, window_count, window_factor
+from fedctrl.data import (
+    Dataset,
+    Summary,
+    dataset_of,
+    extended_as_logged,
+    runs_as,
+    summary_of,
+    window_count,
+    window_factor,
+)
 from fedctrl.prediction._examined import Examined
 from fedctrl.prediction._fit import Fit, Learner, Since
 from fedctrl.prediction._hankel import Behaviour
@@ -34,7 +43,7 @@ def updated(fit: Fit, data: Dataset, forgetting: float, continues: bool, last_ru
     before = fit.memory.runs[-1] if continues else runs[0][:0]
     sound, continues = _without_stuck_sensors(runs, before, fit, continues)
     if sound:
-        recent = since.recent.extend(dataset_of(sound, signals, None), continues=continues, forgetting=forgetting)
+        recent = extended_as_logged(since.recent, sound, continues, forgetting)
         least = min(_LEAST_WINDOWS / max(float(window_count(since.first.factor)), 1.0), 1.0)
         since = Since(since.first, max(since.first_weight * forgetting ** sum(map(len, sound)), least), recent)
         fit = _learnt(replace(fit, since=since), sound, forgetting, continues)

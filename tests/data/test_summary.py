@@ -150,3 +150,12 @@ def test_a_file_holds_trajectories_of_the_plant(tmp_path):
 
 def test_a_pickle_holds_no_samples():
     assert DATA.y[20, 0].tobytes() not in pickle.dumps(DATA[:60].summarize(3, 5))
+
+
+def test_a_wrong_value_does_not_get_into_a_summary_by_an_addition():
+    y = DATA.y[150:].copy()
+    y[70, 0] = -9999
+    with pytest.warns(fc.FedctrlWarning, match="new record are outliers.*sample 70"):
+        spoilt = DATA[:150].summarize(3, 5).extend(fc.Dataset(DATA.u[150:], y))
+    clean = gram(DATA[:150].summarize(3, 5).extend(DATA[150:]))
+    assert_allclose(gram(spoilt), clean, atol=0.01 * np.abs(clean).max())
