@@ -21,7 +21,8 @@ from fedctrl.base.checks import MAX_WINDOW, Array
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.linalg import invert
 from fedctrl.data import Dataset, System
-from fedctrl.federation import assemble, checked_noise
+from fedctrl.federation import assemble
+from fedctrl.rules import NoiseAware
 
 __all__ = ["Advantage", "Similarity", "advantage", "bias", "bias_bound", "dispersion", "dispersion_bound", "similarity"]
 
@@ -135,7 +136,7 @@ class _Averaged:
         if alpha.min() < 0 or not alpha.any():
             raise ArgumentError("weights must be at least 0, and not all 0.")
         self.alpha = alpha = alpha / alpha.sum()
-        self._noise = checked_noise(fleet, noise_std) if noise_std is not None else fleet.noise if measured else None
+        self._noise = NoiseAware(noise_std).noise(fleet) if noise_std is not None or measured else None
 
         differences = fleet.outputs - fleet.outputs[0]
         self.bias, squares = np.tensordot(alpha, differences, 1), np.sum(differences**2, axis=(1, 2))

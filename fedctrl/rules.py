@@ -84,12 +84,23 @@ class NoiseAware(Weighting):
         self.noise_std = None if noise_std is None else _checked_deviations(noise_std)
 
     def weights(self, fleet: Fleet) -> np.ndarray:
-        noise = fleet.noise if self.noise_std is None else _per_unit_and_output(self.noise_std, fleet)
+        noise = self.noise(fleet)
         mismatch = fleet.mismatch_given(noise)
         if fleet.fusion == "pool":
             mismatch = mismatch * np.sqrt(np.maximum(fleet.windows_per_coefficient, 1))[:, None]
         scale = fleet.scale[-noise.shape[1] :]
         return 1 / (np.sum((noise / scale) ** 2 + (mismatch / scale) ** 2, axis=1) + 1e-24)
+
+    def noise(self, fleet: Fleet) -> np.ndarray:
+        """σ, units × outputs: the levels that were given, or else the estimates."""
+        if self.noise_std is None:
+            return fleet.noise
+        given, shape = self.noise_std, (len(fleet), len(fleet.target.outputs))
+        if given.shape == shape[:1]:
+            given = given[:, None]
+        if given.shape not in ((), (len(fleet), 1), shape):
+            raise ArgumentError(f"noise_std must be a scalar, {len(fleet)} values or of shape {shape}.")
+        return np.full(shape, given)
 
 
 def _checked_deviations(noise_std: ArrayLike) -> np.ndarray:
@@ -100,15 +111,6 @@ def _checked_deviations(noise_std: ArrayLike) -> np.ndarray:
     if not (np.isfinite(deviations) & (deviations >= 0)).all():
         raise ArgumentError("noise_std must be finite and at least 0.")
     return deviations
-
-
-def _per_unit_and_output(noise_std: ArrayLike, fleet: Fleet) -> np.ndarray:
-    given, shape = np.asarray(noise_std), (len(fleet), len(fleet.target.outputs))
-    if given.shape == shape[:1]:
-        given = given[:, None]
-    if given.shape not in ((), (len(fleet), 1), shape):
-        raise ArgumentError(f"noise_std must be a scalar, {len(fleet)} values or of shape {shape}.")
-    return np.full(shape, given)
 
 
 @pluggy.HookimplMarker("fedctrl")

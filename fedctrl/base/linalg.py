@@ -25,6 +25,11 @@ def triangular(rows: Array) -> Array:
     return R
 
 
+def square_factor(root: Array) -> Array:
+    """The square S with S Sᵀ = root · rootᵀ."""
+    return triangular(root.T).T
+
+
 def triangulars(rows: Array) -> Array:
     """`triangular` of a stack of tall matrices: by Cholesky, at a third of the cost, where that loses few digits."""
     with np.errstate(all="ignore"):

@@ -36,7 +36,7 @@ from fedctrl.prediction import (
     dead_times,
     excitation_order,
     longest_dead_time,
-    resolve_t_ini,
+    resolve_window,
     samples_for_deepc,
     samples_needed,
 )
@@ -93,7 +93,7 @@ def check(data: Dataset | Iterable[Dataset], t_ini: int | Literal["auto"] = "aut
                 data = data.resample("auto")
             advice += " The other tests were made at that sample time."
         findings.append(Finding("sample time", advice, remedy="resample"))
-    t_ini, horizon = checked_lengths(resolve_t_ini(t_ini, [data]), horizon, data.signals.width)
+    t_ini, horizon = checked_lengths(resolve_window(t_ini, 1, [data])[0], horizon, data.signals.width)
     examined = Examined(runs_of(data), data.signals, t_ini)
     repaired = with_runs(data, examined.runs)  # A wild reading must not hide the other faults.
     standard = with_samples(repaired, standardised(samples_of(repaired)))

@@ -19,7 +19,7 @@ from fedctrl.base.parallel import monte_carlo, one_blas_thread, with_bar
 from fedctrl.base.results import Frame, Result, frame
 from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, as_dataset, edges_of, runs_of, windows, with_runs
-from fedctrl.federation import FederatedPredictor, Peers, Weighting, assemble, peers_of, resolve, units_of
+from fedctrl.federation import FederatedPredictor, Peers, Weighting, assemble, pooling_of, resolve, units_of
 from fedctrl.prediction import (
     HankelPredictor,
     Predictor,
@@ -27,7 +27,6 @@ from fedctrl.prediction import (
     Validation,
     best_t_ini,
     draw_validations,
-    is_scheduled,
     scored,
     validate,
 )
@@ -289,7 +288,7 @@ class _Refits:
     ) -> None:
         records = list(units_of(peers)) if callable(fusion) else None
         self.fleet = assemble(target, peers if records is None else records, t_ini, horizon, fusion)
-        self.peers: list[Any] = peers_of(self.fleet) if records is None else records
+        self.peers: list[Any] = pooling_of(self.fleet).peers if records is None else records
         self.fusion, self.options, self.chooses_t_ini = fusion, options, t_ini == "auto"
 
     def settle(self, fusion: str) -> None:
@@ -297,7 +296,7 @@ class _Refits:
         self.fusion, fleet = fusion, self.fleet
         if fusion != fleet.fusion:
             self.fleet = assemble(fleet.target, self.peers, fleet.t_ini, fleet.horizon, fusion)
-            self.peers = peers_of(self.fleet)
+            self.peers = pooling_of(self.fleet).peers
 
     def alone(self, cut: Cut) -> Predictor:
         """The target's own fit. To be fair to a short record, it may choose a shorter history."""
@@ -418,7 +417,7 @@ def _stretches(predictor: Predictor | None, target: Dataset, t_ini: int, a: int,
 def _own_moves(run: Array, signals: Signals) -> Array:
     """samples × inputs: the part of each input that neither the past nor the outputs explain."""
     moves = np.zeros((len(run), signals.n_u))
-    if len(run) < 3 * (_LAGS + 1) * signals.width or is_scheduled([run], signals):
+    if len(run) < 3 * (_LAGS + 1) * signals.width or _stands_or_ramps(run[:, : signals.n_u]):
         moves[1:] = np.diff(run[:, : signals.n_u], axis=0)
         return moves
     rows = windows(standardised(run), _LAGS + 1)
@@ -426,3 +425,16 @@ def _own_moves(run: Array, signals: Signals) -> Array:
     causes = np.c_[np.ones(len(rows)), np.delete(rows, inputs_now, axis=1)]
     moves[_LAGS:] = rows[:, inputs_now] - causes @ np.linalg.lstsq(causes, rows[:, inputs_now], rcond=1e-9)[0]
     return moves
+
+
+def _stands_or_ramps(inputs: Array) -> bool:
+    """Whether each input stands still or ramps between its moves. One that follows a noisy output never does.
+
+    A controller that saturates stands still too, but its moves come one after another.
+    """
+    moves = np.diff(inputs, axis=0)
+    tolerance = 1e-3 * np.abs(moves).max(axis=0)
+    this, following = moves[:-1], moves[1:]
+    is_moving = np.abs(this) > tolerance
+    stops_or_ramps = (np.abs(following) <= tolerance) | (np.abs(following - this) <= 1e-3 * np.abs(this))
+    return bool(((is_moving & stops_or_ramps).sum(axis=0) >= 0.6 * is_moving.sum(axis=0)).all())

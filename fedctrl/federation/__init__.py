@@ -1,10 +1,10 @@
 """From a fleet's records to one unit's predictor: what a rule may know of the fleet, and how it is fused."""
 
-from fedctrl.federation._assemble import assemble
-from fedctrl.federation._average import average
-from fedctrl.federation._federated_predictor import FederatedPredictor, SurveyedFleet
-from fedctrl.federation._fleet import Fleet, Prior, checked_noise, peers_of
+from fedctrl.federation._federated_predictor import FederatedPredictor, SurveyedFleet, federated
+from fedctrl.federation._fleet import Fleet, Prior, pooling_of
+from fedctrl.federation._fusion import assemble, average
 from fedctrl.federation._gather import Overlaps, Peers, Unit, label, summarize, units_of
+from fedctrl.federation._kind import UnitFits
 from fedctrl.federation._reading import (
     Entry,
     at_sample_time,
@@ -14,5 +14,4 @@ from fedctrl.federation._reading import (
     read_entries,
     read_fleet,
 )
-from fedctrl.federation._unit_fits import UnitFits
 from fedctrl.federation._weighting import Weighting, resolve, weigh

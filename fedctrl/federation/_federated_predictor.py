@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -13,38 +14,32 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.base.signals import described
-from fedctrl.data import (
-    Dataset,
-    as_dataset,
-    checked_lengths,
-    oversampling,
-    runs_of,
+from fedctrl.data import Dataset, as_dataset, checked_lengths, oversampling, runs_of
+from fedctrl.federation._fleet import Fleet, Prior, belief_of, pooling_of
+from fedctrl.federation._fusion import (
+    Fusion,
+    assemble,
+    average,
+    fused_record,
+    name_of,
+    records_for_a_function,
+    require_comparable,
+    window_for,
 )
-from fedctrl.federation._assemble import aligned_records, assemble, require_comparable, window_for
-from fedctrl.federation._average import Fusion, name_of
-from fedctrl.federation._fleet import Fleet
-from fedctrl.federation._fusion import fused
-from fedctrl.federation._gather import Overlaps, Peers, Unit, aligned_summaries
+from fedctrl.federation._gather import Overlaps, Peers, Unit, aligned_records, aligned_summaries
+from fedctrl.federation._kind import UnitKind
+from fedctrl.federation._pooling import Pooling
 from fedctrl.federation._survey import Survey
 from fedctrl.federation._weighting import Weighting, resolve, weigh
-from fedctrl.identification import KnownGains, checked_gains
-from fedctrl.prediction import (
-    FittedPredictor,
-    fit_document,
-    fit_from_document,
-    has_direct_term,
-)
+from fedctrl.identification import KnownGains
+from fedctrl.prediction import Assumptions, Examined, Fit, FittedPredictor, fit_alone, fit_document, fit_from_document
 from fedctrl.saving import Document, register
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 _PEERS_DRAWN = 40
 _MOST_KINDS = 3
-_VOTERS = 9  # on a direct term
 
 
-class FederatedPredictor(FittedPredictor):
+class FederatedPredictor(FittedPredictor, figures.Drawable):
     """Predicts the target's outputs from its own record and those of its peers. It is immutable.
 
     Parameters
@@ -65,6 +60,7 @@ class FederatedPredictor(FittedPredictor):
         of them whose Hankel matrices stand side by side. :func:`average` is one.
     """
 
+    @one_blas_thread()
     def __init__(
         self,
         target: Dataset | Iterable[Dataset],
@@ -82,19 +78,23 @@ class FederatedPredictor(FittedPredictor):
         if advice := oversampling(target):
             warn(advice)
         rule, rule_name = resolve(weighting)
-        switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
-        with one_blas_thread():
-            fleet = assemble(
-                target, peers, t_ini, horizon, fusion, *switches, checked_gains(gains, target.signals), rule=rule
-            )
-            self._federate(fleet, rule, rule_name)
+        stated = Assumptions.checked(target.signals, affine, feedthrough, gains)
+        if not callable(fusion):
+            self._federate(assemble(target, peers, t_ini, horizon, fusion, stated, rule), rule, rule_name)
+            return
+        records = records_for_a_function(target, peers)
+        fleet = assemble(target, records[1:], t_ini, horizon, fusion, stated)
+        weights = weigh(rule, rule_name, fleet)[0]
+        fit = _fit_to_fused(fused_record(fusion, records, weights), pooling_of(fleet))
+        self._set(fit, target, fleet.names, weights, name_of(fusion))
 
     def _federate(self, fleet: Fleet, rule: Weighting, rule_name: str) -> None:
-        self._target, self._fusion, self._units = fleet.target, fleet.fusion, fleet.names
-        if fleet._fusion_function:
-            self._fusion = name_of(fleet._fusion_function)
-        fit, self._weights = fused(fleet, *weigh(rule, rule_name, fleet))
+        fit, weights = _fused(fleet, *weigh(rule, rule_name, fleet))
+        self._set(fit, fleet.target, fleet.names, weights, fleet.fusion)
+
+    def _set(self, fit: Fit, target: Dataset, units: Sequence[str], weights: Array, fusion: str) -> None:
         FittedPredictor.__init__(self, fit)
+        self._target, self._units, self._weights, self._fusion = target, tuple(units), check.frozen(weights), fusion
 
     @property
     def weights(self) -> Array:
@@ -119,11 +119,8 @@ class FederatedPredictor(FittedPredictor):
         """The target's own record."""
         return self._target
 
-    def plot(self) -> Figure:
+    def draw(self, figure: figures.Figure) -> None:
         """The units' weights as bars. Of a large fleet, the target and the heaviest peers."""
-        return figures.shown(self._draw_weights)
-
-    def _draw_weights(self, figure: Any) -> None:
         shown = np.append(0, 1 + np.argsort(-self.weights[1:], kind="stable")[:_PEERS_DRAWN])
         (panel,) = figures.panels(figure, 1, height=1.0 + 0.16 * len(shown))
         colours = [figures.ALONE] + [figures.FEDERATED] * (len(shown) - 1)
@@ -135,6 +132,33 @@ class FederatedPredictor(FittedPredictor):
     def __repr__(self) -> str:
         used = f"{(self.weights[1:] > 0).sum()} of {len(self.weights) - 1} peers by {self.fusion}"
         return described(self, f"t_ini={self.t_ini}, horizon={self.horizon}, {used}")
+
+
+def federated(fleet: Fleet, rule: Weighting, rule_name: str) -> FederatedPredictor:
+    """The predictor of a fleet that is assembled already."""
+    predictor = FederatedPredictor.__new__(FederatedPredictor)
+    predictor._federate(fleet, rule, rule_name)
+    return predictor
+
+
+def _fused(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Fit, Array]:
+    """The fit, and the weights that the units have in it."""
+    pooling = pooling_of(fleet)
+    if weights[1:].any() and fleet.fusion == "average":
+        records = records_for_a_function(fleet.target, pooling.peers)
+        return _fit_to_fused(average(records, weights), pooling), weights
+    if weights[1:].any() and prior is None:
+        prior = fleet.prior(weights)
+        weights = prior.weights / prior.weights.sum()
+    if prior is None or not weights[1:].any():
+        return fit_alone(fleet.target, pooling.record, fleet.horizon), weights
+    return pooling.fit(weights, belief_of(prior, fleet)), weights
+
+
+def _fit_to_fused(data: Dataset, pooling: Pooling) -> Fit:
+    """New samples of the target continue its own record, and not the fused one."""
+    fit = fit_alone(data, Examined(runs_of(data), data.signals, pooling.t_ini, pooling.stated), pooling.horizon)
+    return replace(fit, memory=fit.memory.with_context(runs_of(pooling.target)[-1], pooling.t_ini))
 
 
 class SurveyedFleet:
@@ -156,27 +180,21 @@ class SurveyedFleet:
         feedthrough: bool | Literal["auto"] = "auto",
         gains: KnownGains | None = None,
     ) -> None:
-        self._rule, self._rule_name = resolve(weighting)
-        self._switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
-        signals = units[0].signals
-        self._gains, self._overlaps = checked_gains(gains, signals), Overlaps()
+        signals, self._rule, self._overlaps = units[0].signals, resolve(weighting), Overlaps()
+        self._stated = Assumptions.checked(signals, affine, feedthrough, gains)
         self._units = list(self._overlaps.noting(aligned_records(signals, units)))
         self.t_ini, self.horizon = checked_lengths(*window_for(self._units, t_ini, horizon), signals.width)
         self._summaries = aligned_summaries(self._units, signals, self.t_ini, self.horizon, first=0)
-        has_constant, has_direct = self._switches
-        if has_direct is None and self._records_show_direct_term():
-            has_direct = True
-        survey = Survey(self._summaries, self.t_ini, self.horizon, has_constant, has_direct, self._gains)
+
         # A fleet may hold a few kinds of unit. Each is surveyed now, so that copies in workers do not repeat that.
-        self._surveys, left = [survey] * len(units), survey.can_teach
+        kind = UnitKind(Survey(self._summaries, self.t_ini, self.horizon, self._stated))
+        self._kinds, left = np.full(len(units), kind), kind.can_teach
         for _ in range(_MOST_KINDS if left.any() else 0):
-            members = left & (survey.population(np.arange(len(units)), 1.0 * left).likeness > 0)
-            self._surveys = [
-                survey if is_member else earlier for earlier, is_member in zip(self._surveys, members, strict=True)
-            ]
+            members = left & (kind.population(np.arange(len(units)), 1.0 * left).likeness > 0)
+            self._kinds[members] = kind
             if (left := left & ~members).sum() < 2:
                 break
-            survey = survey.among(left)
+            kind = UnitKind(kind.survey, left)
 
     @one_blas_thread()
     def predictor(self, unit: int) -> FederatedPredictor:
@@ -185,24 +203,9 @@ class SurveyedFleet:
         assert isinstance(target, Dataset)
         require_comparable(target, self.t_ini)
         peers = self._summaries[:unit] + self._summaries[unit + 1 :]
-        places = np.r_[unit, :unit, unit + 1 : len(self._units)]
-        (affine, feedthrough), unseen, surveyed = (
-            self._switches,
-            self._overlaps.unseen(unit),
-            (self._surveys[unit], places),
-        )
-        fleet = Fleet(
-            target, peers, self.t_ini, self.horizon, "pool", affine, feedthrough, self._gains, unseen, surveyed
-        )
-        predictor = FederatedPredictor.__new__(FederatedPredictor)
-        predictor._federate(fleet, self._rule, self._rule_name)
-        return predictor
-
-    def _records_show_direct_term(self) -> bool:
-        """Samples show it in cases where summaries cannot."""
-        records = [unit for unit in self._units if isinstance(unit, Dataset)]
-        voters = records[:: 1 + len(records) // _VOTERS]
-        return sum(has_direct_term(runs_of(data), data.signals, self.t_ini) for data in voters) > len(voters) / 2
+        surveyed = self._kinds[unit], np.r_[unit, :unit, unit + 1 : len(self._units)]
+        pooling = Pooling(target, peers, self.t_ini, self.horizon, self._stated, self._overlaps.unseen(unit), surveyed)
+        return federated(Fleet(pooling, "pool"), *self._rule)
 
 
 def _document(predictor: FederatedPredictor) -> Document:
@@ -220,10 +223,8 @@ def _document(predictor: FederatedPredictor) -> Document:
 
 def _from_document(document: Document) -> FederatedPredictor:
     predictor = FederatedPredictor.__new__(FederatedPredictor)
-    FittedPredictor.__init__(predictor, fit_from_document(document))
-    predictor._weights = check.frozen(document["weights"])
-    predictor._units, predictor._fusion = tuple(document["units"]), document["fusion"]
-    predictor._target = document["target"] or predictor.data
+    fit = fit_from_document(document)
+    predictor._set(fit, document["target"] or fit.data, document["units"], document["weights"], document["fusion"])
     return predictor
 
 

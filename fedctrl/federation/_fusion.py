@@ -1,131 +1,171 @@
-"""From a fleet and its weights to the target's fit, and to its Hankel matrix.
+"""From a user's target and peers to a Fleet: signals matched, the window chosen, and the fusion settled.
 
-Under pooling, each unit with an operating point is centred on its own, and only the target's is kept.
+The paper's fusion averages the outputs of units that ran the same experiment. Others are pooled.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from fedctrl.base.checks import Array, frozen
-from fedctrl.base.errors import DataError
-from fedctrl.base.linalg import triangular, triangulars
-from fedctrl.base.parallel import batches
-from fedctrl.data import Dataset, runs_of, window_count, window_factor, window_mean
-from fedctrl.federation import _average
-from fedctrl.federation._fleet import Fleet, Prior
-from fedctrl.identification import OneStep, forecast
-from fedctrl.prediction import Behaviour, Fit, Remembered, fit_alone, flat_log, lack_of_excitation, reported
+from fedctrl.base import checks as check
+from fedctrl.base.checks import Array
+from fedctrl.base.errors import ArgumentError, DataError, FedctrlError, PluginError
+from fedctrl.data import (
+    Dataset,
+    Summary,
+    checked_lengths,
+    edges_of,
+    longest_run,
+    runs_as,
+    samples_of,
+    with_runs,
+    with_samples,
+)
+from fedctrl.federation._fleet import Fleet, pooling_of
+from fedctrl.federation._gather import Overlaps, Peers, Unit, aligned_records, aligned_summaries, label
+from fedctrl.federation._pooling import Pooling
+from fedctrl.federation._weighting import Weighting
+from fedctrl.prediction import NONE_STATED, Assumptions, resolve_window, samples_needed
 
-_JUDGED = 200  # of the units with the most weight
-_ENOUGH_WITNESSES = 3  # peers
-_MOST_POOLED, _MOST_SURVEYED = 1_000, 24  # peers in a Hankel matrix; and in that of each unit of a whole fleet
+Fusion: TypeAlias = Callable[[list[Dataset], Array], Dataset | Sequence[Dataset]]
 
-
-def fused(fleet: Fleet, weights: Array, prior: Prior | None) -> tuple[Fit, Array]:
-    """The fit, and the weights that the units have in it."""
-    if fleet._fusion_function:
-        return _fitted_to(_average.fused_record(fleet._fusion_function, fleet._records, weights), fleet), weights
-    if weights[1:].any() and fleet.fusion == "average":
-        return _fitted_to(_average.average(fleet._records, weights), fleet), weights
-    if weights[1:].any() and prior is None:
-        prior = fleet.prior(weights)
-        weights = frozen(prior.weights / prior.weights.sum())
-    if prior is None or not weights[1:].any():
-        return _alone(fleet.target, fleet), weights
-    return _pooled(fleet, weights, prior), weights
+_START_TOLERANCE = 6.0  # standard deviations of the noise
 
 
-def _alone(record: Dataset, fleet: Fleet) -> Fit:
-    return fit_alone(record, fleet.t_ini, fleet.horizon, fleet._affine, fleet._feedthrough, fleet._gains)
+def assemble(
+    target: Dataset,
+    peers: Peers,
+    t_ini: int | str,
+    horizon: int | str,
+    fusion: str | Fusion,
+    stated: Assumptions = NONE_STATED,
+    rule: Weighting | None = None,
+) -> Fleet:
+    """Match the peers to the target and settle the fusion. The `rule`, if given, may forbid "auto" to average.
+
+    For a user's function, the rule sees the fleet as under "average" if the units ran one experiment.
+    """
+    if not callable(fusion) and fusion not in ("auto", "average", "pool"):
+        raise ArgumentError(f'fusion must be "auto", "average", "pool" or a function, not {fusion!r}.')
+    units = aligned_records(target.signals, peers)
+    if isinstance(t_ini, str) or isinstance(horizon, str):
+        listed = list(units)
+        (t_ini, horizon), units = window_for([target, *listed], t_ini, horizon), iter(listed)
+    t_ini, horizon = checked_lengths(t_ini, horizon, target.signals.width)
+    require_comparable(target, t_ini)
+
+    if fusion != "pool":
+        twins, units = _same_experiment(target, units, required=fusion == "average")
+        if twins is not None:
+            fleet = Fleet(Pooling(target, twins, t_ini, horizon, stated), "average")
+            if fusion != "auto" or (twins and _can_average(fleet) and (rule is None or rule.may_average(fleet))):
+                return fleet
+    overlaps = Overlaps()
+    overlaps.note(target)
+    summaries = aligned_summaries(overlaps.noting(units), target.signals, t_ini, horizon)
+    return Fleet(Pooling(target, summaries, t_ini, horizon, stated, overlaps.unseen(0)), "pool")
 
 
-def _fitted_to(record: Dataset, fleet: Fleet) -> Fit:
-    fit = _alone(record, fleet)
-    return replace(fit, memory=fit.memory.with_context(runs_of(fleet.target)[-1], fleet.t_ini))
-
-
-def _pooled(fleet: Fleet, weights: Array, prior: Prior) -> Fit:
-    _require_enough(fleet, weights)
-    record, belief = fleet._record, fleet._belief_of(prior)
-    outputs, one_step, doubts = fleet._learner.learnt(belief)
-    if record.idle_inputs.any():
-        is_flat = fleet._survey.is_flat[fleet._places[1:]]
-        # Among many flat logs, one or two that pass for more are likely faulty loops, and nothing can check them.
-        if np.count_nonzero(weights[1:] * ~is_flat) < np.clip(is_flat.sum(), 1, _ENOUGH_WITNESSES):
-            doubts = (flat_log(record.signals, record.idle_inputs),)
-    doubts = reported(fleet.target, record, doubts)
-
-    if fleet._learner.shows_the_plant:
-        memory = Remembered.of(record.logged, belief).bounded(outputs, fleet.t_ini)
-    else:
-        memory = Remembered.of([], belief).with_context(record.logged[-1], fleet.t_ini)
-    behaviour = _pooled_windows(fleet, weights, one_step)
-    return Fit(
-        fleet.target, fleet.t_ini, fleet.horizon, fleet._form, one_step, behaviour, memory, doubts, gains=fleet._gains
-    )
-
-
-def _require_enough(fleet: Fleet, weights: Array) -> None:
-    """Refuse a pool that, even together, cannot carry a predictor."""
-    if fleet.stands_alone and weights[0]:
-        return
-    used = weights.argsort()[::-1][: min(np.count_nonzero(weights), _JUDGED)]
-    rows, needed = int(fleet._rows[used].sum()), len(fleet._survey.layout.regressors) + 4
-    if rows < needed:
+def require_comparable(target: Dataset, t_ini: int) -> None:
+    if longest_run(target) < t_ini + 2:
         raise DataError(
-            f"The fleet's records are too short, even together: they give {rows} windows of t_ini + 1 samples, "
-            f"and at least {needed} are needed. Log more samples, add peers, or lower t_ini."
+            f"The target's record is too short: with t_ini={t_ini} it needs at least {t_ini + 2} samples in a row "
+            f"to be compared with its peers, and has {longest_run(target)}. Log more, or lower t_ini."
         )
-    deviations = np.vstack([fleet._step(unit)[1:, 1:] for unit in used])
-    if reason := lack_of_excitation(deviations, fleet.target.signals, fleet.t_ini + 1, inputs_only=True):
-        raise DataError(f"Not even the fleet's records together will do. {reason}")
 
 
-def _pooled_windows(fleet: Fleet, weights: Array, model: OneStep) -> Behaviour:
-    """The Hankel matrix [√α_0 H_0, √α_1 H_1, …], scaled to count as many columns as the target's, as λ_g expects."""
-    counts = np.zeros(len(fleet))
-    weights = _thinned(weights, _MOST_SURVEYED if fleet._given_survey else _MOST_POOLED)
-
-    def window(unit: int) -> Array:
-        R = window_factor(fleet._summary(unit))
-        counts[unit] = window_count(R)
-        return R
-
-    pooled = _stack(fleet, weights, window)
-    depth, own = fleet.t_ini + fleet.horizon, fleet._form.scaled(window_factor(fleet._own))
-    count = max(float(window_count(own)), depth * fleet.target.signals.n_drivers)
-    pooled = fleet._form.scaled(pooled) * np.sqrt(count / max(float(weights @ counts), 1e-300))
-    if fleet._form.affine:
-        mean = window_mean(own) if window_count(own) >= depth else _mean_window(fleet, model)
-        pooled = triangular(np.vstack([np.sqrt(count) * np.r_[1.0, mean], pooled]))
-    return Behaviour(pooled, False)
+def window_for(units: Sequence[Unit], t_ini: int | str, horizon: int | str) -> tuple[int, int]:
+    """The window, with "auto" settled. Summaries were made for one, which is then the only choice."""
+    summaries = [unit for unit in units if isinstance(unit, Summary)]
+    if summaries and t_ini == "auto":
+        t_ini = summaries[0].t_ini
+    if summaries and horizon == "auto":
+        horizon = min(summary.horizon for summary in summaries)
+    return resolve_window(t_ini, horizon, [unit for unit in units if isinstance(unit, Dataset)])
 
 
-def _thinned(weights: Array, most: int) -> Array:
-    """At most so many peers, evenly chosen, in place of all. More would not change the Hankel matrix's moments."""
-    peers = 1 + np.flatnonzero(weights[1:])
-    kept = peers[np.argsort(-weights[peers], kind="stable")][:: -(-len(peers) // most)]
-    thinned = np.zeros(len(weights))
-    thinned[0], thinned[kept] = weights[0], weights[kept] * weights[1:].sum() / weights[kept].sum()
-    return thinned
+def _same_experiment(
+    target: Dataset, units: Iterator[Unit], required: bool
+) -> tuple[list[Dataset] | None, Iterator[Unit]]:
+    """The peers as a list if all ran the target's input; and the peers again, few of them consumed if not."""
+    twins: list[Dataset] = []
+    for number, peer in enumerate(units, 1):
+        reason = _why_not(target, peer)
+        if reason and required:
+            raise DataError(
+                f'{label(number, peer)} {reason}. fusion="average" needs one shared input; use fusion="pool".'
+            )
+        if reason or isinstance(peer, Summary):
+            return None, chain(twins, [peer], units)
+        twins.append(peer)
+    return twins, iter(twins)
 
 
-def _stack(fleet: Fleet, weights: Array, factor_of: Callable[[int], Array]) -> Array:
-    """One factor for the weighted, centred factors of all units."""
-    pooled: list[Array] = []
-    for units in batches(np.flatnonzero(weights).tolist(), 16):
-        rows = [np.sqrt(weights[unit]) * factor_of(unit)[int(fleet._centred[unit]) :] for unit in units]
-        pooled = list(triangulars(np.vstack(pooled + rows)[None]))
-    return pooled[0]
+def _can_average(fleet: Fleet) -> bool:
+    """Whether the target is long enough, and each run's first outputs agree across the units, up to their noise."""
+    signals = fleet.target.signals
+    if pooling_of(fleet).rows[0] + fleet.t_ini < samples_needed(signals, fleet.t_ini, fleet.horizon):
+        return False
+    first = fleet.outputs[:, edges_of(fleet.target)[:-1]]
+    allowed = _START_TOLERANCE * np.hypot(fleet.noise, fleet.noise[0]) + 1e-9 * fleet.scale[-signals.n_y :]
+    return bool((np.abs(first - first[0]) <= allowed[:, None]).all())
 
 
-def _mean_window(fleet: Fleet, model: OneStep) -> Array:
-    """A typical window of a target that has too few of its own: its mean history, continued by the predictor."""
-    history = window_mean(fleet._step(0)).reshape(fleet.t_ini + 1, -1)
-    window = np.vstack([history, np.tile(history[-1], (fleet.horizon - 1, 1))])
-    window[fleet.t_ini :, fleet.target.signals.n_drivers :] = forecast(model.theta, window[None], fleet.t_ini)[0]
-    return window.ravel()
+def _why_not(target: Dataset, peer: Dataset | Summary) -> str | None:
+    """Why this peer's samples cannot be averaged with the target's; None if they can. Their signals must be aligned."""
+    if isinstance(peer, Summary):
+        return "is a Summary, which holds no samples"
+    if edges_of(peer) != edges_of(target):
+        return f"has {len(peer)} samples in {len(peer.runs)} run(s), and the target {len(target)} in {len(target.runs)}"
+    ours, theirs = (samples_of(data)[:, : target.signals.n_drivers] for data in (target, peer))
+    if ours.tobytes() != theirs.tobytes():
+        differs = (np.abs(ours - theirs) > 1e-6 * np.ptp(ours, axis=0)).any(axis=1)
+        if differs.any():
+            return f"ran a different input than the target, from sample {differs.argmax()} on"
+    return None
+
+
+def average(records: Sequence[Dataset], weights: ArrayLike) -> Dataset:
+    """The paper's fusion, y_fed = Σ α_i y_i, of units that ran the first one's input. `weights` are the α_i."""
+    target, *peers = records
+    for number, peer in enumerate(peers, 1):
+        if reason := _why_not(target, peer):
+            raise DataError(f"{label(number, peer)} {reason}, so their outputs cannot be averaged.")
+    mean = np.tensordot(check.per_signal(weights, "weights", len(records)), [record.y for record in records], 1)
+    return with_samples(target, np.hstack([target.u, target.d, mean]))
+
+
+def records_for_a_function(target: Dataset, peers: Peers) -> list[Dataset]:
+    """The target and the peers, as a user's fusion gets them."""
+    units = [target, *aligned_records(target.signals, peers)]
+    records = [unit for unit in units if isinstance(unit, Dataset)]
+    if len(records) < len(units):
+        raise DataError("A fusion of your own needs the peers' samples, and a Summary has none. Pass Datasets.")
+    return records
+
+
+def fused_record(fusion: Fusion, records: Sequence[Dataset], weights: Array) -> Dataset:
+    """What the function makes of the records, checked. Several Datasets become the runs of one."""
+    subject, target = f"The fusion {name_of(fusion)!r}", records[0]
+    try:
+        returned = fusion(list(records), weights)
+    except FedctrlError:
+        raise
+    except Exception as error:
+        raise PluginError(f"{subject} failed with {error!r}. Repair it.") from error
+    parts: list[Any] = list(returned) if isinstance(returned, list | tuple) else [returned]
+    if not parts or not all(isinstance(part, Dataset) for part in parts):
+        found = type(next((part for part in parts if not isinstance(part, Dataset)), returned)).__name__
+        raise PluginError(f"{subject} must return a Dataset, or a list of them, and gave {found if parts else 'none'}.")
+    try:
+        runs = [run for part in parts for run in runs_as(part, target.signals, "Its result")]
+    except DataError as error:
+        raise PluginError(f"{subject} must keep the target's signals and sample time. {error}") from None
+    return with_runs(target, runs)
+
+
+def name_of(fusion: Fusion) -> str:
+    return getattr(fusion, "__name__", type(fusion).__name__)

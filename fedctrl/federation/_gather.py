@@ -11,7 +11,18 @@ from fedctrl.base.checks import MAX_WINDOW, Array
 from fedctrl.base.errors import ArgumentError, warn
 from fedctrl.base.parallel import batches, one_blas_thread, spread, with_bar
 from fedctrl.base.signals import Signals
-from fedctrl.data import Dataset, Summary, aligned, checked_lengths, factors, repair, runs_of, samples_of
+from fedctrl.data import (
+    Dataset,
+    Summary,
+    aligned,
+    checked_lengths,
+    factors,
+    repair,
+    runs_as,
+    runs_of,
+    samples_of,
+    with_runs,
+)
 
 Unit: TypeAlias = Dataset | Summary
 Peers: TypeAlias = Iterable[Unit | list[Dataset]]
@@ -36,6 +47,14 @@ def units_of(peers: Peers) -> Iterator[Unit]:
                 f"Peer {number} is a {type(peer).__name__}. Each peer must be a Dataset, a list of one unit's "
                 "Datasets, or a Summary; wrap arrays as Dataset(u, y)."
             )
+        yield peer
+
+
+def aligned_records(signals: Signals, peers: Peers) -> Iterator[Unit]:
+    """The peers, with each record's signals in this order."""
+    for number, peer in enumerate(units_of(peers), 1):
+        if isinstance(peer, Dataset) and peer.signals != signals:
+            peer = with_runs(peer, runs_as(peer, signals, label(number, peer)), signals)
         yield peer
 
 

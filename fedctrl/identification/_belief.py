@@ -8,7 +8,8 @@ with x and δ standard normal. Each output has its own x, and all outputs have t
 on every path. That is how peers narrow the weak direction of an ill-conditioned plant.
 
 A fleet cannot vouch that the unit is one of its kind. So the unit may also lie further out, or be a stranger: in one
-driver's gain, or in everything. Its record weighs these cases. Those that it cannot rule out stay in the posterior.
+driver's gain, or in everything. Its record weighs these cases. Those that it cannot rule out stay in the posterior,
+and so do the unit's own equations, as rivals.
 """
 
 from __future__ import annotations
@@ -20,17 +21,22 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import gram, triangular
+from fedctrl.base.linalg import gram, square_factor, triangular
 from fedctrl.identification._equation import (
     LEAST_VARIANCE,
     NEGLIGIBLE,
     TEMPERING,
     Equation,
+    Plausible,
     fit_equation,
     inverse_root,
+    most_probable_of,
     price,
+    probabilities_of,
     regression_rows,
 )
+from fedctrl.identification._gains import steady_state
+from fedctrl.identification._onestep import plain_coefficients, window_coefficients
 from fedctrl.identification._regression import Layout, Regression
 from fedctrl.identification._stability import grows, steadied
 
@@ -38,6 +44,9 @@ _STRANGE_GAIN = 1.5  # the standard deviation of a stranger's gain, over the usu
 _NOISE_ELSEWHERE = 2.0  # times the fleet's variance: what a record is charged that covers none of the fleet's range
 _FIRM = 10.0  # log odds, from which a belief needs no room for strangers while its likelihood is sought
 _LEAST_SAMPLES = 0.05  # a regression of less weight is empty
+
+_ODDS = 2.0  # log odds for the belief: a score charges the unit's own fit less for its freedom than evidence would
+_ELSEWHERE = 20.0  # samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +119,6 @@ class Verdict(NamedTuple):
     """The posterior in each case that is left, the most probable first."""
     likeness: float
     """From 0, if the unit is a stranger, to 1."""
-    log_evidence: float
     open_gains: Array
     """For each driver, the relative standard deviation of its gain, if the peers are no guide to it."""
     error_variances: list[float]
@@ -137,9 +145,7 @@ def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool, uncovere
 
     log_prior = np.log([way.odds for way in ways])
     log_prior[1:] -= belief.log_odds
-    log_joint = log_prior - np.logaddexp.reduce(log_prior) + TEMPERING * np.ravel([each.log_evidence for each in found])
-    log_evidence = float(np.logaddexp.reduce(log_joint))
-    probabilities = np.exp(log_joint - log_evidence)
+    probabilities = probabilities_of(log_prior + TEMPERING * np.ravel([each.log_evidence for each in found]))
     kept = [i for i in np.argsort(-probabilities, kind="stable") if probabilities[i] > NEGLIGIBLE * probabilities.max()]
     cases = [
         Case(probabilities[i] / probabilities[kept].sum(), _posterior(priors[i], found[i], likelihoods)) for i in kept
@@ -156,7 +162,7 @@ def verdict_on(belief: Belief, data: Regression, shows_the_plant: bool, uncovere
     likeness = float(likeness_at(probabilities @ [not way.strange for way in ways]))
     open_gains = _open_gains(priors[0], likelihoods, layout)
     errors = [each.error_variance(fit.coefficients) for each, fit in zip(likelihoods, cases[0].equations, strict=True)]
-    return Verdict(cases, likeness, log_evidence, open_gains, errors)
+    return Verdict(cases, likeness, open_gains, errors)
 
 
 class _Way(NamedTuple):
@@ -192,10 +198,12 @@ def own_moments(data: Regression, typical: Equation) -> Array:
     size, loose = len(typical.coefficients), replace(typical, spread=10 * typical.spread)
     likelihood = _Likelihood(data, with_constant(loose) if data.layout.affine else loose, True)
     rows = likelihood.rows * np.sqrt(likelihood.noise)
-    if data.layout.affine:
-        constant, rows = rows[:, size], np.delete(rows, size, axis=1)
-        rows = rows - np.outer(constant, constant @ rows) / (constant @ constant + 1e-300)
-    return gram(rows)
+    return gram(_apart_from(rows[:, size], np.delete(rows, size, axis=1)) if data.layout.affine else rows)
+
+
+def _apart_from(constant: Array, columns: Array) -> Array:
+    """The columns, less what a free constant explains of them. `constant` is its whitened column."""
+    return columns - np.outer(constant, constant @ columns) / (constant @ constant + 1e-300)
 
 
 def likeness_at(probability: Array) -> Array:
@@ -230,7 +238,7 @@ class _Likelihood:
             return
         # A flat log gets no say in the dynamics, which it would pull towards its controller's inverse.
         is_free = shows_the_plant | (prior.terms.columns == 0)
-        self.fit = fit_equation(data, replace(prior, spread=triangular(prior.root.T).T * is_free[:, None]))
+        self.fit = fit_equation(data, replace(prior, spread=square_factor(prior.root) * is_free[:, None]))
         rows = regression_rows(data, self.fit)
         rows[:, -1] -= rows[:, :-1] @ (self.fit.coefficients * ~is_free)
         rows[:, :-1] *= is_free
@@ -248,8 +256,7 @@ def _open_gains(priors: Sequence[Equation], likelihoods: Sequence[_Likelihood], 
     for prior, likelihood in zip(priors, likelihoods, strict=True):
         source, Z = layout.signal_of(prior.terms.columns), likelihood.rows[:, :-1]
         responses = Z @ (prior.coefficients[:, None] * (source[:, None] == np.arange(layout.n_drivers)))
-        constant = Z @ (source < 0)
-        information += gram(responses - np.outer(constant, constant @ responses) / (constant @ constant + 1e-300))
+        information += gram(_apart_from(Z @ (source < 0), responses))
     return np.linalg.norm(inverse_root(information * _STRANGE_GAIN**2), axis=1) * _STRANGE_GAIN
 
 
@@ -268,3 +275,95 @@ def _posterior(priors: Sequence[Equation], found: Departures, likelihoods: Seque
         score = -0.5 * count * np.log(likelihood.error_variance(mean)) - price(determined, count)
         posterior.append(Equation(prior.terms, mean, spread, fit.ratios, fit.variance, score, shared))
     return posterior
+
+
+def lead_over(
+    alone: Sequence[Plausible], belief: Belief, verdict: Verdict, data: Regression, uncovered: Array
+) -> float:
+    """By how much the fit under the belief scores better than the unit's own equations together.
+
+    A record that keeps to a part of its fleet's range cannot show how a fit fares in the rest. So for the share that
+    is `uncovered`, both rivals are also judged on a few typical samples of the fleet.
+    """
+    layout, lead = data.layout, 0.0
+    plants = verdict.cases[0].equations, [most_probable_of(equations) for equations in alone]
+    for output, equations in enumerate(alone):
+        probability, own = max(equations, key=lambda pair: pair[0])
+        lead += sum(case.probability * case.equations[output].score for case in verdict.cases)
+        lead -= own.score - np.log(probability) / TEMPERING
+        if belief.usual_windows is not None and uncovered[output] > 0:
+            windows = belief.usual_windows
+            predicted = [windows[:, : layout.size] @ window_coefficients(plant, output, layout) for plant in plants]
+            elsewhere = np.sum((predicted - windows[:, layout.size + output]) ** 2, axis=1)
+            at_home = data.count * np.array([verdict.error_variances[output], own.variance]) + LEAST_VARIANCE
+            charges = 0.5 * data.count * np.log1p(_ELSEWHERE * uncovered[output] * elsewhere / at_home)
+            lead += charges[1] - charges[0]
+    return float(lead)
+
+
+def reliance_on(verdict: Verdict, log_odds: float, lead: float) -> float:
+    """The probability of the fit under the belief, beside the unit's own. It is 0 for a stranger."""
+    if not verdict.likeness:
+        return 0.0
+    log_odds += np.log(verdict.likeness) + TEMPERING * lead + _ODDS
+    probability = float(np.exp(-np.logaddexp(0.0, -log_odds)))
+    return float(np.clip((probability - NEGLIGIBLE) / (1 - 2 * NEGLIGIBLE), 0.0, 1.0))
+
+
+def hedge_with(alone: Sequence[Plausible], verdict: Verdict, layout: Layout) -> float:
+    """The least share of the unit's own fit in its predictor: a half, if that knows the gains as well.
+
+    What is then left to gain is as small as the belief's own approximations, and the mean of both is nearer than
+    either.
+    """
+    borrowed = verdict.cases[0].equations
+    gains = steady_state(plain_coefficients(borrowed, layout), layout.n_drivers)[1]
+    steady_states = np.vstack([np.eye(layout.n_drivers), gains, np.zeros(layout.n_drivers)])
+
+    def gain_variance(equation: Equation) -> float:
+        source = layout.signal_of(equation.terms.columns)
+        leak = 1 - equation.coefficients @ (source == layout.signal_of(np.array(equation.terms.output)))
+        return float(np.sum((steady_states[source].T @ equation.root) ** 2) / (leak**2 + 1e-24)) + 1e-300
+
+    ratios = [
+        gain_variance(one) / gain_variance(most_probable_of(own)) for one, own in zip(borrowed, alone, strict=True)
+    ]
+    return 0.5 * float(np.mean(np.minimum(ratios, 1.0)))
+
+
+def mixed(verdict: Verdict, reliance: float, alone: Sequence[Plausible], layout: Layout) -> list[Plausible]:
+    """Each output's equations: the belief's cases, in one order for all outputs, and then the unit's own."""
+    outputs: list[Plausible] = [[] for _ in range(layout.n_y)]
+    for output, equations in enumerate(outputs):
+        if reliance > 0:
+            equations += [(reliance * case.probability, case.equations[output]) for case in verdict.cases]
+        if reliance < 1:
+            equations += [((1 - reliance) * probability, equation) for probability, equation in alone[output]]
+    return outputs
+
+
+def rescaled(equation: Equation, layout: Layout, factors: Array, samples: float) -> Equation:
+    """The equation for signals that are multiplied by `factors`. It was fitted to so many samples."""
+    of_output = factors[layout.signal_of(np.array(equation.terms.output))]
+    of_terms = of_output / np.append(factors, 1.0)[layout.signal_of(equation.terms.columns)]
+    return replace(
+        equation,
+        coefficients=of_terms * equation.coefficients,
+        spread=of_terms[:, None] * equation.spread,
+        variance=of_output**2 * equation.variance,
+        score=equation.score - samples * float(np.log(of_output)),
+        prior=None,
+    )
+
+
+def folded(equations: Plausible) -> Equation:
+    """One Gaussian that stands for the most probable equation, and for all its rivals with the same terms."""
+    top = most_probable_of(equations)
+    alike = [pair for pair in equations if np.array_equal(pair[1].terms.columns, top.terms.columns)]
+    shares = np.array([probability for probability, _ in alike]) / sum(probability for probability, _ in alike)
+    mean = shares @ [each.coefficients for _, each in alike]
+    roots = [
+        np.sqrt(share) * np.c_[each.root, each.coefficients - mean]
+        for share, (_, each) in zip(shares, alike, strict=True)
+    ]
+    return Equation(top.terms, mean, square_factor(np.hstack(roots)), top.ratios, top.variance)

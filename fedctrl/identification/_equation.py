@@ -13,9 +13,8 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import triangular
-from fedctrl.identification._noise import Noise
-from fedctrl.identification._regression import Regression
+from fedctrl.base.linalg import square_factor
+from fedctrl.identification._regression import Noise, Regression
 
 LEAST_VARIANCE = 1e-16
 """Of the innovations, in scaled signals. A fit claims no less."""
@@ -32,8 +31,12 @@ NEGLIGIBLE = 0.01
 USUAL_RATIOS = np.log([1.0, 0.3])
 """Before any data: the logarithms of the process noise's and the load's variance, beside the sensor's."""
 
-_RATIO_DEVIATIONS = np.array([4.0, 1.5])  # of those logarithms. A short record cannot rule a load out.
-_LONGEST_RATIO_STEP = 3.0
+RATIO_DEVIATIONS = np.array([4.0, 1.5])
+"""Of those logarithms. A short record cannot rule a load out."""
+
+LONGEST_RATIO_STEP = 3.0
+"""Of a Newton step in them."""
+
 _SLOW = np.exp(-0.03j * np.arange(1000))  # the powers of q⁻¹ at a low frequency
 _WORTH_OF_KNOWN_NOISE = 20.0  # samples
 _ITERATIONS = 15
@@ -111,6 +114,10 @@ def most_probable_of(equations: Plausible) -> Equation:
     return max(equations, key=lambda pair: pair[0])[1]
 
 
+def probabilities_of(log_odds: Array) -> Array:
+    return np.exp(log_odds - np.logaddexp.reduce(log_odds))
+
+
 class Innovations:
     """The innovations of an equation on given data, as a function of the parameters [θ, ratios].
 
@@ -164,7 +171,7 @@ def fit_equation(data: Regression, prior: Equation, start: Array | None = None) 
     # A fit hides one sample's worth of noise for each number that it determines.
     inflation = problem.count / max(problem.count - determined, 0.5 * problem.count)
     size = len(prior.coefficients)
-    spread = triangular((problem.spread[:size] @ remaining).T).T * np.sqrt(inflation)
+    spread = square_factor(problem.spread[:size] @ remaining) * np.sqrt(inflation)
     score = -0.5 * data.count * np.log(point.own_variance) - price(determined, data.count)
     variance = point.variance * inflation
     return Equation(prior.terms, parameters[:size], spread, parameters[size:], variance, score, prior=prior)
@@ -207,7 +214,7 @@ class _Misfit:
     def __init__(self, data: Regression, prior: Equation) -> None:
         self._innovations = Innovations(data, prior.terms)
         self.centre = np.append(prior.coefficients, prior.ratios)
-        self.spread = np.diag(np.append(prior.coefficients, _RATIO_DEVIATIONS))
+        self.spread = np.diag(np.append(prior.coefficients, RATIO_DEVIATIONS))
         self.spread[:-2, :-2] = prior.spread
         known = _WORTH_OF_KNOWN_NOISE if prior.variance else 0.0
         self._own_count, self.count = data.count, data.count + known
@@ -240,7 +247,7 @@ def _newton_step(information: Array, gradient: Array) -> Array:
     """The likelihood is far from quadratic in the two ratios, so their part of the step is kept short."""
     root = inverse_root(information)
     step = root @ (root.T @ gradient)
-    excess = np.abs(step[-2:]) * _RATIO_DEVIATIONS / _LONGEST_RATIO_STEP
+    excess = np.abs(step[-2:]) * RATIO_DEVIATIONS / LONGEST_RATIO_STEP
     if excess.max() > 1:
         step[-2:] /= np.maximum(excess, 1.0)
         root = inverse_root(information[:-2, :-2])

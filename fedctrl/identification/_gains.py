@@ -6,7 +6,7 @@ outside. Where an output does not settle, its gain has the sign of the direction
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TypeAlias
@@ -16,9 +16,14 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError
 from fedctrl.base.signals import Signals
-from fedctrl.identification._equation import Equation
-from fedctrl.identification._regression import Layout
+from fedctrl.identification._equation import Equation, Plausible, most_probable_of, probabilities_of
+from fedctrl.identification._long_arx import long_arx_equation
+from fedctrl.identification._low_order import low_order_equations
+from fedctrl.identification._onestep import plain_coefficients
+from fedctrl.identification._regression import Layout, Regression
 
+# A record contradicts a stated gain if a χ² passes this, and this much more per sample. No long record is quite linear.
+_CONTRADICTION, _PER_SAMPLE = 16.0, 0.02
 _SETTLES = 2.0  # standard deviations, by which the leak of an output that settles lies above 0
 
 KnownGains: TypeAlias = Mapping[tuple[str, str], tuple[float | None, float | None]]
@@ -115,7 +120,7 @@ def steady_state(theta: Array, n_drivers: int) -> tuple[Array, Array]:
     return leak, np.linalg.solve(leak, sums[..., :n_drivers])
 
 
-def within_range(
+def _within_range(
     equation: Equation, layout: Layout, gains: Gains, driver: int, others: Array
 ) -> tuple[Equation, float]:
     """The equation, given the range of its gain from this driver; and by how many standard deviations it missed that.
@@ -154,3 +159,44 @@ def within_range(
         equation, coefficients=equation.coefficients + shift * along, spread=root[:, :own], shared=root[:, own:]
     )
     return cut, missed
+
+
+def given_gains(
+    outputs: Sequence[Plausible], data: Regression, gains: Gains | None
+) -> tuple[list[Plausible], list[tuple[int, int]]]:
+    """The equations within the stated ranges; and the paths (output, driver) whose range the record contradicts."""
+    if gains is None:
+        return list(outputs), []
+    layout, held, contradicted, limit = data.layout, list(outputs), [], _contradiction_limit(data)
+    for output, driver in gains.ranged:
+        theta = plain_coefficients([most_probable_of(equations) for equations in held], layout)
+        others = steady_state(theta, layout.n_drivers)[1][:, driver]
+        cut = [_within_range(equation, layout, gains, driver, others) for _, equation in held[output]]
+        log_chances = np.log([probability for probability, _ in held[output]]) - [0.5 * missed**2 for _, missed in cut]
+        if sum(chance for (chance, _), (_, missed) in zip(held[output], cut, strict=True) if missed**2 > limit) > 0.5:
+            contradicted.append((output, driver))
+        probabilities = np.maximum(probabilities_of(log_chances), 1e-100)
+        held[output] = [(probability, each) for probability, (each, _) in zip(probabilities, cut, strict=True)]
+    return held, contradicted
+
+
+def paths_that_respond(data: Regression) -> list[tuple[int, int]]:
+    """Those (output, driver) that are stated to have no response, against the record."""
+    return [
+        path for path in sorted(data.layout.absent) if 2 * _lead_with_path(data, *path) > _contradiction_limit(data)
+    ]
+
+
+def _contradiction_limit(data: Regression) -> float:
+    return _CONTRADICTION + _PER_SAMPLE * data.count
+
+
+def _lead_with_path(data: Regression, output: int, driver: int) -> float:
+    """By how much the output's best equation scores better if it may use this absent path."""
+
+    def best_score(layout: Layout) -> float:
+        changed = data.under(layout)
+        return max(each.score for each in [long_arx_equation(changed, output), *low_order_equations(changed, output)])
+
+    with_path = replace(data.layout, absent=data.layout.absent - {(output, driver)})
+    return best_score(with_path) - best_score(data.layout)

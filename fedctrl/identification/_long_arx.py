@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import gram, invert, triangular
+from fedctrl.base.linalg import gram, invert, square_factor
 from fedctrl.identification._equation import LEAST_VARIANCE, USUAL_RATIOS, Equation, Terms, inverse_root, price
 from fedctrl.identification._regression import Regression
 
@@ -37,19 +37,21 @@ _MANY = 300  # regressors, past which the sizes get fewer rounds
 _EXACT = 1e-16  # a variance, in scaled signals
 
 
-class _Solved(NamedTuple):
+class Solved(NamedTuple):
+    """A Bayesian linear regression."""
+
     deviation: Array
-    """Of each increment, under the prior."""
-    increments: Array
+    """Of each coefficient, under the prior."""
+    coefficients: Array
     spread: Array
     variance: float
     """What the innovations' variance turned out to be."""
     log_evidence: float
     score: float
     surprise: Array
-    """Each increment over its prior deviation, squared."""
+    """Each coefficient over its prior deviation, squared."""
     determined: Array
-    """For each increment, from 0 (left to the prior) to 1 (fixed by the data)."""
+    """For each coefficient, from 0 (left to the prior) to 1 (fixed by the data)."""
 
 
 def long_arx_equation(data: Regression, output: int, distrust: float = 1.0) -> Equation:
@@ -77,14 +79,14 @@ def long_arx_equation(data: Regression, output: int, distrust: float = 1.0) -> E
     age = np.maximum(lag - 1 - is_own, 0)
     has_older = (kind != _LEAK) & (kind != _CONSTANT) & np.isin(columns - layout.width, columns)
 
-    best: _Solved | None = None
+    best: Solved | None = None
     best_merit = -np.inf
     variance, sizes = 0.1 * moments[-1, -1] / data.count + LEAST_VARIANCE, _USUAL_SIZES
     rounds = 4 if len(columns) < _MANY else 2
     for decay in _DECAYS:
         shape = (1.0 + age) ** -decay - has_older * (2.0 + age) ** -decay
         for _ in range(rounds):
-            trial = _trial(moments, data.count, np.sqrt(sizes[kind] * shape), variance)
+            trial = bayesian_regression(moments, data.count, np.sqrt(sizes[kind] * shape), variance)
             merit = trial.log_evidence - _PRICE_OF_DECAY * data.count * decay
             if best is None or merit > best_merit:
                 best, best_merit = trial, merit
@@ -95,21 +97,21 @@ def long_arx_equation(data: Regression, output: int, distrust: float = 1.0) -> E
         rounds = max(rounds - 1, 2)  # the next decay starts from these sizes
     assert best is not None
     if distrust > 1:
-        best = _trial(moments, data.count, np.sqrt(_NARROW_SIZES[kind] * shape), distrust * best.variance)
-    coefficients, spread = hold + summing @ best.increments, summing @ best.spread
+        best = bayesian_regression(moments, data.count, np.sqrt(_NARROW_SIZES[kind] * shape), distrust * best.variance)
+    coefficients, spread = hold + summing @ best.coefficients, summing @ best.spread
     prior = Equation(terms, hold, summing * best.deviation, USUAL_RATIOS)
     return Equation(terms, coefficients, spread, USUAL_RATIOS, best.variance, best.score, prior=prior)
 
 
-def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _Solved:
-    """Bayesian linear regression from the Gram matrix of [regressors, output], if the noise has this variance."""
+def bayesian_regression(moments: Array, count: float, deviation: Array, assumed: float) -> Solved:
+    """From the Gram matrix of [regressors, output], if the noise has the `assumed` variance and the prior mean is 0."""
     normal, cross, total = moments[:-1, :-1], moments[:-1, -1], moments[-1, -1]
     information = normal * np.outer(deviation, deviation / assumed)
     information.flat[:: len(deviation) + 1] += 1.0
     remaining = inverse_root(information)
     x = remaining @ (remaining.T @ (deviation * cross / assumed))
-    increments = deviation * x
-    squares = total - 2 * increments @ cross + increments @ normal @ increments
+    coefficients = deviation * x
+    squares = total - 2 * coefficients @ cross + coefficients @ normal @ coefficients
     squares = max(squares, 1e-12 * total) + count * LEAST_VARIANCE
 
     determined = 1 - np.einsum("ij,ij->i", remaining, remaining)
@@ -119,7 +121,7 @@ def _trial(moments: Array, count: float, deviation: Array, assumed: float) -> _S
     variance = squares / max(count - determined.sum(), 0.25 * count)
     score = log_likelihood - price(determined.sum(), count)
     spread = deviation[:, None] * remaining
-    return _Solved(deviation, increments, spread, variance, log_evidence, score, x**2, determined)
+    return Solved(deviation, coefficients, spread, variance, log_evidence, score, x**2, determined)
 
 
 def exact_equation(data: Regression, output: int) -> Equation | None:
@@ -134,4 +136,4 @@ def exact_equation(data: Regression, output: int) -> Equation | None:
     variance = np.sum((measured - regressors @ coefficients) ** 2) / max(data.count - len(terms.columns), 1)
     if variance > _EXACT or data.count <= row_space.shape[1]:
         return None
-    return Equation(terms, coefficients, np.sqrt(variance) * triangular(inverse.T).T, USUAL_RATIOS, variance, np.inf)
+    return Equation(terms, coefficients, np.sqrt(variance) * square_factor(inverse), USUAL_RATIOS, variance, np.inf)

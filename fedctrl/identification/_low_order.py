@@ -22,8 +22,7 @@ from fedctrl.identification._equation import (
     fit_equation,
     noise_with,
 )
-from fedctrl.identification._noise import Noise
-from fedctrl.identification._regression import Regression
+from fedctrl.identification._regression import Noise, Regression
 
 _MOST_POLES = 6
 _LONG = 500  # samples

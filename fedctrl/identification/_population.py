@@ -19,12 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import gram, norms, triangular
+from fedctrl.base.linalg import gram, norms, square_factor
 from fedctrl.identification._belief import Departures, likeness_at, with_constant
 from fedctrl.identification._equation import Equation, inverse_root
-from fedctrl.identification._onestep import step_responses
+from fedctrl.identification._onestep import Spectra, plain_coefficients, step_responses
 from fedctrl.identification._regression import Layout
-from fedctrl.identification._window_form import Spectra, plain_coefficients
 
 _USUAL = 0.07  # the relative standard deviation in each physical way
 _USUAL_REST = 0.05  # that of the response, from all other ways together
@@ -182,7 +181,7 @@ def population_of(
     # One more unit differs from the true mean as the peers do, and that mean is itself uncertain.
     of_shared = np.sqrt(1 + 1 / max(weights @ likeness, 1.0))
     predicted = [
-        replace(mean, spread=triangular(np.c_[each.spread, mean.spread].T).T, shared=of_shared * each.shared)
+        replace(mean, spread=square_factor(np.c_[each.spread, mean.spread]), shared=of_shared * each.shared)
         for mean, each in zip(_moved(typical, pulls, equations), equations, strict=True)
     ]
     return Population(predicted, likeness)

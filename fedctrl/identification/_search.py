@@ -21,9 +21,9 @@ from fedctrl.identification._equation import (
 )
 from fedctrl.identification._long_arx import exact_equation, long_arx_equation
 from fedctrl.identification._low_order import low_order_equations, score_of
+from fedctrl.identification._onestep import window_coefficients
 from fedctrl.identification._regression import Layout, Regression, SampleRegression, is_thin, most_exciting
 from fedctrl.identification._stability import grows, growth, steadied, with_stable_preferred
-from fedctrl.identification._window_form import window_coefficients
 
 _SEARCHED = 3_000  # samples on which orders and dead times are compared
 _NEARLY_EXACT = 1e-4  # a variance, below which the data are tried for being noiseless
@@ -87,32 +87,32 @@ def _despite_sudden_events(data: SampleRegression, output: int, equations: Plaus
     outweigh all other samples. Under Student's t distribution, a sample that is far off counts for little.
     """
     layout, gaussian = data.layout, most_probable_of(equations)
-    if _ordinary_squares(data, gaussian) > 0.5 * np.sum(_innovations(data, gaussian) ** 2):
+    squares = _squared_innovations(data, gaussian)
+    ordinary = _but_for_the_worst(squares)
+    if ordinary > 0.5 * squares.sum():
         return equations
-    robust = gaussian
     for _ in range(_REWEIGHTINGS):
-        squares = _innovations(data, robust) ** 2
         usual = np.quantile(squares, 0.9) / 1.645**2 + LEAST_VARIANCE
         reweighted = data.reweighted(_FREEDOM / (_FREEDOM + squares / usual))
         robust = long_arx_equation(reweighted, output)
+        squares = _squared_innovations(data, robust)
     if growth(gaussian, layout) > _SWAYED:
         # The events' own errors still count as noise, so that the fit is not sharpened on the quiet samples.
         robust = steadied(long_arx_equation(reweighted, output, gaussian.variance / robust.variance), layout)
-        is_swayed = not grows(robust, layout) and _ordinary_squares(data, robust) < _ordinary_squares(data, gaussian)
+        is_swayed = not grows(robust, layout) and _but_for_the_worst(_squared_innovations(data, robust)) < ordinary
     else:
         robust = steadied(max([robust, *low_order_equations(reweighted, output)], key=score_of), layout)
         is_swayed = growth(robust, layout) > growth(gaussian, layout) + _SWAYED
     return [(1.0, replace(robust, score=gaussian.score, is_stand_in=True))] if is_swayed else equations
 
 
-def _ordinary_squares(data: Regression, equation: Equation) -> float:
-    """The sum of the squared innovations, but for the few worst."""
-    squares = np.sort(_innovations(data, equation) ** 2)
-    return float(squares[: len(squares) - int(_FEW * len(squares))].sum())
+def _but_for_the_worst(squares: Array) -> float:
+    """Their sum, without the few largest."""
+    return float(np.sort(squares)[: len(squares) - int(_FEW * len(squares))].sum())
 
 
-def _innovations(data: Regression, equation: Equation) -> Array:
-    return Innovations(data, equation.terms).at(np.append(equation.coefficients, equation.ratios))
+def _squared_innovations(data: Regression, equation: Equation) -> Array:
+    return Innovations(data, equation.terms).at(np.append(equation.coefficients, equation.ratios)) ** 2
 
 
 def typical_equations(pooled: Regression, peers: int) -> tuple[list[Equation], list[Equation], Array]:

@@ -1,7 +1,6 @@
 """From one unit's records to a predictor. Nothing here knows of costs or solvers."""
 
-from fedctrl.prediction._dead_time import dead_time_advice, dead_times, horizon_covering, longest_dead_time
-from fedctrl.prediction._direct_term import factor_shows_direct_term, has_direct_term, is_scheduled, shortened
+from fedctrl.prediction._direct_term import has_direct_term
 from fedctrl.prediction._doubts import (
     contradiction,
     flat_log,
@@ -10,15 +9,19 @@ from fedctrl.prediction._doubts import (
     samples_needed,
     shortcoming,
 )
-from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._fit import Fit, Learner, fit_alone, reported
-from fedctrl.prediction._fitted import FittedPredictor, HankelPredictor, gains_of, hankel_matrix
-from fedctrl.prediction._hankel import Behaviour, HankelMatrix
+from fedctrl.prediction._fit import Fit, Learner, Remembered, fit_alone, reported
+from fedctrl.prediction._fitted import (
+    FittedPredictor,
+    HankelPredictor,
+    fit_document,
+    fit_from_document,
+    gains_of,
+    hankel_matrix,
+)
+from fedctrl.prediction._hankel import HankelMatrix
 from fedctrl.prediction._held_out import Stretch, Validation, draw_validations, scored, validate
-from fedctrl.prediction._memory import Remembered
 from fedctrl.prediction._model import (
     Model,
-    from_scaled,
     observer_form,
     one_step_map,
     polynomials,
@@ -26,29 +29,38 @@ from fedctrl.prediction._model import (
     scaled_coefficients,
     scaled_uncertainty,
 )
-from fedctrl.prediction._model_predictor import ModelPredictor, exact_model, horizon_map, model_forecast
+from fedctrl.prediction._model_predictor import ModelPredictor, behaviour_document, exact_model, horizon_map
 from fedctrl.prediction._predictor import (
-    Extent,
     Predictor,
-    arguments_in_window,
+    RolledOut,
     by_predict,
     checked_forecast,
     checked_past,
     checked_predictor,
     checked_window,
     extent_of,
+    keeps_to_its_model,
     predicts_like,
-    split_window,
+    require_updatable,
 )
 from fedctrl.prediction._probing import Linearization
-from fedctrl.prediction._saved import behaviour_document, fit_document, fit_from_document
-from fedctrl.prediction._structure import (
+from fedctrl.prediction._record import (
+    NONE_STATED,
+    Assumptions,
+    Examined,
     excitation_order,
-    input_memory,
     inputs_without_excitation,
     noise_levels,
     shows_operating_point,
     spreads,
 )
-from fedctrl.prediction._update import stuck_readings
-from fedctrl.prediction._window_choice import best_t_ini, horizon_for, resolve_t_ini, resolve_window, rise_of
+from fedctrl.prediction._update import stuck_readings, without_stuck_sensors
+from fedctrl.prediction._window import (
+    best_t_ini,
+    dead_time_advice,
+    dead_times,
+    horizon_for,
+    longest_dead_time,
+    resolve_window,
+    rise_of,
+)

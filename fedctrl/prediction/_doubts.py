@@ -11,7 +11,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.findings import Finding
 from fedctrl.base.signals import Signals
-from fedctrl.data import Summary, window_count
+from fedctrl.data import window_count
 from fedctrl.identification import (
     Equation,
     Gains,
@@ -25,8 +25,7 @@ from fedctrl.identification import (
     most_exciting,
     moves_of,
 )
-from fedctrl.prediction import _structure
-from fedctrl.prediction._examined import Examined
+from fedctrl.prediction._record import Examined, excitation_order
 
 _SHOWN = 12.0  # how far the χ² of an input's coefficients must pass their number. The dead time is picked to suit it.
 _NOISELESS = 1e-10  # a variance, in scaled signals
@@ -45,19 +44,19 @@ def samples_for_deepc(signals: Signals, t_ini: int, horizon: int) -> int:
     return (signals.n_drivers + 1) * (t_ini + horizon + 1) - 1
 
 
-def shortcoming(summary: Summary, step: Array) -> str | None:
-    """Why this record cannot carry a predictor alone, with the remedy; None if it can. `step` is its step factor."""
-    signals, t_ini = summary.signals, summary.t_ini
-    needed, usable = samples_needed(signals, t_ini, summary.horizon), int(window_count(step)) + t_ini
+def shortcoming(record: Examined, horizon: int) -> str | None:
+    """Why this record cannot carry a predictor alone, with the remedy; None if it can."""
+    signals, t_ini, samples = record.signals, record.t_ini, sum(map(len, record.runs))
+    needed, usable = samples_needed(signals, t_ini, horizon), int(window_count(record.step)) + t_ini
     if usable < needed:
-        gaps = f" (its gaps leave the worth of {usable})" if t_ini < usable < summary.samples else ""
+        gaps = f" (its gaps leave the worth of {usable})" if t_ini < usable < samples else ""
         return (
-            f"The record is too short: it has {summary.samples} samples{gaps}, and t_ini={t_ini}, "
-            f"horizon={summary.horizon} need at least {needed} in a row "
-            f"({samples_for_deepc(signals, t_ini, summary.horizon)} or more with a regularizer). "
+            f"The record is too short: it has {samples} samples{gaps}, and t_ini={t_ini}, "
+            f"horizon={horizon} need at least {needed} in a row "
+            f"({samples_for_deepc(signals, t_ini, horizon)} or more with a regularizer). "
             "Log more, lower t_ini or horizon, or borrow from peers with FederatedPredictor."
         )
-    return lack_of_excitation(step[:, 1:], signals, t_ini + 1, inputs_only=True)
+    return lack_of_excitation(record.step[:, 1:], signals, t_ini + 1, inputs_only=True)
 
 
 def lack_of_excitation(rows: Array, signals: Signals, order: int, inputs_only: bool = False) -> str | None:
@@ -67,12 +66,12 @@ def lack_of_excitation(rows: Array, signals: Signals, order: int, inputs_only: b
     does.
     """
     names = signals.inputs if inputs_only else signals.inputs + signals.disturbances
-    reached = _structure.excitation_order(rows, range(len(names)), signals.width)
+    reached = excitation_order(rows, range(len(names)), signals.width)
     if reached >= order:
         return None
-    remedy = "Run an experiment with an independent fc.prbs or fc.white_noise on each input, or add peers that did."
+    remedy = "Run an experiment that moves each input by itself (fc.prbs makes one), or add peers that did."
     for i, name in enumerate(names):
-        alone = _structure.excitation_order(rows, [i], signals.width)
+        alone = excitation_order(rows, [i], signals.width)
         if alone < order:
             kind = {0: " (it is constant)", 1: " (it is constant, or nearly)", 2: " (like a single sine)"}.get(
                 alone, ""
@@ -111,12 +110,9 @@ def dead_outputs(record: Examined) -> Finding | None:
     return Finding("dead output", message, True)
 
 
-def doubts_of_own_fit(
-    record: Examined, layout: Layout, scaled_runs: Sequence[Array], outputs: Sequence[Plausible]
-) -> tuple[Finding, ...]:
-    """Those of the equations `outputs`, which were fitted to this record alone."""
-    if dead := dead_outputs(record):
-        return (dead,)
+def doubts_of_own_fit(record: Examined, layout: Layout) -> tuple[Finding, ...]:
+    """Those of the equations that were fitted to this record alone."""
+    scaled_runs, outputs = record.own_runs(layout), record.own_equations(layout)
     if swayed := [name for name, fits in zip(record.signals.outputs, outputs, strict=True) if fits[0][1].is_stand_in]:
         return (_sudden_events(swayed),)
     if record.idle_inputs.any() and layout.feedthrough:  # only the user's word gives such a log a direct term
@@ -137,8 +133,6 @@ def doubts_of_borrowing(
     record: Examined, data: Regression, outputs: Sequence[Plausible], verdict: Verdict, stands_alone: bool
 ) -> tuple[Finding, ...]:
     """Those of a target that cannot check its peers, or finds them unlike itself and has nothing else to go by."""
-    if dead := dead_outputs(record):
-        return (dead,)
     if record.idle_inputs.any():
         message = (
             "The target's log was taken under feedback at one set point, and shows nothing of the plant. Its model "
@@ -193,7 +187,7 @@ def _lack_of_response(record: Examined, data: Regression, outputs: Sequence[Plau
     effect = f"{idle} moves any output" if idle else f"any input moves {unmoved}"
     message = (
         f"The record does not show that {effect}. Log longer, with larger and longer steps; "
-        f"or raise t_ini={record.t_ini}, if the dead time may be longer than that."
+        f"or raise t_ini, which is now {record.t_ini}, if the dead time may be longer than that."
     )
     return (Finding("no response", message, not moves.any()),)
 

@@ -1,4 +1,9 @@
-"""All that was learnt from the records, and the one way in which a unit's samples come to it."""
+"""All that was learnt from the records, and the one way in which a unit's samples come to it.
+
+A fit remembers enough to learn more, at a cost that does not grow with its age. It keeps its newest samples as they
+were logged, and fits them afresh at each update. Once they are too many, the fit itself takes their place, as a belief
+for the samples to come. A fleet's knowledge is such a belief too.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +17,7 @@ import numpy as np
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
 from fedctrl.base.findings import Finding
-from fedctrl.data import Dataset, Summary, runs_of, step_factor, summary_as_logged, two_regimes, window_factor
+from fedctrl.data import Dataset, Summary, factor, two_regimes
 from fedctrl.identification import (
     NEGLIGIBLE,
     Belief,
@@ -22,21 +27,81 @@ from fedctrl.identification import (
     Plausible,
     Regression,
     Verdict,
+    folded,
     given_gains,
     hedge_with,
-    identify,
     lead_over,
     mixed,
     most_exciting,
     one_step_of,
+    paths_that_respond,
     reliance_on,
     rescaled,
     verdict_on,
 )
-from fedctrl.prediction._doubts import contradiction, doubts_of_borrowing, doubts_of_own_fit, shortcoming
-from fedctrl.prediction._examined import Examined
-from fedctrl.prediction._hankel import Behaviour
-from fedctrl.prediction._memory import Remembered
+from fedctrl.prediction._doubts import contradiction, dead_outputs, doubts_of_borrowing, doubts_of_own_fit, shortcoming
+from fedctrl.prediction._record import Examined
+
+_MOST_SAMPLES = 2_000
+_CONTEXT = 100  # samples that are kept without weight, to continue from
+_ODDS_OF_NO_CHANGE, _PER_SAMPLE = 12.0, 0.01  # the log odds that earlier samples still hold, and what each one adds
+_LEAST_WORTH = 0.1
+"""Forgetting leaves a belief the worth of this many samples, so that a long quiet spell cannot erase it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Remembered:
+    runs: tuple[Array, ...]
+    """Samples as they were logged. The last run is the one that new samples may continue."""
+    weights: tuple[Array, ...]
+    """Of each sample. One of weight 0 serves only as history."""
+    belief: Belief | None = None
+    """What is known apart from the samples."""
+
+    @classmethod
+    def of(cls, runs: Sequence[Array], belief: Belief | None = None) -> Remembered:
+        return cls(tuple(runs), tuple(np.ones(len(run)) for run in runs), belief)
+
+    def extended(self, runs: Sequence[Array], weights: Sequence[Array], continues: bool) -> Remembered:
+        if not continues:
+            return replace(self, runs=(*self.runs, *runs), weights=(*self.weights, *weights))
+        joined, joined_weights = np.vstack([self.runs[-1], runs[0]]), np.append(self.weights[-1], weights[0])
+        return replace(
+            self,
+            runs=(*self.runs[:-1], joined, *runs[1:]),
+            weights=(*self.weights[:-1], joined_weights, *weights[1:]),
+        )
+
+    def without_history(self) -> Remembered:
+        """Without the runs that have no weight."""
+        kept = [i for i, weights in enumerate(self.weights) if weights.any()]
+        return replace(self, runs=tuple(self.runs[i] for i in kept), weights=tuple(self.weights[i] for i in kept))
+
+    def faded(self, share: float) -> Remembered:
+        """With the weight of all that it knows multiplied by `share`."""
+        weights = tuple(share * run for run in self.weights)
+        if self.belief is None:
+            return replace(self, weights=weights)
+        equations, log_odds, worth = self.belief.equations, self.belief.log_odds, self.belief.worth
+        share = max(share, min(_LEAST_WORTH / worth, 1.0))
+        widened = [replace(e, spread=e.spread / np.sqrt(share), shared=e.shared / np.sqrt(share)) for e in equations]
+        belief = replace(
+            self.belief, equations=tuple(widened), log_odds=min(log_odds, share * log_odds), worth=share * worth
+        )
+        return Remembered(self.runs, weights, belief)
+
+    def bounded(self, fitted: Sequence[Plausible], t_ini: int) -> Remembered:
+        """This memory; or, if it is too long, one in which the equations `fitted` to it stand for its samples."""
+        if sum(map(len, self.runs)) <= _MOST_SAMPLES + t_ini:
+            return self
+        worth = sum(float(run.sum()) for run in self.weights) + (self.belief.worth if self.belief else 0.0)
+        belief = Belief(tuple(map(folded, fitted)), _ODDS_OF_NO_CHANGE + _PER_SAMPLE * worth, max(worth, _LEAST_WORTH))
+        return Remembered((), (), belief).with_context(self.runs[-1], t_ini)
+
+    def with_context(self, run: Array, t_ini: int) -> Remembered:
+        """With the end of this run as the history that new samples may continue."""
+        context = run[-_CONTEXT - t_ini :].copy()
+        return self.extended([context], [np.zeros(len(context))], continues=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,20 +113,22 @@ class Fit:
     horizon: int
     form: Form
     one_step: OneStep
-    behaviour: Behaviour
+    windows: Array
+    """The Hankel matrix, as a factor of the rows [1, window]."""
+    is_record: bool
+    """Whether those rows are just the windows of `data`, with nothing pooled or added."""
     memory: Remembered
-    doubts: tuple[Finding, ...] = ()
+    doubts: tuple[Finding, ...]
+    gains: Gains | None
+    """Those that the user stated, in the user's units."""
     since: Since | None = None
     """None before the first update."""
-    gains: Gains | None = None
-    """Those that the user stated, in the user's units."""
 
 
-@dataclass(frozen=True, eq=False)
-class Since:
+class Since(NamedTuple):
     """The two parts of the Hankel matrix of a predictor that has been updated."""
 
-    first: Behaviour
+    first_factor: Array
     """That from before the first update."""
     first_weight: float
     """What forgetting has left of it."""
@@ -76,21 +143,16 @@ class Learnt(NamedTuple):
 
 
 class Learner:
-    """A unit's samples, ready to be fitted: alone, under a fleet's belief, or under that of its own past.
+    """A unit's samples, ready to be fitted: alone, under a fleet's belief, or under that of its own past."""
 
-    `weights` are those of the samples, if some are partly forgotten.
-    """
-
-    def __init__(
-        self, record: Examined, form: Form, stands_alone: bool = True, weights: Sequence[Array] | None = None
-    ) -> None:
-        self.record, self.form, self.layout = record, form, record.layout(form)
-        self.stands_alone, self._weights = stands_alone, weights
+    def __init__(self, record: Examined, form: Form, stands_alone: bool = True) -> None:
+        self.record, self.form, self.layout, self.stands_alone = record, form, record.layout(form), stands_alone
         self._verdicts: dict[Belief, Verdict] = {}
+        self._leads: dict[Belief, float] = {}
 
     @cached_property
     def data(self) -> Regression:
-        return most_exciting(self.layout, self.form.scaled_runs(self.record.runs), self._weights)
+        return most_exciting(self.layout, self.form.scaled_runs(self.record.runs), self.record.weights)
 
     @property
     def shows_the_plant(self) -> bool:
@@ -105,7 +167,10 @@ class Learner:
         """By how much the fit under the belief scores better than the unit's own; 0 if the record cannot tell."""
         if not self.shows_the_plant:
             return 0.0
-        return lead_over(self._alone, belief, self.verdict(belief), self.data, self._uncovered(belief))
+        if belief not in self._leads:
+            verdict, uncovered = self.verdict(belief), self._uncovered(belief)
+            self._leads[belief] = lead_over(self._alone, belief, verdict, self.data, uncovered)
+        return self._leads[belief]
 
     def _uncovered(self, belief: Belief) -> Array:
         """For each output, the share of its variance in the fleet that this record does not reach."""
@@ -124,71 +189,65 @@ class Learner:
         return reliance_on(self.verdict(belief), belief.log_odds, self.lead(belief))
 
     def learnt(self, belief: Belief | None = None) -> Learnt:
-        record, layout, reliance = self.record, self.layout, self.reliance(belief)
-        outputs, contradictions = self._posterior(belief, reliance)
-        one_step = one_step_of(layout, outputs)
+        reliance, stated = self.reliance(belief), self.record.stated.gains
+        gains = stated and stated.scaled(self.form.scale)
+        outputs, contradicted = given_gains(self._posterior(belief, reliance), self.data, gains)
+        one_step = one_step_of(self.layout, outputs)
+        if (share := self._hedged(belief, reliance)) < reliance - NEGLIGIBLE:
+            hedged = given_gains(self._posterior(belief, share), self.data, gains)[0]
+            one_step = replace(one_step_of(self.layout, hedged), alternatives=one_step.alternatives)
+        if stated is None or gains is None:
+            return Learnt(outputs, one_step, self._doubts(belief, reliance))
+
+        contradicted = [*paths_that_respond(self.data), *contradicted]
+        doubts = [contradiction(self.record.signals, stated, *path) for path in contradicted]
+        held = replace(one_step, theta=gains.held(one_step.theta))
+        return Learnt(outputs, held, (*doubts, *self._doubts(belief, reliance)))
+
+    def _posterior(self, belief: Belief | None, reliance: float) -> list[Plausible]:
+        if belief is None or not reliance:
+            return self._alone
+        return mixed(self.verdict(belief), reliance, self._alone if reliance < 1 else [], self.layout)
+
+    def _hedged(self, belief: Belief | None, reliance: float) -> float:
+        """The greatest share of a fleet's belief in the predictor. The draws keep to the reliance."""
         # The unit's own past is no approximation, and a user's prior is taken as it is.
-        if belief is not None and belief.log_odds <= 0 and reliance > 0.5 and self.stands_alone:
-            covered = 1 - self._uncovered(belief).max() ** 2  # a narrow record's own fit is no guide to the rest
-            share = 1 - hedge_with(self._alone, self.verdict(belief), layout) * max(2 * covered - 1, 0.0)
-            if share < reliance - NEGLIGIBLE:
-                one_step = replace(
-                    one_step_of(layout, self._posterior(belief, share)[0]), alternatives=one_step.alternatives
-                )
-        if record.gains is not None:
-            one_step = replace(one_step, theta=record.gains.scaled(self.form.scale).held(one_step.theta))
+        if belief is None or belief.log_odds > 0 or reliance <= 0.5 or not self.stands_alone:
+            return 1.0
+        covered = 1 - self._uncovered(belief).max() ** 2  # a narrow record's own fit is no guide to the rest
+        return 1 - hedge_with(self._alone, self.verdict(belief), self.layout) * max(2 * covered - 1, 0.0)
 
-        doubts = doubts_of_own_fit(record, layout, self._own_runs, self._in_own_scale) if reliance < 0.5 else ()
-        if belief is not None and reliance > 0 and not doubts:
-            borrowed = mixed(self.verdict(belief), 1.0, [], layout)
-            doubts = doubts_of_borrowing(record, self.data, borrowed, self.verdict(belief), self.stands_alone)
-        return Learnt(outputs, one_step, (*contradictions, *doubts))
-
-    def _posterior(self, belief: Belief | None, reliance: float) -> tuple[list[Plausible], list[Finding]]:
-        """Each output's plausible equations; and the stated gains that the record contradicts."""
-        outputs, gains = self._alone if reliance < 1 else [], self.record.gains
-        if belief is not None and reliance > 0:
-            outputs = mixed(self.verdict(belief), reliance, outputs, self.layout)
-        if gains is None:
-            return outputs, []
-        outputs, contradicted = given_gains(outputs, self.data, gains.scaled(self.form.scale))
-        return outputs, [contradiction(self.record.signals, gains, *path) for path in contradicted]
-
-    # The unit's own equations are fitted in its own scale, so that a fleet does not change them.
-
-    @cached_property
-    def _own_runs(self) -> list[Array]:
-        return replace(self.form, scale=self.record.scale()).scaled_runs(self.record.runs)
-
-    @cached_property
-    def _in_own_scale(self) -> list[Plausible]:
-        return identify(self.layout, self._own_runs, self._weights)
+    def _doubts(self, belief: Belief | None, reliance: float) -> tuple[Finding, ...]:
+        if dead := dead_outputs(self.record):
+            return (dead,)
+        doubts = doubts_of_own_fit(self.record, self.layout) if reliance < 0.5 else ()
+        if doubts or belief is None or not reliance:
+            return doubts
+        borrowed = self._posterior(belief, 1.0)
+        return doubts_of_borrowing(self.record, self.data, borrowed, self.verdict(belief), self.stands_alone)
 
     @cached_property
     def _alone(self) -> list[Plausible]:
-        factors = self.record.scale() / self.form.scale
+        """The unit's own equations, in the scale of this fit."""
+        factors, outputs = self.record.scale() / self.form.scale, self.record.own_equations(self.layout)
         if (factors == 1).all():
-            return self._in_own_scale
+            return outputs
         return [
             [(probability, rescaled(each, self.layout, factors, self.data.count)) for probability, each in equations]
-            for equations in self._in_own_scale
+            for equations in outputs
         ]
 
 
-def fit_alone(
-    data: Dataset, t_ini: int, horizon: int, affine: bool | None, feedthrough: bool | None, gains: Gains | None = None
-) -> Fit:
+def fit_alone(data: Dataset, record: Examined, horizon: int) -> Fit:
     """The fit of this one record. DeePC's Hankel matrix holds it as it was logged."""
-    summary = summary_as_logged(runs_of(data), data.signals, data.name, t_ini, horizon)
-    record = Examined(runs_of(data), data.signals, summary.t_ini, step_factor(summary), gains)
-    if reason := shortcoming(summary, record.step):
+    if reason := shortcoming(record, horizon):
         raise DataError(reason)
+    (affine, feedthrough, gains), t_ini = record.stated, record.t_ini
     form = record.form(affine, feedthrough)
     outputs, one_step, doubts = Learner(record, form).learnt()
-    doubts = reported(data, record, doubts)
-    behaviour = Behaviour(form.scaled(window_factor(summary)), True)
-    memory = Remembered.of(record.logged).bounded(outputs, summary.t_ini)
-    return Fit(data, summary.t_ini, summary.horizon, form, one_step, behaviour, memory, doubts, gains=gains)
+    windows = form.scaled(factor(record.logged, t_ini + horizon))
+    memory = Remembered.of(record.logged).bounded(outputs, t_ini)
+    return Fit(data, t_ini, horizon, form, one_step, windows, True, memory, reported(data, record, doubts), gains)
 
 
 def reported(data: Dataset, record: Examined, doubts: tuple[Finding, ...]) -> tuple[Finding, ...]:

@@ -8,24 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import triangular
 from fedctrl.base.results import html_card
 from fedctrl.data import Dataset, blocks, columns, runs_of, window_count, windows
 from fedctrl.identification import Form
-
-
-@dataclass(frozen=True, eq=False)
-class Behaviour:
-    """The trajectories that the data span, in scaled signals."""
-
-    factor: Array
-    """Of the rows [1, window]."""
-    is_record: bool
-    """Whether those rows are just the windows of the predictor's `data`, with nothing pooled or added."""
-
-    def added(self, weight: float, factor: Array) -> Behaviour:
-        """These windows at `weight`, and those of `factor`."""
-        return Behaviour(triangular(np.vstack([np.sqrt(weight) * self.factor, factor])), False)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

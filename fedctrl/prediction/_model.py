@@ -9,7 +9,7 @@ import numpy as np
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array, Immutable, Seed
-from fedctrl.base.results import html_card
+from fedctrl.base.results import frame, html_card
 from fedctrl.base.signals import Described, Signals, described
 from fedctrl.identification import Alternative, Gains
 
@@ -17,10 +17,6 @@ _SLOW_GROWTH = 0.003  # per sample: an integrator's draws have poles on both sid
 _HIGH_FREQUENCIES = np.linspace(1.0, np.pi, 24)  # radians per sample
 _RINGING = 0.25  # a draw's denominator at those, over the fit's
 _REDRAWS, _JOINT_REDRAWS = 50, 4
-
-
-Alternatives = Sequence[Sequence[Alternative]]
-"""Those of each output."""
 
 
 class Model(Described, Immutable):
@@ -47,7 +43,7 @@ class Model(Described, Immutable):
         noise: Array | None = None,
         uncertainty: Array | None = None,
         name: str | None = None,
-        alternatives: Alternatives | None = None,
+        alternatives: Sequence[Sequence[Alternative]] | None = None,
         gains: Gains | None = None,
     ) -> None:
         super().__init__(signals, name)
@@ -102,9 +98,7 @@ class Model(Described, Immutable):
         return described(self, f"ARX of order {self.order}")
 
     def _repr_html_(self) -> str:
-        import pandas as pd
-
-        gains = pd.DataFrame(self.dcgain(), self.outputs, self.inputs + self.disturbances)
+        gains = frame(self.dcgain(), self.outputs, self.inputs + self.disturbances)
         return html_card(repr(self), "Steady-state gains:", table=gains)
 
     def to_statespace(self) -> Any:
@@ -211,12 +205,6 @@ def _poles_within(a: Array, radius: float) -> Array:
     return within
 
 
-def signal_facts(signals: Signals) -> dict[str, object]:
-    """For a notebook's table."""
-    roles = {"inputs": signals.inputs, "disturbances": signals.disturbances, "outputs": signals.outputs}
-    return {role: names for role, names in roles.items() if names} | {"dt": signals.dt}
-
-
 def polynomials(model: Model) -> tuple[Array, Array]:
     """(a, b) with y_t = Σ_k a[k] y_(t−k) + Σ_k b[k] w_(t−k), where w holds the inputs and disturbances.
 
@@ -252,45 +240,16 @@ def one_step_map(model: Model) -> tuple[Array, Array]:
     return slopes, model.operating_point[-n_y:] + model.coefficients[:, 0] - slopes @ origin
 
 
+def unit_factors(scale: Array, order: int, n_y: int) -> Array:
+    """outputs × z: these turn the coefficients for signals that are divided by `scale` into those for the signals."""
+    return scale[-n_y:, None] / np.append(1.0, regressor_values(scale, order, n_y))
+
+
 def scaled_coefficients(model: Model) -> Array:
     """The coefficients for signals that are divided by the model's scale."""
-    n_y = model.signals.n_y
-    regressor_scale = np.append(1.0, regressor_values(model.scale, model.order, n_y))
-    return model.coefficients * regressor_scale / model.scale[-n_y:, None]
+    return model.coefficients / unit_factors(model.scale, model.order, model.signals.n_y)
 
 
 def scaled_uncertainty(model: Model) -> Array:
     """The uncertainty of `scaled_coefficients`."""
-    n_y = model.signals.n_y
-    regressor_scale = np.append(1.0, regressor_values(model.scale, model.order, n_y))
-    return model.uncertainty * (regressor_scale / model.scale[-n_y:, None])[..., None]
-
-
-def from_scaled(
-    signals: Signals,
-    coefficients: Array,
-    operating_point: Array,
-    scale: Array,
-    noise: Array | None = None,
-    uncertainty: Array | None = None,
-    name: str | None = None,
-    alternatives: Alternatives | None = None,
-    gains: Gains | None = None,
-) -> Model:
-    """The model whose coefficients, noise and uncertainty are these for signals that are divided by `scale`.
-
-    `gains` are in the signals' own units.
-    """
-    order = (coefficients.shape[1] - 1) // signals.width
-    output_scale = scale[-signals.n_y :]
-    to_user = output_scale[:, None] / np.append(1.0, regressor_values(scale, order, signals.n_y))
-    if noise is not None:
-        noise = noise * np.outer(output_scale, output_scale)
-    if uncertainty is not None:
-        uncertainty = uncertainty * to_user[..., None]
-    if alternatives is not None:
-        alternatives = [
-            [Alternative(chance, row * factors, root * factors[:, None], shared) for chance, row, root, shared in parts]
-            for parts, factors in zip(alternatives, to_user, strict=True)
-        ]
-    return Model(signals, coefficients * to_user, operating_point, scale, noise, uncertainty, name, alternatives, gains)
+    return model.uncertainty / unit_factors(model.scale, model.order, model.signals.n_y)[..., None]

@@ -1,4 +1,4 @@
-"""The predictor that a linear model gives, and the model of a known plant."""
+"""The predictor that a linear model gives: that of a known plant, or of any linear predictor that was saved."""
 
 from __future__ import annotations
 
@@ -6,17 +6,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError
+from fedctrl.base.errors import ArgumentError, FileError
 from fedctrl.base.findings import Finding
 from fedctrl.base.linalg import invert, norms, response_matrices
+from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, System, checked_lengths
 from fedctrl.identification import forecast
-from fedctrl.prediction._model import Model, from_scaled, scaled_coefficients
-from fedctrl.prediction._predictor import Predictor, checked_window, exact_linearization, predicts_like
+from fedctrl.prediction._model import Model, scaled_coefficients, unit_factors
+from fedctrl.prediction._predictor import Predictor, RolledOut, exact_linearization, extent_of, predicts_like
 from fedctrl.prediction._probing import Linearization
+from fedctrl.saving import Document, register
 
 
-class ModelPredictor(Predictor):
+class ModelPredictor(RolledOut):
     """Rolls a :class:`Model` out over the horizon. It is an oracle's predictor, and what a saved subclass opens as.
 
     `knows_scale` says whether the model's scale is that of real signals. A `horizon_map`, taken at the model's
@@ -51,19 +53,7 @@ class ModelPredictor(Predictor):
         has_offset = bool(model.operating_point.any() or model.coefficients[:, 0].any())
         self._affine = has_offset if affine is None else affine
 
-    def predict(
-        self,
-        u_ini: ArrayLike,
-        y_ini: ArrayLike,
-        u_future: ArrayLike,
-        *,
-        d_ini: ArrayLike | None = None,
-        d_future: ArrayLike | None = None,
-    ) -> Array:
-        window = checked_window(self.signals, self.t_ini, self.horizon, u_ini, y_ini, u_future, d_ini, d_future)
-        return self.predict_windows(window[None])[0]
-
-    def predict_windows(self, windows: Array) -> Array:
+    def roll_out(self, windows: Array) -> Array:
         if self._horizon_map is None:
             return model_forecast(self._linear_model, windows)
         changes = (windows - self._linear_model.operating_point).reshape(len(windows), -1)
@@ -120,4 +110,49 @@ def exact_model(plant: System, t_ini: int, horizon: int) -> Model:
     theta = np.hstack([np.zeros((n_y, 1)), theta.reshape(n_y, -1)[:, :-n_y]])
 
     scale = np.append(np.ones(n_drivers), size)
-    return from_scaled(signals, theta, np.zeros(signals.width), scale, name=plant.name)
+    return Model(signals, theta * unit_factors(scale, t_ini, n_y), np.zeros(signals.width), scale, name=plant.name)
+
+
+def behaviour_document(predictor: Predictor) -> Document:
+    """What a linear predictor does, whatever its class."""
+    if not predictor.is_linear:
+        raise FileError(
+            f"A saved file holds no code, and {type(predictor).__name__}.predict is not linear, so numbers cannot "
+            "stand for it. Pickle the object instead."
+        )
+    model = predictor.model_at()
+    found = horizon_map(predictor, model)
+    return {
+        "$kind": "Predictor",
+        "signals": predictor.signals.state(),
+        "name": predictor.name,
+        "horizon": predictor.horizon,
+        "affine": predictor.affine,
+        "coefficients": model.coefficients,
+        "operating_point": model.operating_point,
+        "scale": model.scale,
+        "scale_is_known": extent_of(predictor).is_known,
+        "noise": model.noise,
+        "uncertainty": model.uncertainty,
+        "horizon_map": None if found is None else {"outputs": found.outputs, "jacobian": found.jacobian},
+        "data": predictor.record,
+        "doubts": [[doubt.topic, doubt.message, doubt.grave] for doubt in predictor.doubts],
+    }
+
+
+def _model_predictor(document: Document) -> ModelPredictor:
+    arrays = (document[key] for key in ("coefficients", "operating_point", "scale", "noise", "uncertainty"))
+    coefficients, operating_point, scale, noise, uncertainty = arrays
+    signals, saved_map = Signals.restore(document["signals"]), document["horizon_map"]
+    return ModelPredictor(
+        Model(signals, coefficients, operating_point, scale, noise, uncertainty, document["name"]),
+        document["horizon"],
+        affine=document["affine"],
+        knows_scale=document["scale_is_known"],
+        horizon_map=None if saved_map is None else Linearization(saved_map["outputs"], saved_map["jacobian"]),
+        data=document["data"],
+        doubts=tuple(Finding(*doubt) for doubt in document["doubts"]),
+    )
+
+
+register("Predictor", Predictor, behaviour_document, _model_predictor)

@@ -17,7 +17,7 @@ from fedctrl.base.results import html_card
 from fedctrl.base.signals import Described, Signals, described
 from fedctrl.data import Dataset, as_dataset, checked_lengths, runs_as, samples_of
 from fedctrl.prediction import _probing
-from fedctrl.prediction._model import Model, regressor_values, signal_facts
+from fedctrl.prediction._model import Model, regressor_values
 from fedctrl.prediction._probing import Linearization, effect_of_load
 from fedctrl.saving import Saveable
 
@@ -105,7 +105,7 @@ class Predictor(Described, Immutable, Saveable):
 
     def _repr_html_(self) -> str:
         doubts = "\n".join(doubt.message for doubt in self.doubts)
-        return html_card(repr(self), doubts, signal_facts(self.signals))
+        return html_card(repr(self), doubts, self.signals.facts())
 
     # --- The one method to write
 
@@ -226,6 +226,55 @@ class Predictor(Described, Immutable, Saveable):
         raise ArgumentError(
             f"This {type(self).__name__} was made from a model, and cannot learn. "
             "Make a HankelPredictor from data, or give your subclass an update method of its own."
+        )
+
+
+class RolledOut(Predictor):
+    """Base of the predictors that roll out a model of their own, which gives them short cuts.
+
+    A user's subclass may override `predict`. So a short cut is taken only where `keeps_to_its_model` allows it.
+    """
+
+    def roll_out(self, windows: Array) -> Array:
+        """:meth:`predict_windows` by its own model, whatever a subclass's `predict` does.
+
+        :meta private:
+        """
+        raise NotImplementedError
+
+    def predict(
+        self,
+        u_ini: ArrayLike,
+        y_ini: ArrayLike,
+        u_future: ArrayLike,
+        *,
+        d_ini: ArrayLike | None = None,
+        d_future: ArrayLike | None = None,
+    ) -> Array:
+        window = checked_window(self.signals, self.t_ini, self.horizon, u_ini, y_ini, u_future, d_ini, d_future)
+        return self.roll_out_given(window)
+
+    def roll_out_given(self, window: Array) -> Array:
+        """:meth:`roll_out` of a window that the user gave.
+
+        :meta private:
+        """
+        return self.roll_out(window[None])[0]
+
+    def predict_windows(self, windows: Array) -> Array:
+        return self.roll_out(windows) if keeps_to_its_model(self) else by_predict(self, windows)
+
+
+def keeps_to_its_model(predictor: RolledOut) -> bool:
+    """An overriding `predict` is tried, each time, since the attributes that it uses may have changed."""
+    return type(predictor).predict is RolledOut.predict or predicts_like(predictor, predictor.roll_out)
+
+
+def require_updatable(predictor: RolledOut, remade_as: str) -> None:
+    if not keeps_to_its_model(predictor):
+        raise ArgumentError(
+            f"{type(predictor).__name__}.predict changes what was fitted. New samples already hold that change, so "
+            f"learning from them would apply it twice. Fit a new {remade_as} to them instead."
         )
 
 

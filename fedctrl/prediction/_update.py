@@ -9,22 +9,12 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import warn
+from fedctrl.base.linalg import triangular
 from fedctrl.base.sensors import stuck_in_record
 from fedctrl.base.signals import Signals
-from fedctrl.data import (
-    Dataset,
-    Summary,
-    dataset_of,
-    extended_as_logged,
-    runs_as,
-    summary_of,
-    window_count,
-    window_factor,
-)
-from fedctrl.prediction._examined import Examined
+from fedctrl.data import Dataset, Summary, extended_as_logged, runs_as, summary_of, window_count, window_factor
 from fedctrl.prediction._fit import Fit, Learner, Since
-from fedctrl.prediction._hankel import Behaviour
-from fedctrl.prediction._memory import Remembered
+from fedctrl.prediction._record import Assumptions, Examined
 
 _STANDSTILL = 30  # samples in which no signal moves. They teach nothing, so nothing is forgotten for them.
 _JUDGED = 100  # samples, at least, on which a lack of excitation is judged
@@ -34,28 +24,29 @@ _LEAST_WINDOWS = 0.1  # that forgetting leaves of the first Hankel matrix
 def updated(fit: Fit, data: Dataset, forgetting: float, continues: bool, last_run: Array) -> Fit:
     """The fit that has also learnt from `data`. `last_run` is the end of the unit's first record."""
     signals, t_ini = fit.data.signals, fit.t_ini
-    since = fit.since or Since(fit.behaviour, 1.0, _nothing_yet(fit, last_run))
-    since.recent.extend(data[:1], continues=continues, forgetting=forgetting)  # refuses bad arguments
+    first, first_weight, recent = fit.since or Since(fit.windows, 1.0, _nothing_yet(fit, last_run))
     runs = runs_as(data, signals, "The new record")
+    extended_as_logged(recent, [runs[0][:1]], continues, forgetting)  # refuses bad arguments
     if not continues and max(map(len, runs)) <= t_ini:
         warn(f"A run of {t_ini} samples or fewer teaches nothing alone. Pass continues=True with the next.")
 
     before = fit.memory.runs[-1] if continues else runs[0][:0]
-    sound, continues = _without_stuck_sensors(runs, before, fit, continues)
+    sound, continues, stuck = without_stuck_sensors(runs, before, signals, continues)
+    drivers_meanwhile = np.vstack(runs)[stuck.any(axis=1), : signals.n_drivers]
+    if stuck.any() and (np.ptp(drivers_meanwhile, axis=0).any() or fit.one_step.variance.max() > 1e-10):
+        warn(_stuck_report(signals, stuck.sum(axis=0)))
+    new = _learnt(fit, sound, forgetting, continues) if sound else fit
     if sound:
-        recent = extended_as_logged(since.recent, sound, continues, forgetting)
-        least = min(_LEAST_WINDOWS / max(float(window_count(since.first.factor)), 1.0), 1.0)
-        since = Since(since.first, max(since.first_weight * forgetting ** sum(map(len, sound)), least), recent)
-        fit = _learnt(replace(fit, since=since), sound, forgetting, continues)
-        assert fit.since is not None
-        since = fit.since
-    memory = fit.memory
-    if not sound or not np.array_equal(sound[-1][-1], runs[-1][-1]):  # the next samples continue the stuck ones
-        stuck = np.vstack([before, runs[0]]) if len(runs) == 1 else runs[-1]
-        memory = _without_idle_runs(memory).with_context(stuck, t_ini)
-        since = replace(since, recent=since.recent.extend(dataset_of([stuck[-1:]], signals, None)))
-    behaviour = since.first.added(since.first_weight, fit.form.scaled(window_factor(since.recent)))
-    return replace(fit, behaviour=behaviour, memory=memory, since=since)
+        recent = extended_as_logged(recent, sound, continues, forgetting)
+        least = min(_LEAST_WINDOWS / max(float(window_count(first)), 1.0), 1.0)
+        first_weight = max(first_weight * forgetting ** sum(map(len, sound)), least)
+        first = new.form.scaled(fit.form.unscaled(first))
+    if stuck[-1].any():  # the next samples continue the stuck ones
+        last = np.vstack([before, runs[0]]) if len(runs) == 1 else runs[-1]
+        new = replace(new, memory=new.memory.without_history().with_context(last, t_ini))
+        recent = extended_as_logged(recent, [last[-1:]], False, 1.0)
+    windows = triangular(np.vstack([np.sqrt(first_weight) * first, new.form.scaled(window_factor(recent))]))
+    return replace(new, windows=windows, is_record=False, since=Since(first, first_weight, recent))
 
 
 def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> Fit:
@@ -67,59 +58,42 @@ def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> 
             "The new samples were taken under feedback at one set point, and show nothing of the plant. The model has "
             "neither learnt from them nor forgotten anything. Update it when the set point has moved."
         )
-        kept = _without_idle_runs(fit.memory).with_context(unweighted.runs[-1], t_ini)
-        return replace(fit, memory=kept)
+        return replace(fit, memory=fit.memory.without_history().with_context(unweighted.runs[-1], t_ini))
 
     weights = np.split(forgetting ** np.arange(count)[::-1], np.cumsum([len(run) for run in runs])[:-1])
     memory = fit.memory.faded(forgetting**count).extended(runs, weights, continues)
-    record = Examined(memory.runs, signals, t_ini, gains=fit.gains)
+    record = Examined(memory.runs, signals, t_ini, Assumptions(gains=fit.gains), memory.weights)
     outliers = record.repair.outliers - np.array([sum(map(len, memory.runs)) - count, 0])
     if (outliers[:, 0] >= 0).any():
         warn(record.repair._replace(outliers=outliers[outliers[:, 0] >= 0]).report(signals, "the new record"))
 
     samples = sum(run[t_ini:].sum() for run in memory.weights)
     stands_alone = samples >= 2 * len(record.layout(fit.form).regressors) and not record.idle_inputs.any()
-    learner = Learner(record, fit.form, stands_alone, memory.weights)
+    learner = Learner(record, fit.form, stands_alone)
     if not learner.reliance(memory.belief):
         # A flat log could not show an operating point, so what it decided is decided again.
         was_flat = any(doubt.grave for doubt in fit.doubts)
         form = record.form(True if fit.form.affine else None if was_flat else False, fit.form.feedthrough)
-        learner, memory = Learner(record, form, True, memory.weights), replace(memory, belief=None)
-    (outputs, one_step, doubts), form = learner.learnt(memory.belief), learner.form
+        learner, memory = Learner(record, form), replace(memory, belief=None)
+    outputs, one_step, doubts = learner.learnt(memory.belief)
     if memory.belief is not None and memory.belief.log_odds > 0:
         # The belief is the unit's own past. What that showed needs no showing again, and what spoke against it stands.
         new = [doubt for doubt in doubts if doubt.grave and doubt not in fit.doubts]
         found_again = {doubt.topic for doubt in doubts}
         doubts = (*new, *(old for old in fit.doubts if old.grave or old.topic in found_again or samples < _JUDGED))
-
-    assert fit.since is not None
-    first = Behaviour(form.scaled(fit.form.unscaled(fit.since.first.factor)), False)
-    return replace(
-        fit,
-        form=form,
-        one_step=one_step,
-        memory=memory.bounded(outputs, t_ini),
-        doubts=doubts,
-        since=replace(fit.since, first=first),
-    )
+    return replace(fit, form=learner.form, one_step=one_step, memory=memory.bounded(outputs, t_ini), doubts=doubts)
 
 
-def _without_stuck_sensors(runs: list[Array], before: Array, fit: Fit, continues: bool) -> tuple[list[Array], bool]:
-    """The stretches in which no sensor is stuck, and whether the first follows on `before`."""
-    signals = fit.data.signals
+def without_stuck_sensors(
+    runs: Sequence[Array], before: Array, signals: Signals, continues: bool
+) -> tuple[list[Array], bool, Array]:
+    """The stretches in which no sensor is stuck; whether the first follows on `before`; and `stuck_readings` of all."""
+    stuck = [stuck_readings(run, before if number == 0 else run[:0], signals) for number, run in enumerate(runs)]
     sound: list[Array] = []
-    stuck_samples, drivers_moved = np.zeros(signals.n_y, int), False
-    for number, run in enumerate(runs):
-        stuck = stuck_readings(run, before if number == 0 else run[:0], signals)
-        bad = stuck.sum(axis=1) > 0
-        stuck_samples += stuck.sum(axis=0)
-        drivers_moved |= bool(bad.any() and np.ptp(run[bad, : signals.n_drivers], axis=0).any())
-        continues &= number > 0 or not bad[0]
-        cuts = 1 + np.flatnonzero(np.diff(bad))
-        sound += [part for part, start in zip(np.split(run, cuts), [0, *cuts], strict=True) if not bad[start]]
-    if stuck_samples.any() and (drivers_moved or fit.one_step.variance.max() > 1e-10):
-        warn(_stuck_report(signals, stuck_samples))
-    return sound, continues
+    for run, is_bad in zip(runs, (each.any(axis=1) for each in stuck), strict=True):
+        cuts = 1 + np.flatnonzero(np.diff(is_bad))
+        sound += [part for part, start in zip(np.split(run, cuts), [0, *cuts], strict=True) if not is_bad[start]]
+    return sound, continues and not stuck[0][0].any(), np.vstack(stuck)
 
 
 def stuck_readings(run: Array, before: Array, signals: Signals) -> Array:
@@ -149,11 +123,6 @@ def _newest(runs: Sequence[Array], count: int) -> list[Array]:
         if (count := count - len(run)) <= 0:
             break
     return kept
-
-
-def _without_idle_runs(memory: Remembered) -> Remembered:
-    kept = [i for i, weights in enumerate(memory.weights) if weights.any()]
-    return replace(memory, runs=tuple(memory.runs[i] for i in kept), weights=tuple(memory.weights[i] for i in kept))
 
 
 def _nothing_yet(fit: Fit, last_run: Array) -> Summary:

@@ -20,6 +20,7 @@ from fedctrl.data import Dataset, as_dataset, runs_as
 from fedctrl.federation import FederatedPredictor, Overlaps, Peers, Unit, Weighting, assemble, resolve, units_of, weigh
 from fedctrl.identification import KnownGains
 from fedctrl.prediction import (
+    Assumptions,
     Linearization,
     Model,
     Predictor,
@@ -328,7 +329,9 @@ def _weights_by(weighting: str | Weighting, linear: FederatedPredictor, peers: l
 
     Samples that several records have in common count only once.
     """
-    fleet = assemble(linear.record, peers, linear.t_ini, linear.horizon, "pool", feedthrough=linear.feedthrough)
+    fleet = assemble(
+        linear.record, peers, linear.t_ini, linear.horizon, "pool", Assumptions(feedthrough=linear.feedthrough)
+    )
     fleet.scheduled = True
     weights = weigh(*resolve(weighting), fleet)[0]
     overlaps = Overlaps()

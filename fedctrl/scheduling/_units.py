@@ -33,7 +33,7 @@ from fedctrl.data import (
     with_runs,
 )
 from fedctrl.federation import label
-from fedctrl.prediction import Predictor, inputs_without_excitation, shortened, spreads, stuck_readings
+from fedctrl.prediction import Predictor, inputs_without_excitation, spreads, stuck_readings
 from fedctrl.saving import Document, register
 from fedctrl.scheduling._likelihood import MomentRows, Rows, SampleRows
 from fedctrl.scheduling._model import Basis
@@ -143,7 +143,7 @@ def _shows_only_feedback(step: Array, signals: Signals) -> bool:
     """Whether, by this step factor, the inputs did nothing but answer the noise in the outputs."""
     if not window_count(step):
         return False
-    step = shortened(step, signals)[None]
+    step = step[None]
     spread = spreads(step, signals.width)[0]
     scale = np.append(1.0, np.resize(np.where(spread > 0, spread, 1.0), step.shape[-1] - 1))
     return bool(inputs_without_excitation(step / scale, signals).all())

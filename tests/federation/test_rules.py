@@ -11,7 +11,7 @@ from scipy.stats import multivariate_normal
 from support import ROOT
 
 import fedctrl as fc
-from fedctrl.federation import SurveyedFleet, _survey
+from fedctrl.federation import SurveyedFleet, _kind
 from fedctrl.identification import Departures, Equation, Terms, Variation, population_of
 
 
@@ -68,9 +68,9 @@ def test_weights_that_a_subclass_changed_are_not_overruled_by_the_prior(fleet):
 
 
 def test_each_unit_is_fitted_once_for_all_targets(fleet, monkeypatch):
-    fitted, own_fits = [], _survey.own_fits
+    fitted, own_fits = [], _kind.own_fits
     monkeypatch.setattr(
-        _survey, "own_fits", lambda moments, *rest: fitted.append(len(moments)) or own_fits(moments, *rest)
+        _kind, "own_fits", lambda moments, *rest: fitted.append(len(moments)) or own_fits(moments, *rest)
     )
     surveyed = SurveyedFleet([fleet[0], *fleet[1]], 4, 8)
     assert fitted

@@ -16,9 +16,7 @@ from support import shared
 import fedctrl as fc
 from fedctrl.base.errors import collected_warnings
 from fedctrl.data import factor
-from fedctrl.identification import Layout
-from fedctrl.identification._noise import Noise
-from fedctrl.identification._regression import SampleRegression
+from fedctrl.identification import Layout, Noise, SampleRegression
 from fedctrl.prediction import shows_operating_point
 
 pytestmark = pytest.mark.filterwarnings("error::fedctrl.FedctrlWarning")

@@ -1,31 +1,122 @@
-"""What a record shows about itself: an operating point, feedback, excitation and noise.
+"""A record made ready for a fit, and what it shows about itself: an operating point, feedback, excitation and noise.
 
-Most functions take a stack of *step factors*, one per unit. Their columns are [1, t_ini past samples, this sample].
+The functions take a stack of *step factors*, one per unit. Their columns are [1, t_ini past samples, this sample].
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram, norms, significant, triangular, unexplained
 from fedctrl.base.signals import Signals
-from fedctrl.data import columns, window_count, window_mean
+from fedctrl.data import columns, factor, repair, window_count, window_mean
+from fedctrl.identification import Form, Gains, KnownGains, Layout, Plausible, checked_gains, identify
+from fedctrl.prediction._direct_term import has_direct_term
 
 _FALSE_ALARM = 1e-5
 _FALSE_ALARM_IF_INTEGRATING = 0.01
 _SLOWEST_POLE = 0.995  # of an output that does not count as integrating
 _CLIFF = 1e-3
 _ROUNDING = 1e-10  # of a sum of squares: the least that a Gram matrix resolves
-LAW_LAGS = 6
-"""The most that a logged control law is taken to have."""
-
+_LAW_LAGS = 6  # the most that a logged control law is taken to have
 _OWN_SHARE = 0.1  # of an input's unforeseen moves, below which it has none of its own
 _EXACT_LAW = 1e-3  # the same, where the outputs are not mostly noise
 _NOISE_SHARE = 0.01  # of an output's variance
 _FEWEST_SPARE = 8  # samples beyond the regressors
+
+
+class Assumptions(NamedTuple):
+    """What the user states of the plant. None leaves it to the data."""
+
+    affine: bool | None = None
+    feedthrough: bool | None = None
+    gains: Gains | None = None
+
+    @classmethod
+    def checked(cls, signals: Signals, affine: Any, feedthrough: Any, gains: KnownGains | None) -> Assumptions:
+        switches = check.switch(affine, "affine"), check.switch(feedthrough, "feedthrough")
+        return cls(*switches, checked_gains(gains, signals))
+
+    def layout(self, signals: Signals, t_ini: int, affine: bool, feedthrough: bool) -> Layout:
+        absent = frozenset() if self.gains is None else self.gains.absent
+        return Layout(signals.n_drivers, signals.n_y, t_ini, affine, feedthrough, absent)
+
+
+NONE_STATED = Assumptions()
+
+
+class Examined:
+    """One unit's runs, repaired, as a fit with this t_ini sees them. Each finding is made when first asked for."""
+
+    def __init__(
+        self,
+        runs: Sequence[Array],
+        signals: Signals,
+        t_ini: int,
+        stated: Assumptions = NONE_STATED,
+        weights: Sequence[Array] | None = None,
+    ) -> None:
+        """`weights` are those of the samples, if some are partly forgotten."""
+        self.signals, self.t_ini, self.stated, self.weights = signals, t_ini, stated, weights
+        self.logged = list(runs)
+        self.repair = repair(runs, signals)
+        self.runs = self.repair.runs
+        self.step = factor(self.runs, t_ini + 1)
+        self._searched: dict[Layout, list[Plausible]] = {}
+
+    @cached_property
+    def has_direct_term(self) -> bool:
+        return has_direct_term(self._step_for_a_law, self.signals)
+
+    @cached_property
+    def idle_inputs(self) -> Array:
+        """For each input, whether it only answered the outputs' noise, and so shows nothing of the plant."""
+        idle = inputs_without_excitation(self._step_for_a_law[None], self.signals)[0]
+        return idle & (not (idle.any() and self.has_direct_term))
+
+    def scale(self, at_least: Array | float = 0.0) -> Array:
+        """Each signal's standard deviation. That of a constant one is taken to be its size."""
+        spread = np.maximum(spreads(self.step[None], self.signals.width)[0], at_least)
+        return np.where(spread > 0, spread, np.where(self._mean != 0, np.abs(self._mean), 1.0))
+
+    def form(self, affine: bool | None, feedthrough: bool | None, scale: Array | None = None) -> Form:
+        """The coordinates and terms of its fit. None leaves a choice to the data."""
+        if affine is None:
+            affine = bool(shows_operating_point(self._scaled(self.step)[None], self.signals)[0])
+        if feedthrough is None:
+            feedthrough = self.has_direct_term
+        return Form(self._mean * affine, self.scale() if scale is None else scale, affine, feedthrough)
+
+    def layout(self, form: Form) -> Layout:
+        return self.stated.layout(self.signals, self.t_ini, form.affine, form.feedthrough)
+
+    def own_runs(self, layout: Layout) -> list[Array]:
+        """The runs in the record's own scale. Its own equations are fitted to these, so no fleet changes them."""
+        return self.form(layout.affine, layout.feedthrough).scaled_runs(self.runs)
+
+    def own_equations(self, layout: Layout) -> list[Plausible]:
+        if layout not in self._searched:
+            self._searched[layout] = identify(layout, self.own_runs(layout), self.weights)
+        return self._searched[layout]
+
+    @cached_property
+    def _mean(self) -> Array:
+        return window_mean(self.step)[-self.signals.width :]
+
+    @cached_property
+    def _step_for_a_law(self) -> Array:
+        """However short the window is, a PID law on a late measurement takes a few lags to show."""
+        has_room = self.t_ini < _LAW_LAGS and max(map(len, self.runs)) > 2 * _LAW_LAGS * self.signals.width
+        return self._scaled(factor(self.runs, _LAW_LAGS + 1) if has_room else self.step)
+
+    def _scaled(self, step: Array) -> Array:
+        return Form(np.zeros(self.signals.width), self.scale(), False, False).scaled(step)
 
 
 def spreads(steps: Array, width: int) -> Array:
@@ -67,19 +158,6 @@ def _integrates(step: Array, signals: Signals) -> Array:
     return np.array([np.abs(np.roots(np.append(1, -own))).max(initial=0) > _SLOWEST_POLE for own in own_pasts])
 
 
-def input_memory(steps: Array, signals: Signals) -> tuple[Array, Array]:
-    """Whether each input follows from past outputs (feedback), and whether it follows from the past at all."""
-    t_ini = (steps.shape[-1] - 1) // signals.width - 1
-    G, past = gram(steps[:, 1:, 1:]), np.arange(t_ini * signals.width)
-    now, drivers = len(past) + np.arange(signals.n_u), columns(range(t_ini), range(signals.n_drivers), signals.width)
-    total, freedom = G[:, now, now], window_count(steps)[:, None] - len(past) - 1
-    residual = unexplained(G, past, now) + _ROUNDING * total
-    return (
-        significant(unexplained(G, drivers, now) - residual, t_ini * signals.n_y, residual, freedom, 1e-3),
-        significant(total - residual, len(past), residual, freedom, 1e-3),
-    )
-
-
 def excitation_order(rows: Array, drivers: Sequence[int] | range, width: int) -> int:
     """The greatest depth at which the drivers' Hankel matrix has full rank, from (a factor of) windows."""
     H = rows[:, columns(range(rows.shape[1] // width), drivers, width)]
@@ -117,7 +195,7 @@ def inputs_without_excitation(steps: Array, signals: Signals) -> Array:
     """
     t_ini = (steps.shape[-1] - 1) // signals.width - 1
     samples = window_count(steps)
-    lags = int(np.clip((np.median(samples) - _FEWEST_SPARE) // signals.width - 1, 1, min(t_ini, LAW_LAGS)))
+    lags = int(np.clip((np.median(samples) - _FEWEST_SPARE) // signals.width - 1, 1, min(t_ini, _LAW_LAGS)))
     moments = gram(steps[:, 1:, -(lags + 1) * signals.width :])
     now = lags * signals.width
     past, outputs_now = np.arange(now), now + np.arange(signals.n_drivers, signals.width)
