@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+from functools import cache
 
 import pytest
 from support import ROOT
@@ -12,6 +13,7 @@ PACKAGE = ROOT / "fedctrl"
 NAMED_TUPLE_METHODS = {"_replace", "_asdict", "_fields", "_make"}
 
 
+@cache
 def modules(package):
     """{dotted name: syntax tree}"""
     paths = {".".join(path.relative_to(package.parent).with_suffix("").parts): path for path in package.rglob("*.py")}

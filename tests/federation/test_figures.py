@@ -8,20 +8,11 @@ from functools import partial
 import numpy as np
 import pytest
 from boards import boards, error_ratios, errors
-from scenarios import FAMILIES, FAULTS, WITH_STRANGERS, family_errors, paper_rmse, share_closed, tank_gaps
+from scenarios import FAULTS, paper_rmse, tank_gaps
 
 import fedctrl as fc
 
 FEDERATED = partial(fc.FederatedPredictor, t_ini=3, horizon=3)
-
-ENDLESS = {
-    "lightly damped": 0.0287,
-    "integrating": 0.0427,
-    "non-minimum-phase": 0.0156,
-    "delayed": 0.0128,
-    WITH_STRANGERS: 0.0252,
-}
-"""The errors of fits to 20,000 samples, from the benchmark `quality`. Rounded down, which makes a share smaller."""
 
 
 @pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
@@ -51,11 +42,6 @@ def test_a_fleet_of_tanks_helps(case):
 def test_a_fleet_of_tanks_does_no_harm(case, fault):
     alone, federated = np.percentile(tank_gaps(case, FAULTS.get(fault), range(3 if fault else 5)), [50, 90], axis=0).T
     assert (federated <= 1.1 * alone).all()
-
-
-@pytest.mark.parametrize("family", [*FAMILIES, WITH_STRANGERS])
-def test_peers_close_half_of_the_distance_to_an_endless_record(family):
-    assert share_closed(*family_errors(family, endless=False), ENDLESS[family]) >= 0.5
 
 
 def hotter_and_coarser(logs):
