@@ -62,7 +62,7 @@ def test_an_installed_rule_works_on_the_command_line(outside, tmp_path, fusion):
             tmp_path / f"{name}.csv"
         )
     words = f"-m fedctrl fit a.csv b.csv c.csv --inputs p q --outputs r s --weighting quiet --fusion {fusion} --json"
-    words += " --t-ini 2 --horizon 4"
+    words += " --t-ini 2 --horizon 4 --Q 1 --R 0.1"  # the weights are what is tested, so nothing is tuned
     weights = [unit["weight"] for unit in json.loads(outside(*words.split()).stdout)["units"]]
     assert_allclose(weights, np.array([2, 4, 1]) / 7, rtol=0.2)
 

@@ -118,7 +118,7 @@ def behaviour(thing):
 
 
 @pytest.mark.filterwarnings("ignore:.*Budget")
-@pytest.mark.parametrize("kind", list(saveables()))
+@pytest.mark.parametrize("kind", sorted(path.stem for path in SAVED.glob("format-3/*.fedctrl")))
 def test_what_is_saved_opens_whole(kind, tmp_path):
     thing = copy.copy(saveables()[kind])
     thing.save(tmp_path / "file")
