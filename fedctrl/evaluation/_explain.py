@@ -170,7 +170,7 @@ def explain(
     Where the target's record is too short for `t_ini`, its own predictor is given a shorter history.
     """
     refits = _Refits(as_dataset(target), peers, t_ini, horizon, fusion, options)
-    predictor = refits.federated(weighting)(whole)
+    predictor = refits.federated(weighting)(_whole)
     if fusion == "auto":  # each block must be fused as the whole was
         refits.settle(predictor.fusion)
     federated = refits.federated(weighting) if held_out is None else lambda cut: predictor
@@ -238,7 +238,8 @@ def compare(
     """
     labelled = _labelled(rules)
     runs = runs if callable(fleet) else 1
-    trial = partial(_scores, list(labelled.values()), fleet, t_ini, horizon, fusion, options)
+    prepare = partial(_Refits, t_ini=t_ini, horizon=horizon, fusion=fusion, options=options)
+    trial = partial(_scores, list(labelled.values()), fleet, prepare)
     scores = monte_carlo(trial, runs, seed, 1 if runs == 1 else n_jobs, "Comparing" if progress else None)
     return Comparison(dict(zip([_ALONE, *labelled], np.transpose(scores), strict=True)))
 
@@ -252,29 +253,18 @@ def _labelled(rules: Iterable[str | Weighting] | Mapping[str, str | Weighting]) 
     return {str(label): resolve(rule)[0] for label, rule in pairs}
 
 
-def _scores(
-    rules: list[Weighting],
-    make: Any,
-    t_ini: int | str,
-    horizon: int | str,
-    fusion: Any,
-    options: dict[str, Any],
-    seed: Any,
-) -> list[float]:
-    made = make(np.random.default_rng(seed)) if callable(make) else make
-    judge = made[2] if isinstance(made, tuple | list) and len(made) == 3 else None
-    if (
-        not isinstance(made, tuple | list)
-        or len(made) not in (2, 3)
-        or not (callable(judge) or isinstance(judge, Dataset | None))
-    ):
+def _scores(rules: list[Weighting], fleet: Any, prepare: Callable[..., _Refits], seed: Any) -> list[float]:
+    made = fleet(np.random.default_rng(seed)) if callable(fleet) else fleet
+    is_fleet = isinstance(made, tuple | list) and len(made) in (2, 3)
+    judge = made[2] if is_fleet and len(made) == 3 else None
+    if not is_fleet or not (callable(judge) or isinstance(judge, Dataset | None)):
         raise ArgumentError("fleet must be, or return, (target, peers) or (target, peers, a Dataset or a function).")
-    refits = _Refits(as_dataset(made[0]), made[1], t_ini, horizon, fusion, options)
+    refits = prepare(as_dataset(made[0]), made[1])
     fits = [refits.alone, *map(refits.federated, rules)]
     if not callable(judge):
         return [found.ratio if found else np.nan for found in refits.errors(fits, judge)]
     with collected_warnings():
-        return [float(judge(predictor)) if predictor else np.nan for predictor in map(fitted, fits)]
+        return [float(judge(predictor)) if predictor else np.nan for predictor in map(_fitted, fits)]
 
 
 # --- Without further samples: blocks of the record, left out in turn
@@ -320,15 +310,15 @@ class _Refits:
         """On `held_out`, or else on blocks of the target's record. None where the data carry no predictor."""
         if held_out is None:
             return _cross_validated(self.fleet.target, self.fleet.t_ini, self.fleet.horizon, fits, progress)
-        return [predictor and validate(predictor, held_out) for predictor in map(fitted, fits)]
+        return [predictor and validate(predictor, held_out) for predictor in map(_fitted, fits)]
 
 
-def whole(data: Dataset) -> Dataset:
+def _whole(data: Dataset) -> Dataset:
     """The cut that takes nothing out."""
     return data
 
 
-def fitted(fit: Fit, cut: Cut = whole) -> Any:
+def _fitted(fit: Fit, cut: Cut = _whole) -> Any:
     """The predictor from what the cut leaves, or None where that cannot carry one."""
     try:
         with collected_warnings():
@@ -352,14 +342,16 @@ def _cross_validated(
     # would fail that block for want of data that the full fit has, and pass the other blocks untested.
     moves = np.concatenate([_own_moves(run, target.signals) for run in runs_of(target[-_MOST:])]) ** 2
     first = len(target) - len(moves)
-    for (a, b), fold in zip(spans, list(folds), strict=True):
-        if (moves[a - first : b - first].sum(axis=0) > _MOST_OF_THE_MOVES * moves.sum(axis=0)).any():
-            has_peers = [bool(found) and _uses_peers(found[0].predictor) for found in fold]
-            folds = [[found if keep else [] for found, keep in zip(each, has_peers, strict=True)] for each in folds]
+    most = _MOST_OF_THE_MOVES * moves.sum(axis=0)
+    decisive = [i for i, (a, b) in enumerate(spans) if (moves[a - first : b - first].sum(axis=0) > most).any()]
+    for way in range(len(fits)):
+        if not all(folds[i][way] and _uses_peers(folds[i][way][0].predictor) for i in decisive):
+            for fold in folds:
+                fold[way] = []
 
-    works = [any(column) for column in zip(*folds, strict=True)] or [False] * len(fits)
+    works = [any(fold[way] for fold in folds) for way in range(len(fits))]
     folds = [fold for fold in folds if list(map(bool, fold)) == works] or folds
-    stretches = [[stretch for fold in folds for stretch in fold[i]] for i in range(len(fits))]
+    stretches = [[stretch for fold in folds for stretch in fold[way]] for way in range(len(fits))]
     return [scored(found) if found else None for found in stretches]
 
 
@@ -401,7 +393,7 @@ def _fold(fits: list[Fit], target: Dataset, t_ini: int, a: int, b: int) -> list[
         after = runs_of(data[b - t_ini :]) if b < len(data) else []
         return with_runs(data, runs_of(data[max(b - _MOST, 0) : a]) + after)
 
-    return [_stretches(fitted(fit, cut), target, t_ini, a, b) for fit in fits]
+    return [_stretches(_fitted(fit, cut), target, t_ini, a, b) for fit in fits]
 
 
 def _stretches(predictor: Predictor | None, target: Dataset, t_ini: int, a: int, b: int) -> list[Stretch]:
