@@ -30,6 +30,7 @@ from fedctrl.prediction import (
     scored,
     validate,
 )
+from fedctrl.sampling import Samples, inputs_under_feedback
 from fedctrl.scheduling import ScheduledPredictor
 
 Cut = Callable[[Dataset], Dataset]
@@ -407,9 +408,10 @@ def _stretches(predictor: Predictor | None, target: Dataset, t_ini: int, a: int,
 
 
 def _own_moves(run: Array, signals: Signals) -> Array:
-    """samples × inputs: the part of each input that neither the past nor the outputs explain."""
+    """samples × inputs: each input's changes. Under feedback, only what neither the past nor the outputs explain."""
     moves = np.zeros((len(run), signals.n_u))
-    if len(run) < 3 * (_LAGS + 1) * signals.width or _stands_or_ramps(run[:, : signals.n_u]):
+    is_short = len(run) < 3 * (_LAGS + 1) * signals.width
+    if is_short or not inputs_under_feedback(Samples.of_runs([run], signals.n_u, signals.n_drivers)).any():
         moves[1:] = np.diff(run[:, : signals.n_u], axis=0)
         return moves
     rows = windows(standardised(run), _LAGS + 1)
@@ -417,16 +419,3 @@ def _own_moves(run: Array, signals: Signals) -> Array:
     causes = np.c_[np.ones(len(rows)), np.delete(rows, inputs_now, axis=1)]
     moves[_LAGS:] = rows[:, inputs_now] - causes @ np.linalg.lstsq(causes, rows[:, inputs_now], rcond=1e-9)[0]
     return moves
-
-
-def _stands_or_ramps(inputs: Array) -> bool:
-    """Whether each input stands still or ramps between its moves. One that follows a noisy output never does.
-
-    A controller that saturates stands still too, but its moves come one after another.
-    """
-    moves = np.diff(inputs, axis=0)
-    tolerance = 1e-3 * np.abs(moves).max(axis=0)
-    this, following = moves[:-1], moves[1:]
-    is_moving = np.abs(this) > tolerance
-    stops_or_ramps = (np.abs(following) <= tolerance) | (np.abs(following - this) <= 1e-3 * np.abs(this))
-    return bool(((is_moving & stops_or_ramps).sum(axis=0) >= 0.6 * is_moving.sum(axis=0)).all())
