@@ -81,7 +81,7 @@ def _with_every_plant(as_predictors: Sequence[Equation], as_plants: Sequence[Equ
 
 
 def _despite_sudden_events(data: SampleRegression, output: int, equations: Plausible) -> Plausible:
-    """These equations; or, if a few samples decided whether the plant is stable, one that is fitted to the others.
+    """These equations; or, if a few samples decided how fast the plant grows, one that is fitted to the others.
 
     The likelihood takes the noise for Gaussian. Kicks of a load, or a collapse that no linear equation can follow, then
     outweigh all other samples. Under Student's t distribution, a sample that is far off counts for little.
@@ -96,14 +96,16 @@ def _despite_sudden_events(data: SampleRegression, output: int, equations: Plaus
         reweighted = data.reweighted(_FREEDOM / (_FREEDOM + squares / usual))
         robust = long_arx_equation(reweighted, output)
         squares = _squared_innovations(data, robust)
-    if growth(gaussian, layout) > _SWAYED:
+    is_unstable = growth(gaussian, layout) > _SWAYED
+    if is_unstable:
         # The events' own errors still count as noise, so that the fit is not sharpened on the quiet samples.
-        robust = steadied(long_arx_equation(reweighted, output, gaussian.variance / robust.variance), layout)
-        is_swayed = not grows(robust, layout) and _but_for_the_worst(_squared_innovations(data, robust)) < ordinary
-    else:
-        robust = steadied(max([robust, *low_order_equations(reweighted, output)], key=score_of), layout)
-        is_swayed = growth(robust, layout) > growth(gaussian, layout) + _SWAYED
-    return [(1.0, replace(robust, score=gaussian.score, is_stand_in=True))] if is_swayed else equations
+        calm = steadied(long_arx_equation(reweighted, output, gaussian.variance / robust.variance), layout)
+        if not grows(calm, layout) and _but_for_the_worst(_squared_innovations(data, calm)) < ordinary:
+            return [(1.0, replace(calm, score=gaussian.score, is_stand_in=True))]
+    robust = steadied(max([robust, *low_order_equations(reweighted, output)], key=score_of), layout)
+    if growth(robust, layout) > growth(gaussian, layout) + _SWAYED:
+        return [(1.0, replace(robust, score=gaussian.score, is_stand_in=not is_unstable))]
+    return equations
 
 
 def _but_for_the_worst(squares: Array) -> float:

@@ -240,7 +240,7 @@ def test_kicks_of_a_load_do_not_make_an_unstable_plant_look_stable(seed):
         rows.append((4 * (set_point - y) + integral, y))
         x = 1.05 * x + 0.05 * (rows[-1][0] + (rng.random() < 0.015) * rng.normal(0, 12))
     model = quietly(fc.Dataset(*np.transpose(rows)), 10).model
-    assert 1.01 < np.abs(model.poles()).max() < 1.08
+    assert np.abs(model.poles()).max() == pytest.approx(1.05, abs=0.025)
 
 
 def test_a_disturbance_that_stood_still_leaves_its_effect_open():
