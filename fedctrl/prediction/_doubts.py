@@ -14,6 +14,7 @@ from fedctrl.base.signals import Signals
 from fedctrl.data import window_count
 from fedctrl.identification import (
     Equation,
+    Form,
     Gains,
     Layout,
     Plausible,
@@ -110,9 +111,9 @@ def dead_outputs(record: Examined) -> Finding | None:
     return Finding("dead output", message, True)
 
 
-def doubts_of_own_fit(record: Examined, layout: Layout) -> tuple[Finding, ...]:
+def doubts_of_own_fit(record: Examined, form: Form) -> tuple[Finding, ...]:
     """Those of the equations that were fitted to this record alone."""
-    scaled_runs, outputs = record.own_runs(layout), record.own_equations(layout)
+    layout, scaled_runs, outputs = record.layout(form), record.own_runs(form), record.own_equations(form)
     if swayed := [name for name, fits in zip(record.signals.outputs, outputs, strict=True) if fits[0][1].is_stand_in]:
         return (_sudden_events(swayed),)
     if record.idle_inputs.any() and layout.feedthrough:  # only the user's word gives such a log a direct term

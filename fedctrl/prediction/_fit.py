@@ -220,7 +220,7 @@ class Learner:
     def _doubts(self, belief: Belief | None, reliance: float) -> tuple[Finding, ...]:
         if dead := dead_outputs(self.record):
             return (dead,)
-        doubts = doubts_of_own_fit(self.record, self.layout) if reliance < 0.5 else ()
+        doubts = doubts_of_own_fit(self.record, self.form) if reliance < 0.5 else ()
         if doubts or belief is None or not reliance:
             return doubts
         borrowed = self._posterior(belief, 1.0)
@@ -229,7 +229,7 @@ class Learner:
     @cached_property
     def _alone(self) -> list[Plausible]:
         """The unit's own equations, in the scale of this fit."""
-        factors, outputs = self.record.scale() / self.form.scale, self.record.own_equations(self.layout)
+        factors, outputs = self.record.scale() / self.form.scale, self.record.own_equations(self.form)
         if (factors == 1).all():
             return outputs
         return [

@@ -6,6 +6,7 @@ The functions take a stack of *step factors*, one per unit. Their columns are [1
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -68,7 +69,7 @@ class Examined:
         self.repair = repair(runs, signals)
         self.runs = self.repair.runs
         self.step = factor(self.runs, t_ini + 1)
-        self._searched: dict[Layout, list[Plausible]] = {}
+        self._searched: dict[tuple[Layout, bytes], list[Plausible]] = {}
 
     @cached_property
     def has_direct_term(self) -> bool:
@@ -96,14 +97,16 @@ class Examined:
     def layout(self, form: Form) -> Layout:
         return self.stated.layout(self.signals, self.t_ini, form.affine, form.feedthrough)
 
-    def own_runs(self, layout: Layout) -> list[Array]:
-        """The runs in the record's own scale. Its own equations are fitted to these, so no fleet changes them."""
-        return self.form(layout.affine, layout.feedthrough).scaled_runs(self.runs)
+    def own_runs(self, form: Form) -> list[Array]:
+        """The runs about this form's centre, but in their own scale, so that no fleet changes the own equations."""
+        return replace(form, scale=self.scale()).scaled_runs(self.runs)
 
-    def own_equations(self, layout: Layout) -> list[Plausible]:
-        if layout not in self._searched:
-            self._searched[layout] = identify(layout, self.own_runs(layout), self.weights)
-        return self._searched[layout]
+    def own_equations(self, form: Form) -> list[Plausible]:
+        """Those of `own_runs`. They are sought once for all forms that differ in scale alone."""
+        layout, centre = self.layout(form), form.centre.tobytes()
+        if (layout, centre) not in self._searched:
+            self._searched[layout, centre] = identify(layout, self.own_runs(form), self.weights)
+        return self._searched[layout, centre]
 
     @cached_property
     def _mean(self) -> Array:

@@ -128,3 +128,16 @@ def test_each_kind_in_a_whole_fleet_borrows_from_its_own():
     few, many = surveyed.predictor(0).weights, surveyed.predictor(12).weights
     assert (few > 0).tolist() == [True] * 4 + [False] * 9
     assert (many > 0).tolist() == [True] + [False] * 4 + [True] * 8
+
+
+def test_an_update_far_from_the_first_record_finds_the_true_steady_state():
+    """The unit's own equations and those under its peers are mixed, so both must be about one operating point."""
+    rng = np.random.default_rng(0)
+
+    def at(level, samples):
+        record = stepped(rng, samples)
+        return fc.Dataset(record.u + level, record.y + level)
+
+    updated = fc.FederatedPredictor(at(10, 60), [at(10, 200) for _ in range(3)], 8, 12).update(at(16, 1500))
+    at_rest = np.full((8, 1), 16.0)
+    assert updated.predict(at_rest, at_rest, np.full((12, 1), 16.0)) == pytest.approx(16, abs=0.03)
