@@ -6,8 +6,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fedctrl.exporting._program import MODULES, Procedure, Variable, callee, walk
-from fedctrl.exporting._writer import ARITHMETIC, Writer, array_and_indices, bytes_of, indented
+from fedctrl.exporting._program import MODULES, Procedure, Variable, walk
+from fedctrl.exporting._writer import ARITHMETIC, Writer, bytes_of, indented
 
 _SHORT = 32767
 
@@ -44,7 +44,7 @@ class CWriter(Writer):
 
     def call(self, name: str, arguments: list[str]) -> str:
         if name in self.program.procedures:
-            arguments = ["s", *arguments] if self.program.procedures[name].uses_state else arguments
+            arguments = ["s", *arguments] if self._uses_state(self.program.procedures[name]) else arguments
         else:
             suffix = "f" if self.single else ""
             name = {"abs": f"fabs{suffix}", "sqrt": f"sqrt{suffix}", "min": "smaller", "max": "larger"}[name]
@@ -77,31 +77,26 @@ class CWriter(Writer):
         return "\n\n".join(map("\n".join, parts))
 
     def _function(self, name: str, procedure: Procedure) -> list[str]:
-        targets = [node.targets[0] for node in walk(procedure.body, ast.Assign)]
-        targets += [node.target for node in walk(procedure.body, ast.AugAssign)]
-        written = {array_and_indices(target)[0] for target in targets}
-
-        parameters = [f"{self.name}_state *s"] if procedure.uses_state else []
+        parameters = [f"{self.name}_state *s"] if self._uses_state(procedure) else []
         for parameter, kind in procedure.parameters.items():
-            pointer = f"{'' if parameter in written else 'const '}real *restrict"
+            pointer = f"{'' if parameter in procedure.written else 'const '}real *restrict"
             parameters.append(f"{pointer if kind == 'Vector' else _type(kind)} {parameter}")
 
-        lines = []
-        for c_type in ("int", "real"):
-            if names := [
-                local for local, kind in procedure.locals.items() if _type(kind) == c_type and local in written
-            ]:
-                lines.append(f"{c_type} {', '.join(names)};")
-        lines += [""] * bool(lines) + self.block(procedure.body)
+        assigned = {local: _type(kind) for local, kind in procedure.locals.items() if local in procedure.written}
+        by_type = {c_type: [local for local in assigned if assigned[local] == c_type] for c_type in ("int", "real")}
+        lines = [f"{c_type} {', '.join(names)};" for c_type, names in by_type.items() if names]
+
+        body = procedure.body
+        if name in self.INITIALIZERS:  # all bytes of the state have just been cleared
+            body = [node for node in body if self.program.decided(next(walk([node], ast.Assign)).value) != 0]
+        lines += [""] * bool(lines) + self.block(body)
 
         result = "real" if isinstance(procedure.body[-1], ast.Return) else "void"
         head = f"static {result} {name}({', '.join(parameters)})"
-        return [*self.comment(procedure.summary), head, "{", *indented(lines), "}"]
+        return [*self.comment(inspect.getdoc(procedure.function)), head, "{", *indented(lines), "}"]
 
-    def calls(self, name: str) -> bool:
-        return any(
-            callee(node) == name for procedure in self.program.procedures.values() for node in walk(procedure.body)
-        )
+    def _uses_state(self, procedure: Procedure) -> bool:
+        return not procedure.names.isdisjoint(self.program.declared_as)
 
     def constants(self) -> str:
         lines: list[str] = []

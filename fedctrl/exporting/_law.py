@@ -72,7 +72,8 @@ class PortableLaw(PortableLayout):
         self.default_out = np.isin(signals.inputs + signals.outputs, list(given.out_of_service))  # As exported.
 
         self._take_observers(steps[: len(points)], first)
-        self._take_points(predictor, points, scale)
+        if self.has_operating_points:
+            self._take_points(predictor, scale)
         self._take_cases(predictor, outs)
         self._take_plans([step.law for step in steps])
         if self.has_target:
@@ -117,17 +118,13 @@ class PortableLaw(PortableLayout):
         self.least_play = control.LEAST_PLAY  # the share of the most play that is always allowed
         self.exact = control.EXACT  # the share of the most play that counts as nothing
 
-    def _take_points(self, predictor: Predictor, points: list[Any], scale: Array) -> None:
-        names = predictor.signals.names
-        in_a_run, at_the_start = (
-            np.isin(names, getattr(predictor, "on", None) or names),
-            np.arange(len(names)) >= self.n_u,
-        )
-        if self.has_operating_points:
-            self.points = np.array(points) - self.centre  # The operating points, each a sample.
-            # The weight of each signal in the distance from a point: in a run, and while no input is known.
-            self.nearness = np.array([in_a_run, at_the_start]) / scale
-            self.switching_ratio = 0.8  # another operating point must be this much nearer, in squared distance
+    def _take_points(self, predictor: Predictor, scale: Array) -> None:
+        in_a_run = np.isin(predictor.signals.names, getattr(predictor, "on", None) or predictor.signals.names)
+        at_the_start = np.arange(self.n_signals) >= self.n_u
+        self.points = np.array(predictor.operating_points) - self.centre  # The operating points, each a sample.
+        # The weight of each signal in the distance from a point: in a run, and while no input is known.
+        self.nearness = np.array([in_a_run, at_the_start]) / scale
+        self.switching_ratio = 0.8  # another operating point must be this much nearer, in squared distance
 
     def _take_cases(self, predictor: Predictor, outs: list[tuple[str, ...]]) -> None:
         """Which inputs a lost output leaves idle depends on all else that is out of service, so each is a case."""
@@ -163,7 +160,8 @@ class PortableLaw(PortableLayout):
             if np.abs(constant := qp.optimum_gain[:, self.at_one]).max() > _FAR_OPTIMUM:
                 cost[: len(constant)] = -qp.P @ constant
                 constant[:] = 0.0
-        self.plan = PortableQP(qps, self, self.dtype, self.has_prices_in_plan or bool(self.fixed_cost.any()))
+        has_linear_cost = self.has_prices_in_plan or bool(self.fixed_cost.any())
+        self.plan = PortableQP(qps, self, self.dtype, warm=True, linear=has_linear_cost)
 
         self.n_blocks = int(self.design.block_of_step[-1]) + 1  # the QP's first variables are the inputs of each block
         self.block_of_step = laws[0].planned_variables[:, 0] // self.n_u  # For each step of the horizon, its block.

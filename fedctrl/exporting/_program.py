@@ -5,14 +5,12 @@ unused table. In the result every variable is a bare name: in capitals if it is 
 """
 
 import ast
-import copy
 import inspect
 import io
 import re
 import textwrap
 import tokenize
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
 from functools import cache
 from itertools import zip_longest
 from typing import Any, NamedTuple, TypeAlias
@@ -22,6 +20,7 @@ import numpy as np
 from fedctrl.exporting import _portable
 from fedctrl.exporting._law import PortableLaw
 from fedctrl.exporting._portable import memory, observing, solver, stepping
+from fedctrl.exporting._portable.memory import SHARED, PortableState, SolverState
 from fedctrl.exporting._qp import PortableLayout, PortableQP
 
 MODULES = memory, observing, solver, stepping
@@ -32,11 +31,11 @@ BUILT_IN = "abs", "max", "min", "sqrt"
 Indices: TypeAlias = list[ast.expr]
 
 _SECTIONS = {
-    "arguments": memory.PortableState.declare_arguments,
-    "settings": memory.PortableState.default_settings,
-    "results": memory.PortableState.declare_results,
-    "memory": memory.PortableState.forget_run,
-    "workspace": memory.PortableState.declare_workspace,
+    "arguments": PortableState.declare_arguments,
+    "settings": PortableState.default_settings,
+    "results": PortableState.declare_results,
+    "memory": PortableState.forget_run,
+    "workspace": PortableState.declare_workspace,
 }
 _FURTHER_QPS = "target", "nearest"
 _OWNERS = "s", "self", "law", "qp"
@@ -46,8 +45,7 @@ _FUNCTIONS |= {function.__name__: function for function in _SECTIONS.values()}
 # --- Reading the source
 
 
-@dataclass(frozen=True)
-class Remarks:
+class Remarks(NamedTuple):
     """What surrounds a statement in the source."""
 
     beside: str = ""
@@ -55,8 +53,8 @@ class Remarks:
     gap: bool = False  # an empty line comes first
 
 
-def remarks_of(statement: ast.stmt) -> Remarks:
-    return vars(statement).get("remarks", Remarks())
+def remarks_of(node: ast.AST) -> Remarks:
+    return vars(node).get("remarks", Remarks())
 
 
 @cache
@@ -101,11 +99,10 @@ def mapped(node: Any, change: Callable[[ast.expr], Any]) -> Any:
     """A copy of the node, with this change to each expression directly below it."""
     if isinstance(node, list):
         return [change(part) if isinstance(part, ast.expr) else mapped(part, change) for part in node]
-    if not isinstance(node, ast.AST):
+    if not isinstance(node, ast.expr | ast.stmt):
         return node
-    changed = copy.copy(node)
-    for field, value in ast.iter_fields(node):
-        setattr(changed, field, mapped([value], change)[0])
+    changed = type(node)(*mapped([getattr(node, field, None) for field in node._fields], change))
+    vars(changed)["remarks"] = remarks_of(node)
     return changed
 
 
@@ -113,6 +110,7 @@ def _call(name: str, *arguments: ast.expr) -> ast.Call:
     return ast.Call(ast.Name(name), list(arguments), [])
 
 
+@cache
 def _flattened(node: Any, prefix: str = "") -> Any:
     """The node with bare names, and with few ways to say a thing: `law.n_u` is `N_U`, and `a & b` is `a and b`.
 
@@ -124,7 +122,7 @@ def _flattened(node: Any, prefix: str = "") -> Any:
             owner, *path, name = ast.unparse(node).split(".")
             if path and path[0] in _FURTHER_QPS:
                 name = f"{path[0]}_{name}"
-            elif owner in _OWNERS and name not in solver.SHARED:
+            elif owner in _OWNERS and name not in SHARED:
                 name = prefix + name
             return ast.Name(name if owner in ("s", "self") else name.upper())
         case ast.Call(func=ast.Name(id=name), args=arguments) if name in _FUNCTIONS:
@@ -176,11 +174,12 @@ class Variable(NamedTuple):
 
 class Procedure(NamedTuple):
     function: Callable[..., Any]
-    summary: str
     parameters: dict[str, str]  # name -> "int", "float" or "Vector"; without the state and the law
     locals: dict[str, str]  # name -> "bool", "int" or "float"
     body: list[ast.stmt]
-    uses_state: bool
+    names: set[str]
+    """All that it reads, writes or calls, also through other procedures."""
+    written: set[str]
 
 
 class Program:
@@ -190,33 +189,30 @@ class Program:
         self.variables: dict[str, Variable] = {}
         self.declared_as: dict[str, ast.expr] = {}
         """Each variable of the state: the expression that gives its sizes."""
-        self.views = {
-            name: _flattened(node.value) for name, node in declarations(memory.PortableState.name_parts).items()
-        }
+        self.views = {name: _flattened(node.value) for name, node in declarations(PortableState.name_parts).items()}
+        self.shared_tables: set[str] = set()
+        """Those that are the same under all laws, and so lose their first index."""
         self.procedures: dict[str, Procedure] = {}
 
-        state = memory.PortableState(law)
+        state = PortableState(law)
         further = [part for part in _FURTHER_QPS if hasattr(law, part)]
         constant = self._declare(_portable.StepStatus, dict(_portable.StepStatus.__members__))
         constant += self._declare(_portable, vars(_portable)) + self._declare(solver, vars(solver))
         for source, owner in ((PortableLayout, law), (PortableLaw, law), (PortableQP, law.plan)):
             constant += self._declare(source, vars(owner))
         sections = {section: self._declare(method, vars(state)) for section, method in _SECTIONS.items()}
-        sections["workspace"] += self._declare(solver.SolverState.__init__, vars(state))
+        sections["workspace"] += self._declare(SolverState.__init__, vars(state))
         for part in further:
             constant += self._declare(PortableQP, vars(getattr(law, part)), f"{part}_")
-            sections["workspace"] += self._declare(solver.SolverState.__init__, vars(getattr(state, part)), f"{part}_")
-        self.shared_tables: set[str] = set()
-        """Those that are the same under all laws, and so lose their first index."""
+            sections["workspace"] += self._declare(SolverState.__init__, vars(getattr(state, part)), f"{part}_")
 
-        self.procedure("control")
+        used = self.used = set(self.procedure("control").names)
         for name in initializers:
-            self.procedure(name, only=self._used())
+            used |= self.procedure(name, only=used).names
         self.procedures = {name: procedure for name, procedure in self.procedures.items() if procedure.body}
         for name in self.shared_tables:
             self.variables[name] = self.variables[name]._replace(value=self.variables[name].value[0])
 
-        used = self._used()
         self.constants = [self.variables[name] for name in constant if name in used and not self.variables[name].shape]
         self.tables = [self.variables[name] for name in constant if name in used and self.variables[name].shape]
         self.state = {key: [self.variables[name] for name in names if name in used] for key, names in sections.items()}
@@ -232,9 +228,6 @@ class Program:
                 if is_state:
                     self.declared_as[name] = _flattened(statement.value, prefix)
         return names
-
-    def _used(self) -> set[str]:
-        return {node.id for procedure in self.procedures.values() for node in walk(procedure.body, ast.Name)}
 
     def decided(self, expression: ast.expr) -> Any:
         """The value of a size or a condition, if the law alone decides it; and else None."""
@@ -257,12 +250,9 @@ class Program:
             translator = _Translator(self, parameters, ast.Name(f"{prefix.upper()}N_X"))
             body = translator.statements(source)
             names = {node.id for node in walk(body, ast.Name)}
-            callees = [self.procedures[called] for called in names & set(self.procedures)]
-            uses_state = bool(names & set(self.declared_as)) or any(called.uses_state for called in callees)
-            local = {name: kind for name, kind in translator.locals.items() if name in names}
-            self.procedures[name] = Procedure(
-                function, inspect.getdoc(function) or "", parameters, local, body, uses_state
-            )
+            local = {variable: kind for variable, kind in translator.locals.items() if variable in names}
+            names = names.union(*(self.procedures[called].names for called in names & set(self.procedures)))
+            self.procedures[name] = Procedure(function, parameters, local, body, names, translator.written)
         return self.procedures[name]
 
 
@@ -272,6 +262,7 @@ class _Translator:
     def __init__(self, program: Program, parameters: dict[str, str], vector_size: ast.expr) -> None:
         self.program, self.parameters, self.vector_size = program, parameters, vector_size
         self.locals: dict[str, str] = {}
+        self.written: set[str] = set()
         self._counters: list[str] = []  # of the loops around the present statement
         self._hoisted: list[ast.stmt] = []  # the sums that it needs first
 
@@ -332,6 +323,7 @@ class _Translator:
         if is_local and not indices:
             self.locals.setdefault(ast.unparse(target), self._kind(value))
         target = self._entry(target, indices)
+        self.written.add(array_and_indices(target)[0])
         return first + ([ast.AugAssign(target, operator, value)] if operator else _chosen(target, value))
 
     def _with_sums(self, node: ast.expr, indices: Indices) -> tuple[list[ast.stmt], ast.expr]:
@@ -345,6 +337,7 @@ class _Translator:
         """The statements that add up an entry of a product, or an `any` or `all`, in the variable `name`."""
         total, is_product = ast.Name(name), isinstance(node, ast.BinOp)
         self.locals[name] = "float" if is_product else "bool"
+        self.written.add(name)
 
         def add(inner: Indices) -> list[ast.stmt]:
             if is_product:
@@ -367,14 +360,14 @@ class _Translator:
                 return self._variable(name, indices)
             case ast.Subscript(value=array):
                 rest = iter(indices)
-                own = [_shifted(i.lower, next(rest)) if isinstance(i, ast.Slice) else i for i in parts_of(node.slice)]
+                own = [_shifted(i.lower, next(rest)) if isinstance(i, ast.Slice) else i for i in _parts(node.slice)]
                 return self._entry(array, [*(self._entry(index, []) for index in own), *rest])
             case ast.Call(func=ast.Name(id="reshape"), args=[array, _, columns]):
                 return self._entry(array, [_shifted(ast.BinOp(indices[0], ast.Mult(), columns), indices[1])])
             case ast.Call(func=ast.Name(id="full"), args=[_, value, *_]):
                 return self._broadcast(value, indices)
             case _ if _is_sum(node):
-                name = {"any": "for_some", "all": "for_all"}.get(callee(node), "total")
+                name = {"any": "for_some", "all": "for_all"}.get(callee(node), "total") + str(len(self._hoisted) or "")
                 self._hoisted += self._sum(name, node, indices)
                 return ast.Name(name)
             case ast.BoolOp(op=operator, values=values):
@@ -418,7 +411,7 @@ class _Translator:
             case ast.Name(id=name):
                 return [self.vector_size] if self.parameters.get(name) == "Vector" else []
             case ast.Subscript(value=array):
-                whole, parts = self._sizes(array), parts_of(node.slice)
+                whole, parts = self._sizes(array), _parts(node.slice)
                 cut = [
                     _length(part, size) for part, size in zip(parts, whole, strict=False) if isinstance(part, ast.Slice)
                 ]
@@ -426,7 +419,7 @@ class _Translator:
             case ast.Call(func=ast.Name(id="reshape"), args=[_, *sizes]):
                 return sizes
             case ast.Call(func=ast.Name(id="full"), args=[shape, *_]):
-                return parts_of(shape)
+                return _parts(shape)
             case ast.BinOp(left=left, op=ast.MatMult()):
                 return self._sizes(left)[:-1]
             case ast.Call() if callee(node) not in BUILT_IN:
@@ -453,8 +446,16 @@ class _Translator:
         return "float"
 
 
-def parts_of(node: ast.expr) -> Indices:
+def _parts(node: ast.expr) -> Indices:
     return node.elts if isinstance(node, ast.Tuple) else [node]
+
+
+def array_and_indices(node: ast.expr) -> tuple[str, list[ast.expr]]:
+    """`a[i][j]` and `a[i, j]` alike, as "a" and `[i, j]`."""
+    if not isinstance(node, ast.Subscript):
+        return vars(node)["id"], []
+    name, outer = array_and_indices(node.value)
+    return name, outer + _parts(node.slice)
 
 
 def _is_sum(node: ast.expr) -> bool:

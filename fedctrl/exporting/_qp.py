@@ -4,7 +4,6 @@ The comment on each constant and table goes into the exported code.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -131,8 +130,7 @@ class PortableLayout:
 # --- The three QPs: of the plan, of its target, and of the nearest allowed input
 
 
-@dataclass(frozen=True, eq=False)
-class LimitRow:
+class LimitRow(NamedTuple):
     """limit's lower + margin ≤ centre + size · (on_variables · x + on_known · known) ≤ limit's upper − margin."""
 
     on_variables: Array
@@ -225,7 +223,7 @@ def _rows(
         for entry, index in enumerate(section.rows + (0 if section.on_variables else len(optimum))):
             limit, margin = layout.place_of(section, entry), min(section.margin[entry], UNLIMITED)
             row = row_of(index, limit, margin, section.offset[entry], section.size[entry])
-            rows[index, limit] = replace(row, limits_inputs=on_u)
+            rows[index, limit] = row._replace(limits_inputs=on_u)
     equalities = [row_of(index, layout.fixed(0.0, 0.0)) for index in range(len(optimum) + limits.count, len(A))]
     return sorted([*rows.values(), *equalities], key=lambda row: not row.limits_inputs)
 
@@ -236,8 +234,11 @@ def _rows(
 class PortableQP:
     """One QP under each of several laws. The first index of a table is the law, unless it says otherwise."""
 
-    def __init__(self, laws: list[StatedQP], layout: PortableLayout, dtype: Any, has_linear_cost: bool = False) -> None:
-        self.dtype, self.has_linear_cost, is_single = dtype, has_linear_cost, dtype == np.float32
+    def __init__(
+        self, laws: list[StatedQP], layout: PortableLayout, dtype: Any, *, warm: bool = False, linear: bool = False
+    ) -> None:
+        self.dtype, self.starts_warm, self.has_linear_cost = dtype, warm, linear
+        is_single = dtype == np.float32
 
         self.n_x = max(len(law.P) for law in laws)  # variables of the QP, scaled to be near 1
         self.n_applied = layout.n_u  # the first of them, which decide the inputs to apply now
@@ -247,17 +248,10 @@ class PortableQP:
         self.negligible = 1e-5 if is_single else 1e-9  # hard limits that conflict by less do so by rounding
         self.tolerated = 1e-5 if is_single else TOLERANCE  # a soft limit that is broken by less still counts as kept
         self.accuracy = 1e-3 if is_single else 1e-7  # a solution is final once a Newton step moves it less than this
-        self.allowed_rounding = 2e-3  # a solution that may be further from the optimum is inexact
-        self.most_settlings = 3  # Newton steps for one set of roles
-        self.most_rounds = 4  # of enforcing rows, settling, and freeing those that are then misplaced
-        self.most_misplaced = 8  # with more, a cold start is quicker than a warm one
-        self.oldest_basis = 300  # updates
         self.usual_max_iterations = 20 * (self.n_x + self.n_rows) + 50
 
         laws = [self._padded(law, layout) for law in laws]
-        rows = {
-            name: np.array([[vars(row)[name] for row in law.rows] for law in laws]) for name in vars(laws[0].rows[0])
-        }
+        rows = {name: np.array([[getattr(row, name) for row in law.rows] for law in laws]) for name in LimitRow._fields}
         self._take_cost(laws)
         self._take_rows(rows, dependent=5e-7 if is_single else 1e-12)
         self._take_bounds(rows, layout)
@@ -266,7 +260,7 @@ class PortableQP:
     def _padded(self, law: StatedQP, layout: PortableLayout) -> StatedQP:
         """With variables of no effect, and rows that are wide open, up to the size of the largest law."""
         more = self.n_x - len(law.P)
-        rows = [replace(row, on_variables=np.append(row.on_variables, np.zeros(more))) for row in law.rows]
+        rows = [row._replace(on_variables=np.append(row.on_variables, np.zeros(more))) for row in law.rows]
         while len(rows) < self.n_rows:
             rows.append(LimitRow(np.zeros(self.n_x), np.zeros(layout.n_known), layout.fixed(-np.inf, np.inf)))
         return StatedQP(block_diag(law.P, np.eye(more)), np.pad(law.optimum_gain, ((0, more), (0, 0))), rows)

@@ -209,7 +209,8 @@ class StructuredTextWriter(Writer):
         self._in_use = callers_use
         if len(lines) <= _SHORT_PROCEDURE:
             return lines
-        return ["", *self.comment(f"--- {name}: {procedure.summary}"), *lines, *self.comment(f"--- end of {name}")]
+        heading = self.comment(f"--- {name}: {inspect.getdoc(procedure.function)}")
+        return ["", *heading, *lines, *self.comment(f"--- end of {name}")]
 
     def _temporaries_for(self, procedure: Procedure, replaced: dict[str, ast.expr]) -> dict[str, str]:
         """Each local variable keeps its name, unless that is still in use or has another type."""

@@ -15,7 +15,7 @@ import numpy as np
 from fedctrl.base.errors import ArgumentError
 from fedctrl.exporting._law import PortableLaw
 from fedctrl.exporting._portable import StepStatus
-from fedctrl.exporting._program import Program, Remarks, Variable, declarations, parts_of, remarks_of
+from fedctrl.exporting._program import Program, Remarks, Variable, array_and_indices, declarations, remarks_of
 from fedctrl.exporting._rehearsal import RECORDS, Vectors
 
 MARK = "Exported by fedctrl"
@@ -172,7 +172,7 @@ class Writer(ABC):
             code = [f"{code[0]}  {self.comment(remarks.beside)[0]}", *code[1:]]
         return gap + self.comment("\n".join(remarks.above)) + code
 
-    def comment(self, text: str) -> list[str]:
+    def comment(self, text: str | None) -> list[str]:
         if not text:
             return []
         opening, closing = self.FORMS["comment"].split()
@@ -240,14 +240,6 @@ def indented(lines: Iterable[str]) -> list[str]:
 def bytes_of(variables: Iterable[Variable], sizes: dict[str, int]) -> int:
     """`sizes` has the bytes of a "bool", an "int" and a "float"."""
     return sum(int(np.size(variable.value)) * sizes[variable.kind] for variable in variables)
-
-
-def array_and_indices(node: ast.expr) -> tuple[str, list[ast.expr]]:
-    """`a[i][j]` and `a[i, j]` alike, as "a" and `[i, j]`."""
-    if not isinstance(node, ast.Subscript):
-        return ast.unparse(node), []
-    name, outer = array_and_indices(node.value)
-    return name, outer + parts_of(node.slice)
 
 
 def as_comment(text: str) -> str:

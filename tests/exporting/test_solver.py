@@ -8,7 +8,8 @@ import pytest
 from scipy.linalg import block_diag
 
 from fedctrl.exporting._portable import NONE, STATUSES, UNLIMITED
-from fedctrl.exporting._portable.solver import FREE, SolverState, solve
+from fedctrl.exporting._portable.memory import SolverState
+from fedctrl.exporting._portable.solver import FREE, solve
 from fedctrl.exporting._qp import LimitRow, PortableQP, StatedQP
 
 pytestmark = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -24,7 +25,7 @@ class Problem:
         self.P, self.A, self.penalty, self.soft = P, A, penalty, np.isfinite(penalty)
         costs = [{"penalty": price, "stiffness": price / 100} if price < np.inf else {} for price in penalty]
         rows = [LimitRow(row, np.zeros(1), NONE, **cost) for row, cost in zip(A, costs, strict=True)]
-        self.law = PortableQP([StatedQP(P, np.zeros((len(P), 1)), rows)], LAYOUT, dtype, has_linear_cost=True)
+        self.law = PortableQP([StatedQP(P, np.zeros((len(P), 1)), rows)], LAYOUT, dtype, warm=True, linear=True)
         self.state = SolverState(self.law)
         self.state.basis_law = NONE
 

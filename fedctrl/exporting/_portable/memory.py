@@ -1,11 +1,68 @@
-"""The state of the controller, and its values at the start."""
+"""The state of the controller, as it is at the start."""
+
+from typing import Any
 
 import numpy as np
 
+from fedctrl.base.checks import Array
 from fedctrl.exporting._law import PortableLaw
 from fedctrl.exporting._portable import NONE, UNLIMITED
-from fedctrl.exporting._portable.solver import SHARED, SolverState
 from fedctrl.exporting._qp import PortableQP
+
+SHARED = "known", "low", "high", "caution"
+"""The variables of the controller that each of its solvers reads."""
+
+
+class SolverState:
+    known: Array
+    low: Array
+    high: Array
+    caution: Array
+
+    def __init__(self, qp: PortableQP) -> None:
+        self.dtype = qp.dtype
+        self.max_iterations = qp.usual_max_iterations
+        self.iterations = 0
+        self.which_law = 0  # the law in use
+
+        self.optimum = self.reals(qp.n_x)  # the QP of this step
+        self.linear_cost = self.reals(qp.n_x)
+        self.lower = self.reals(qp.n_rows)
+        self.upper = self.reals(qp.n_rows)
+
+        self.x = self.reals(qp.n_x)  # its solution
+        self.outcome = 0
+        self.role = np.full(qp.n_rows, 0)
+        self.side = self.reals(qp.n_rows)  # 1 for a row at its upper bound, -1 at its lower
+        self.bound = self.reals(qp.n_rows)  # that bound
+        self.multiplier = self.reals(qp.n_rows)  # of a held row
+        self.violation = self.reals(qp.n_rows)  # of a broken row
+        self.held_rows = np.full(qp.n_x, 0)
+        self.n_held = 0
+        self.n_broken = 0
+        self.basis = self.reals((qp.n_x, qp.n_x))
+        self.basis_law = 0  # the law that the basis belongs to
+        self.basis_age = 0  # how often it has been updated
+
+        self.phase = 0
+        self.warm = False  # whether this solve began with the last one's roles
+        self.entering = 0  # the row being enforced
+        self.changing = 0  # the row whose role is about to change
+        self.new_role = 0
+        self.n_misplaced = 0
+        self.expressed = 0  # the row that the next three describe
+        self.effect = self.reals(qp.n_x)  # how far each direction of the basis moves it
+        self.direction = self.reals(qp.n_x)  # how x yields to a unit force on it
+        self.compliance = 0.0  # and how far the row itself does
+        self.slope = self.reals(qp.n_rows)  # how each multiplier or violation changes meanwhile
+        self.force = self.reals(qp.n_x)
+        self.x_before = self.reals(qp.n_x)
+        self.x_size = 0.0  # the largest variable, or 1: for relative tolerances
+        self.correction = 0.0  # how far the last Newton step went
+        self.settlings = 0  # Newton steps since a role last changed
+
+    def reals(self, shape: int | tuple[int, int], value: Any = 0.0) -> Array:
+        return np.full(shape, value, self.dtype)
 
 
 class PortableState(SolverState):
@@ -64,7 +121,7 @@ class PortableState(SolverState):
     def forget_run(self, law: PortableLaw) -> None:
         """Forget the run so far. The next step takes the plant to be at rest."""
         self.known = self.reals(law.n_known)  # the window of samples, the load and the references
-        self.known[law.at_u : law.at_d] = -law.u_centre
+        self.known[law.at_u :][: law.n_u] = -law.u_centre
         self.known[law.at_one] = 1.0
         self.filled = False  # whether the window holds a past to plan from
         self.has_input = False  # whether the input that the plant now has is known

@@ -16,12 +16,13 @@ Whether that has worked is decided in `judge_solution`.
 """
 
 from math import sqrt
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.exporting._portable import LARGEST, NONE, UNLIMITED, StepStatus
+from fedctrl.exporting._portable.memory import SolverState
 from fedctrl.exporting._qp import PortableQP
 
 # The role of a row of the QP
@@ -36,63 +37,15 @@ CHECKING = 2
 ENFORCING = 3
 DONE = 4
 
+# When it stops
+ALLOWED_ROUNDING = 2e-3  # a solution that may be further from the optimum is inexact
+MOST_SETTLINGS = 3  # Newton steps for one set of roles
+MOST_ROUNDS = 4  # of enforcing rows, settling, and freeing those that are then misplaced
+MOST_MISPLACED = 8  # with more, a cold start is quicker than a warm one
+OLDEST_BASIS = 300  # updates
+
 Vector: TypeAlias = Array
 """It has an entry for each variable of the QP."""
-
-SHARED = "known", "low", "high", "caution"
-"""The variables of the controller that each of its solvers reads."""
-
-
-class SolverState:
-    known: Array
-    low: Array
-    high: Array
-    caution: Array
-
-    def __init__(self, qp: PortableQP) -> None:
-        self.dtype = qp.dtype
-        self.max_iterations = qp.usual_max_iterations
-        self.iterations = 0
-        self.which_law = 0  # the law in use
-
-        self.optimum = self.reals(qp.n_x)  # the QP of this step
-        self.linear_cost = self.reals(qp.n_x)
-        self.lower = self.reals(qp.n_rows)
-        self.upper = self.reals(qp.n_rows)
-
-        self.x = self.reals(qp.n_x)  # its solution
-        self.outcome = 0
-        self.role = np.full(qp.n_rows, 0)
-        self.side = self.reals(qp.n_rows)  # 1 for a row at its upper bound, -1 at its lower
-        self.bound = self.reals(qp.n_rows)  # that bound
-        self.multiplier = self.reals(qp.n_rows)  # of a held row
-        self.violation = self.reals(qp.n_rows)  # of a broken row
-        self.held_rows = np.full(qp.n_x, 0)
-        self.n_held = 0
-        self.n_broken = 0
-        self.basis = self.reals((qp.n_x, qp.n_x))
-        self.basis_law = 0  # the law that the basis belongs to
-        self.basis_age = 0  # how often it has been updated
-
-        self.phase = 0
-        self.warm = False  # whether this solve began with the last one's roles
-        self.entering = 0  # the row being enforced
-        self.changing = 0  # the row whose role is about to change
-        self.new_role = 0
-        self.n_misplaced = 0
-        self.expressed = 0  # the row that the next three describe
-        self.effect = self.reals(qp.n_x)  # how far each direction of the basis moves it
-        self.direction = self.reals(qp.n_x)  # how x yields to a unit force on it
-        self.compliance = 0.0  # and how far the row itself does
-        self.slope = self.reals(qp.n_rows)  # how each multiplier or violation changes meanwhile
-        self.force = self.reals(qp.n_x)
-        self.x_before = self.reals(qp.n_x)
-        self.x_size = 0.0  # the largest variable, or 1: for relative tolerances
-        self.correction = 0.0  # how far the last Newton step went
-        self.settlings = 0  # Newton steps since a role last changed
-
-    def reals(self, shape: int | tuple[int, int], value: Any = 0.0) -> Array:
-        return np.full(shape, value, self.dtype)
 
 
 def add_multiple(qp: PortableQP, target: Vector, factor: float, source: Vector) -> None:
@@ -119,7 +72,7 @@ def free_all_rows(s: SolverState, qp: PortableQP) -> None:
     """Start cold: at the unconstrained optimum, with every row free."""
     s.role[:] = FREE
     s.x[:] = s.optimum
-    if s.basis_age > 0 or s.basis_law != s.which_law:
+    if not qp.starts_warm or s.basis_age > 0 or s.basis_law != s.which_law:
         s.basis[:] = qp.first_basis[s.which_law]
     s.basis_law = s.which_law
     s.basis_age = 0
@@ -400,13 +353,8 @@ def judge_solution(s: SolverState, qp: PortableQP) -> None:
     squared_error = s.correction * s.correction
     if s.n_held + s.n_broken > 0:
         for j in range(s.n_held, qp.n_x):
-            squared_push = 0.0
-            squared_length = 0.0
-            for i in range(qp.n_x):
-                value = s.basis[j, i] * s.basis[j, i]
-                squared_push += value * s.force[i] * s.force[i]
-                squared_length += value
-            squared_error += squared_push * squared_length
+            squared_push = (s.basis[j] * s.force) @ (s.basis[j] * s.force)
+            squared_error += squared_push * (s.basis[j] @ s.basis[j])
 
     # A held row that the inputs hardly reach magnifies the rounding of its bound.
     for j in range(s.n_held):
@@ -416,19 +364,18 @@ def judge_solution(s: SolverState, qp: PortableQP) -> None:
 
     if not s.correction < s.x_size:
         s.outcome = StepStatus.FAILED
-    elif s.n_misplaced > 0 or not sqrt(squared_error) < qp.allowed_rounding * s.x_size:
+    elif s.n_misplaced > 0 or not sqrt(squared_error) < ALLOWED_ROUNDING * s.x_size:
         s.outcome = StepStatus.INEXACT
 
 
 def solve(s: SolverState, qp: PortableQP) -> None:
-    """Solve the QP, starting from the roles of the last solution."""
+    """Solve the QP. A warm start takes the roles of the last solution."""
     # The held and broken rows follow their bounds. A basis that has been updated often has gathered rounding errors.
-    s.warm = s.basis_law == s.which_law and s.basis_age < qp.oldest_basis
-    s.warm = s.warm and s.outcome <= StepStatus.RELAXED and s.n_held + s.n_broken > 0
-    for row in range(qp.n_rows):
-        s.bound[row] = s.upper[row] if s.side[row] > 0.0 else s.lower[row]
-        if s.role[row] != FREE and not abs(s.bound[row]) < LARGEST:
-            s.warm = False
+    s.warm = qp.starts_warm and s.basis_law == s.which_law and s.basis_age < OLDEST_BASIS
+    if qp.starts_warm:
+        s.bound[:] = np.where(s.side > 0.0, s.upper, s.lower)
+        s.warm = s.warm and s.outcome <= StepStatus.RELAXED and s.n_held + s.n_broken > 0
+        s.warm = s.warm and np.all((s.role == FREE) | (abs(s.bound) < LARGEST))
     restart = not s.warm
 
     s.phase = SETTLING
@@ -451,10 +398,10 @@ def solve(s: SolverState, qp: PortableQP) -> None:
 
         if s.phase == RELEASING:
             find_misplaced_rows(s, qp)
-            if rounds >= qp.most_rounds:
+            if rounds >= MOST_ROUNDS:
                 s.changing = NONE  # rounding has misplaced it, and freeing it would lead in a circle
             if s.changing != NONE:
-                restart = s.warm and s.n_misplaced > qp.most_misplaced
+                restart = qp.starts_warm and s.warm and s.n_misplaced > MOST_MISPLACED
             else:
                 s.phase = SETTLING if s.settlings == 0 else CHECKING
 
@@ -465,7 +412,7 @@ def solve(s: SolverState, qp: PortableQP) -> None:
             elif s.settlings == 0:
                 rounds += 1
                 s.phase = SETTLING
-            elif s.correction > qp.accuracy * s.x_size and s.settlings < qp.most_settlings:
+            elif s.correction > qp.accuracy * s.x_size and s.settlings < MOST_SETTLINGS:
                 s.phase = SETTLING
             else:
                 judge_solution(s, qp)
@@ -475,7 +422,7 @@ def solve(s: SolverState, qp: PortableQP) -> None:
             enforce(s, qp)
             if s.changing == s.entering:
                 s.phase = CHECKING
-            elif s.changing == NONE and s.settlings == 0 and rounds < qp.most_rounds:
+            elif s.changing == NONE and s.settlings == 0 and rounds < MOST_ROUNDS:
                 # Nothing can remove the violation. But it may be a rounding error.
                 rounds += 1
                 s.phase = SETTLING
@@ -490,7 +437,7 @@ def solve(s: SolverState, qp: PortableQP) -> None:
         if s.changing != NONE and not restart:
             change_role(s, qp)
 
-        if s.outcome != StepStatus.OPTIMAL and s.warm:
+        if qp.starts_warm and s.warm and s.outcome != StepStatus.OPTIMAL:
             # The failure may be the warm start's fault.
             s.outcome = StepStatus.OPTIMAL
             s.phase = SETTLING
@@ -506,6 +453,9 @@ def solve(s: SolverState, qp: PortableQP) -> None:
 
 def find_optimum(s: SolverState, qp: PortableQP) -> None:
     """State the QP from what is known and from the limits, and solve it. The outcome says whether x is its optimum."""
+    if not qp.starts_warm:  # a small QP has its own allowance of iterations
+        s.iterations = 0
+        s.max_iterations = qp.usual_max_iterations
     s.optimum[:] = qp.optimum_gain[s.which_law] @ s.known[: qp.n_known_to_optimum]
     for row in range(qp.n_rows):
         place = qp.row_limit[s.which_law, row]
@@ -528,11 +478,3 @@ def find_optimum(s: SolverState, qp: PortableQP) -> None:
     solve(s, qp)
     if s.outcome <= StepStatus.INEXACT and not np.all(abs(s.x) < LARGEST):
         s.outcome = StepStatus.FAILED
-
-
-def find_optimum_afresh(s: SolverState, qp: PortableQP) -> None:
-    """The same for a small QP, from a cold start."""
-    s.basis_law = NONE
-    s.iterations = 0
-    s.max_iterations = qp.usual_max_iterations
-    find_optimum(s, qp)

@@ -8,7 +8,7 @@ from fedctrl.exporting._law import PortableLaw
 from fedctrl.exporting._portable import EITHER, IN_SERVICE, LARGEST, LOST, NONE, SWITCHED_OFF, UNLIMITED, StepStatus
 from fedctrl.exporting._portable.memory import PortableState
 from fedctrl.exporting._portable.observing import observe, record_input, take_applied_input
-from fedctrl.exporting._portable.solver import BROKEN, find_optimum, find_optimum_afresh
+from fedctrl.exporting._portable.solver import BROKEN, find_optimum
 
 
 def take_limit(s: PortableState, law: PortableLaw, place: int, least: float, greatest: float) -> None:
@@ -148,7 +148,7 @@ def find_target(s: PortableState, law: PortableLaw) -> None:
         s.known[law.at_price :] = s.good_price[law.horizon - 1]
 
     s.target.which_law = s.which_law
-    find_optimum_afresh(s.target, law.target)
+    find_optimum(s.target, law.target)
     s.iterations += s.target.iterations
 
 
@@ -159,9 +159,12 @@ def track_target(s: PortableState, law: PortableLaw) -> None:
     s.u_target[:] = law.u_centre + s.u_steady
     s.y_target[:] = law.y_centre + s.y_steady
     s.u_wanted[:] = s.u_steady
-    s.y_wanted[:] = np.where(
-        law.has_set_point & (s.set_point != s.set_point[law.y_ref_steps - 1]), s.set_point, s.y_steady
-    )
+    for i in range(law.n_y):
+        if law.y_ref_steps > 1 and law.has_set_point[i]:
+            last_value = s.set_point[law.y_ref_steps - 1, i]
+            s.y_wanted[:, i] = np.where(s.set_point[:, i] == last_value, s.y_steady[i], s.set_point[:, i])
+        else:
+            s.y_wanted[:, i] = s.y_steady[i]
 
 
 def give_way(s: PortableState, law: PortableLaw) -> None:
@@ -259,7 +262,7 @@ def keep_joint_limits(s: PortableState, law: PortableLaw) -> None:
         if law.has_du_bounds and attempt == 0:
             s.low[: law.n_u] = np.clip(s.last_u + s.least_move, s.lowest, s.highest)
             s.high[: law.n_u] = np.clip(s.last_u + s.greatest_move, s.lowest, s.highest)
-        find_optimum_afresh(s.nearest, law.nearest)
+        find_optimum(s.nearest, law.nearest)
 
         if s.nearest.outcome <= StepStatus.INEXACT:
             s.next_u += law.nearest_scale * (s.nearest.x - s.nearest.optimum)
@@ -269,21 +272,17 @@ def keep_joint_limits(s: PortableState, law: PortableLaw) -> None:
             break
 
 
-def keep_input_limits(s: PortableState, law: PortableLaw) -> None:
-    """Keep every hard limit on next_u."""
-    keep_bounds_and_rates(s, law)
-    if law.has_joint_limits:
-        keep_joint_limits(s, law)
-
-
 def send(s: PortableState, law: PortableLaw) -> None:
     """Find the command u that makes the actuators give next_u. Both keep the hard limits on the inputs."""
     s.last_u[:] = s.acting
-    keep_input_limits(s, law)
-    if np.any(s.carried != 0.0):
+    for turn in range(2):  # first for the inputs, and then, if it differs, for the command
+        keep_bounds_and_rates(s, law)
+        if law.has_joint_limits:
+            keep_joint_limits(s, law)
+        if turn == 1 or np.all(s.carried == 0.0):
+            break
         s.next_u += s.carried
         s.last_u[:] = np.where(s.carried != 0.0, s.u, s.last_u)
-        keep_input_limits(s, law)
     s.u[:] = s.next_u
     s.next_u -= s.carried
     record_input(s, law)
