@@ -53,13 +53,15 @@ def run(*command, folder):
 
 
 def build(folder, name, main, *flags):
-    """The path of a program made of the controller and `main`. The controller is compiled once for all its programs."""
-    source = Path(folder, f"{name}.c").read_text()
-    compiled = f"{name}_{zlib.crc32(repr((source, flags)).encode())}.o"
-    if not Path(folder, compiled).exists():
-        run(gcc(), *STRICT, *flags, "-c", f"{name}.c", "-o", compiled, folder=folder)
-    run(gcc(), *STRICT, *flags, compiled, f"{main}.c", "-lm", "-o", main, folder=folder)
-    return Path(folder, main)
+    """The path of a program made of the controller and `main`. What is already in the folder is not built again."""
+
+    def once(source, *arguments):
+        made = f"built_{zlib.crc32(repr((Path(folder, source).read_text(), flags, arguments)).encode())}"
+        if not Path(folder, made).exists():
+            run(gcc(), *STRICT, *flags, source, *arguments, "-o", made, folder=folder)
+        return made
+
+    return Path(folder, once(f"{main}.c", once(f"{name}.c", "-c"), "-lm"))
 
 
 def self_test_in_c(folder, name, *flags):

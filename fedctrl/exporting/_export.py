@@ -114,8 +114,8 @@ def export(
         )
 
     _warn_of_lost_costs(law)
-    code = writer(name, law, record_vectors(ctrl, law), found.verdict)
-    loss = loss_of_table(ctrl, law) if law.has_operating_points else None
+    code = writer(name, law, record_vectors(law), found.verdict)
+    loss = loss_of_table(law) if law.has_operating_points else None
     texts = code.files() | {f"{name}_{to}_vectors.csv": code.vectors_as_csv()}
     texts[f"{name}_{to}.html"] = code.render("page.html", "page", to=to, review=found, loss=loss, service=_service(law))
 

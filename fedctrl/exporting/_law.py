@@ -52,7 +52,7 @@ class PortableLaw(PortableLayout):
         designs = [variant.changed(out_of_service=[signals.inputs[0], *out]) for variant in variants for out in outs]
         steps = [frozen_step(predictor, variant, at=point) for variant in designs for point in points]
 
-        self.dtype = dtype
+        self.predictor, self.given, self.dtype = predictor, given, dtype
         self.is_range_control = design.Q_range is not None
         self.is_offset_free = bool(design.offset_free)
         self.has_target = steps[0].steady is not None and (self.is_range_control or signals.n_u + signals.n_y > 2)
@@ -73,8 +73,8 @@ class PortableLaw(PortableLayout):
 
         self._take_observers(steps[: len(points)], first)
         if self.has_operating_points:
-            self._take_points(predictor, scale)
-        self._take_cases(predictor, outs)
+            self._take_points(scale)
+        self._take_cases(outs)
         self._take_plans([step.law for step in steps])
         if self.has_target:
             self._take_targets(steps)
@@ -118,17 +118,18 @@ class PortableLaw(PortableLayout):
         self.least_play = control.LEAST_PLAY  # the share of the most play that is always allowed
         self.exact = control.EXACT  # the share of the most play that counts as nothing
 
-    def _take_points(self, predictor: Predictor, scale: Array) -> None:
-        in_a_run = np.isin(predictor.signals.names, getattr(predictor, "on", None) or predictor.signals.names)
+    def _take_points(self, scale: Array) -> None:
+        predictor, names = self.predictor, self.design.signals.names
+        in_a_run = np.isin(names, getattr(predictor, "on", None) or names)
         at_the_start = np.arange(self.n_signals) >= self.n_u
         self.points = np.array(predictor.operating_points) - self.centre  # The operating points, each a sample.
         # The weight of each signal in the distance from a point: in a run, and while no input is known.
         self.nearness = np.array([in_a_run, at_the_start]) / scale
         self.switching_ratio = 0.8  # another operating point must be this much nearer, in squared distance
 
-    def _take_cases(self, predictor: Predictor, outs: list[tuple[str, ...]]) -> None:
+    def _take_cases(self, outs: list[tuple[str, ...]]) -> None:
         """Which inputs a lost output leaves idle depends on all else that is out of service, so each is a case."""
-        inputs, outputs = predictor.signals.inputs, predictor.signals.outputs
+        inputs, outputs = self.design.signals.inputs, self.design.signals.outputs
         ways_to_lose, most_held = sum(2 ** len(out) - 1 for out in outs), len(inputs)
         while most_held > 1 and ways_to_lose * _count_of_subsets(inputs, most_held) > _MOST_CASES:
             most_held -= 1
@@ -142,7 +143,7 @@ class PortableLaw(PortableLayout):
                     cases.append(([EITHER] * len(inputs) + of_outputs, number, [False] * len(inputs)))
                 for held in _subsets(inputs, most_held) if lost else ():
                     before = self.design.changed(out_of_service=[*held, *set(out).difference(lost)])
-                    after = design_after_losing(predictor, before, lost).out_of_service
+                    after = design_after_losing(self.predictor, before, lost).out_of_service
                     of_inputs = [SWITCHED_OFF if name in held else IN_SERVICE for name in inputs]
                     cases.append((of_inputs + of_outputs, number, [name in after for name in inputs]))
 
@@ -189,7 +190,7 @@ class PortableLaw(PortableLayout):
 
         self.steady_gain = gains[:, u_and_y]  # The target's inputs and outputs are this times what is known,
         self.steady_effect = np.array([law.effect[u_and_y] for law in laws])  # plus this times its variables.
-        self.has_set_point = self.design.weight("Q").any(axis=0)  # Of each output.
+        self.has_set_point = self.design.weight("Q").diagonal() > 0  # Of each output.
         self.n_target_limits = self.n_u + laws[0].limits.count  # the target's rows, but for the set points
         self.binds = control.BINDS  # a target that passes a limit by less, in its typical size, still keeps it
 

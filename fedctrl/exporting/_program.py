@@ -39,8 +39,7 @@ _SECTIONS = {
 }
 _FURTHER_QPS = "target", "nearest"
 _OWNERS = "s", "self", "law", "qp"
-_FUNCTIONS = {name: function for module in MODULES for name, function in inspect.getmembers(module, inspect.isfunction)}
-_FUNCTIONS |= {function.__name__: function for function in _SECTIONS.values()}
+_FUNCTIONS = dict(each for owner in (*MODULES, PortableState) for each in inspect.getmembers(owner, inspect.isfunction))
 
 # --- Reading the source
 
@@ -314,7 +313,7 @@ class _Translator:
         counter = next(name for name in "ijke" if name not in self._counters)
         return self._loop(counter, sizes[:1], lambda: self._nested(sizes[1:], [*indices, ast.Name(counter)], body_of))
 
-    def _assignment(self, target: ast.expr, operator: Any, value: ast.expr, indices: Indices) -> list[ast.stmt]:
+    def _assignment(self, target: Any, operator: Any, value: ast.expr, indices: Indices) -> list[ast.stmt]:
         """For one entry. A sum that is all of a local variable's value is added up in that variable."""
         is_local = isinstance(target, ast.Name) and target.id not in self.program.variables
         if is_local and not indices and not operator and _is_sum(value):

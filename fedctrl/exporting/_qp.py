@@ -83,7 +83,7 @@ class PortableLayout:
     def _spread(self, per_signal: Array, load: Array, one: float) -> Array:
         u, d, y = np.split(per_signal, [self.n_u, self.n_drivers])
         references = np.tile(d, self.d_steps), np.tile(y, self.y_ref_steps), np.tile(u, self.u_ref_steps)
-        entries = [np.tile(per_signal, self.t_ini + 1), load, [one], *references, y, np.full(self.n_u, one)]
+        entries: list[Any] = [np.tile(per_signal, self.t_ini + 1), load, [one], *references, y, np.full(self.n_u, one)]
         return np.concatenate(entries)[: self.n_known]
 
     def parts(self) -> list[Array]:
@@ -103,10 +103,10 @@ class PortableLayout:
         if name in self.design.limits:
             matrix, lower, upper = self.design.limits[name]
             is_held = (lower == lower[0]).all() and (upper == upper[0]).all()
-            for step, row in np.ndindex(1 if is_held else len(lower), lower.shape[1]):
+            for (step, row), low in np.ndenumerate(lower[:1] if is_held else lower):
                 of_input = row if name in ("u_bounds", "du_bounds") else NONE
                 on_outputs = tuple(matrix[row]) if name.startswith("y") else ()
-                self.pairs.append(BoundPair(lower[step, row], upper[step, row], of_input, on_outputs))
+                self.pairs.append(BoundPair(low, upper.item(step, row), of_input, on_outputs))
             self.settings[name] = start, len(self.pairs) - start
         return start, len(self.pairs) - start
 
@@ -283,8 +283,8 @@ class PortableQP:
     def _take_rows(self, rows: dict[str, Array], dependent: float) -> None:
         """`dependent` is the share of a row that rounding leaves outside the held rows."""
         A = rows["on_variables"]
-        is_used = A.any(axis=0)
-        is_kept = (is_used.cumsum(axis=1) > 0) & (is_used[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
+        used = np.count_nonzero(A, axis=0)
+        is_kept = (used.cumsum(axis=1) > 0) & (used[:, ::-1].cumsum(axis=1)[:, ::-1] > 0)
         lengths = is_kept.sum(axis=1)
 
         # A is sparse, alike under all laws: a row has entries from column ROW_FIRST up to, but not including, ROW_END.
@@ -295,6 +295,7 @@ class PortableQP:
         self.n_input_rows = rows["limits_inputs"].sum(axis=1)  # The rows that limit the inputs come first.
         self.penalty = rows["penalty"]  # Breaking a soft row by v costs PENALTY v + STIFFNESS v^2 / 2.
         self.stiffness = rows["stiffness"]  # A hard row has none.
+        self.has_soft_rows = bool(self.stiffness.any())
         # A row that yields less than this to a unit force is fixed by the held rows.
         self.least_compliance = dependent**2 * np.sum((A @ self.first_basis.transpose(0, 2, 1)) ** 2, axis=2)
 

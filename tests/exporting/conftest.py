@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 from commands import lag
@@ -9,11 +11,15 @@ import fedctrl as fc
 def lag_controller():
     """Makes a controller of y⁺ = 0.9 y + 0.2 u, whose steady gain is 2."""
 
-    def make(kind=fc.DeePCController, names=("u", "y"), offset=0.0, **arguments):
+    @cache
+    def predictor(names, offset):
         u = fc.prbs(300, hold=5, rng=0).ravel()
         log = fc.Dataset(u, lag(u, 0.002) + offset, dt=0.5, inputs=[names[0]], outputs=[names[1]])
-        predictor = fc.HankelPredictor(log, t_ini=2, horizon=8, affine=True)
-        return kind(predictor, **({"Q": 1.0, "R": 0.0, "R_delta": 0.5, "u_bounds": (-5, 5)} | arguments))
+        return fc.HankelPredictor(log, t_ini=2, horizon=8, affine=True)
+
+    def make(kind=fc.DeePCController, names=("u", "y"), offset=0.0, **arguments):
+        usual = {"Q": 1.0, "R": 0.0, "R_delta": 0.5, "u_bounds": (-5, 5)}
+        return kind(predictor(names, offset), **usual | arguments)
 
     return make
 

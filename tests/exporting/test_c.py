@@ -4,6 +4,7 @@ import re
 import runpy
 import subprocess
 import sys
+from functools import cache
 
 import numpy as np
 import pytest
@@ -24,15 +25,19 @@ def _needs_a_compiler():
     gcc()
 
 
+@cache
+def in_python(seed):
+    case = draw(seed)
+    return case, close_loop(case, InPython(case.ctrl), limits_of(case.ctrl))
+
+
 @pytest.mark.parametrize("precision", PRECISIONS)
 @pytest.mark.parametrize("seed", SEEDS)
 def test_it_gives_pythons_inputs_in_a_loop_full_of_faults(seed, precision, tmp_path):
-    case, (dtype, allowed) = draw(seed), PRECISIONS[precision]
-    limits = limits_of(case.ctrl)
+    (case, python), (dtype, allowed) = in_python(seed), PRECISIONS[precision]
     fc.export(case.ctrl, tmp_path, precision=precision, preview=case.preview, force=True)
-    python = close_loop(case, InPython(case.ctrl), limits)
     with CompiledController(tmp_path, "controller", *SANITIZED) as compiled:
-        trace = close_loop(case, InC(compiled), limits, dtype)
+        trace = close_loop(case, InC(compiled), limits_of(case.ctrl), dtype)
     assert difference(case, trace, python) < allowed
     assert trace.excess <= 0
     assert np.mean(trace.status == python.status) >= (1 if precision == "double" else 0.97)
@@ -125,6 +130,11 @@ def test_the_self_test_notices_a_wrong_table(oven, tmp_path):
     assert damaged != source
     (tmp_path / "oven.c").write_text(damaged)
     assert self_test_in_c(tmp_path, "oven").startswith("FAILED")
+
+
+def test_a_qp_of_one_variable_draws_no_warning_from_an_optimizing_compiler(lag_controller, tmp_path):
+    fc.export(lag_controller(blocks=1), tmp_path, force=True)
+    assert not run(gcc(), *STRICT, "-O2", "-c", "controller.c", folder=tmp_path)
 
 
 def test_it_needs_nothing_but_math_h_and_refuses_fast_math(oven):

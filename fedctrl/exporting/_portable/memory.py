@@ -6,7 +6,7 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.exporting._law import PortableLaw
-from fedctrl.exporting._portable import NONE, UNLIMITED
+from fedctrl.exporting._portable import NONE, UNLIMITED, StepStatus
 from fedctrl.exporting._qp import PortableQP
 
 SHARED = "known", "low", "high", "caution"
@@ -31,7 +31,7 @@ class SolverState:
         self.upper = self.reals(qp.n_rows)
 
         self.x = self.reals(qp.n_x)  # its solution
-        self.outcome = 0
+        self.outcome = StepStatus.OPTIMAL
         self.role = np.full(qp.n_rows, 0)
         self.side = self.reals(qp.n_rows)  # 1 for a row at its upper bound, -1 at its lower
         self.bound = self.reals(qp.n_rows)  # that bound
@@ -61,7 +61,7 @@ class SolverState:
         self.correction = 0.0  # how far the last Newton step went
         self.settlings = 0  # Newton steps since a role last changed
 
-    def reals(self, shape: int | tuple[int, int], value: Any = 0.0) -> Array:
+    def reals(self, shape: int | tuple[int, int], value: Any = 0.0) -> Any:
         return np.full(shape, value, self.dtype)
 
 
@@ -111,7 +111,7 @@ class PortableState(SolverState):
 
     def declare_results(self, law: PortableLaw) -> None:
         self.u = self.reals(law.n_u)  # the inputs to apply
-        self.status = 0  # how the step went
+        self.status = StepStatus.OPTIMAL  # how the step went
         self.iterations = 0  # that the solver took
         self.y_lost = np.full(law.n_y, False)  # whether each output has gone out of service for want of a reading
         self.u_held = np.full(law.n_u, False)  # whether each input is left where it is

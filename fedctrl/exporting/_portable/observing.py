@@ -253,7 +253,7 @@ def observe(s: PortableState, law: PortableLaw) -> None:
     s.known[: law.at_u] = s.known[law.n_signals : law.at_load]
     take_disturbances(s, law)
     predict_outputs(s, law)
-    s.filled = s.filled and np.all(abs(s.predicted) < LARGEST)  # a window that has diverged is of no use
+    s.filled = s.filled and all(abs(s.predicted) < LARGEST)  # a window that has diverged is of no use
     take_outputs(s, law)
     if s.filled:
         take_back(s, law)
@@ -262,7 +262,7 @@ def observe(s: PortableState, law: PortableLaw) -> None:
     # What a stopped or starting plant does is no load that will last, and a filter would be slow to forget it.
     starts = not s.filled
     if law.is_offset_free and s.is_open:
-        starts = starts or np.any(abs(s.measured - s.predicted) > law.upset)
+        starts = starts or any(abs(s.measured - s.predicted) > law.upset)
     if starts:
         start_at_rest(s, law)
 

@@ -16,11 +16,10 @@ Whether that has worked is decided in `judge_solution`.
 """
 
 from math import sqrt
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from fedctrl.base.checks import Array
 from fedctrl.exporting._portable import LARGEST, NONE, UNLIMITED, StepStatus
 from fedctrl.exporting._portable.memory import SolverState
 from fedctrl.exporting._qp import PortableQP
@@ -44,7 +43,7 @@ MOST_ROUNDS = 4  # of enforcing rows, settling, and freeing those that are then 
 MOST_MISPLACED = 8  # with more, a cold start is quicker than a warm one
 OLDEST_BASIS = 300  # updates
 
-Vector: TypeAlias = Array
+Vector: TypeAlias = Any
 """It has an entry for each variable of the QP."""
 
 
@@ -107,7 +106,7 @@ def settle(s: SolverState, qp: PortableQP) -> None:
         value = qp.cost_root[s.which_law, j, : j + 1] @ (s.x - s.optimum)[: j + 1]
         add_multiple(qp, s.force, value, qp.cost_root[s.which_law, j])
     for row in range(qp.n_rows):
-        if s.role[row] == BROKEN:
+        if qp.has_soft_rows and s.role[row] == BROKEN:
             value = row_times(s, qp, row, s.x)
             pull = qp.stiffness[s.which_law, row] * (value - s.bound[row])
             pull += s.side[row] * qp.penalty[s.which_law, row]
@@ -129,7 +128,7 @@ def settle(s: SolverState, qp: PortableQP) -> None:
     for i in range(qp.n_x):
         s.correction += abs(s.x[i] - s.x_before[i])
     for row in range(qp.n_rows):
-        if s.role[row] == BROKEN:
+        if qp.has_soft_rows and s.role[row] == BROKEN:
             value = row_times(s, qp, row, s.x)
             s.violation[row] = s.side[row] * (value - s.bound[row])
 
@@ -141,7 +140,7 @@ def find_misplaced_rows(s: SolverState, qp: PortableQP) -> None:
         if s.role[row] == HELD:
             misplaced = s.multiplier[row] < 0.0 or s.multiplier[row] > qp.penalty[s.which_law, row]
         else:
-            misplaced = s.role[row] == BROKEN and s.violation[row] < 0.0
+            misplaced = qp.has_soft_rows and s.role[row] == BROKEN and s.violation[row] < 0.0
         if misplaced:
             s.n_misplaced += 1
             s.changing = row
@@ -196,13 +195,13 @@ def enforce(s: SolverState, qp: PortableQP) -> None:
 
     # If no other row interferes, it reaches its bound. Or, if that takes more than its penalty, it stays broken.
     rise = UNLIMITED
-    row_stiffness = qp.stiffness[s.which_law, s.entering]
     spare = qp.penalty[s.which_law, s.entering] - s.multiplier[s.entering]
     if s.compliance > 0.0 and s.violation[s.entering] <= s.compliance * spare:
         rise = s.violation[s.entering] / s.compliance
         s.changing = s.entering
         s.new_role = HELD
-    elif row_stiffness > 0.0:
+    elif qp.has_soft_rows and qp.stiffness[s.which_law, s.entering] > 0.0:
+        row_stiffness = qp.stiffness[s.which_law, s.entering]
         rise = (spare + row_stiffness * s.violation[s.entering]) / (1.0 + row_stiffness * s.compliance)
         s.changing = s.entering
         s.new_role = BROKEN
@@ -212,19 +211,20 @@ def enforce(s: SolverState, qp: PortableQP) -> None:
         held_row = s.held_rows[j]
         s.slope[held_row] = -sense * s.side[held_row] * s.effect[j]
         reached = s.multiplier[held_row] + rise * s.slope[held_row]
-        ceiling = qp.penalty[s.which_law, held_row]
+        if qp.has_soft_rows:
+            ceiling = qp.penalty[s.which_law, held_row]
         if s.slope[held_row] < -qp.tolerance and reached < 0.0:
             rise = max(0.0, -s.multiplier[held_row] / s.slope[held_row])
             s.changing = held_row
             s.new_role = FREE
-        elif s.slope[held_row] > qp.tolerance and ceiling < LARGEST and reached > ceiling:
+        elif qp.has_soft_rows and s.slope[held_row] > qp.tolerance and ceiling < LARGEST and reached > ceiling:
             rise = max(0.0, (ceiling - s.multiplier[held_row]) / s.slope[held_row])
             s.changing = held_row
             s.new_role = BROKEN
 
     # A broken row interferes when it comes back to its bound.
     for row in range(qp.n_rows):
-        if s.role[row] == BROKEN:
+        if qp.has_soft_rows and s.role[row] == BROKEN:
             value = row_times(s, qp, row, s.direction)
             s.slope[row] = -sense * s.side[row] * value
             if s.slope[row] < 0.0 and s.violation[row] + rise * s.slope[row] < -qp.tolerance:
@@ -239,7 +239,7 @@ def enforce(s: SolverState, qp: PortableQP) -> None:
         for row in range(qp.n_rows):
             if s.role[row] == HELD:
                 s.multiplier[row] += rise * s.slope[row]
-            elif s.role[row] == BROKEN:
+            elif qp.has_soft_rows and s.role[row] == BROKEN:
                 s.violation[row] += rise * s.slope[row]
 
 
@@ -291,7 +291,7 @@ def orthogonalize(s: SolverState, qp: PortableQP) -> None:
         curvature += value * value
         add_multiple(qp, s.force, value, qp.cost_root[s.which_law, j])
     for row in range(qp.n_rows):
-        if s.role[row] == BROKEN:
+        if qp.has_soft_rows and s.role[row] == BROKEN:
             value = row_times(s, qp, row, s.basis[pivot])
             pull = qp.stiffness[s.which_law, row] * value
             curvature += pull * value
@@ -321,10 +321,10 @@ def change_role(s: SolverState, qp: PortableQP) -> None:
         elif s.new_role == HELD:
             s.new_role = FREE  # only rounding can have moved it
 
-    if old_role == BROKEN:
+    if qp.has_soft_rows and old_role == BROKEN:
         s.n_broken -= 1
         s.multiplier[s.changing] = qp.penalty[s.which_law, s.changing]
-    if s.new_role == BROKEN:
+    if qp.has_soft_rows and s.new_role == BROKEN:
         s.n_broken += 1
     s.role[s.changing] = s.new_role
 
@@ -343,7 +343,7 @@ def judge_solution(s: SolverState, qp: PortableQP) -> None:
     for row in range(qp.n_rows):
         if s.role[row] != FREE:
             pull = s.multiplier[row]
-            if s.role[row] == BROKEN:
+            if qp.has_soft_rows and s.role[row] == BROKEN:
                 pull = qp.penalty[s.which_law, row] + qp.stiffness[s.which_law, row] * s.violation[row]
             for e in range(qp.row_first[row], qp.row_end[row]):
                 entry = qp.row_entries[s.which_law, qp.row_offset[row] + e]
@@ -375,7 +375,7 @@ def solve(s: SolverState, qp: PortableQP) -> None:
     if qp.starts_warm:
         s.bound[:] = np.where(s.side > 0.0, s.upper, s.lower)
         s.warm = s.warm and s.outcome <= StepStatus.RELAXED and s.n_held + s.n_broken > 0
-        s.warm = s.warm and np.all((s.role == FREE) | (abs(s.bound) < LARGEST))
+        s.warm = s.warm and all((s.role == FREE) | (abs(s.bound) < LARGEST))
     restart = not s.warm
 
     s.phase = SETTLING
@@ -446,8 +446,8 @@ def solve(s: SolverState, qp: PortableQP) -> None:
             s.outcome = StepStatus.ITERATION_LIMIT
             s.phase = DONE
 
-    if s.outcome == StepStatus.OPTIMAL and s.n_broken > 0:
-        is_relaxed = np.any((s.role == BROKEN) & (s.violation > qp.tolerated))
+    if qp.has_soft_rows and s.outcome == StepStatus.OPTIMAL and s.n_broken > 0:
+        is_relaxed = any((s.role == BROKEN) & (s.violation > qp.tolerated))
         s.outcome = StepStatus.RELAXED if is_relaxed else StepStatus.OPTIMAL
 
 
@@ -476,5 +476,5 @@ def find_optimum(s: SolverState, qp: PortableQP) -> None:
         s.upper[qp.moving_row[i]] -= decided
 
     solve(s, qp)
-    if s.outcome <= StepStatus.INEXACT and not np.all(abs(s.x) < LARGEST):
+    if s.outcome <= StepStatus.INEXACT and not all(abs(s.x) < LARGEST):
         s.outcome = StepStatus.FAILED

@@ -24,7 +24,7 @@ def take_limit(s: PortableState, law: PortableLaw, place: int, least: float, gre
         if law.has_risk:
             # The way to a new limit on the outputs is no debt.
             is_new = new_min != s.limit_min[place] or new_max != s.limit_max[place]
-            if is_new and np.any(law.limit_on_outputs[place] != 0.0):
+            if is_new and any(law.limit_on_outputs[place] != 0.0):
                 s.was_within[:] = False
         s.limit_min[place] = new_min
         s.limit_max[place] = new_max
@@ -59,7 +59,7 @@ def choose_case(s: PortableState, law: PortableLaw) -> None:
     s.service_case = NONE
     s.u_held[:] = True
     for j in range(law.n_cases):
-        fits = np.all((law.case_service[j] == s.service) | (law.case_service[j] == EITHER))
+        fits = all((law.case_service[j] == s.service) | (law.case_service[j] == EITHER))
         if fits and s.filled:
             s.service_case = j
             s.u_held[:] = s.u_out_of_service | law.case_idle[j]
@@ -107,7 +107,7 @@ def take_limits_in_service(s: PortableState, law: PortableLaw) -> None:
     for place in range(law.n_limits):
         which = law.limit_input[place]
         is_held = False if which == NONE else s.u_held[which]
-        lacks_an_output = np.any((law.limit_on_outputs[place] != 0.0) & (s.missing > law.max_missing))
+        lacks_an_output = any((law.limit_on_outputs[place] != 0.0) & (s.missing > law.max_missing))
         if lacks_an_output or (is_held and place >= law.at_du_bounds and place < law.at_y_bounds):
             s.low[place] = -UNLIMITED
             s.high[place] = UNLIMITED
@@ -183,7 +183,7 @@ def find_plan(s: PortableState, law: PortableLaw) -> None:
     take_references(s, law)
     if law.has_target:
         # Without range control, a target is needed only to make the references ones that the rest can reach.
-        heads_for_target = law.is_range_control or np.any(s.service != IN_SERVICE)
+        heads_for_target = law.is_range_control or any(s.service != IN_SERVICE)
         of_target = StepStatus.OPTIMAL
         if heads_for_target:
             find_target(s, law)
@@ -191,7 +191,7 @@ def find_plan(s: PortableState, law: PortableLaw) -> None:
             if of_target <= StepStatus.INEXACT:
                 track_target(s, law)
         if law.is_range_control and of_target <= StepStatus.INEXACT:
-            gives_up = np.any(((s.target.role == BROKEN) & (s.target.violation > law.binds))[: law.n_target_limits])
+            gives_up = any(((s.target.role == BROKEN) & (s.target.violation > law.binds))[: law.n_target_limits])
             if gives_up:
                 give_way(s, law)
                 of_target = StepStatus.RELAXED if of_target == StepStatus.OPTIMAL else of_target
@@ -279,7 +279,7 @@ def send(s: PortableState, law: PortableLaw) -> None:
         keep_bounds_and_rates(s, law)
         if law.has_joint_limits:
             keep_joint_limits(s, law)
-        if turn == 1 or np.all(s.carried == 0.0):
+        if turn == 1 or all(s.carried == 0.0):
             break
         s.next_u += s.carried
         s.last_u[:] = np.where(s.carried != 0.0, s.u, s.last_u)
