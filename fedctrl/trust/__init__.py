@@ -5,9 +5,7 @@ predictor ─► plants that its data allow ─┬─► review: one law on all 
                                          └─► next_experiment: many test signals ─► Experiment
 """
 
-from fedctrl.trust._assessment import Range
+from fedctrl.trust._criteria import Range
 from fedctrl.trust._experiment import Experiment, next_experiment
 from fedctrl.trust._review import Review, review, survives
 from fedctrl.trust._tune import tune
-
-__all__ = ["Experiment", "Range", "Review", "next_experiment", "review", "survives", "tune"]

@@ -1,6 +1,7 @@
 """What a loop must show to be trusted. `review` judges by these, and `tune` keeps clear of them."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +32,9 @@ BEARABLE = 5.0
 
 USUAL_PEAK = 2.0
 """The peak sensitivity that `tune` keeps unless told otherwise, and that a plain PI controller is held to."""
+
+BAND = 0.02
+"""A response has settled once it stays within this share of its step from its final value."""
 
 SLOWER, MUCH_SLOWER = 1.1, 1.5
 """The error over a rival's: after a set point or a load, from which it is told; of both, from which "go" is refused."""
@@ -67,6 +71,22 @@ CREEPS_AWAY = 1.001
 
 VARYING_GAIN = 1.3
 """The ratio of the highest to the lowest gain in a log that is worth telling."""
+
+
+class Range(NamedTuple):
+    """A figure over the plants that the data allow: its 5th, 50th and 95th percentile."""
+
+    low: float
+    median: float
+    high: float
+
+
+UNKNOWN = Range(math.nan, math.nan, math.nan)
+
+
+def range_of(values: Array) -> Range:
+    """From one value per plant, the model's own first."""
+    return Range(*(quantile(drawn(values), share) for share in (LOW, 0.5, HIGH)))
 
 
 def quantile(values: Array, share: float) -> float:

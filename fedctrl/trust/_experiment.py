@@ -1,9 +1,10 @@
-"""The next test: what to move, and how far the user allows it to go."""
+"""The next test: what to move, how far, and at what pace."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,34 +13,30 @@ from fedctrl.base import checks as check
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError, collected_warnings, warn
+from fedctrl.base.figures import Figure
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.base.results import Result, html_card
-from fedctrl.base.signals import Signals
+from fedctrl.base.results import Frame, Result, frame, html_card
 from fedctrl.control import DeePCController, Limit, design_of
-from fedctrl.data import Dataset, Summary, as_dataset
+from fedctrl.data import Dataset, Summary, as_dataset, prbs
 from fedctrl.federation import FederatedPredictor
 from fedctrl.health import dead_bands
-from fedctrl.prediction import HankelPredictor, Model, Predictor
+from fedctrl.prediction import HankelPredictor, Predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._laws import PID
-from fedctrl.trust._loops import Loops
-from fedctrl.trust._plants import OperatingPoint, Plants, is_uncertain
-from fedctrl.trust._record import present_controller, under_feedback
-from fedctrl.trust._test_signal import Rig, most_telling, wide_band
-
-if TYPE_CHECKING:
-    import pandas as pd
-    from matplotlib.figure import Figure
+from fedctrl.trust._loops import PID, Loops
+from fedctrl.trust._plants import OperatingPoint, drawn_plants, is_uncertain, pulse_response
+from fedctrl.trust._record import LogFacts, present_controller, under_feedback
 
 _PLANTS = 100
-_STEADY = 1e-3  # rad/sample: as slow as a test can be
 _FEWEST_SAMPLES, _MOST_SAMPLES = 40, 20_000
+_SHORTEST_HOLD = 3  # samples
 _NOISE_PEAK = 3.0  # standard deviations
 _LEAST_ROOM = 0.25  # of the allowed deviation
 _SIZED_TO = 0.95  # of the allowed deviation, so that a test that goes as expected is not stopped
 _CLEARANCE = 1.5  # the least move, over a dead band that the log shows
-_LEAST_MOVE = 0.1  # of a signal's typical size: a smaller move may be lost in a dead band that the log did not show
+_STEADY = 1e-3  # rad/sample: as slow as a test can be
 _OPEN = 0.3  # the relative error of the steady gain in its weakest direction, past which the test must show that
+
+_BLIND_HOLDS = 32
 _BLIND_PEAK = 2.0  # of an output under a binary sequence, over its standard deviation
 _BLIND_SWING = 1.7  # of an unknown loop's output, over its set point's: it overshoots a full step by 35 %
 
@@ -55,8 +52,6 @@ class Experiment(Result):
     signal: Array
     """samples × names: what to add to the values that they have at the start."""
     dt: float
-    hold: int
-    """The fewest samples between two changes."""
     max_deviation: dict[str, float]
     """By output: how far it may move before the test is to be stopped. That lies outside what is expected."""
     expected_deviation: dict[str, float] | None
@@ -71,6 +66,11 @@ class Experiment(Result):
     def time(self) -> Array:
         """Of each sample, in the units of `dt`."""
         return self.dt * np.arange(len(self))
+
+    @property
+    def hold(self) -> int:
+        """The fewest samples between two changes."""
+        return int(np.diff(self._changes).min())
 
     @property
     def amplitude(self) -> Array:
@@ -106,13 +106,11 @@ class Experiment(Result):
             f"Stop if an output leaves the allowed range: {_deviations(self.max_deviation)}."
         )
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """One row for each time at which something is to be changed, with the offsets from the values at the start."""
-        import pandas as pd
-
         kind = "set point offset" if self.on == "set point" else "offset"
-        time = pd.Index([float(f"{t:.12g}") for t in self.time[self._changes]], name="time")
-        return pd.DataFrame(self.signal[self._changes], time, [f"{name} {kind}" for name in self.names])
+        time = [float(f"{t:.12g}") for t in self.time[self._changes]]
+        return frame(self.signal[self._changes], time, [f"{name} {kind}" for name in self.names], by="time")
 
     def draw(self, figure: Figure) -> None:
         panels = figures.panels(figure, len(self.names), height=1.6, sharex=True)
@@ -133,41 +131,6 @@ def _deviations(by_output: dict[str, float]) -> str:
 
 def _listed(items: list[str]) -> str:
     return " and ".join(items) if len(items) < 3 else f"{', '.join(items[:-1])} and {items[-1]}"
-
-
-@dataclass(frozen=True, eq=False)
-class _Task:
-    """What the user allows, in the user's units."""
-
-    signals: Signals
-    on: str
-    max_deviation: Array
-    noise: Array
-    """Each output's standard deviation while nothing is moved."""
-    max_input_change: Array
-    least_move: Array
-    """Of each input, to get clear of its dead band."""
-    max_samples: int
-
-    @property
-    def room(self) -> Array:
-        """What the noise leaves of the allowed deviation."""
-        return _SIZED_TO * self.max_deviation - _NOISE_PEAK * self.noise
-
-    def experiment(self, signal: Array, expected: Array | None) -> Experiment:
-        def by_output(values: Array) -> dict[str, float]:
-            return dict(zip(self.signals.outputs, values.tolist(), strict=True))
-
-        changes = np.flatnonzero(np.diff(signal, axis=0, prepend=np.nan).any(axis=1))
-        return Experiment(
-            on=self.on,
-            names=self.signals.inputs if self.on == "input" else self.signals.outputs,
-            signal=check.frozen(signal + 0.0),  # no −0 in the operator's table
-            dt=self.signals.dt,
-            hold=int(np.diff(changes).min()),
-            max_deviation=by_output(self.max_deviation),
-            expected_deviation=None if expected is None else by_output(expected),
-        )
 
 
 @one_blas_thread()
@@ -203,45 +166,34 @@ def next_experiment(
         How far each input may move. By default, in a test on the input, half the range that it has in the log;
         but more for inputs that nearly cancel each other, as long as the data leave their difference open.
     """
-    if not isinstance(on, str) or on not in ("auto", "input", "set point"):
-        raise ArgumentError(f'on must be "auto", "input" or "set point", not {on!r}.')
+    check.choice(on, "on", ("auto", "input", "set point"))
     max_samples = check.count(max_samples, "max_samples", _FEWEST_SAMPLES, _MOST_SAMPLES)
     bounds = None
     if isinstance(target, DeePCController):
         target, bounds = target.predictor, design_of(target).limits.get("u_bounds")
-    record, model, is_doubted = _what_is_known(target, peers)
-    point = None if model is None else OperatingPoint(model.operating_point, model, Plants.of(model, _PLANTS))
-    controller = None if record is None else present_controller(record)
+    record, point, is_doubted = _what_is_known(target, peers)
+    taps, runs_away = None if record is None else present_controller(record), point is not None and point.runs_away
     if on == "auto":
-        had_a_loop = controller is not None or (record is not None and under_feedback(record).any())
-        on = "set point" if had_a_loop or (point is not None and point.runs_away) else "input"
-    task = _task(record, model, on, max_deviation, max_input_change, max_samples)
-
-    if point is None or (on == "set point" and controller is None):
-        return _blind(task, record)
-    if on == "input" and point.runs_away:
+        had_a_loop = taps is not None or (record is not None and under_feedback(record).any())
+        on = "set point" if had_a_loop or runs_away else "input"
+    allowed = _Allowance(record, point, on, max_deviation, max_input_change)
+    if on == "input" and runs_away:
         raise DataError('The plant runs away by itself, so it cannot be tested in manual. Use on="set point".')
-    if on == "set point" and controller is not None:
-        scale, signals = point.model.scale, task.signals
-        loop = PID(controller * scale[-signals.n_y :] / scale[: signals.n_u, None])
-    else:
-        loop = None
-    if (tested := _tested(point, loop)) is None:
-        return _blind(task, record)
 
-    task = replace(task, noise=_wander(point, loop, max_samples))
+    rig = None if point is None else _rig(point, on, taps, max_samples)
+    if rig is None:
+        return allowed.experiment(_blind(allowed, record, max_samples), None)
+    allowed.noise = rig.wander
     if max_deviation is None:
-        task = replace(task, max_deviation=np.maximum(task.max_deviation, 2 * _NOISE_PEAK * task.noise))
-    usual_change = task.max_input_change
+        allowed.deviation = np.maximum(allowed.deviation, 2 * _NOISE_PEAK * allowed.noise)
     if max_input_change is None and on == "input":
-        task = replace(task, max_input_change=_further_if_they_cancel(point, usual_change, bounds))
+        allowed.input_change = _further_if_they_cancel(rig.point, allowed.input_change, bounds)
     # A doubted model may be surer than it should be, as when it rests on the peers alone.
-    experiment = _most_telling(task, point, tested, may_end_early=not is_doubted)
-    return replace(experiment, beyond_the_log=on == "input" and bool((experiment.amplitude > usual_change).any()))
+    return _most_telling(rig, allowed, may_end_early=not is_doubted)
 
 
-def _what_is_known(target: Any, peers: Any) -> tuple[Dataset | None, Model | None, bool]:
-    """The unit's own log and a model of known error, either of which may be missing; and whether the fit has doubts."""
+def _what_is_known(target: Any, peers: Any) -> tuple[Dataset | None, OperatingPoint | None, bool]:
+    """The unit's log and the plants that it allows, either of which may be missing; and whether the fit has doubts."""
     peers = [] if peers is None else list(peers) if not isinstance(peers, dict | Dataset | Summary) else peers
     if isinstance(target, Predictor):
         if len(peers):
@@ -259,7 +211,8 @@ def _what_is_known(target: Any, peers: Any) -> tuple[Dataset | None, Model | Non
 
     model = predictor.model_at()
     if is_uncertain(model) and not any(doubt.grave for doubt in predictor.doubts):
-        return record, model, bool(predictor.doubts)
+        point = OperatingPoint(model.operating_point, model, drawn_plants(model, _PLANTS, LogFacts()))
+        return record, point, bool(predictor.doubts)
     if record is None:
         raise ArgumentError("This predictor has no log, and does not say how wrong it may be. Pass the unit's Dataset.")
     return record, None, True
@@ -269,37 +222,52 @@ def _fitted(record: Dataset, peers: Any) -> Predictor:
     return FederatedPredictor(record, peers, "auto", 12) if len(peers) else HankelPredictor(record, "auto", 12)
 
 
-def _task(
-    record: Dataset | None, model: Model | None, on: str, deviation: Any, input_change: Any, max_samples: int
-) -> _Task:
-    if model is not None:
-        signals, noise = model.signals, np.sqrt(model.noise.diagonal())
-        input_size, output_size = model.scale[: signals.n_u], model.scale[-signals.n_y :]
-    else:
-        assert record is not None
-        signals, output_size = record.signals, record.y.std(axis=0)
-        noise = np.median(np.abs(np.diff(record.y, axis=0, prepend=record.y[:1])), axis=0)  # σ, for white noise
-    if record is not None:
-        input_size = np.ptp(record.u, axis=0) / 2
+class _Allowance:
+    """What the user allows, or else what the log suggests; in the user's units."""
 
-    if deviation is None:
-        deviation = np.maximum(2 * output_size, 10 * noise)
-    max_deviation = _sizes(deviation, "max_deviation", signals.outputs)
-    if (too_small := max_deviation < (1 + _NOISE_PEAK) * noise).any():
-        i = int(too_small.argmax())
-        raise ArgumentError(
-            f"max_deviation={max_deviation[i]:g} leaves no room for a test: the noise of {signals.outputs[i]!r} alone "
-            f"reaches {_NOISE_PEAK * noise[i]:.2g}. Allow at least {_rounded_down(10 * noise[i]):g}."
-        )
+    def __init__(self, record: Any, point: OperatingPoint | None, on: str, deviation: Any, input_change: Any) -> None:
+        self.on, self.signals = on, record.signals if point is None else point.model.signals
+        if point is None:
+            self.noise = np.median(np.abs(np.diff(record.y, axis=0, prepend=record.y[:1])), axis=0)  # σ, if it is white
+        else:
+            self.noise = np.sqrt(point.model.noise.diagonal())
+        """Each output's standard deviation while nothing is moved."""
 
-    if input_change is None and on == "set point":
-        max_input_change = np.full(signals.n_u, np.inf)  # the present loop keeps its own limits
-    else:
-        max_input_change = _sizes(
-            input_size if input_change is None else input_change, "max_input_change", signals.inputs
+        if deviation is None:
+            deviation = np.maximum(2 * (record.y.std(axis=0) if point is None else point.output_scale), 10 * self.noise)
+        self.deviation = _sizes(deviation, "max_deviation", self.signals.outputs)
+        for name, size, noise in zip(self.signals.outputs, self.deviation, self.noise, strict=True):
+            if size < (1 + _NOISE_PEAK) * noise:
+                raise ArgumentError(
+                    f"max_deviation={size:g} leaves no room for a test: the noise of {name!r} alone reaches "
+                    f"{_NOISE_PEAK * noise:.2g}. Allow at least {_rounded_down(10 * noise):g}."
+                )
+
+        self.input_change = np.full(self.signals.n_u, np.inf)  # the present loop keeps its own limits
+        if input_change is None and on == "input":
+            input_change = point.input_scale if record is None and point else np.ptp(record.u, axis=0) / 2
+        if input_change is not None:
+            self.input_change = _sizes(input_change, "max_input_change", self.signals.inputs)
+        self._usual_change = self.input_change
+        self.least_move = np.zeros(self.signals.n_u) if record is None else _CLEARANCE * dead_bands(record)
+        """Of each input, to get clear of its dead band."""
+
+    @property
+    def room(self) -> Array:
+        """What the noise leaves of the allowed deviation."""
+        return _SIZED_TO * self.deviation - _NOISE_PEAK * self.noise
+
+    def experiment(self, signal: Array, expected: Array | None) -> Experiment:
+        outputs, in_manual = self.signals.outputs, self.on == "input"
+        return Experiment(
+            on=self.on,
+            names=self.signals.inputs if in_manual else outputs,
+            signal=check.frozen(signal + 0.0),  # no −0 in the operator's table
+            dt=self.signals.dt,
+            max_deviation=dict(zip(outputs, self.deviation.tolist(), strict=True)),
+            expected_deviation=None if expected is None else dict(zip(outputs, expected.tolist(), strict=True)),
+            beyond_the_log=in_manual and bool((np.abs(signal) > self._usual_change).any()),
         )
-    least_move = np.zeros(signals.n_u) if record is None else _CLEARANCE * dead_bands(record)
-    return _Task(signals, on, max_deviation, noise, max_input_change, least_move, max_samples)
 
 
 def _sizes(value: Any, name: str, names: tuple[str, ...]) -> Array:
@@ -310,32 +278,6 @@ def _sizes(value: Any, name: str, names: tuple[str, ...]) -> Array:
             "Give it a value: a signal that never moved in the log has no default."
         )
     return sizes
-
-
-# --- Without a model of what is to be moved
-
-
-def _blind(task: _Task, record: Dataset | None) -> Experiment:
-    amplitude = task.max_input_change if task.on == "input" else task.room / _BLIND_SWING
-    if task.on == "input" and record is not None:
-        # The inputs' spread in the log moved the outputs by no more than theirs.
-        room = (task.room / np.maximum(record.y.std(axis=0), 1e-300)).min()
-        allowed = room * record.u.std(axis=0) / _BLIND_PEAK
-        amplitude = np.where(allowed > 0, np.minimum(amplitude, allowed), amplitude)
-    return task.experiment(wide_band(task.max_samples, len(amplitude)) * _rounded_down(amplitude), None)
-
-
-# --- With one
-
-
-def _tested(point: OperatingPoint, loop: PID | None) -> Plants | None:
-    """The plants, or the present loop around them; None if too many of those run away to size a test by them."""
-    if loop is None:
-        return point.plants
-    is_stable = Loops(point.plants, loop).stable
-    if is_stable.mean() < 0.5 or not loop.stabilises(point.plants[:1]):
-        return None
-    return loop.closed_around(point.plants[is_stable])  # the log shows a stable loop, which rules the others out
 
 
 def _further_if_they_cancel(point: OperatingPoint, usual: Array, bounds: Limit | None) -> Array:
@@ -357,41 +299,159 @@ def _further_if_they_cancel(point: OperatingPoint, usual: Array, bounds: Limit |
     return np.maximum(further, usual)
 
 
-def _most_telling(task: _Task, point: OperatingPoint, tested: Plants, may_end_early: bool) -> Experiment:
-    scale, n_u, n_y = point.model.scale, task.signals.n_u, task.signals.n_y
-    input_scale, output_scale = scale[:n_u], scale[-n_y:]
-    room = np.maximum(task.room, _LEAST_ROOM * task.max_deviation)
-    allowed = np.append(task.max_input_change / input_scale, room / output_scale)
-    rig = Rig(point, tested, task.on == "input", allowed, task.least_move / input_scale, task.max_samples)
-    moved_scale = input_scale if task.on == "input" else output_scale
+def _blind(allowed: _Allowance, record: Dataset | None, samples: int) -> Array:
+    """Without a model of what is to be moved: a binary sequence, and then a last hold at 0."""
+    amplitude = allowed.input_change if allowed.on == "input" else allowed.room / _BLIND_SWING
+    if allowed.on == "input" and record is not None:
+        # The inputs' spread in the log moved the outputs by no more than theirs.
+        safe = (allowed.room / np.maximum(record.y.std(axis=0), 1e-300)).min() * record.u.std(axis=0) / _BLIND_PEAK
+        amplitude = np.where(safe > 0, np.minimum(amplitude, safe), amplitude)
+    hold = max(samples // _BLIND_HOLDS, _SHORTEST_HOLD)
+    moving = (samples // hold - 1) * hold
+    return np.pad(prbs(moving, len(amplitude), hold=hold, rng=0), [(0, samples - moving), (0, 0)]) * _rounded_down(
+        amplitude
+    )
 
-    scaled = most_telling(rig, may_end_early)
-    least = np.maximum(rig.least_move, np.minimum(_LEAST_MOVE, np.abs(scaled).max(axis=0) / 2)) * moved_scale
-    while True:
-        signal = _clear_of(least, _rounded_down(scaled * moved_scale, 2 + (rig.channels > 1)))
-        peaks = rig.peaks(signal / moved_scale)
-        excess = (peaks / allowed).max()
-        if not excess > 1 + 1e-9:
+
+def _rounded_down(values: Any, significant: int = 2) -> Any:
+    """To a few digits, which an operator can type."""
+    digits = significant - 1 - np.floor(np.log10(np.where(values == 0, 1.0, np.abs(values))))
+    whole = np.sign(values) * np.floor(np.abs(values) * 10**digits + 1e-9)
+    return np.where(digits > 0, whole / 10 ** np.abs(digits), whole * 10 ** np.abs(digits))
+
+
+# --- With a model: a few stages of steps, each at its own pace and size.
+#
+# One pace cannot do. Quick steps show the dead time and the lags, and only long ones show the steady gain, whose sign
+# decides whether integral action is stable. Coupled loops also have a weak direction, in which the inputs nearly
+# cancel. It shows only if they are moved against each other, and by much more than they could be moved alone.
+
+_STAGES = 4  # or two for each loop, if that is more
+_PACES = 6  # that are tried for each stage
+_GOOD_ENOUGH = 0.02  # a relative error of the frequency response, at which the test may end
+_FEW_STEPS = {1: [1], 2: [1, -1], 3: [1, -1, 1], 4: [1, -1, -1, 1]}  # too few to leave to chance
+_LEAST_MOVE = 0.1  # of a signal's typical size: a smaller move may be lost in a dead band that the log did not show
+_LAG_AT_CROSSOVER = np.radians(150)
+_HIGHEST_CROSSOVER, _SLOW = 1.0, 0.002  # rad/sample
+_WEAKEST = 0.01  # of the strongest direction's gain: a weaker one is not controlled
+
+
+def _rig(point: OperatingPoint, on: str, taps: Array | None, samples: int) -> _Rig | None:
+    """None if the present loop is unknown, or runs away on too many plants to size a test by them."""
+    plants, n_u, n_y = point.plants, len(point.input_scale), len(point.output_scale)
+    if on == "input":
+        return _Rig(point, PID(np.zeros((1, n_u, n_y)), plants).closed_around(plants), np.eye(n_u)[None], samples)
+    if taps is None:
+        return None
+    law = PID(taps * point.output_scale / point.input_scale[:, None], plants)
+    is_stable = Loops(plants, law).stable  # the log shows a stable loop, which rules the others out
+    return _Rig(point, law.closed_around(plants[is_stable]), law.taps, samples) if is_stable.mean() >= 0.5 else None
+
+
+class _Rig:
+    """A test of so many samples, tried on the plants that the data allow. All signals are scaled."""
+
+    def __init__(self, point: OperatingPoint, A: Array, taps: Array, samples: int) -> None:
+        """The loops are A(q) (u, y) = (taps(q) · the test signal, the one-step errors)."""
+        self.point, self.samples = point, samples
+        n_u, n_y = len(point.input_scale), len(point.output_scale)
+        self._watched = samples + samples // _STAGES  # an output may peak after the test has ended
+        responses = pulse_response(A, np.pad(taps, [(0, 0), (0, n_y), (0, 0)])[None], self._watched)
+        self.step_response = responses[0].cumsum(axis=0)
+        """Of the model, as time × (inputs, outputs) × channels."""
+        self._spectra = np.fft.rfft(np.clip(np.nan_to_num(responses), -1e100, 1e100), 2 * self._watched, axis=1)
+
+        to_noise = pulse_response(A[:1], np.eye(n_u + n_y)[None, None, :, n_u:], samples)[0, :, n_u:]
+        self.wander = np.sqrt(np.einsum("tij,jk,tik->i", to_noise, point.noise, to_noise)) * point.output_scale
+        """In the user's units, each output's standard deviation by the end of a test that moves nothing."""
+
+        # The frequencies that decide a loop reach from the phase crossover down to nearly the steady state.
+        response, frequencies = point.plants.response.to_inputs, point.plants.grid.frequencies
+        lag = -np.unwrap(np.angle(np.einsum("ij,fij->f", response[0, 0].real, response[0])))
+        crossover = frequencies[np.argmax((lag > _LAG_AT_CROSSOVER) | (frequencies > _HIGHEST_CROSSOVER))]
+        band = (frequencies <= crossover) & (frequencies >= min(crossover / 10, _SLOW))
+        octaves = np.gradient(np.log(frequencies))[band]  # each counts alike, however fine the grid is there
+        # Over the model's inverse, so that of several loops the weakest direction counts most.
+        relative = np.linalg.pinv(response[0, band], _WEAKEST) @ (response[1:, band] - response[1:, band].mean(axis=0))
+        errors = (relative * np.sqrt(octaves / octaves.sum())[:, None, None]).reshape(len(relative), -1)
+        self._error_products = (errors @ errors.conj().T).real
+
+    def effects(self, signal: Array) -> Array:
+        """plants × time × (inputs, outputs), from rest."""
+        spectra = np.einsum("pfsc,fc->pfs", self._spectra, np.fft.rfft(signal, 2 * self._watched, axis=0))
+        return np.fft.irfft(spectra, axis=1)[:, : self._watched]
+
+    def remaining_error(self, logged: Array) -> float:
+        """The relative error of the frequency response that would remain after logging these samples of the model.
+
+        Each drawn plant would predict them with some error. Where that error stands out of the noise, the log rules
+        the plant out. This is the update of an ensemble Kalman filter, whose members are the plants.
+        """
+        plants = self.point.plants
+        count, lags, n_y = len(plants) - 1, *plants.A.shape[1:3]
+        samples = np.pad(logged, [(lags - 1, 0), (0, 0)])
+        newest_first = np.hstack([samples[lags - 1 - lag : len(samples) - lag] for lag in range(lags)])
+        filters = np.concatenate([-plants.B, plants.A], axis=-1)[1:].transpose(0, 1, 3, 2).reshape(count, -1, n_y)
+        misfit = newest_first @ (filters - filters.mean(axis=0)) / np.sqrt(self.point.noise.diagonal().clip(1e-12))
+        misfit = misfit.reshape(count, -1)
+        left_open = np.linalg.inv(count * np.eye(count) + misfit @ misfit.T)
+        return float(np.sqrt(max(np.sum(left_open * self._error_products), 0.0)))
+
+
+def _most_telling(rig: _Rig, allowed: _Allowance, may_end_early: bool) -> Experiment:
+    """Stage by stage, the steps that leave the least uncertainty, as large as is allowed. It ends with a hold at 0."""
+    point, n_u, channels = rig.point, allowed.signals.n_u, rig.step_response.shape[-1]
+    room = np.maximum(allowed.room, _LEAST_ROOM * allowed.deviation)
+    most = np.append(allowed.input_change / point.input_scale, room / point.output_scale)
+    # No set point is to lie where the test would have to be stopped; and some input must follow each move.
+    scale, largest = (point.input_scale, most[:n_u]) if allowed.on == "input" else (point.output_scale, most[n_u:])
+    reach = np.abs(rig.step_response[:, :n_u]).max(axis=0).clip(1e-12)
+    least = ((allowed.least_move / point.input_scale)[:, None] / reach).min(axis=0)
+
+    def with_another_stage(signal: Array, start: int, end: int) -> Iterator[tuple[float, Array]]:
+        """The signal with each possible stage added, after the error that it would leave."""
+        so_far = rig.effects(signal)
+        for direction, steps in _possible_stages(
+            rig.step_response[: rig.samples, n_u:] / most[n_u:, None], end - start
+        ):
+            stage = np.pad(np.outer(steps, direction), [(start, rig.samples - end), (0, 0)])
+            effects = rig.effects(stage)
+            for sign in (1, -1) if start else (1,):
+                # The size with which nearly all plants stay within what is allowed.
+                by_plant = (most - np.sign(sign * effects) * so_far) / np.abs(effects).clip(1e-12)
+                size = np.quantile(by_plant[:, start:].min(axis=1), criteria.LOW, axis=0, method="inverted_cdf").min()
+                size = min(size, 1 / np.max(np.abs(direction) / largest))
+                if (size * np.abs(direction) > least).any():
+                    logged = so_far[0, :end] + sign * size * effects[0, :end]
+                    yield rig.remaining_error(logged), signal + sign * size * stage
+
+    length = max((rig.samples - _SHORTEST_HOLD) // max(_STAGES, 2 * channels), 2 * _SHORTEST_HOLD)
+    scaled = np.zeros((rig.samples, channels))
+    for end in range(length, rig.samples - _SHORTEST_HOLD + 1, length):
+        tried = with_another_stage(scaled, end - length, end)
+        error, scaled = min(tried, key=lambda candidate: candidate[0], default=(np.inf, scaled))
+        if may_end_early and error <= _GOOD_ENOUGH:
+            scaled = scaled[: end + _SHORTEST_HOLD]
             break
-        scaled = scaled / max(excess, 1.01)  # rounding upsets moves that cancel, and each stage spared other plants
-    if not signal.any():
-        least = zip(task.signals.inputs, task.least_move, strict=True)
-        moves = _listed([f"{name} by {size:.2g}" for name, size in least])
-        raise ArgumentError(
-            f"To get clear of the dead bands, a test must move {moves}. That is more than max_deviation and "
-            "max_input_change allow. Allow more."
-        )
 
-    expected = peaks[n_u:] * output_scale + _NOISE_PEAK * task.noise
-    if (too_restless := task.room < room).any():
-        i = int(too_restless.argmax())
-        warn(
-            f"Noise and drifting loads alone may move {task.signals.outputs[i]!r} by {_NOISE_PEAK * task.noise[i]:.2g} "
-            f"during the test, which leaves little of max_deviation={task.max_deviation[i]:g}. The test is small, and "
-            f"its limit is widened to {expected[i] / _SIZED_TO:.3g}. Do not run it if the plant cannot take that."
-        )
-        task = replace(task, max_deviation=np.where(too_restless, expected / _SIZED_TO, task.max_deviation))
-    return task.experiment(signal, expected)
+    # Rounding upsets moves that cancel, and each stage spared other plants. So the whole may have to shrink.
+    least = np.maximum(least, np.minimum(_LEAST_MOVE, np.abs(scaled).max(axis=0) / 2))
+    while True:
+        signal = _clear_of(least * scale, _rounded_down(scaled * scale, 2 + (channels > 1)))
+        peaks = np.quantile(np.abs(rig.effects(signal / scale)).max(axis=1), criteria.HIGH, 0, method="inverted_cdf")
+        if not (excess := (peaks / most).max()) > 1 + 1e-9:
+            return _checked(allowed, signal, peaks[n_u:] * point.output_scale + _NOISE_PEAK * allowed.noise)
+        scaled = scaled / max(excess, 1.01)
+
+
+def _possible_stages(step_response: Array, samples: int) -> Iterator[tuple[Array, Array]]:
+    """Each as a way to move the channels together, and as levels of ±1 for so many samples."""
+    for hold in np.unique(np.geomspace(_SHORTEST_HOLD, samples, _PACES).astype(int)):
+        count = samples // hold
+        levels = np.array(_FEW_STEPS[count] if count in _FEW_STEPS else prbs(count, rng=0)[:, 0])
+        # From the strongest effect on the outputs at this pace to the weakest.
+        for direction in np.linalg.svd(step_response[min(2 * hold, len(step_response) - 1)])[2]:
+            yield direction / direction[np.abs(direction).argmax()], levels[np.arange(samples) * count // samples]
 
 
 def _clear_of(least: Array, signal: Array) -> Array:
@@ -402,22 +462,22 @@ def _clear_of(least: Array, signal: Array) -> Array:
     return signal
 
 
-def _wander(point: OperatingPoint, loop: PID | None, samples: int) -> Array:
-    """Each output's standard deviation by the end of a test that moves nothing.
-
-    Under a weak loop, a drifting load makes it several times the noise from one sample to the next.
-    """
-    model, n_y = point.plants[:1], len(point.noise)
-    plant = model if loop is None else loop.closed_around(model)
-    entry = np.zeros((*plant.A.shape[:3], n_y))
-    # A controller answers the noise in the same sample.
-    entry[:, 1] = np.eye(n_y) if loop is None else np.vstack([-loop.taps[0], np.eye(n_y)])
-    response = Plants(plant.A, entry, plant.E, plant.grid).pulse_response(samples)[0, :, -n_y:]
-    return np.sqrt(np.einsum("tij,jk,tik->i", response, point.noise, response)) * point.model.scale[-n_y:]
-
-
-def _rounded_down(values: Any, significant: int = 2) -> Any:
-    """To a few digits, which an operator can type."""
-    digits = significant - 1 - np.floor(np.log10(np.where(values == 0, 1.0, np.abs(values))))
-    whole = np.sign(values) * np.floor(np.abs(values) * 10**digits + 1e-9)
-    return np.where(digits > 0, whole / 10 ** np.abs(digits), whole * 10 ** np.abs(digits))
+def _checked(allowed: _Allowance, signal: Array, expected: Array) -> Experiment:
+    """It must move something, and its stop limits must lie outside what is expected."""
+    if not signal.any():
+        least = zip(allowed.signals.inputs, allowed.least_move, strict=True)
+        moves = _listed([f"{name} by {size:.2g}" for name, size in least])
+        raise ArgumentError(
+            f"To get clear of the dead bands, a test must move {moves}. That is more than max_deviation and "
+            "max_input_change allow. Allow more."
+        )
+    if (too_restless := allowed.room < _LEAST_ROOM * allowed.deviation).any():
+        i = int(too_restless.argmax())
+        warn(
+            f"Noise and drifting loads alone may move {allowed.signals.outputs[i]!r} by "
+            f"{_NOISE_PEAK * allowed.noise[i]:.2g} during the test, which leaves little of "
+            f"max_deviation={allowed.deviation[i]:g}. The test is small, and its limit is widened to "
+            f"{expected[i] / _SIZED_TO:.3g}. Do not run it if the plant cannot take that."
+        )
+        allowed.deviation = np.where(too_restless, expected / _SIZED_TO, allowed.deviation)
+    return allowed.experiment(signal, expected)

@@ -12,8 +12,9 @@ from fedctrl.base.findings import Finding
 from fedctrl.control import scaled_noise
 from fedctrl.data import Dataset, runs_as
 from fedctrl.health import sticking_valves
-from fedctrl.prediction import Model, scaled_coefficients
+from fedctrl.prediction import Model
 from fedctrl.sampling import Samples, inputs_under_feedback
+from fedctrl.trust import _criteria as criteria
 
 _MOST_SAMPLES = 5000
 _FEWEST_ROWS = 40
@@ -56,8 +57,13 @@ class LogFacts(NamedTuple):
     travel: Array | None = None
     """The standard deviation of each scaled input's moves under that controller."""
 
+    @property
+    def varying_gains(self) -> list[GainRange]:
+        """Those that are worth telling."""
+        return [gain for gain in self.gains if gain.highest > criteria.VARYING_GAIN * gain.lowest]
 
-def evidence_of(record: Dataset, model: Model, is_linear: bool) -> LogFacts:
+
+def facts_of(record: Dataset, model: Model, is_linear: bool) -> LogFacts:
     """A predictor that is not linear knows its own gains."""
     signals, record = model.signals, record[-_MOST_SAMPLES:]
     runs = runs_as(record, signals, "The predictor's record")
@@ -163,10 +169,15 @@ def _unexplained(model: Model, bends: Array, steps: Array) -> Array:
 
 
 def _taps(model: Model) -> Array:
-    """outputs × lags × signals: the filter that makes the one-step errors of the scaled samples."""
-    signals = model.signals
-    by_sample = np.hstack([-scaled_coefficients(model)[:, 1:], np.eye(signals.n_y)])
-    return by_sample.reshape(signals.n_y, model.order + 1, signals.width)[:, ::-1]
+    return error_filters(model, model.coefficients[None])[0].transpose(1, 0, 2)
+
+
+def error_filters(model: Model, coefficients: Array) -> Array:
+    """plants × lags × outputs × signals: what makes the one-step errors of scaled samples, under these coefficients."""
+    n_y, width = model.signals.n_y, model.signals.width
+    now = np.broadcast_to(np.eye(n_y), (len(coefficients), n_y, n_y))
+    oldest_first = np.concatenate([-coefficients[..., 1:], now], axis=-1).reshape(len(now), n_y, -1, width)
+    return oldest_first.transpose(0, 2, 1, 3)[:, ::-1] * model.scale / model.scale[-n_y:, None]
 
 
 # --- A gain that varies

@@ -1,9 +1,17 @@
-"""The choice of a controller's weights and estimator, to a specification."""
+"""The choice of a controller's weights and estimator, by trials on plants that the data cannot rule out.
+
+The weights fix the response to the set points. The estimator fixes how hard the loop reacts to what the model did not
+predict. Robustness is bought with the second, so the first can stay quick.
+
+Tunings are compared on a few plants. Only the best is tried on all; the plants on which it fails then join the few.
+"""
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -12,25 +20,28 @@ import numpy as np
 
 from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import ArgumentError, FedctrlError, collected_warnings, warn
+from fedctrl.base.errors import ArgumentError, DataError, FedctrlError, collected_warnings, warn
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.control import LIMITS, DeePCController, Design, design_of
-from fedctrl.prediction import ModelPredictor, Predictor, checked_predictor
+from fedctrl.control import Backend, DeePCController, Design, Kalman, controller_of, design_of
+from fedctrl.prediction import Predictor, checked_predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._assessment import Range, joined
-from fedctrl.trust._loops import Loops, Steps
-from fedctrl.trust._plants import OperatingPoint, Plants
-from fedctrl.trust._search import Search, Tuning, Weights, descend
-from fedctrl.trust._trials import arguments_of, has_input_limits, rehearsed
+from fedctrl.trust._assessment import judged_points
+from fedctrl.trust._criteria import range_of
+from fedctrl.trust._loops import Loops, PredictiveLaw, Regulator, Steps, linear_laws, measured
+from fedctrl.trust._plants import OperatingPoint
+from fedctrl.trust._trials import Trials
 
-_DEFAULTS = {"offset_free": True, "terminal_cost": "infinite", "regularizer": False, "feedforward": "supported"}
-_NOT_TUNED = *LIMITS, "Q", "Q_range", "price", "terms", "blocks", "out_of_service"
-_DAMPINGS = 0.6, 1.2
-_FIRST_MOVES = 2  # a place among the weights
+_DEFAULTS: dict[str, Any] = {
+    "offset_free": True,
+    "terminal_cost": "infinite",
+    "regularizer": False,
+    "feedforward": "supported",
+}
+_TUNED = "R", "R_delta", "Q_delta", "estimator", *_DEFAULTS
 _LEAST_OVERSHOOT = 0.5  # per cent: less than this counts as none
 
-_best: WeakKeyDictionary[DeePCController, tuple[Design, Predictor]] = WeakKeyDictionary()
-"""The controllers for which `tune` had a free hand, as it returned them. A review need not search for them again."""
+_best_for: WeakKeyDictionary[Design, Predictor] = WeakKeyDictionary()
+"""The designs for which `tune` had a free hand. A review need not search for them again."""
 
 
 @one_blas_thread()
@@ -63,35 +74,37 @@ def tune(
         much each output matters; by default all do alike, in their typical sizes. What is given is not searched.
     """
     checked_predictor(predictor, "tune")
-    asked = _checked_specification(settling_time, overshoot)
+    time = math.inf if settling_time is None else check.positive(settling_time, "settling_time")
+    per_cent = math.inf if overshoot is None else check.positive(overshoot, "overshoot, in per cent,", zero=True)
+    asked = Specification(time, max(per_cent, _LEAST_OVERSHOOT))
     if check.positive(peak_sensitivity, "peak_sensitivity") <= 1:
         raise ArgumentError(f"peak_sensitivity={peak_sensitivity} cannot be had: feedback needs more than 1. Try 1.4.")
 
+    backend = controller_arguments.pop("backend", "daqp")
+    defaults = _DEFAULTS | {"Q": predictor.model_at().scale[-predictor.signals.n_y :] ** -2.0}
+    given = Design(predictor.signals, predictor.horizon).changed(**(defaults | controller_arguments))
     with collected_warnings():  # the controller that is returned repeats them
-        search = Search(predictor, peak_sensitivity, _DEFAULTS | controller_arguments)
+        search = Search(predictor, given, backend, controller_arguments.keys(), peak_sensitivity)
         tuning, complaint = _chosen(search, asked)
     if complaint:
         warn(complaint)
-    ctrl = DeePCController(predictor, **search.controller_arguments(tuning))
-    is_default = asked == (math.inf, math.inf) and peak_sensitivity == criteria.USUAL_PEAK
-    if is_default and not controller_arguments.keys() & {*_DEFAULTS, "R", "R_delta", "Q_delta", "estimator"}:
-        _best[ctrl] = design_of(ctrl), predictor
+    ctrl = controller_of(predictor, tuning.design, backend)
+    if asked == _ANY and peak_sensitivity == criteria.USUAL_PEAK and controller_arguments.keys().isdisjoint(_TUNED):
+        _best_for[design_of(ctrl)] = predictor
     return ctrl
 
 
-def finds_better(ctrl: DeePCController) -> bool:
-    """Whether `tune` has a robust tuning for this controller's data, outputs and limits that is not its own."""
-    if ctrl in _best and _best[ctrl][0] is design_of(ctrl) and _best[ctrl][1] is ctrl.predictor:
+def finds_better(predictor: Predictor, design: Design) -> bool:
+    """Whether `tune` has a robust tuning for this design's outputs and limits that is not its own."""
+    if _best_for.get(design) is predictor:
         return False
-    kept = {name: value for name, value in arguments_of(ctrl).items() if name in _NOT_TUNED and value is not None}
+    given = replace(design, terminal_equality=False, soft_outputs=True, risk=None, **_DEFAULTS)
     try:
         with collected_warnings():
-            search = Search(ctrl.predictor, criteria.USUAL_PEAK, _DEFAULTS | kept)
-            tuning, complaint = _chosen(search, Specification(math.inf, math.inf))
+            tuning, complaint = _chosen(Search(predictor, given, "daqp", (), criteria.USUAL_PEAK), _ANY)
     except FedctrlError:
         return False
-    chosen = search.controller_arguments(tuning)
-    return complaint is None and not all(_is_near(chosen[name], getattr(ctrl, name)) for name in chosen.keys() - kept)
+    return not complaint and not all(_is_near(getattr(tuning.design, name), getattr(design, name)) for name in _TUNED)
 
 
 def _is_near(one: Any, other: Any) -> bool:
@@ -100,84 +113,374 @@ def _is_near(one: Any, other: Any) -> bool:
     return bool(np.all(one == other))
 
 
-def _checked_specification(settling_time: Any, overshoot: Any) -> Specification:
-    time = math.inf if settling_time is None else check.positive(settling_time, "settling_time")
-    per_cent = math.inf if overshoot is None else check.positive(overshoot, "overshoot, in per cent,", zero=True)
-    return Specification(time, max(per_cent, _LEAST_OVERSHOOT))
-
-
 def _chosen(search: Search, asked: Specification) -> tuple[Tuning, str | None]:
     """The tuning, and what to say if it is not what was asked for."""
-    quickest = _quickest(search)
-    if search.excess(quickest) > 1 or search.share_lost > 1 - criteria.SURELY_STABLE or not search.stays_calm(quickest):
-        return quickest, _no_robust_tuning(search)
-    if asked == (math.inf, math.inf):
+    quickest = search.quickest()
+    if not search.is_robust(quickest) or any(panel.is_mostly_lost for panel in search.panels):
+        return quickest, (
+            f"No controller keeps a peak sensitivity of {search.peak_sensitivity:g}, a quiet input and a calm response "
+            "on the plants that the data allow. The one returned comes nearest: read fc.review, and see "
+            "fc.next_experiment."
+        )
+    if asked == _ANY:
         return quickest, None
     tuning, achieved = _to_specification(search, asked, quickest)
-    return tuning, None if achieved.meets(asked) else _cannot_be_met(search, asked, achieved)
-
-
-def _quickest(search: Search) -> Tuning:
-    """The robust tuning of least error, or else the one that comes nearest to being robust."""
-    allowed = search.move_weights
-    start = min(_FIRST_MOVES, len(allowed) - 1)
-
-    def propose() -> Tuning:
-        nonlocal start
-
-        def rank(place: int, finely: bool = False) -> tuple[float, float]:
-            return search.rank(search.promising(Weights(allowed[place]), finely))
-
-        start = descend(rank, len(allowed), start, [2])
-        search.with_output_loads(search.promising(Weights(allowed[start]), finely=True))
-        start = descend(partial(rank, finely=True), len(allowed), start, [1])
-        best = min(map(search.promising, search.damped(allowed[start], (0.0, *_DAMPINGS))), key=search.rank)
-        return search.loop_by_loop(search.promising(best.weights, finely=True))
-
-    while True:
-        tuning = search.verified(propose)
-        gentler = allowed[start + 1 :]
-        if search.stays_calm(tuning) or not gentler:
-            return tuning
-        first_calm = bisect_left(gentler, True, key=lambda moves: search.stays_calm(search.promising(Weights(moves))))
-        allowed, start = gentler[min(first_calm, len(gentler) - 1) :], 0
-
-
-class _StepFigures(NamedTuple):
-    """Of steps of the set points, for each plant. An unstable loop's figures are infinite."""
-
-    settling_time: Array
-    overshoot: Array
-
-
-def _outcomes(tuning: Tuning, plants: list[Plants]) -> list[_StepFigures]:
-    """At each operating point."""
-    outcomes = []
-    for there, law in zip(plants, tuning.laws, strict=True):
-        batches = []
-        for some in there.batches():
-            loops = Loops(some, law)
-            steps = loops.after_set_points(law.tracked)
-            figures = np.column_stack([steps.settling_time, steps.overshoot])
-            batches.append(np.where(loops.seems_stable[:, None], figures, np.inf))
-        outcomes.append(_StepFigures(*joined(batches).T))
-    return outcomes
-
-
-def _cannot_be_met(search: Search, asked: Specification, achieved: Specification) -> str:
+    if achieved.meets(asked):
+        return tuning, None
     wishes = [f"{name}={value:g}" for name, value in asked._asdict().items() if value < math.inf]
-    return (
+    return tuning, (
         f"{' with '.join(wishes)} cannot be met at a peak sensitivity of {search.peak_sensitivity:g}. The nearest that "
         f"the data can vouch for, which is returned, settles in {achieved.settling_time:.12g} with an overshoot of "
         f"{np.ceil(10 * achieved.overshoot) / 10:g} %. Ask for that, or run the test that fc.next_experiment proposes."
     )
 
 
-def _no_robust_tuning(search: Search) -> str:
-    return (
-        f"No controller keeps a peak sensitivity of {search.peak_sensitivity:g}, a quiet input and a calm response on "
-        "the plants that the data allow. The one returned comes nearest: read fc.review, and see fc.next_experiment."
-    )
+# --- The tunings. Each knob has a ladder of values, from the boldest to the gentlest.
+
+_MOVE_WEIGHTS = [float(f"{weight:.1g}") for weight in 0.0031 * 10 ** np.arange(0, 9, 0.5)]
+"""R_delta over Q, in scaled signals. The first move after a step of the set point is at most 1 / √ of it."""
+_LOADS = (2.0 ** np.arange(8, -14, -0.25)).tolist()
+_LOAD_GAINS = [0.4, 0.2, 0.1, 0.05, 0.02, 0.01]
+_OUTPUT_SHARES = 0.7, 2.5
+_DAMPINGS = 0.0, 0.6, 1.2  # shares of the response time
+_BOLDER, _MOST_BOLD = 2.5, 4  # a factor on one loop's load, and how often it is tried
+_INPUT_WEIGHT = 1e-4  # just enough to choose among inputs that do the same
+
+_TYPICAL = 7  # drawn plants, on which the error is measured
+_IN_A_NEIGHBOUR = 1.2  # times the peak sensitivity: the plant is seldom in that corner of its limits
+_ROUNDS = 8  # of trials on all plants
+_UNSTABLE = 1e3  # the excess, for each unstable loop
+
+_LOAD_SHARE = 0.55  # of the error after a load, beside that after a set point
+_HOLD = 10.0  # for how many response times a set point is taken to stay
+_TRAVEL_PRICE = 0.03  # 1 % more travel of the inputs must buy so many per cent of error
+_DEARER_TRAVEL = 0.4  # and so many more, past the travel under the controller in the log
+
+
+class Knobs(NamedTuple):
+    """The defaults are where the search starts."""
+
+    moves: int = 2
+    """A rung of `_MOVE_WEIGHTS`."""
+    output_moves: float = 0.0
+    """Q_delta over Q: the square of a time in samples, below which the outputs are not hurried."""
+    is_raw: bool = False
+    """Whether it plans from raw measurements, and not from those of a Kalman filter."""
+    load: int = _LOADS.index(0.5)
+    """A rung of `_LOAD_GAINS` if it does, and else of `_LOADS`."""
+    bolder: tuple[int, ...] = ()
+    """The inputs whose loads are larger by `_BOLDER`, each as often as it is named."""
+    output_share: float = Kalman().output_share
+
+
+@dataclass(eq=False)
+class Tuning:
+    """With what is known of it so far. Each list has an entry for each operating point."""
+
+    knobs: Knobs
+    design: Design
+    laws: list[PredictiveLaw]
+    peaks: list[Array]
+    """The peak sensitivity on each plant: infinite if the loop is unstable, and NaN if it was not tried."""
+    cost: float = np.inf
+    noise: float = np.inf
+    """In the noisiest input, over what is allowed."""
+
+
+class Panel:
+    """The plants at one operating point, and what the search has learnt of them."""
+
+    def __init__(self, point: OperatingPoint, typical: int, allowed_peak: float) -> None:
+        self.point, self.typical, self.allowed_peak = point, point.plants[: 1 + typical], allowed_peak
+        self.is_suspect = np.zeros(len(point.plants), bool)
+        self.is_lost = np.zeros(len(point.plants), bool)
+        """The plants whose steady gain has the wrong sign. No tuning holds them, so they have no say in the choice."""
+
+    @property
+    def is_mostly_lost(self) -> bool:
+        return bool(criteria.drawn(self.is_lost).mean() > 1 - criteria.SURELY_STABLE)
+
+    def first_trial(self, law: PredictiveLaw, importance: Array) -> tuple[Array, float, float]:
+        """The peaks, the logarithm of the cost, and the inputs' noise, from the typical plants."""
+        loops, peaks = Loops(self.typical, law), np.full(len(self.is_lost), np.nan)
+        peaks[: len(self.typical)] = loops.peaks
+        self.is_lost[: len(self.typical)] |= loops.reversed
+        held = loops.stable if loops.stable.any() else slice(None)
+        log_cost = self._log_cost(loops, importance)[held].mean() if len(law.tracked) else 0.0
+        return peaks, log_cost, np.median(loops.input_noise(self.point)[held])
+
+    def _log_cost(self, loops: Loops, importance: Array) -> Array:
+        """For each plant, of the errors after set points and loads, raised for the inputs' travel.
+
+        The cost is a product, so that a quick loop's error counts as much as a slow one's.
+        """
+        point, tracked = self.point, loops.law.tracked
+        importance = importance[tracked] + 1e-9
+        set_points, loads = _log_errors(loops.after_set_points(tracked)), _log_errors(loops.after_loads(tracked))
+        error = ((1 - _LOAD_SHARE) * set_points + _LOAD_SHARE * loads) @ importance / importance.sum()
+        jitter = (loops.noise_in(loops.noise_to_outputs, point.noise)[:, tracked] * importance).max(axis=1)
+
+        travel = np.log(loops.travel(point.noise) + 1e-6)
+        price = _TRAVEL_PRICE * travel
+        if point.facts.travel is not None:
+            price += _DEARER_TRAVEL * np.maximum(travel - np.log(point.facts.travel), 0.0)
+        return error + np.log1p(_HOLD * jitter) + price.mean(axis=1)
+
+    def excess(self, law: PredictiveLaw, peaks: Array, on_all: bool) -> float:
+        """The factor by which the peak sensitivity is too large. `peaks` gains the suspects', or all plants'."""
+        new = np.append(0, np.flatnonzero(np.isnan(peaks) & (self.is_suspect | on_all)))
+        if len(new) > 1 and peaks[0] < np.inf:
+            found = measured(self.point.plants[new], law, lambda loops: {"peak": loops.peaks, "lost": loops.reversed})
+            peaks[new] = found["peak"]
+            self.is_lost[new] |= found["lost"]
+
+        # The few that were tried stand for all.
+        counted = np.where(self.is_lost | np.isnan(peaks), 0.0, peaks)
+        worst_first, count = 1 + np.argsort(-counted[1:], kind="stable"), np.sum(~self.is_lost[1:])
+        fragile, unstable = (round((1 - share) * count) for share in (criteria.HIGH, criteria.SURELY_STABLE))
+        if on_all:
+            worst = worst_first[: fragile + 3]
+            self.is_suspect[worst] |= counted[worst] > self.allowed_peak
+        too_many = np.isinf(counted[1:]).sum()
+        highest = counted[worst_first[fragile:]].max(initial=peaks[0])
+        return max(highest / self.allowed_peak, _UNSTABLE * too_many * (too_many > unstable))
+
+
+def _log_errors(steps: Steps) -> Array:
+    """plants × outputs. An output that hardly moves has little say."""
+    areas = steps.areas.mean(axis=2)
+    return np.log(areas + 0.1 * areas.mean(axis=1, keepdims=True) + 1e-12)
+
+
+class Search:
+    def __init__(
+        self, predictor: Predictor, given: Design, backend: str | Backend, fixed: Collection[str], peak: float
+    ) -> None:
+        """The arguments of the `given` design that are named as `fixed` are not searched."""
+        self.predictor, self.backend, self.fixed, self.peak_sensitivity = predictor, backend, fixed, peak
+        self.model, signals = predictor.model_at(), predictor.signals
+        self.input_scale, output_scale = self.model.scale[: signals.n_u], self.model.scale[-signals.n_y :]
+        if given.Q_range is None and "Q_range" not in fixed and _is_range_control(given):
+            given = given.changed(Q_range=(given.weight("Q").diagonal() == 0) / output_scale**2)
+        self.given = given
+        scaled_Q = given.tracking().weight("Q").diagonal() * output_scale**2
+        self.unit = float(scaled_Q.max())
+        if not self.unit:
+            raise ArgumentError(
+                "tune needs an output to control, and Q is zero. Give one of them a weight; or, for range control, "
+                "give y_bounds, and no price that changes within the horizon."
+            )
+        self.importance = np.sqrt(scaled_Q / self.unit)
+
+        self.points = points = judged_points(predictor, given)
+        self.is_large = signals.n_y > criteria.FEW_LOOPS  # each trial is then dear, and the search coarser
+        typical = _TYPICAL // 2 if self.is_large or len(points) > 1 else _TYPICAL
+        self.panels = [
+            Panel(point, typical, peak * (_IN_A_NEIGHBOUR if i and point.plants is points[i - 1].plants else 1.0))
+            for i, point in enumerate(points)
+        ]
+        self.chooses_estimator = "estimator" not in fixed and isinstance(given.offset_free, bool)
+        self.moves = range(1 if "R_delta" in fixed else len(_MOVE_WEIGHTS))
+        """The rungs that are still in question."""
+        self.limits_may_upset = Trials(predictor, given, backend).limits_may_upset(points)
+        self._tried: dict[Knobs, Tuning] = {}
+        self._regulators: dict[tuple[int, float], list[Regulator]] = {}
+        self._overshoots: dict[tuple[int, float], float] = {}
+        self._gains: dict[tuple[Kalman | None, float], Array] = {}
+
+    # --- One tuning
+
+    def _design(self, knobs: Knobs) -> Design:
+        given, moves, per_input = self.given, _MOVE_WEIGHTS[knobs.moves], self.unit / self.input_scale**2
+        # In range control, spare inputs must also arrive at their target, within about a horizon.
+        chosen: dict[str, Any] = {
+            "R": (_INPUT_WEIGHT + (given.Q_range is not None) * moves / given.horizon**2) * per_input,
+            "R_delta": moves * per_input,
+            "Q_delta": knobs.output_moves * given.tracking().Q if knobs.output_moves else None,
+        }
+        if self.chooses_estimator and knobs.is_raw:
+            chosen |= {"estimator": None}
+            given = replace(given, offset_free=given.offset_free and _LOAD_GAINS[knobs.load])
+        elif self.chooses_estimator:
+            loads = [_two_digits(_LOADS[knobs.load] * _BOLDER ** knobs.bolder.count(i)) for i in range(len(per_input))]
+            chosen |= {"estimator": Kalman(tuple(loads) if knobs.bolder else loads[0], knobs.output_share)}
+        return given.changed(**{name: value for name, value in chosen.items() if name not in self.fixed})
+
+    def tuning(self, knobs: Knobs) -> Tuning:
+        """Tried on the typical plants."""
+        if knobs not in self._tried:
+            design = self._design(knobs)
+            try:
+                laws = self._laws(knobs, design)
+            except DataError:  # an ill-conditioned model's Riccati equations may fail for some tunings
+                if not self._tried:
+                    raise
+                peaks = [np.full(len(point.plants), np.inf) for point in self.points]
+                self._tried[knobs] = Tuning(knobs, design, next(iter(self._tried.values())).laws, peaks)
+            else:
+                trials = map(partial(Panel.first_trial, importance=self.importance), self.panels, laws)
+                peaks, costs, noises = map(list, zip(*trials, strict=True))
+                noise = max(noises) / criteria.QUIET_INPUT
+                self._tried[knobs] = Tuning(knobs, design, laws, peaks, float(np.mean(costs)), noise)
+        return self._tried[knobs]
+
+    def _laws(self, knobs: Knobs, design: Design) -> list[PredictiveLaw]:
+        """The law at each operating point. Its two halves are each worked out once."""
+        weights, estimation = (knobs.moves, knobs.output_moves), (design.estimator, design.offset_free)
+        if weights not in self._regulators:
+            laws = linear_laws(self.predictor, replace(design, estimator=None), self.points)
+            self._regulators[weights] = [law.regulator for law in laws]
+        if estimation not in self._gains:
+            self._gains[estimation] = design.correction(self.model)  # one for the whole range
+        return [PredictiveLaw(regulator, self._gains[estimation]) for regulator in self._regulators[weights]]
+
+    def excess(self, tuning: Tuning, on_all: bool = False) -> float:
+        """The factor by which its peak sensitivity or its noise is known to be too large; 1 if neither is."""
+        each_point = zip(self.panels, tuning.laws, tuning.peaks, strict=True)
+        return max(1.0, tuning.noise, *(panel.excess(law, peaks, on_all) for panel, law, peaks in each_point))
+
+    def rank(self, tuning: Tuning) -> tuple[float, float]:
+        """The best tuning has the lowest."""
+        return self.excess(tuning), tuning.cost
+
+    def stays_calm(self, tuning: Tuning) -> bool:
+        """Whether the limits on the inputs leave a large step as calm as a small one. The estimator has no part."""
+        if not self.limits_may_upset or tuning.peaks[0][0] == np.inf:
+            return True
+        weights = tuning.knobs.moves, tuning.knobs.output_moves
+        if weights not in self._overshoots:
+            self._overshoots[weights] = self.trials(tuning).extra_overshoot(self.points[0])
+        return self._overshoots[weights] <= criteria.CALM_STEP
+
+    def is_robust(self, tuning: Tuning) -> bool:
+        return self.excess(tuning) == 1 and self.stays_calm(tuning)
+
+    def trials(self, tuning: Tuning) -> Trials:
+        return Trials(self.predictor, tuning.design, self.backend)
+
+    # --- Many
+
+    def quickest(self) -> Tuning:
+        """The robust tuning of least error, or else the one that comes nearest to being robust."""
+        starts = [Knobs(moves=min(Knobs().moves, self.moves[-1]))]
+        if self.chooses_estimator and len(self.predictor.operating_points) > 1:
+            # A filter that was made for one point may ring at another. Raw measurements need no model.
+            starts.append(starts[0]._replace(is_raw=True, load=len(_LOAD_GAINS) // 2))
+        best = [self.with_best_load(knobs, [8, 4, 2]) for knobs in starts]
+        while True:
+            tuning = min((self.verified(self._improved, each) for each in best), key=self.rank)
+            gentler = self.moves[self.moves.index(tuning.knobs.moves) + 1 :]
+            if not gentler or self.stays_calm(tuning):
+                return tuning
+            with_moves = partial(self.with_weights, tuning)
+            first_calm = bisect_left(gentler, True, key=lambda moves: self.stays_calm(with_moves(moves)))
+            self.moves = gentler[min(first_calm, len(gentler) - 1) :]
+            best = [with_moves(self.moves[0])]
+
+    def verified(self, improved: Callable[[Tuning], Tuning], tuning: Tuning) -> Tuning:
+        """The first improvement that shows nothing worse on all plants. Each that fails teaches the next."""
+        for _ in range(_ROUNDS):
+            tuning = improved(tuning)
+            before, after = self.excess(tuning), self.excess(tuning, on_all=True)
+            if after in (1, before):
+                break
+        return tuning
+
+    def _improved(self, tuning: Tuning) -> Tuning:
+        """One pass over all knobs."""
+        finely = [2] if self.is_large else [2, 1]
+        has_shape = self.chooses_estimator and not tuning.knobs.is_raw and len(self.input_scale) > 1
+
+        def gentler(rungs: int, than: Tuning, strides: list[int] | None = None) -> Tuning:
+            return self.with_weights(than, _within(self.moves, than.knobs.moves + rungs), strides=strides)
+
+        tuning = self._descended(gentler, gentler(0, tuning), [2], len(self.moves))
+        tuning = self.with_best_load(tuning.knobs, finely)
+        # Loads on the inputs hardly show in a plant's weak direction. Larger ones on the outputs do.
+        for share in (share for share in _OUTPUT_SHARES if has_shape and share > tuning.knobs.output_share):
+            other = self.with_best_load(tuning.knobs._replace(output_share=share), finely)
+            if self.rank(other) >= self.rank(tuning):
+                break
+            tuning = other
+        tuning = self._descended(partial(gentler, strides=finely), tuning, [1], len(self.moves))
+        tuning = self.with_best_load(min(self.damped(tuning, _DAMPINGS), key=self.rank).knobs, finely)
+        return min(tuning, self._loop_by_loop(tuning, finely), key=self.rank) if has_shape else tuning
+
+    def _loop_by_loop(self, tuning: Tuning, strides: list[int]) -> Tuning:
+        """With a larger load for each loop that has room to spare."""
+        # A step back from the criteria first, since no loop can gain without some effect on the others.
+        best = self.tuning(tuning.knobs._replace(load=_within(range(len(_LOADS)), tuning.knobs.load + 2)))
+        for loop in range(len(self.input_scale)):
+            for _ in range(_MOST_BOLD):
+                other = self.tuning(best.knobs._replace(bolder=tuple(sorted([*best.knobs.bolder, loop]))))
+                if self.rank(other) >= self.rank(best):
+                    break
+                best = other
+        return tuning if best.knobs.bolder == tuning.knobs.bolder else self.with_best_load(best.knobs, strides)
+
+    def damped(self, tuning: Tuning, dampings: tuple[float, ...]) -> list[Tuning]:
+        """An undamped tuning with weights on the outputs' moves, for these shares of its response time."""
+        if "Q_delta" in self.fixed or self.is_large:
+            return [tuning]
+        tracked = tuning.laws[0].tracked
+        areas = Loops(self.points[0].plants[:1], tuning.laws[0]).after_set_points(tracked).areas[0]
+        time = np.sum(self.importance[tracked] @ areas) / max(len(tracked), 1)
+        return [self.with_weights(tuning, tuning.knobs.moves, _two_digits((share * time) ** 2)) for share in dampings]
+
+    def with_weights(
+        self, tuning: Tuning, moves: int, output_moves: float = 0.0, strides: list[int] | None = None
+    ) -> Tuning:
+        knobs = tuning.knobs._replace(moves=moves, output_moves=output_moves)
+        return self.with_best_load(knobs, strides or ([2] if self.is_large else [4, 2]))
+
+    def with_best_load(self, knobs: Knobs, strides: list[int]) -> Tuning:
+        if not self.chooses_estimator:
+            return self.tuning(knobs)
+        rungs = range(len(_LOAD_GAINS if knobs.is_raw else _LOADS))
+
+        def gentler(steps: int, than: Tuning) -> Tuning:
+            return self.tuning(than.knobs._replace(load=_within(rungs, than.knobs.load + steps)))
+
+        return self._descended(gentler, self.tuning(knobs), [1] if knobs.is_raw else strides, len(rungs))
+
+    def _descended(
+        self, gentler: Callable[[int, Tuning], Tuning], best: Tuning, strides: list[int], rungs: int
+    ) -> Tuning:
+        """The tuning of locally lowest rank on one ladder. `gentler` gives the one that is so many rungs further."""
+        rank = cache(self.rank)
+        # Among unstable loops the rank may not change for many rungs, so those are passed in ever longer leaps.
+        leap = strides[0]
+        while rank(best)[0] >= _UNSTABLE and leap < rungs:
+            other = gentler(leap, best)
+            best, leap = (other, leap) if rank(other)[0] < rank(best)[0] else (best, 2 * leap)
+
+        for stride in strides:
+            start = best
+            for step in (-stride, stride) if rank(best)[0] == 1 else (stride, -stride):
+                while rank(other := gentler(step, best)) < rank(best):
+                    best = other
+                # Where only a criterion holds back a bolder rung, a gentler one need not be tried.
+                if best is not start or (rank(best)[0] == 1 and other.cost < best.cost):
+                    break
+        return best
+
+
+def _is_range_control(design: Design) -> bool:
+    """Whether there is a price or a range to find a steady state for. A tariff is planned for over the horizon."""
+    if design.price is not None and (design.price != design.price[0]).any():
+        return False
+    has_no_set_point = design.weight("Q").diagonal() == 0
+    ranges = [limit.matrix for name, limit in design.limits.items() if name.startswith("y")]
+    has_a_range = any(matrix[:, has_no_set_point].any() for matrix in ranges)
+    return bool(has_a_range or (design.terms if has_no_set_point.all() else design.price is not None))
+
+
+def _within(rungs: range, rung: int) -> int:
+    return min(max(rung, rungs[0]), rungs[-1])
+
+
+def _two_digits(value: float) -> float:
+    return float(f"{value:.2g}")
 
 
 # --- To a settling time and an overshoot
@@ -204,16 +507,18 @@ class Specification(NamedTuple):
         return max(self.overshoot - asked.overshoot, 0.0), self.settling_time
 
 
+_ANY = Specification(math.inf, math.inf)
+
+
 def _to_specification(search: Search, asked: Specification, quickest: Tuning) -> tuple[Tuning, Specification]:
     """A robust tuning that meets what is asked, or else the nearest; and what it achieves."""
     glimpsed = _ever_gentler(search, asked, quickest)
-    vouched_for = cache(lambda tuning: _vouched_for(search, tuning))
+    vouched_for = cache(partial(_achieved, search, on_all=True))
 
     # With a time to keep, the gentlest tuning is wanted, which is the one of most error. Without, the quickest.
     promising = [tuning for tuning, response in glimpsed.items() if response.meets(asked)]
     promising.sort(key=lambda tuning: tuning.cost, reverse=asked.settling_time < math.inf)
-    ever_further = np.geomspace(1, len(promising), _FULL_TRIALS).round().astype(int) - 1 if promising else []
-    for place in ever_further:
+    for place in np.geomspace(1, len(promising), _FULL_TRIALS).round().astype(int) - 1 if promising else ():
         if vouched_for(promising[place]).meets(asked):
             return promising[place], vouched_for(promising[place])
 
@@ -225,53 +530,38 @@ def _to_specification(search: Search, asked: Specification, quickest: Tuning) ->
 def _ever_gentler(search: Search, asked: Specification, quickest: Tuning) -> dict[Tuning, Specification]:
     """Robust tunings with their responses on a few plants, until slower ones are of no use."""
     dampings = _DAMPINGS_AGAINST_OVERSHOOT if asked.overshoot < math.inf else _DAMPINGS_TO_TIME
-    glimpsed = {quickest: _glimpse(search, quickest)}
-    for moves in search.move_weights[::2]:
-        found = [search.robust(weights) for weights in search.damped(moves, dampings)]
-        latest = {tuning: _glimpse(search, tuning) for tuning in found if tuning is not None}
+    glimpsed, undamped = {quickest: _achieved(search, quickest)}, quickest
+    for moves in search.moves[::2]:
+        undamped = search.with_weights(undamped, moves)
+        candidates = search.damped(undamped, dampings)
+        found = [
+            search.verified(lambda tuning: search.with_best_load(tuning.knobs, [4, 2]), each) for each in candidates
+        ]
+        latest = {tuning: _achieved(search, tuning) for tuning in found if search.is_robust(tuning)}
         glimpsed |= latest
-        if latest and min(each.settling_time for each in latest.values()) > _slowest_of_use(glimpsed, asked):
+
+        slowest_of_use = _HOPELESS * min(glimpsed.values()).settling_time
+        if calm := [each.settling_time for each in glimpsed.values() if each.overshoot <= asked.overshoot]:
+            slowest_of_use = max(1.5 * min(calm), asked.settling_time if asked.settling_time < math.inf else 0.0)
+        if latest and min(latest.values()).settling_time > slowest_of_use:
             break
     return glimpsed
 
 
-def _slowest_of_use(glimpsed: dict[Tuning, Specification], asked: Specification) -> float:
-    calm = [response.settling_time for response in glimpsed.values() if response.overshoot <= asked.overshoot]
-    if not calm:
-        return _HOPELESS * min(response.settling_time for response in glimpsed.values())
-    return max(1.5 * min(calm), asked.settling_time if asked.settling_time < math.inf else 0.0)
+def _achieved(search: Search, tuning: Tuning, on_all: bool = False) -> Specification:
+    """What nearly all of a few plants keep; or of all plants, and the model itself under the limits on the inputs."""
 
+    def of_steps(loops: Loops) -> dict[str, Array]:
+        steps = loops.after_set_points(loops.law.tracked)
+        return {name: np.where(loops.stable, getattr(steps, name), np.inf) for name in Specification._fields}
 
-def _glimpse(search: Search, tuning: Tuning) -> Specification:
-    """What nearly all of the first few plants keep."""
-    few = [point.plants[: 1 + max(_FEW // len(search.points), 6)] for point in search.points]
-    return _worst(_outcomes(tuning, few), [], search.model.dt)
-
-
-def _vouched_for(search: Search, tuning: Tuning) -> Specification:
-    """What nearly all plants keep, and the model itself under the limits on the inputs."""
-    small, large = _outcomes(tuning, [point.plants for point in search.points]), []
-    if has_input_limits(search.predictor, search.given) and search.given.Q_range is None:
-        for point, outcome in zip(search.points, small, strict=True):
-            large.append(_large_steps(search, tuning, point, outcome.settling_time[0]))
-    return _worst(small, large, search.model.dt)
-
-
-def _large_steps(search: Search, tuning: Tuning, point: OperatingPoint, expected: float) -> Steps:
-    predictor = search.predictor
-    local = (
-        predictor
-        if len(predictor.operating_points) == 1
-        else ModelPredictor(point.model, predictor.horizon, affine=True)
-    )
-    arguments = search.controller_arguments(tuning)
-    arguments.update(y_bounds=None, y_polytope=None)
-    return rehearsed(DeePCController(local, **arguments), point.model, tuning.laws[0].tracked, expected)
-
-
-def _worst(over_plants: list[_StepFigures], rehearsals: list[Steps], dt: float) -> Specification:
-    """Each list has an entry per operating point."""
-    found = [(Range.of(steps.settling_time).high, Range.of(steps.overshoot).high) for steps in over_plants]
-    found += [(steps.settling_time.max(), steps.overshoot.max()) for steps in rehearsals]
+    trials, found = search.trials(tuning), []
+    some = slice(None if on_all else 1 + max(_FEW // len(search.points), 6))
+    for point, law in zip(search.points, tuning.laws, strict=True):
+        settling_times, overshoots = measured(point.plants[some], law, of_steps).values()
+        found.append((range_of(settling_times).high, range_of(overshoots).high))
+        if on_all and trials.has_input_limits and tuning.design.Q_range is None:
+            large_steps = trials.large_steps(point, law.tracked, settling_times[0])
+            found += [(steps.settling_time.max(), steps.overshoot.max()) for steps in large_steps]
     samples, overshoot = np.max(found, axis=0)
-    return Specification(float(f"{samples * dt:.12g}"), float(overshoot))  # 3 × 0.1 is to be no more than 0.3
+    return Specification(float(f"{samples * search.model.dt:.12g}"), float(overshoot))  # 3 × 0.1 is to be at most 0.3
