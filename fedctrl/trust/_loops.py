@@ -389,7 +389,7 @@ _BALANCING_SWEEPS = 3
 
 def margins(loops: Loops) -> Margins:
     """The classical margins of a loop with one input, and the disk margins of one with several."""
-    if loops.G.shape[-1] == 1:
+    if loops.plants.B.shape[-1] == 1:
         return _classical_margins(loops.loop_gain, loops.grid.frequencies)
     return _disk_margins(loops.input_sensitivity, loops.grid.frequencies)
 

@@ -12,7 +12,8 @@ from fedctrl.base.findings import Finding
 from fedctrl.control import scaled_noise
 from fedctrl.data import Dataset, runs_as
 from fedctrl.health import sticking_valves
-from fedctrl.prediction import Model
+from fedctrl.identification import step_responses
+from fedctrl.prediction import Model, scaled_coefficients
 from fedctrl.sampling import Samples, inputs_under_feedback
 from fedctrl.trust import _criteria as criteria
 
@@ -21,11 +22,14 @@ _FEWEST_ROWS = 40
 _AMPLE_TRAVEL = 8.0  # of an input over its log, in its typical size
 
 
+Kind = Literal["raw", "held", "averaged", "interpolated", "smoothed"]
+
+
 class Storage(NamedTuple):
     """What the historian did to one output."""
 
     output: str
-    kind: Literal["raw", "held", "averaged", "interpolated", "smoothed"] = "raw"
+    kind: Kind = "raw"
     span: float = 1.0
     """The samples between two stored values, or in one average."""
 
@@ -89,83 +93,98 @@ def under_feedback(record: Dataset) -> Array:
     return inputs_under_feedback(Samples.of_runs(runs, signals.n_u, signals.n_drivers))
 
 
-# --- How the outputs were stored
+# --- How the outputs were stored. A raw log's slopes y − y⁻ and bends y⁺ − 2 y + y⁻ are mostly the sensor's noise.
 
-_HIDDEN_SHARE = 0.6  # of the span
+_HIDDEN_SHARE = 0.8  # of the span
 _LONGEST_SPAN = 30  # samples
 _MOSTLY = 0.4  # a share of the samples: with every second one stored, half lie on a straight line
 _SHARP = 4.0  # a corner, over the resolution of the numbers
 _STANDS_OUT = 5.0  # a move of an input, over its median one
 _ECHO = -0.33  # a correlation. A moving average gives −0.5 at its width, and a raw sensor at most chance.
 _NOISELESS = 1e-15  # a scaled variance
-_FORESEEN = 0.1  # the variance of the one-step error over that of the noise's bends. White noise gives 1/6.
+_ROUNDING = 2.0  # times the noise that rounding gives: no more than that shows nothing of the sensor's own
+_STEEP = 4.5  # a fall of the noise's spectrum over the last octave. Behind a sensor's own lag it is at most 2.8.
+_LEFT_OVER = 2.5  # times the noise at the highest frequencies: what a smoothing let pass, where it ends
+_SPAN_OF_A_RISE = 1.5  # the span of a smoothing, over the rise time that it gives a sharp response
 
 
 def _storages(model: Model, runs: list[Array], fed_back: Array) -> tuple[Storage, ...]:
-    """Told from the bends y⁺ − 2 y + y⁻, which in a raw log are mostly the sensor's noise."""
     signals, runs = model.signals, [run / model.scale for run in runs if len(run) > 2]
-    variances = scaled_noise(model).diagonal()
-    if sum(map(len, runs)) < 2 * _FEWEST_ROWS or variances.max() < _NOISELESS:
+    if sum(map(len, runs)) < 2 * _FEWEST_ROWS or scaled_noise(model).max() < _NOISELESS:
         return tuple(map(Storage, signals.outputs))
-    slopes, bends = (np.vstack([np.diff(run, n, axis=0)[2 - n :] for run in runs]) for n in (1, 2))
+    values, slopes, bends = (np.vstack([np.diff(run, n, axis=0)[2 - n :] for run in runs]) for n in range(3))
     steps = slopes[:, : signals.n_drivers].copy()
     answers = np.abs(steps) <= _STANDS_OUT * np.median(np.abs(steps), axis=0)
     steps[answers & np.append(fed_back, np.zeros(signals.n_d, bool))] = 0.0  # a controller's, to noise
-    noises = _unexplained(model, bends, steps)
+    noises, widest = _unexplained(model, slopes, steps), _SPAN_OF_A_RISE * _rise_times(model)
 
-    found = []
-    for i, name in enumerate(signals.outputs):
-        column = signals.n_drivers + i
-        values = np.concatenate([run[:, column] for run in runs])
-        storage = _thinned(name, values, slopes[:, column], bends[:, column])
-        found.append(storage or _smoothed(name, noises[:, i], variances[i], steps) or Storage(name))
-    return tuple(found)
+    def storage(output: int) -> tuple[Kind, float]:
+        column, noise = signals.n_drivers + output, noises[:, output]
+        levels, is_flat = np.unique(values[:, column]), slopes[:, column] == 0
+        if len(levels) < 2 or scaled_noise(model)[output, output] < _NOISELESS:
+            return "raw", 1.0
+        resolution = max(1.01 * np.diff(levels).min(), 1e-6 * np.ptp(levels))
+        is_straight = np.abs(bends[:, column]) <= resolution
+        corners, holds = np.abs(bends[~is_straight, column]), np.diff(np.flatnonzero(~is_flat))
 
+        if np.mean(is_straight & ~is_flat) > _MOSTLY and len(corners) and np.median(corners) > _SHARP * resolution:
+            return "interpolated", len(bends) / len(corners)
+        # Values that change by the clock, and not as they leave a band, may be the means of their intervals.
+        if len(holds) > _LONGEST_SPAN and np.quantile(holds, 0.05) == np.median(holds) > 1:
+            return "averaged", float(holds.mean())
+        if width := _echo(np.diff(noise, prepend=noise[0]), steps):
+            return "smoothed", width
+        if _is_cut_off(noise, resolution, widest[output]):
+            return "smoothed", float(widest[output])
+        return ("held", float(1 / (1 - is_flat.mean()))) if is_flat.mean() > _MOSTLY else ("raw", 1.0)
 
-def _thinned(name: str, values: Array, slopes: Array, bends: Array) -> Storage | None:
-    """If only some values were stored, and the others filled in."""
-    if not slopes.any():
-        return None
-    levels = np.unique(values)
-    resolution = max(1.01 * np.diff(levels).min(), 1e-6 * np.ptp(levels))
-    is_straight, is_flat = np.abs(bends) <= resolution, slopes == 0
-    corners = np.abs(bends[~is_straight])
-    if np.mean(is_straight & ~is_flat) > _MOSTLY and len(corners) and np.median(corners) > _SHARP * resolution:
-        return Storage(name, "interpolated", len(bends) / len(corners))
-    if is_flat.mean() <= _MOSTLY:
-        return None
-    # Values that change by the clock, and not as they leave a band, may be the means of their intervals.
-    holds = np.diff(np.flatnonzero(~is_flat))
-    is_clocked = len(holds) > _LONGEST_SPAN and np.quantile(holds, 0.05) == np.median(holds) > 1
-    return Storage(name, "averaged" if is_clocked else "held", float(1 / (1 - is_flat.mean())))
+    return tuple(Storage(name, *storage(i)) for i, name in enumerate(signals.outputs))
 
 
-def _smoothed(name: str, noise: Array, variance: float, steps: Array) -> Storage | None:
-    """Noise that enters an average bends it one way, and the other way as it leaves."""
+def _echo(noise: Array, steps: Array) -> int:
+    """The width of a moving average, or 0. Noise that enters one bends it one way, and the other way as it leaves."""
     lags = np.arange(2, _LONGEST_SPAN + 1)
     echoes = np.array([noise[lag:] @ noise[:-lag] for lag in lags]) / (noise @ noise + 1e-300)
-    span = lags[echoes.argmin()]
-    if echoes.min() > min(_ECHO, -5 / np.sqrt(len(noise))) or variance < _NOISELESS:
-        return None
+    width = int(lags[echoes.argmin()])
     # What the model misses of the inputs' effect has an echo too, at the pace of their steps.
-    is_their_pace = (np.sum(steps[span:] * steps[:-span], axis=0) < _ECHO / 2 * np.sum(steps**2, axis=0)).any()
-    is_rough, is_foreseen = noise[1:] @ noise[:-1] < 0, variance < _FORESEEN * np.mean(noise**2)
-    if is_their_pace or not (is_rough or is_foreseen):
-        return None
-    return Storage(name, "smoothed", float(span if is_rough else 2 * span))  # a bell is twice as wide as its echo
+    is_their_pace = (np.sum(steps[width:] * steps[:-width], axis=0) < _ECHO / 2 * np.sum(steps**2, axis=0)).any()
+    is_clear = echoes.min() < min(_ECHO, -5 / np.sqrt(len(noise))) and noise[1:] @ noise[:-1] < 0
+    return width if is_clear and not is_their_pace else 0
 
 
-def _unexplained(model: Model, bends: Array, steps: Array) -> Array:
-    """The outputs' bends, less the model's, and less what the drivers' steps just before and after explain."""
+def _is_cut_off(slopes: Array, resolution: float, span: float) -> bool:
+    """Whether the noise with these slopes may have been smoothed over this span, in any way, and then rounded.
+
+    A sensor's noise reaches the highest frequencies. A smoothing leaves only the rounding's there, and more below.
+    """
+    window, frequencies = np.hanning(len(slopes)), 2 * np.pi * np.fft.rfftfreq(len(slopes))[1:]
+    spectrum = np.abs(np.fft.rfft(window * slopes)[1:] / (2 * np.sin(frequencies / 2))) ** 2 / (window @ window)
+    bands = [(np.pi / 2, np.pi), (np.pi / 4, np.pi / 2), np.array([1, 3]) / np.clip(span, 1, _LONGEST_SPAN)]
+    highest, below, passed = (spectrum[slice(*np.searchsorted(frequencies, band))].mean() for band in bands)
+    return bool(highest < _ROUNDING * resolution**2 / 12 + below / _STEEP and passed > _LEFT_OVER * highest)
+
+
+def _rise_times(model: Model) -> Array:
+    """For each output, the samples in which its strongest response gathers speed. No smoothing can have been wider."""
+    signals = model.signals
+    steps = step_responses(scaled_coefficients(model), signals.width, model.order, model.order + _LONGEST_SPAN)
+    speeds = np.abs(np.diff(steps[: signals.n_u], axis=1, prepend=0.0))
+    speeds = speeds[speeds.max(axis=1).argmax(axis=0), :, np.arange(signals.n_y)]
+    stirs, is_under_way = (speeds >= share * speeds.max(axis=1, keepdims=True) for share in (0.1, 0.8))
+    return is_under_way.argmax(axis=1) - stirs.argmax(axis=1)
+
+
+def _unexplained(model: Model, slopes: Array, steps: Array) -> Array:
+    """The outputs' slopes, less the model's, and less what the drivers' steps just before and after explain."""
     n_drivers = steps.shape[1]
-    spectra = np.fft.rfft(_taps(model), len(bends), axis=1).transpose(1, 0, 2)[1:]
-    pushes = spectra[..., :n_drivers] @ np.fft.rfft(bends[:, :n_drivers], axis=0)[1:, :, None]
+    spectra = np.fft.rfft(_taps(model), len(slopes), axis=1).transpose(1, 0, 2)[1:]
+    pushes = spectra[..., :n_drivers] @ np.fft.rfft(slopes[:, :n_drivers], axis=0)[1:, :, None]
     effects = np.pad(-np.linalg.solve(spectra[..., n_drivers:], pushes)[..., 0], [(1, 0), (0, 0)])
 
-    reach = min(_LONGEST_SPAN, len(bends) // (8 * n_drivers), 4 * _LONGEST_SPAN // n_drivers)
+    reach = min(_LONGEST_SPAN, len(slopes) // (8 * n_drivers), 4 * _LONGEST_SPAN // n_drivers)
     around = sliding_window_view(np.pad(steps, [(reach, reach // 2), (0, 0)]), reach + reach // 2 + 1, axis=0)
-    causes = np.hstack([around.reshape(len(bends), -1), np.fft.irfft(effects, len(bends), axis=0)])
-    return bends[:, n_drivers:] - causes @ np.linalg.lstsq(causes, bends[:, n_drivers:], rcond=None)[0]
+    causes = np.hstack([around.reshape(len(slopes), -1), np.fft.irfft(effects, len(slopes), axis=0)])
+    return slopes[:, n_drivers:] - causes @ np.linalg.lstsq(causes, slopes[:, n_drivers:], rcond=None)[0]
 
 
 def _taps(model: Model) -> Array:
