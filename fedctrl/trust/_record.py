@@ -110,7 +110,7 @@ _SPAN_OF_A_RISE = 1.5  # the span of a smoothing, over the rise time that it giv
 
 def _storages(model: Model, runs: list[Array], fed_back: Array) -> tuple[Storage, ...]:
     signals, runs = model.signals, [run / model.scale for run in runs if len(run) > 2]
-    if sum(map(len, runs)) < 2 * _FEWEST_ROWS or scaled_noise(model).max() < _NOISELESS:
+    if sum(len(run) - 2 for run in runs) < 2 * _FEWEST_ROWS or scaled_noise(model).max() < _NOISELESS:
         return tuple(map(Storage, signals.outputs))
     values, slopes, bends = (np.vstack([np.diff(run, n, axis=0)[2 - n :] for run in runs]) for n in range(3))
     steps = slopes[:, : signals.n_drivers].copy()

@@ -22,7 +22,7 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError, FedctrlError, collected_warnings, warn
 from fedctrl.base.parallel import one_blas_thread
-from fedctrl.control import Backend, DeePCController, Design, Kalman, controller_of, design_of
+from fedctrl.control import Backend, DeePCController, Design, Kalman, design_of
 from fedctrl.prediction import Predictor, checked_predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._assessment import judged_points
@@ -88,7 +88,8 @@ def tune(
         tuning, complaint = _chosen(search, asked)
     if complaint:
         warn(complaint)
-    ctrl = controller_of(predictor, tuning.design, backend)
+    chosen = {name: getattr(tuning.design, name) for name in ("Q", "Q_range", *_TUNED)}
+    ctrl = DeePCController(predictor, backend=backend, **(controller_arguments | chosen))
     if asked == _ANY and peak_sensitivity == criteria.USUAL_PEAK and controller_arguments.keys().isdisjoint(_TUNED):
         _best_for[design_of(ctrl)] = predictor
     return ctrl
