@@ -77,7 +77,7 @@ class Regulator:
         at_a_limit = np.isin(signals.outputs, binding)
         self.G[:, at_a_limit] = -self.F @ output_shifts(model)[:, at_a_limit]
         self.is_free = ~np.isin(signals.inputs, [*binding, *step.design.out_of_service])
-        self.is_read = step.design.outputs_in_service
+        self.is_read = step.design.outputs_in_service  # the others correct nothing
 
         # One gain takes each measurement as it is, and so forgets all within a window's length. Under it, whatever
         # enters x⁻ shows in (F x⁻, C x⁻) through a polynomial in the delay q, however many states there are.
@@ -91,17 +91,17 @@ class Regulator:
 class PredictiveLaw:
     """A regulator on the estimate x = x⁻ + K e, where e = y − C x⁻. A search can try many K at little cost."""
 
-    def __init__(self, regulator: Regulator, gain: Array) -> None:
-        """`gain` is K in the user's units. An output that is out of service corrects nothing."""
+    def __init__(self, regulator: Regulator, gain: Array, is_kalman: bool = False) -> None:
+        """`gain` is K in the user's units. If it is the Kalman gain of this very model, it needs no proof."""
         self.regulator, self.K = regulator, scaled_gain(regulator.model, gain) * regulator.is_read
-        self.tracked = _heeded(regulator.G)
+        self.tracked, self._is_proven = _heeded(regulator.G), is_kalman and regulator.is_read.all()
 
     @cached_property
     def is_stable(self) -> bool:
         """Around its own model, by the separation principle. The load of an unread output stays, which does no harm."""
         A, C = self.regulator.A, self.regulator.C
         fading = 1.0 if self.K.any(axis=0).all() else 1 - 1e-5
-        return self.regulator.is_stable and _comes_to_rest(fading * (A - self.K @ (C @ A)))
+        return self.regulator.is_stable and (self._is_proven or _comes_to_rest(fading * (A - self.K @ (C @ A))))
 
     def at(self, frequencies: Array) -> CoprimeFactors:
         regulator, K = self.regulator, self.K

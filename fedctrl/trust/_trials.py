@@ -165,7 +165,7 @@ def _at_rest(plant: Model | Predictor, ctrl: DeePCController, set_points: Array,
     while True:
         legs = np.array(np.split(simulate(plant, ctrl, np.repeat(set_points, samples, axis=0)).y, len(set_points)))
         last_motion = np.ptp(legs[:, -samples // 3 :, output], axis=1).max() / step
-        runs_away = np.ptp(legs[..., output]) / step > 3 + 2 * criteria.RUNAWAY_STEP
-        if last_motion < criteria.BAND / 2 or runs_away or samples == _LONGEST:
+        overshoot = np.abs(legs[..., output] - set_points[:2, output].mean()).max() / step - 0.5
+        if last_motion < criteria.BAND / 2 or overshoot > criteria.RUNAWAY_STEP + 0.5 or samples == _LONGEST:
             return legs
         samples = min(3 * samples, _LONGEST)

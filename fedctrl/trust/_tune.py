@@ -333,7 +333,8 @@ class Search:
             self._regulators[weights] = [law.regulator for law in laws]
         if estimation not in self._gains:
             self._gains[estimation] = design.correction(self.model)  # one for the whole range
-        return [PredictiveLaw(regulator, self._gains[estimation]) for regulator in self._regulators[weights]]
+        is_kalman = self.predictor.is_linear and design.estimator is not None
+        return [PredictiveLaw(each, self._gains[estimation], is_kalman) for each in self._regulators[weights]]
 
     def excess(self, tuning: Tuning, on_all: bool = False) -> float:
         """The factor by which its peak sensitivity or its noise is known to be too large; 1 if neither is."""
