@@ -11,9 +11,7 @@ from fedctrl.base.files import require_writable, write_all
 from fedctrl.cli._console import Outcome, Status, end, facts_of, on_request_to_end, tell
 from fedctrl.cli._files import check_outputs, load, read_record
 from fedctrl.cli._options import (
-    ON_OR_OFF,
     READING,
-    SWITCH,
     WORK,
     Group,
     Keywords,
@@ -32,7 +30,7 @@ _CONTROLLER = Option("CONTROLLER", path, "the saved controller")
 
 @takes(
     _CONTROLLER,
-    Option("--require {go,caution}", str, "exit with status 3 if the verdict is worse", choices=("go", "caution")),
+    Option("--require {go,caution}", str, "exit with status 3 if the verdict is worse"),
     Option("--report PATH", partial(place, "review.html"), "also write an HTML report"),
     Option("--set-point Y", numbers, "where the report's simulated loop goes"),
 )
@@ -63,12 +61,12 @@ def review(controller: Path, require: str | None, report: Path | None, set_point
     Group(
         "code",
         "By default it is C, in double precision.",
-        Option("--to {c,st}", str, "st also gives PLCopen XML", choices=("c", "st")),
+        Option("--to {c,st}", str, "st also gives PLCopen XML"),
         Option("--name NAME", str, "of the files and functions (default: controller)"),
-        Option("--precision {double,float}", str, "of the arithmetic", choices=("double", "float")),
+        Option("--precision {double,float}", str, "of the arithmetic"),
         Option("--preview NAME", str, "which of y_ref, u_ref and d the step is given over the horizon", join=list),
         Option("--outages N", int, "the most outputs that may be out of service at once"),
-        Option("--force", SWITCH, 'export even if the verdict is "stop"'),
+        Option("--force", bool, 'export even if the verdict is "stop"'),
     ),
 )
 def export(controller: Path, folder: Path | None, out: Path | None, code: Keywords) -> Outcome:
@@ -88,10 +86,10 @@ def export(controller: Path, folder: Path | None, out: Path | None, code: Keywor
 
 @takes(
     Option("PLANT", path, "the plant file, in TOML"),
-    Option("--write", SWITCH, "write the inputs to the plant"),
-    Option("--force", SWITCH, 'write even if the controller\'s verdict is "stop"'),
+    Option("--write", bool, "write the inputs to the plant"),
+    Option("--force", bool, 'write even if the controller\'s verdict is "stop"'),
     Option("--samples N", int, "end after this many (default: go on until stopped)"),
-    Option("--progress", ON_OR_OFF, "print a line for each sample (default: in a terminal)"),
+    Option("--progress --no-progress", bool, "print a line for each sample (default: in a terminal)"),
 )
 def run(plant_file: Path, write: bool, force: bool, samples: int | None, progress: bool | None) -> Outcome:
     """Run a saved controller on a live plant, or on a simulated one. This is no safety system.
@@ -140,7 +138,7 @@ def _show_sample(row: dict[str, Any]) -> None:
     WORK,
 )
 def monitor(
-    controller: Path, log: Path, y_ref: Numbers | None, last: int, report: Path | None, reading: Keywords, _: Keywords
+    controller: Path, log: Path, y_ref: Any, last: int, report: Path | None, reading: Keywords, work: Keywords
 ) -> Outcome:
     """Judge a running loop's health from a recent log, and say whether to refit.
 
@@ -156,7 +154,7 @@ def monitor(
     if set(reading) <= {"where"}:  # in the log itself, monitor finds the set points and modes of `fedctrl run`
         health = fc.monitor(ctrl, log, y_ref=y_ref, last=last, **reading)
     else:
-        health = fc.monitor(ctrl, _record_for(ctrl.predictor, log, reading), y_ref=y_ref, last=last)
+        health = fc.monitor(ctrl, _record_for(ctrl.predictor, log, reading, work), y_ref=y_ref, last=last)
 
     text = with_flags(str(health))
     if report:
@@ -169,9 +167,9 @@ def monitor(
     return Outcome(text, facts | {"time_at_limits": at_limits, "report": report}, status)
 
 
-def _record_for(predictor: fc.Predictor, log: Path, reading: Keywords) -> fc.Dataset:
+def _record_for(predictor: fc.Predictor, log: Path, reading: Keywords, work: Keywords) -> fc.Dataset:
     """Columns that the user named stand for the controller's signals, in their order."""
-    record = read_record(log, facts_of(predictor, "inputs", "disturbances", "outputs", "dt") | reading)
+    record = read_record(log, facts_of(predictor, "inputs", "disturbances", "outputs", "dt") | reading, work)
     read, known = record.signals.names, predictor.signals.names
     is_renamed = len(read) == len(known) and set(read) != set(known)
     return record.rename(dict(zip(read, known, strict=True))) if is_renamed else record

@@ -9,7 +9,7 @@ from fedctrl.base.parallel import spread
 from fedctrl.cli._console import Outcome, for_a_shell
 from fedctrl.cli._files import check_outputs
 from fedctrl.cli._fit import fit
-from fedctrl.cli._options import SWITCH, WORK, Keywords, Option, parse, path, takes
+from fedctrl.cli._options import WORK, Keywords, Option, parse, path, takes
 
 _FIT_OPTIONS = "--inputs Q1 Q2 --outputs T1 T2 --u-bounds 0 100"
 
@@ -29,7 +29,7 @@ T2 = 50
 
 @takes(
     Option("FOLDER", path, "where to write (default: demo)", nargs="?", default="demo"),
-    Option("--logs-only", SWITCH, "write the logs, and stop"),
+    Option("--logs-only", bool, "write the logs, and stop"),
 )
 def demo(folder: Path, logs_only: bool) -> Outcome:
     """Write the simulated logs of a small fleet, and run `fedctrl fit` on them."""

@@ -12,7 +12,7 @@ from fedctrl.base.errors import warn
 from fedctrl.base.files import is_stream, printable, require_writable
 from fedctrl.cli._options import Keywords
 from fedctrl.data import read_units
-from fedctrl.federation import Entry, Unit, at_sample_time, common_dt, file_identity, files_in, read_entries
+from fedctrl.federation import Entry, Unit, at_sample_time, common_dt, file_identity, files_in, read_entries, readable
 from fedctrl.fleets import distinct
 from fedctrl.saving import is_saved
 
@@ -23,8 +23,12 @@ def _entries(paths: Sequence[Path], reading: Keywords, work: Keywords) -> list[E
     """What each file holds, be it a log of one unit or of several, or something that fedctrl saved."""
     if not (reading.get("inputs") and reading.get("outputs")) and not all(map(is_saved, paths)):
         raise fc.ArgumentError("Say which columns to read, as in: --inputs Q1 Q2 --outputs T1 T2")
-    as_logged = {"dt": None} if reading.get("dt") == "auto" else {}  # that is settled once all units are known
-    return read_entries(paths, partial(_units_in, reading | as_logged), **work)
+    return read_entries(paths, partial(_units_in, _as_logged(reading)), **work)
+
+
+def _as_logged(reading: Keywords) -> Keywords:
+    """--dt auto is settled only once all units are known."""
+    return reading | {"dt": None} if reading.get("dt") == "auto" else reading
 
 
 def _units_in(reading: Keywords, path: Path) -> Sequence[Unit]:
@@ -40,32 +44,23 @@ def load(path: Path, kind: Any = fc.DeePCController, need: str = "a controller. 
     return saved
 
 
-def _skip(reason: str, reading: Keywords) -> None:
-    if not reading.get("skip_unreadable"):
-        raise fc.FileError(f"{reason} To go on without it, pass --skip-unreadable.")
-    warn(f"Skipped: {reason}")
+def read_records(paths: Sequence[Path], reading: Keywords, work: Keywords) -> list[Entry]:
+    """At least one record. Each has a sample time of its own, unless --dt gives one."""
+    entries = []
+    for entry in _entries(paths, reading, work):
+        if isinstance(entry.unit, fc.Summary):
+            entry = entry._replace(unit=f"{entry.path} is a summary, and can only be a peer. Give the log itself.")
+        elif isinstance(entry.unit, fc.Dataset):
+            entry = at_sample_time(entry, common_dt([entry], reading.get("dt")))
+        entries.append(entry)
+    if all(isinstance(entry.unit, str) for entry in entries):
+        raise fc.FileError(f"None of the {len(entries)} logs could be read. " * (len(entries) > 1) + entries[0].unit)
+    return readable(entries, "skip_unreadable" in reading)
 
 
-def read_records(paths: Sequence[Path], reading: Keywords, work: Keywords) -> list[tuple[Path, fc.Dataset]]:
-    """At least one record, each with its file, and at a sample time of its own unless --dt gives one."""
-    records, reasons = [], []
-    for path, unit, _ in _entries(paths, reading, work):
-        if isinstance(unit, fc.Dataset):
-            records.append((path, at_sample_time(unit, common_dt([unit], reading.get("dt"), unit.dt))))
-        elif isinstance(unit, fc.Summary):
-            reasons.append(f"{path} is a summary, which holds no samples and can only be a peer. Give the log itself.")
-        else:
-            reasons.append(unit)
-    if not records:
-        raise fc.FileError(f"None of the {len(reasons)} logs could be read. " * (len(reasons) > 1) + reasons[0])
-    for reason in reasons:
-        _skip(reason, reading)
-    return records
-
-
-def read_record(path: Path, reading: Keywords) -> fc.Dataset:
+def read_record(path: Path, reading: Keywords, work: Keywords) -> fc.Dataset:
     """The one unit in a file, or the one that --unit names."""
-    records = [record for _, record in read_records([path], reading, {"n_jobs": 1, "progress": False})]
+    records = [entry.unit for entry in read_records([path], reading, work)]
     if len(records) > 1:
         names = ", ".join(repr(record.name) for record in records[:10]) + ", …" * (len(records) > 10)
         raise fc.FileError(f"{path} holds {len(records)} units: {names}. Choose one with --unit.")
@@ -84,51 +79,43 @@ def target_and_peer_files(target: Path, peers: Iterable[Path]) -> list[Path]:
 
 def read_target_and_peers(paths: Sequence[Path], reading: Keywords, work: Keywords) -> tuple[fc.Dataset, list[Unit]]:
     """The unit in the first file and all the others, at one sample time. --unit chooses it from a file of several."""
-    wanted = reading.get("dt")
-    logged = read_record(paths[0], reading | {"dt": None if wanted == "auto" else wanted})
-    others = []
-    for path, unit, is_shared in _entries(paths if "unit" in reading else paths[1:], reading | {"unit": None}, work):
-        if isinstance(unit, str):
-            _skip(unit, reading)
-        elif (path, unit.name) != (paths[0], logged.name):
-            others.append((f"{path}, unit {unit.name!r}" if is_shared else path, unit))
+    logged = read_record(paths[0], _as_logged(reading), work)
+    entries = _entries(paths if "unit" in reading else paths[1:], reading | {"unit": None}, work)
+    others = [entry for entry in entries if (entry.path, getattr(entry.unit, "name", None)) != (paths[0], logged.name)]
 
-    dt = common_dt([logged, *(unit for _, unit in others)], wanted, _SLOWEST_PEER * logged.dt)
-    target = at_sample_time(logged, max(dt, logged.dt))
-    if wanted is None and target is not logged:
+    own = Entry(paths[0], logged)
+    dt = common_dt([own, *others], reading.get("dt"), _SLOWEST_PEER * logged.dt)
+    [(_, target, _)] = readable([at_sample_time(own, max(dt, logged.dt))], skip_unreadable=False)
+    if "dt" not in reading and target is not logged:
         warn(f"The logs differ in sample time, so the controller's is {dt:g}, not {logged.dt:g}. Choose with --dt.")
-    peers = []
-    for source, unit in others:
-        try:
-            peer = at_sample_time(unit, target.dt)
-            target.signals.order_in(peer.signals, "It")
-            peers.append(peer)
-        except fc.FedctrlError as error:
-            _skip(f"{source} does not fit the target. {error}", reading)
-    return target, peers
+    peers = [_matched(at_sample_time(entry, target.dt), target) for entry in others]
+    return target, [entry.unit for entry in readable(peers, "skip_unreadable" in reading)]
+
+
+def _matched(peer: Entry, target: fc.Dataset) -> Entry:
+    """A peer that does not fit the target counts as unreadable."""
+    try:
+        if not isinstance(peer.unit, str):
+            target.signals.order_in(peer.unit.signals, "It")
+    except fc.FedctrlError as error:
+        return peer._replace(unit=f"{peer.path} does not fit the target. {error}")
+    return peer
 
 
 def read_whole_fleet(paths: Sequence[Path], reading: Keywords, work: Keywords) -> dict[str, Unit | str]:
     """{name: the unit, or why it cannot be used}, in the order of the files."""
     entries = _entries(paths, reading | {"skip_unreadable": False}, work)
     # A file that fails is read again for those of its units that can be read. The failure stays on record.
-    failed = [entry.path for entry in entries if isinstance(entry.unit, str)]
-    second_try = _entries(failed, reading | {"skip_unreadable": True}, work)
+    failed = {path: unit for path, unit, _ in entries if isinstance(unit, str)}
+    second_try = _entries(list(failed), reading | {"skip_unreadable": True}, work)
     entries += [entry for entry in second_try if not isinstance(entry.unit, str)]
 
-    units = [entry.unit for entry in entries if not isinstance(entry.unit, str)]
-    paces = [unit.dt for unit in units if isinstance(unit, fc.Dataset)]
+    paces = [unit.dt for _, unit, _ in entries if isinstance(unit, fc.Dataset)]
     if not paces:
-        reason = entries[0].unit if not units else "A summary holds no samples, and can only be a peer."
+        reason = next(iter(failed.values()), "A summary holds no samples, and can only be a peer.")
         raise fc.FileError(f"There is no log to fit. {reason}")
-    dt = common_dt(units, reading.get("dt"), median_high(paces))  # so that no one log sets it for all
-    fleet = {}
-    for name, (_, unit, _) in zip(_names(entries), entries, strict=True):
-        try:
-            fleet[name] = unit if isinstance(unit, str) else at_sample_time(unit, dt)
-        except fc.FedctrlError as error:
-            fleet[name] = f"It cannot have the fleet's sample time. {error}"
-    return fleet
+    dt = common_dt(entries, reading.get("dt"), median_high(paces))  # so that no one log sets it for all
+    return {name: at_sample_time(entry, dt).unit for name, entry in zip(_names(entries), entries, strict=True)}
 
 
 def _names(entries: list[Entry]) -> list[str]:

@@ -14,7 +14,7 @@ from fedctrl.base.results import Result
 from fedctrl.cli import _options as options
 from fedctrl.cli._console import Outcome, Status, facts_of, stage
 from fedctrl.cli._files import check_outputs, read_target_and_peers, read_whole_fleet, target_and_peer_files
-from fedctrl.cli._options import SWITCH, Group, Keywords, Option, numbers, path, place, takes, with_flags
+from fedctrl.cli._options import Group, Keywords, Option, numbers, path, place, takes, with_flags
 from fedctrl.cli._report import appraise, meets, render, verdict_text
 from fedctrl.data import oversampling
 from fedctrl.federation import files_in
@@ -41,7 +41,7 @@ _SCHEDULE = "Scheduling would help: add --schedule-on auto."
 @takes(
     Option("TARGET", path, "the log of the unit to control"),
     Option("PEER", path, "logs, summaries, or folders of them", nargs="*", default=[]),
-    Option("--all", SWITCH, "fit every unit, with the others as its peers; TARGET may then be a folder"),
+    Option("--all", bool, "fit every unit, with the others as its peers; TARGET may then be a folder"),
     Option("--dask ADDRESS", str, "with --all: the scheduler of a cluster to work on"),
     options.READING,
     options.WORK,
@@ -56,13 +56,7 @@ _SCHEDULE = "Scheduling would help: add --schedule-on auto."
         Option("--report PATH", partial(place, "report.html"), "(default: report.html beside the controller)"),
         Option("--table PATH", partial(place, "units.csv"), "also write the table of units as CSV"),
         Option("--set-point Y", numbers, "where the report's simulated loop goes"),
-        Option(
-            "--require {go,caution,stop}",
-            str,
-            "if the verdict is worse, save no controller and exit with status 3 (default: caution)",
-            choices=("go", "caution", "stop"),
-            default="caution",
-        ),
+        Option("--require {go,caution,stop}", str, "the worst verdict to save (default: caution)", default="caution"),
     ),
 )
 def fit(
@@ -296,8 +290,9 @@ def _facts_of_fit(account: Account) -> Keywords:
 def _facts_of_unit(fleet: fc.FleetVerdicts, name: str) -> Keywords:
     unit = fleet.units[name]
     facts = {"name": name, "controller": unit.file, "odd": fleet.odd.get(name, ())}
+    facts |= {figure: unit.figures.get(figure) for figure in ("samples", "peers")}
     gains = unit.controller and _gains(unit.controller.predictor)
-    return facts | facts_of(unit, "verdict", "reasons", "warnings", "samples", "peers", "review") | {"gains": gains}
+    return facts | facts_of(unit, "verdict", "reasons", "warnings", "review") | {"gains": gains}
 
 
 def _gains(predictor: fc.Predictor) -> list[Keywords]:

@@ -1,6 +1,5 @@
 """The subcommands that work on logs, before there is a controller."""
 
-from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -13,7 +12,7 @@ from fedctrl.base.errors import warn
 from fedctrl.base.files import is_stream, portable_stems, require_writable, write_all
 from fedctrl.cli._console import Outcome, Status, facts_of
 from fedctrl.cli._files import check_outputs, read_records, read_target_and_peers, target_and_peer_files
-from fedctrl.cli._options import READING, SWITCH, TEST, WORK, Keywords, Option, count, path, place, takes, with_flags
+from fedctrl.cli._options import READING, TEST, WORK, Keywords, Option, count, path, place, takes, with_flags
 from fedctrl.federation import files_in
 from fedctrl.saving import as_bytes, is_saved
 
@@ -31,7 +30,7 @@ def check(logs: list[Path], t_ini: Any, horizon: int, reading: Keywords, work: K
     The exit status is 3 if a log has a problem.
     """
     paragraphs, facts = [], []
-    for file, record in read_records(files_in(logs), reading, work):
+    for file, record, _ in read_records(files_in(logs), reading, work):
         checked, advice = fc.check(record, t_ini, horizon), None
         in_a_shell = tuple(replace(finding, message=with_flags(finding.message)) for finding in checked.findings)
         paragraphs.append(str(replace(checked, findings=in_a_shell)))
@@ -49,7 +48,7 @@ def check(logs: list[Path], t_ini: Any, horizon: int, reading: Keywords, work: K
     _LOGS,
     Option("--t-ini N", int, "samples of history (default: 6)", default=6),
     _HORIZON,
-    Option("--by-range", SWITCH, "keep what `fit --schedule-on` needs, in a larger file"),
+    Option("--by-range", bool, "keep what `fit --schedule-on` needs, in a larger file"),
     Option("--out -o PATH", str, "a folder for <log>.fedctrl, or for one log a file (default: here)", default="."),
     READING,
     WORK,
@@ -68,10 +67,9 @@ def summarize(
     may_be_a_file = len(logs) == 1 and place("x", out) == where and (bool(where.suffix) or is_stream(where))
     require_writable(where, folder=not may_be_a_file)
 
-    sources, records = zip(*read_records(logs, reading, work), strict=True)
-    units_in = Counter(sources)
-    with_units = portable_stems(f"{log.stem}-{record.name}" for log, record in zip(sources, records, strict=True))
-    stems = [log.stem if units_in[log] == 1 else stem for log, stem in zip(sources, with_units, strict=True)]
+    entries = read_records(logs, reading, work)
+    records = [entry.unit for entry in entries]
+    stems = portable_stems(f"{log.stem}-{unit.name}" if is_shared else log.stem for log, unit, is_shared in entries)
     files = [where] if may_be_a_file and len(records) == 1 else [where / f"{stem}.fedctrl" for stem in stems]
     check_outputs(files, logs)
     if by_range:
@@ -80,7 +78,7 @@ def summarize(
         summaries = fc.summarize(records, t_ini, horizon, **work)
 
     contents, lines, written, refusals = {}, [], [], []
-    for log, summary, file in zip(sources, summaries, files, strict=True):
+    for (log, _, _), summary, file in zip(entries, summaries, files, strict=True):
         try:
             contents[file] = as_bytes(summary)
         except fc.FileError as too_short_to_hide:
@@ -115,6 +113,7 @@ def experiment(
     """
     files = target_and_peer_files(target, peers)
     check_outputs([table], files)
+    test["on"] = test.get("on", "auto").replace("-", " ")
     saved = fc.load(files[0]) if is_saved(files[0]) else None
     if not isinstance(saved, fc.Predictor | fc.DeePCController):
         proposed = fc.next_experiment(*read_target_and_peers(files, reading, work), **test)

@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, NoReturn, TypeAlias
 
@@ -18,29 +17,27 @@ Keywords: TypeAlias = dict[str, Any]
 Numbers: TypeAlias = float | tuple[float, ...]
 """One number for all signals, or one for each."""
 
-SWITCH, ON_OR_OFF = "store_true", argparse.BooleanOptionalAction
-
 
 class Option:
-    """`usage` is as the help shows it: "--out -o PATH", "--u-bounds LOW HIGH", "--force", or "LOG" for a positional.
+    """`usage` is as the help shows it: "LOG", "--out -o PATH", "--u-bounds LOW HIGH", "--to {c,st}" or "--force".
 
-    `parse` reads a word; an option without one is a SWITCH or ON_OR_OFF. With `join`, it takes several words and may
-    be repeated, and `join` makes one value of them all. `more` goes to argparse's `add_argument`.
+    `parse` reads a word, or is `bool` for a switch. With `join`, the option takes several words and may be repeated,
+    and `join` makes one value of them all. `more` goes to argparse's `add_argument`.
     """
 
     def __init__(self, usage: str, parse: Any, help: str, keyword: str = "", join: Any = None, **more: Any) -> None:
-        self.flags = [word for word in usage.split() if word.startswith("-")]
+        self.usage, self.join = usage, join
         self.keyword = keyword or usage.split()[0].removeprefix("--").replace("-", "_")
-        self.join = join
-        values = tuple(usage.split()[len(self.flags) :])
-        if not values:
-            shape = {"action": parse}
+        self.flags = [word for word in usage.split() if word.startswith("-") and not word.startswith("--no-")]
+        values = tuple(word for word in usage.split() if not word.startswith("-"))
+        if parse is bool:
+            shape: Keywords = {"action": argparse.BooleanOptionalAction if "--no-" in usage else "store_true"}
         elif len(values) > 1:
             shape = {"type": parse, "metavar": values, "nargs": len(values)}
-        elif join:
-            shape = {"type": parse, "metavar": values[0], "nargs": "+", "action": "extend"}
+        elif values[0].startswith("{"):
+            shape = {"type": parse, "choices": values[0].strip("{}").split(",")}
         else:
-            shape = {"type": parse, "metavar": values[0]}
+            shape = {"type": parse, "metavar": values[0]} | ({"nargs": "+", "action": "extend"} if join else {})
         self.declaration = {"dest": self.keyword, "help": help} | shape | more
 
     def add_to(self, parser: Any) -> None:
@@ -88,7 +85,7 @@ def parse(words: Sequence[str] | None, commands: Sequence[Command]) -> tuple[Com
         about = inspect.getdoc(command.function) or ""
         choice = choices.add_parser(command.function.__name__, help=about.partition("\n")[0], description=about)
         choice.set_defaults(command=command)
-        for option in (*command.options, Option("--json", SWITCH, "print the outcome as JSON")):
+        for option in (*command.options, Option("--json", bool, "print the outcome as JSON")):
             option.add_to(choice)
     given = vars(parser.parse_args(words))
     return given["command"], given
@@ -147,14 +144,14 @@ def _column_or_none(text: str) -> str | int:
     return False if text == "none" else _column(text)
 
 
-def _columns(words: list[str]) -> list[str | int]:
-    """Commas part them as spaces do. A backslash keeps a comma within a name."""
-    parts = chain.from_iterable(re.split(r"(?<!\\),", word) for word in words)
-    return [_column(part.replace("\\,", ",")) for part in parts if part.strip()]
-
-
 def _but_none(words: list[str]) -> list[str]:
     return [word for word in words if word != "none"]
+
+
+def _columns(words: list[str]) -> list[str | int]:
+    """Commas part them as spaces do. A backslash keeps a comma within a name."""
+    parts = [part for word in _but_none(words) for part in re.split(r"(?<!\\),", word)]
+    return [_column(part.replace("\\,", ",")) for part in parts if part.strip()]
 
 
 def _aliases(words: list[str]) -> dict[str, list[str | int]]:
@@ -163,7 +160,7 @@ def _aliases(words: list[str]) -> dict[str, list[str | int]]:
         name, _, others = word.partition("=")
         if not name.strip() or not others:
             raise fc.ArgumentError(f'--alias takes NAME=OTHER, as in "Q1=Heater 1", not {word!r}.')
-        aliases.setdefault(name.strip(), []).extend(_columns(_but_none([others])))
+        aliases.setdefault(name.strip(), []).extend(_columns([others]))
     return aliases
 
 
@@ -188,7 +185,7 @@ def _gains(options: list[list[str]]) -> dict[tuple[str, str], tuple[float | None
 
 
 def _schedule(words: list[str]) -> str | list[str]:
-    return "auto" if words == ["auto"] else list(map(str, _columns(_but_none(words))))
+    return "auto" if words == ["auto"] else list(map(str, _columns(words)))
 
 
 # --- The library's keyword arguments
@@ -215,21 +212,16 @@ READING = Group(
     Option("--sheet NAME", _column, "the sheet of a workbook, or the variable of an archive"),
     Option("--unit NAME", str, "the unit to take from a log that holds a fleet"),
     Option("--unit-column COLUMN", _column_or_none, 'what names the units there, or "none" (default: found by itself)'),
-    Option(
-        "--hold COLUMN",
-        str,
-        'the signals that were stored only on change, or "none" (default: known by their pattern)',
-        join=lambda words: _columns(_but_none(words)),
-    ),
+    Option("--hold COLUMN", str, 'what was stored only on change, or "none" (default: found by itself)', join=_columns),
     Option("--missing MARK", str, 'what means no data, or "none" (default: -9999 and the like)', join=_but_none),
-    Option("--skip-unreadable", SWITCH, "warn of a log that cannot be read, and go on"),
+    Option("--skip-unreadable", bool, "warn of a log that cannot be read, and go on"),
 )
 
 WORK = Group(
     "work",
     "Progress shows as bars in a terminal, and else as plain lines.",
     Option("--jobs -j N", int, "workers (default: one per core)", "n_jobs", default=None),
-    Option("--progress", ON_OR_OFF, "show how far long work is", default=True),
+    Option("--progress --no-progress", bool, "show how far long work is", default=True),
 )
 
 PREDICTOR = Group(
@@ -246,8 +238,8 @@ PREDICTOR = Group(
         action="append",
     ),
     Option("--weighting RULE", str, "see `fedctrl plugins`"),
-    Option("--fusion HOW", str, "auto, average or pool", choices=("auto", "average", "pool")),
-    Option("--feedthrough", ON_OR_OFF, "whether an input acts on the outputs of the same sample"),
+    Option("--fusion {auto,average,pool}", str, "average is the paper's, for units that ran one experiment"),
+    Option("--feedthrough --no-feedthrough", bool, "whether an input acts on the outputs of the same sample"),
     Option(
         "--schedule-on NAME",
         str,
@@ -275,7 +267,7 @@ TUNING = Group(
     Option("--settling-time SECONDS", float, "to within 2 %% of a set-point step"),
     Option("--overshoot PERCENT", float, "the most that is allowed"),
     Option("--peak-sensitivity MS", float, "lower is more robust (default: 2)"),
-    Option("--offset-free", ON_OR_OFF, "leave no steady error under a load (default: on, unless you give weights)"),
+    Option("--offset-free --no-offset-free", bool, "no steady error under a load (default: on, without weights)"),
     Option("--blocks N", lengths, "hold the input over N blocks, or over lengths such as 1,1,2,4,8"),
     Option("--backend NAME", str, "see `fedctrl plugins` (default: daqp)"),
 )
@@ -295,24 +287,17 @@ TEST = Group(
     "A value is one number, or one per signal with commas between.",
     Option("--max-deviation Y", numbers, "how far an output may move (default: as far as in the logs)"),
     Option("--max-input-change U", numbers, "how far an input may (default: half its range, or more if inputs cancel)"),
-    Option(
-        "--on {input,set-point}",
-        lambda word: word.replace("-", " "),
-        "move the inputs in manual, or the set points of the present loop (default: auto, as the log was taken)",
-        choices=("auto", "input", "set point"),
-    ),
+    Option("--on {auto,input,set-point}", str, "test in manual, or in the present loop (auto: as the log was taken)"),
     Option("--max-samples N", int, "its length (default: 400)"),
 )
 
 
 # --- The library words its remedies for Python, as keyword=value or fc.name. Here they get the command line's words.
 
-_FLAGS = {"force": "--force", "write": "--write"} | {
-    option.keyword: option.flags[0]
-    for group in (READING, PREDICTOR, LIMITS, TUNING, WEIGHTS, TEST)
-    for option in group.options
-    if option.keyword not in ("Q", "R")  # heaters and valves have those names
-}
+_GROUPS = READING, PREDICTOR, LIMITS, TUNING, WEIGHTS, TEST
+_USAGE = {option.keyword: option.usage for group in _GROUPS for option in group.options}
+_USAGE |= {"force": "--force", "write": "--write"}
+del _USAGE["Q"], _USAGE["R"]  # heaters and valves have those names
 
 _NAMES = {
     "fc.next_experiment": "`fedctrl experiment`",
@@ -341,16 +326,18 @@ def _in_a_shell(found: re.Match[str]) -> str:
     name, keyword, value = found.group("name", "keyword", "value")
     if name:
         return _NAMES[name]
-    if keyword not in _FLAGS or (value is None and "_" not in keyword):  # "time" and "risk" are plain words too
+    if keyword not in _USAGE or (value is None and "_" not in keyword):  # "time" and "risk" are plain words too
         return found[0]
-    flag = _FLAGS[keyword]
+    flag, *rest = _USAGE[keyword].split()
     if value in (None, "", "True"):
         return flag
     if value in ("False", "[]"):
-        return f"--no-{flag[2:]}" if keyword in ("feedthrough", "offset_free") else f"{flag} none"
+        return rest[0] if rest and rest[0].startswith("--no-") else f"{flag} none"
     if value.startswith("{"):
         key, _, item = value[1:-1].rpartition(": ")
         return f'{flag} "{key[1:-1]}={item}"'
     if value.startswith("("):
         return f"{flag} {value[1:-1].replace(',', '')}"
-    return flag + " " + re.sub(r'^"(\w+)"$', r"\1", value)  # a plain word needs no quotes
+    if re.fullmatch(r'"[a-z ]+"', value):  # one of a few words, such as "auto" or "set point"
+        return f"{flag} {value[1:-1].replace(' ', '-')}"
+    return f"{flag} {value}"

@@ -20,7 +20,7 @@ from fedctrl.base.results import Frame, frame
 from fedctrl.cli._console import for_a_shell
 from fedctrl.cli._options import Keywords, Numbers, with_flags
 from fedctrl.evaluation import replay
-from fedctrl.fleets import UnitVerdict, attempt, shows_nothing
+from fedctrl.fleets import attempt, shows_nothing
 
 _MOST_UNITS = 100  # in a table of weights
 
@@ -61,7 +61,7 @@ def render(template: str, **values: Any) -> bytes:
     pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     pages.filters.update(number=_number, message=_message, picture=_picture, table=_table, for_a_shell=for_a_shell)
     pages.globals.update(fc=fc, frame=frame, isnan=math.isnan, shows_nothing=shows_nothing)
-    pages.globals.update(weights=_weights, notes=_notes, shared=_shared_notes)
+    pages.globals.update(weights=_weights, notes=_notes)
     told = values["review"].reasons if "review" in values else ()  # the page opens with these already
     warnings = [warning for warning in dict.fromkeys(warnings_so_far()) if warning not in told]
     return printable(pages.get_template(template).render(values, warnings=warnings)).encode()
@@ -113,11 +113,14 @@ def _weights(found: fc.Explanation) -> Frame:
     return found.to_frame().assign(why=why).iloc[found.ranking[:_MOST_UNITS]]
 
 
-def _notes(unit: UnitVerdict) -> list[str]:
-    """What stands under a unit's row. The first reason for a "go" only repeats the figures."""
-    return [*(unit.reasons[1:] if unit.verdict == "go" else unit.reasons), *unit.warnings]
-
-
-def _shared_notes(fleet: fc.FleetVerdicts) -> list[str]:
-    first, *others = (_notes(unit) for unit in fleet.units.values() if unit.controller)
-    return [note for note in first if all(note in notes for notes in others)]
+def _notes(fleet: fc.FleetVerdicts) -> tuple[list[str], dict[str, list[str]]]:
+    """What is to be said of every controller, and what of each unit besides."""
+    notes = {}
+    for name, unit in fleet.units.items():
+        reasons = unit.reasons[1:] if unit.verdict == "go" else unit.reasons  # the first only repeats the figures
+        notes[name] = [*reasons, *unit.warnings]
+        if unit.controller and not (unit.file and unit.file.stem == name):
+            notes[name].append(f"It is saved as {unit.file.name}." if unit.file else "It was not saved.")
+    tuned = [notes[name] for name, unit in fleet.units.items() if unit.controller]
+    shared = [note for note in tuned[0] if all(note in own for own in tuned)]
+    return shared, {name: [note for note in own if note not in shared] for name, own in notes.items()}

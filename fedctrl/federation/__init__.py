@@ -13,5 +13,6 @@ from fedctrl.federation._reading import (
     files_in,
     read_entries,
     read_fleet,
+    readable,
 )
 from fedctrl.federation._weighting import Weighting, resolve, weigh

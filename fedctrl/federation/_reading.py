@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from functools import partial
 from pathlib import Path
 from statistics import median_high
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from fedctrl.base.errors import FedctrlError, FileError, collected_warnings, warn
 from fedctrl.base.files import PathLike, located, printable
@@ -17,9 +17,8 @@ from fedctrl.base.parallel import is_configured, spread
 from fedctrl.base.results import Frame
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
 from fedctrl.data import Dataset, Summary, fleet_dt, read_units
+from fedctrl.federation._gather import Unit
 from fedctrl.saving import is_saved, load, saved_kind
-
-Unit = TypeVar("Unit", bound=Dataset | Summary)
 
 _FEW_FILES = 64  # below this, starting worker processes costs more than it saves
 _LARGE = 1 << 20  # bytes: most of the work on such a file is done outside Python, so threads share it well
@@ -49,20 +48,13 @@ def read_fleet(
     With ``dt="auto"``, all units get one sample time.
     """
     is_auto = isinstance(options.get("dt"), str) and options["dt"] == "auto"
-    options |= {"skip_unreadable": skip_unreadable, "dt": None if is_auto else options.get("dt")}
-    records = []
+    read = partial(read_units, **options | {"dt": None} if is_auto else options, skip_unreadable=skip_unreadable)
     if hasattr(paths, "columns"):
-        records = read_units(paths, **options)
+        records = read(paths)
     else:
         given = [paths] if isinstance(paths, str | os.PathLike) else paths
         files = [file for path in given for file in _logs_named_by(located(path))]
-        for _, unit, _ in read_entries(files, partial(read_units, **options), n_jobs, progress):
-            if isinstance(unit, Dataset):
-                records.append(unit)
-            elif skip_unreadable:
-                warn(f"Skipped an unreadable log. {unit}")
-            else:
-                raise FileError(unit)
+        records = [entry.unit for entry in readable(read_entries(files, read, n_jobs, progress), skip_unreadable)]
     _warn_of_other_units(records)
     if is_auto and records:
         dt = fleet_dt(records)
@@ -85,7 +77,8 @@ class Entry(NamedTuple):
     """A file, with a unit that it holds or the reason why it cannot be read."""
 
     path: Path
-    unit: Dataset | Summary | str
+    unit: Any
+    """A Dataset or a Summary; or text."""
     is_shared: bool = False
     """Whether the file holds other units too."""
 
@@ -121,27 +114,36 @@ def _read(read: Callable[[Path], Sequence[Unit]], path: Path) -> tuple[Sequence[
             return [printable(str(error) if path.name in str(error) else f"{path}: {error}")], notes
 
 
-# --- One sample time for all
+def readable(entries: Sequence[Entry], skip_unreadable: bool) -> list[Entry]:
+    """Those that have a unit. Any other is an error, or with `skip_unreadable` a warning."""
+    for reason in (entry.unit for entry in entries if isinstance(entry.unit, str)):
+        if not skip_unreadable:
+            raise FileError(f"{reason} To go on without it, pass skip_unreadable=True.")
+        warn(f"Skipped an unreadable log. {reason}")
+    return [entry for entry in entries if not isinstance(entry.unit, str)]
 
 
-def common_dt(units: Sequence[Dataset | Summary], dt: float | str | None, slowest: float) -> float:
+def common_dt(entries: Sequence[Entry], dt: float | str | None, slowest: float = math.inf) -> float:
     """`dt`, if it is a number. Or else that of the summaries, which cannot be resampled; or the longest of the logs'.
 
     With "auto" it is what the logs' plants need. A log that is slower than `slowest` has no say.
     """
     if not isinstance(dt, str | None):
         return dt
-    if of_summaries := [unit.dt for unit in units if isinstance(unit, Summary)]:
+    if of_summaries := [unit.dt for _, unit, _ in entries if isinstance(unit, Summary)]:
         return median_high(of_summaries)
-    records = [unit for unit in units if isinstance(unit, Dataset) and unit.dt <= slowest]
+    records = [unit for _, unit, _ in entries if isinstance(unit, Dataset) and unit.dt <= slowest]
     return fleet_dt(records) if dt == "auto" else max(record.dt for record in records)
 
 
-def at_sample_time(unit: Unit, dt: float) -> Unit:
-    """The unit resampled to `dt`, if it is a record at another sample time."""
-    if isinstance(unit, Dataset) and not math.isclose(unit.dt, dt, rel_tol=SAMPLE_TIME_TOLERANCE):
-        return unit.resample(dt)
-    return unit
+def at_sample_time(entry: Entry, dt: float) -> Entry:
+    """With its record resampled to `dt`, or with the reason why that cannot be done."""
+    if not isinstance(entry.unit, Dataset) or math.isclose(entry.unit.dt, dt, rel_tol=SAMPLE_TIME_TOLERANCE):
+        return entry
+    try:
+        return entry._replace(unit=entry.unit.resample(dt))
+    except FedctrlError as error:
+        return entry._replace(unit=f"{entry.path} cannot be resampled. {error}")
 
 
 # --- Which files a folder or a pattern stands for

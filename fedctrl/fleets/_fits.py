@@ -142,15 +142,11 @@ def _scheduled(members: list[Any], index: int, **options: Any) -> ScheduledPredi
 
 def distinct(names: Iterable[str]) -> list[str]:
     """The names, with " (2)" after the second of a kind, and so on."""
-    given = list(names)
-    taken, seen, found = set(given), set(), []
-    for name in given:
-        if name in seen:
-            name = next(numbered for number in count(2) if (numbered := f"{name} ({number})") not in taken)
-            taken.add(name)
-        seen.add(name)
-        found.append(name)
-    return found
+    found: dict[str, None] = {}
+    for name in names:
+        candidates = (name if number == 1 else f"{name} ({number})" for number in count(1))
+        found[next(candidate for candidate in candidates if candidate not in found)] = None
+    return list(found)
 
 
 def _matched(units: Mapping[str, Unit | str], t_ini: int | str, horizon: int | str) -> dict[str, Unit | str]:

@@ -1,6 +1,5 @@
 """A tuned and reviewed controller for each unit of a fleet."""
 
-import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -22,8 +21,7 @@ from fedctrl.prediction import Predictor
 from fedctrl.trust import review, tune
 
 _GRAVEST_FIRST = "failed", "stop", "caution", "go"
-_FIGURES = "peak_sensitivity", "phase_margin", "settling_time", "overshoot"
-_HEADINGS = {"peak_sensitivity": "peak sensitivity", "settling_time": "settling time", "overshoot": "overshoot (%)"}
+_MEDIANS = "peak_sensitivity", "phase_margin", "settling_time", "overshoot"
 _FEW_UNITS = 4  # below this, starting worker processes costs more than it saves
 _MOST_PRINTED = 40
 _JUDGED_BY_THE_FIT = {"length", "sample time", "two regimes", "outliers", "dead time", "feedback"}
@@ -41,11 +39,8 @@ class UnitVerdict:
     controller: DeePCController | None = None
     review: dict[str, Any] | None = None
     """What :meth:`Review.to_dict` gives."""
-    medians: dict[str, float] = field(default_factory=lambda: dict.fromkeys(_FIGURES, math.nan))
-    """Of the review's main figures. They are NaN if the data do not show the plant."""
-    samples: int | None = None
-    peers: int | None = None
-    """How many were used."""
+    figures: dict[str, Any] = field(default_factory=dict)
+    """Its own ``samples`` and the ``peers`` that it used; and the review's main medians, if the data show the plant."""
     file: Path | None = None
     """Where `fedctrl fit --all` saved the controller."""
 
@@ -99,18 +94,20 @@ class FleetVerdicts(Result):
         return "\n".join(lines)
 
     def table(self) -> str:
+        return str(self.figures().to_string(max_rows=_MOST_PRINTED, na_rep="", float_format="{:.3g}".format))
+
+    def figures(self) -> Frame:
+        """The verdict and the figures of each unit that has a controller, the gravest first."""
         tuned = [name for name, unit in self.gravest_first().items() if unit.controller]
-        table = self.to_frame().loc[tuned, ["verdict", *_HEADINGS, "samples", "peers"]].rename(columns=_HEADINGS)
-        return str(table.to_string(max_rows=_MOST_PRINTED, na_rep="", float_format="{:.3g}".format, index_names=False))
+        table = self.to_frame().loc[tuned, ["verdict", *_MEDIANS, "samples", "peers"]].rename_axis(None)
+        return table.rename(columns=lambda name: name.replace("_", " ").replace("overshoot", "overshoot (%)"))
 
     def to_frame(self) -> Frame:
         """A row per unit: its verdict, its median figures, what is odd about it, and its reasons and warnings."""
         rows = [
             {
                 "verdict": unit.verdict,
-                **unit.medians,
-                "samples": unit.samples,
-                "peers": unit.peers,
+                **{figure: unit.figures.get(figure, np.nan) for figure in (*_MEDIANS, "samples", "peers")},
                 "controller": unit.file and str(unit.file),
                 "odd": " ".join(self.odd.get(name, ())),
                 "reasons": " ".join(unit.reasons),
@@ -178,16 +175,11 @@ def _unit_verdict(make: Callable[[Predictor], DeePCController], predictor: Predi
     ctrl = make(predictor)
     found = review(ctrl)
     of_the_log = () if predictor.record is None else checked_log(predictor).findings
-    return UnitVerdict(
-        found.verdict,
-        found.reasons,
-        warnings=tuple(finding.message for finding in of_the_log if not finding.ok),
-        controller=ctrl,
-        review=found.to_dict(),
-        medians={name: math.nan if shows_nothing(predictor) else getattr(found, name).median for name in _FIGURES},
-        samples=len(predictor.record or ()),
-        peers=int(np.count_nonzero(getattr(predictor, "weights", ())[1:])),
-    )
+    warnings = tuple(finding.message for finding in of_the_log if not finding.ok)
+    figures = {"samples": len(predictor.record or ()), "peers": np.count_nonzero(getattr(predictor, "weights", ())[1:])}
+    if not shows_nothing(predictor):
+        figures |= {name: getattr(found, name).median for name in _MEDIANS}
+    return UnitVerdict(found.verdict, found.reasons, warnings, ctrl, found.to_dict(), figures)
 
 
 def checked_log(predictor: Predictor) -> Check:
