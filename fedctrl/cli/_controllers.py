@@ -56,7 +56,7 @@ def review(controller: Path, require: str | None, report: Path | None, set_point
 
 @takes(
     _CONTROLLER,
-    Option("FOLDER", path, "where to write (default: export)", nargs="?"),
+    Option("[FOLDER]", path, "where to write (default: export)", nargs="?"),
     Option("--out -o FOLDER", path, "the same, as the other commands take it"),
     Group(
         "code",

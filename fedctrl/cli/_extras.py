@@ -28,7 +28,7 @@ T2 = 50
 
 
 @takes(
-    Option("FOLDER", path, "where to write (default: demo)", nargs="?", default="demo"),
+    Option("[FOLDER]", path, "where to write (default: demo)", nargs="?", default="demo"),
     Option("--logs-only", bool, "write the logs, and stop"),
 )
 def demo(folder: Path, logs_only: bool) -> Outcome:

@@ -40,7 +40,7 @@ _SCHEDULE = "Scheduling would help: add --schedule-on auto."
 
 @takes(
     Option("TARGET", path, "the log of the unit to control"),
-    Option("PEER", path, "logs, summaries, or folders of them", nargs="*", default=[]),
+    Option("[PEER...]", path, "logs, summaries, or folders of them", nargs="*", default=[]),
     Option("--all", bool, "fit every unit, with the others as its peers; TARGET may then be a folder"),
     Option("--dask ADDRESS", str, "with --all: the scheduler of a cluster to work on"),
     options.READING,
@@ -102,9 +102,9 @@ def _fit_one(
     check_outputs([file, report, table], logs)
 
     progress = work["progress"]
-    with stage(f"Reading {len(logs)} files.", progress):
+    with stage(f"Reading {len(logs)} file(s).", progress):
         target, peers = read_target_and_peers(logs, reading, work)
-    with _fitting(target, f"{len(target):,} samples, with {len(peers)} peers", progress):
+    with _fitting(target, f"{len(target):,} samples, with {len(peers)} peer(s)", progress):
         account = fit_unit(target, peers, progress=progress, **arguments)
         predictor, checked = account.predictor, checked_log(account.predictor)
     for finding in checked.findings:
@@ -128,9 +128,8 @@ def _fit_one(
     controller = saved or f"not saved, since the verdict is {review.verdict}."
     paragraphs.append(f"{_window(predictor)}\nController: {controller}\nReport:     {report}")
     facts = {"verdict": review.verdict, "controller": saved, "report": report, "review": review.to_dict()}
-    return Outcome(
-        "\n\n".join(paragraphs), facts | _facts_of_fit(account), Status.DONE if saved else Status.PROBLEM_FOUND
-    )
+    status = Status.DONE if saved else Status.PROBLEM_FOUND
+    return Outcome("\n\n".join(paragraphs), facts | _facts_of_fit(account), status)
 
 
 def _fit_all(
@@ -142,7 +141,7 @@ def _fit_all(
     check_outputs([report, table], files)
 
     progress = work["progress"]
-    with stage(f"Reading {len(files)} files.", progress):
+    with stage(f"Reading {len(files)} file(s).", progress):
         logs = read_whole_fleet(files, reading, work)
     # Units that failed have a place too, so that no other unit's file takes their name from one run to the next.
     places = {name: folder / f"{stem}.fedctrl" for name, stem in zip(logs, portable_stems(logs), strict=True)}
@@ -154,23 +153,23 @@ def _fit_all(
         with stage("Tuning and reviewing.", progress):
             fleet = judge_each(fits, make, **work)
 
-    saved = {name: unit.controller for name, unit in fleet.units.items() if meets(unit.verdict, output["require"])}
-    fleet = replace(fleet, units={n: _as_told(u, places[n] if n in saved else None) for n, u in fleet.units.items()})
-    fitted = [name for name, fit in fits.items() if not isinstance(fit.result, str)]
-    name = fleet.fleet_map.typical if fleet.fleet_map else fitted[0]
-    typical, peers = fits[name].result, [fits[other].result.record for other in fitted if other != name]
+    saved = {name: places[name] for name, unit in fleet.units.items() if meets(unit.verdict, output["require"])}
+    fleet = replace(fleet, units={name: _as_told(unit, saved.get(name)) for name, unit in fleet.units.items()})
+    typical = fleet.typical
+    peers: list[Any] = [logs[name] for name, unit in fleet.units.items() if unit.controller and name != typical.name]
     with stage("Drawing the report.", progress):
         advice = None if "schedule_on" in arguments else scheduling_advice(typical, peers)
         helps = bool(advice and advice.helps)
         page = render("fleet.html", fleet=fleet, predictor=typical, schedule=advice)
-    _write(report, page, table, fleet, {places[n]: saved.get(n) for n in fits if not isinstance(logs[n], fc.Summary)})
+    controllers = {places[name]: unit.controller if name in saved else None for name, unit in fleet.units.items()}
+    _write(report, page, table, fleet, controllers)
 
     for name, unit in fleet.units.items():
         for message in unit.reasons if unit.verdict == "failed" else unit.warnings:
             warn(f"{name}: {message}")
     paragraphs = [str(fleet), *[_SCHEDULE] * helps, f"{typical.name} is a typical unit. {fc.steady_gains(typical)}"]
-    controllers = f"{len(saved)} of {len(fleet.units)}, in {folder}"
-    paragraphs.append(f"{_window(typical)}\nControllers: {controllers}\nReport:      {report}")
+    counted = f"{len(saved)} of {len(fleet.units)}, in {folder}"
+    paragraphs.append(f"{_window(typical)}\nControllers: {counted}\nReport:      {report}")
     facts = {"folder": folder, "report": report, "scheduling_helps": helps, "verdicts": fleet.counts}
     facts |= facts_of(typical, *_SIGNALS_AND_WINDOW) | {"units": [_facts_of_unit(fleet, name) for name in fleet.units]}
     status = Status.DONE if len(saved) == len(fleet.units) else Status.PROBLEM_FOUND

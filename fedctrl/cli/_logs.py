@@ -16,7 +16,7 @@ from fedctrl.cli._options import READING, TEST, WORK, Keywords, Option, count, p
 from fedctrl.federation import files_in
 from fedctrl.saving import as_bytes, is_saved
 
-_LOGS = Option("LOG", path, "logs, or folders of them", nargs="+")
+_LOGS = Option("LOG...", path, "logs, or folders of them", nargs="+")
 _HORIZON = Option("--horizon N", int, "samples ahead (default: 12)", default=12)
 
 
@@ -96,7 +96,7 @@ def summarize(
 
 @takes(
     Option("TARGET", path, "the unit's saved controller, or its log"),
-    Option("PEER", path, "beside a log: those of similar units", nargs="*", default=[]),
+    Option("[PEER...]", path, "beside a log: those of similar units", nargs="*", default=[]),
     Option("--out -o PATH", partial(place, "experiment.csv"), "(default: experiment.csv)", default="."),
     TEST,
     READING,

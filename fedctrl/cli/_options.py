@@ -83,7 +83,9 @@ def parse(words: Sequence[str] | None, commands: Sequence[Command]) -> tuple[Com
     choices = parser.add_subparsers(metavar="COMMAND", required=True)
     for command in commands:
         about = inspect.getdoc(command.function) or ""
-        choice = choices.add_parser(command.function.__name__, help=about.partition("\n")[0], description=about)
+        positionals = [option.usage for option in command.options if isinstance(option, Option) and not option.flags]
+        texts: Keywords = {"help": about.partition("\n")[0], "usage": " ".join(["%(prog)s", *positionals, "[options]"])}
+        choice = choices.add_parser(command.function.__name__, description=about, **texts)
         choice.set_defaults(command=command)
         for option in (*command.options, Option("--json", bool, "print the outcome as JSON")):
             option.add_to(choice)

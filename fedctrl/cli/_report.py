@@ -7,6 +7,7 @@ import math
 import re
 from base64 import b64encode
 from collections.abc import Callable
+from functools import cache
 from itertools import compress
 from typing import Any
 
@@ -55,6 +56,13 @@ def _experiment(ctrl: fc.DeePCController) -> fc.Experiment | str:
 
 def render(template: str, **values: Any) -> bytes:
     """The page, which repeats the command's warnings so far."""
+    told = values["review"].reasons if "review" in values else ()  # the page opens with these already
+    warnings = [warning for warning in dict.fromkeys(warnings_so_far()) if warning not in told]
+    return printable(_templates().get_template(template).render(values, warnings=warnings)).encode()
+
+
+@cache
+def _templates() -> Any:
     import jinja2
 
     loader = jinja2.PackageLoader("fedctrl.cli")
@@ -62,9 +70,7 @@ def render(template: str, **values: Any) -> bytes:
     pages.filters.update(number=_number, message=_message, picture=_picture, table=_table, for_a_shell=for_a_shell)
     pages.globals.update(fc=fc, frame=frame, isnan=math.isnan, shows_nothing=shows_nothing)
     pages.globals.update(weights=_weights, notes=_notes)
-    told = values["review"].reasons if "review" in values else ()  # the page opens with these already
-    warnings = [warning for warning in dict.fromkeys(warnings_so_far()) if warning not in told]
-    return printable(pages.get_template(template).render(values, warnings=warnings)).encode()
+    return pages
 
 
 def _number(value: float) -> str:

@@ -12,7 +12,8 @@ import numpy as np
 
 from fedctrl.base.checks import Array
 from fedctrl.base.signals import Signals
-from fedctrl.prediction import Model, polynomials
+from fedctrl.identification import step_responses
+from fedctrl.prediction import Model
 
 _LONGEST_LOOK = 12  # horizons, within which the responses may settle
 _LOOK_AT_A_RAMP = 2  # horizons, if they do not
@@ -107,22 +108,11 @@ class Responses:
 def _step_responses(models: Sequence[Model], scale: Array, steps: int) -> Array:
     """To a step of each driver by its size in `scale`, with each output in its own size."""
     signals = models[0].signals
-    order = max(model.order for model in models)
-    a = np.zeros((len(models), order + 1, signals.n_y, signals.n_y))
-    b = np.zeros((len(models), order + 1, signals.n_y, signals.n_drivers))
-    for unit, model in enumerate(models):
-        a[unit, : model.order + 1], b[unit, : model.order + 1] = polynomials(model)
-
-    driver_scale, output_scale = scale[: signals.n_drivers], scale[signals.n_drivers :, None]
-    forcing = np.cumsum(b, axis=1) * driver_scale / output_scale
-    oldest_first = (a * output_scale.T / output_scale)[:, :0:-1]
-    feedback = oldest_first.transpose(0, 2, 1, 3).reshape(len(models), signals.n_y, -1)
-
-    y = np.zeros((len(models), order + steps, signals.n_y, signals.n_drivers))
-    for t in range(steps):
-        past = y[:, t : t + order].reshape(len(models), -1, signals.n_drivers)
-        y[:, order + t] = np.clip(feedback @ past + forcing[:, min(t, order)], -_RUNAWAY, _RUNAWAY)
-    return y[:, order:]
+    driver_scale, output_scale = np.split(scale, [signals.n_drivers])
+    with np.errstate(all="ignore"):
+        by_driver = np.array([step_responses(one.coefficients, signals.width, one.order, steps) for one in models])
+        responses = by_driver.transpose(0, 2, 3, 1) * driver_scale / output_scale[:, None]
+    return np.nan_to_num(responses).clip(-_RUNAWAY, _RUNAWAY)
 
 
 def _settling_steps(response: Array) -> int | None:

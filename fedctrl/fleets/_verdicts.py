@@ -57,9 +57,7 @@ class FleetVerdicts(Result):
     @property
     def controllers(self) -> dict[str, DeePCController]:
         """Those with the verdict "go" or "caution"."""
-        return {
-            name: unit.controller for name, unit in self.units.items() if unit.controller and unit.verdict != "stop"
-        }
+        return {name: one.controller for name, one in self.units.items() if one.controller and one.verdict != "stop"}
 
     @property
     def counts(self) -> dict[str, int]:
@@ -71,6 +69,12 @@ class FleetVerdicts(Result):
     def odd(self) -> dict[str, tuple[str, ...]]:
         """The odd ones out on the map, and what is odd about each."""
         return self.fleet_map.odd if self.fleet_map else {}
+
+    @property
+    def typical(self) -> Predictor:
+        """The predictor of the unit nearest to the map's centre, if that has a controller; or else of the first."""
+        tuned = {name: unit.controller.predictor for name, unit in self.units.items() if unit.controller}
+        return tuned.get(self.fleet_map.typical if self.fleet_map else "") or next(iter(tuned.values()))
 
     def gravest_first(self) -> dict[str, UnitVerdict]:
         """The units, in the order in which they need looking at."""

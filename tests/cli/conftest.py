@@ -29,6 +29,16 @@ def no_pictures(monkeypatch):
 
 
 @pytest.fixture
-def bare_report(monkeypatch, no_pictures):
+def no_experiment(monkeypatch, no_pictures):
     """Nor do most read of the next experiment, which is most of the rest."""
     monkeypatch.setattr("fedctrl.cli._report._experiment", lambda predictor: "The test did not ask for one.")
+
+
+@pytest.fixture
+def bare_report(monkeypatch, no_experiment):
+    """Nor of the held-out errors, which take up to ten more fits. The errors on the record itself stand in for them."""
+
+    def explain(target, peers, **options):
+        return fc.explain(target, peers, held_out=target, **options)
+
+    monkeypatch.setattr("fedctrl.fleets._fits.explain", explain)

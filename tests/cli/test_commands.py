@@ -109,6 +109,9 @@ def test_an_unreadable_peer_is_named_and_can_be_skipped(run):
         ("review logs/oven-00.csv", "not a file saved by fedctrl"),
         (f"experiment logs/oven-00.csv {COLUMNS} -o link.csv --max-deviation -1", "max-deviation"),
         ("run plant.toml", "plant.toml"),
+        ("export controller.fedctrl here --out there", "Leave one of them out"),
+        (f"{FIT} --dask inproc://none", "Add --all"),
+        (f"{FIT} --state heating", "WORD=NUMBER"),
         ("study --runs 0 --out logs", "runs"),
         ("", "COMMAND"),
     ],
@@ -170,13 +173,13 @@ def test_study_writes_its_table_and_four_figures(run):
 )
 def test_each_command_has_help(run, command):
     status, out, _ = run(f"{command} --help")
-    assert status == 0 and "--json" in out
+    assert status == 0 and "--json" in out and out.startswith(f"usage: fedctrl {command} ")
 
 
 @pytest.mark.parametrize(
     "target, options", [(0, ""), (1, "--dt 6"), (2, "--dt auto"), (3, "--dt 6 --t-ini 4 --horizon 10")]
 )
-@pytest.mark.usefixtures("bare_report")
+@pytest.mark.usefixtures("no_experiment")
 def test_fit_on_the_measured_boards(run, target, options):
     logs, aliases = (
         [entry["path"] for entry in entries()],
@@ -194,7 +197,7 @@ def test_fit_on_the_measured_boards(run, target, options):
     assert np.linalg.norm(errors["federated"]) < 0.6 * np.linalg.norm(errors["hold"])
 
 
-@pytest.mark.usefixtures("bare_report")
+@pytest.mark.usefixtures("no_experiment")
 def test_a_record_too_short_to_test_says_so(run):
     Path("short.csv").write_bytes(b"".join(Path("logs/oven-01.csv").read_bytes().splitlines(True)[:9]))
     _, out, err = run(f"fit short.csv logs {COLUMNS} --t-ini 5 --horizon 9 --Q 1 --schedule-on none")

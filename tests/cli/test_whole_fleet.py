@@ -15,6 +15,8 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
 
 OPTIONS = "--inputs u --outputs y --t-ini 3 --horizon 10 --u-bounds -10 10 --jobs 1"
 LINEAR = f"{OPTIONS} --schedule-on none"
+UNTUNED = f"{LINEAR} --R-delta 1 --offset-free"
+"""For tests of what is done with the files and the work, and not of the controllers."""
 GAINS = {"a": 1.0, "b": 1.03, "c": 0.97, "reversed": -1.0}
 
 
@@ -63,7 +65,7 @@ def test_bad_logs_stop_no_other_and_each_is_accounted_for(run):
         assert {row["unit"]: row["verdict"] for row in csv.DictReader(file)} == verdicts(out)
 
     Path("controllers/deaf.fedctrl").write_text("the one in service")
-    status, _, err = run(f"fit --all fleet {LINEAR}")
+    status, _, err = run(f"fit --all fleet {UNTUNED}")
     assert status == 3 and "deaf.fedctrl is from an earlier fit" in err
     assert Path("controllers/deaf.fedctrl").read_text() == "the one in service"
 
@@ -75,7 +77,7 @@ def test_one_file_may_hold_the_fleet_and_its_names_stay_text(run):
         writer.writerow(["unit", "time", "u", "y"])
         for name, log in zip(names, GAINS, strict=True):
             writer.writerows([name, *row] for row in np.loadtxt(f"fleet/{log}.csv", delimiter=",", skiprows=1))
-    status, out, _ = run(f"fit --all plant.csv {LINEAR} -o out --table out/ --json")
+    status, out, _ = run(f"fit --all plant.csv {UNTUNED} -o out --table out/ --json")
     saved = {unit["name"]: Path(unit["controller"]) for unit in json.loads(out)["units"]}
     assert (status, list(saved)) == (0, names)
     assert all(file.parent == Path("out") and fc.load(file).predictor.name == name for name, file in saved.items())
@@ -87,7 +89,7 @@ def test_one_file_may_hold_the_fleet_and_its_names_stay_text(run):
 def test_a_second_run_into_the_logs_folder_gives_the_same(run):
     os.mkdir("other")
     os.rename("fleet/b.csv", "other/a.csv")
-    line = f"fit --all fleet other {LINEAR} -o fleet --table fleet/ --json"
+    line = f"fit --all fleet other {UNTUNED} -o fleet --table fleet/ --json"
     first, second = run(line), run(line)
     assert first == second
     assert list(verdicts(first[1])) == ["fleet/a", "c", "reversed", "other/a"]
@@ -97,7 +99,7 @@ def test_the_work_goes_to_a_dask_cluster(run):
     distributed = pytest.importorskip("dask.distributed")
     options = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with distributed.LocalCluster(**options) as cluster:  # within this process: it has no socket
-        line = f"fit --all fleet {LINEAR.replace('--jobs 1', '')} --json --dask {cluster.scheduler_address}"
+        line = f"fit --all fleet {UNTUNED.replace('--jobs 1', '')} --json --dask {cluster.scheduler_address}"
         status, out, _ = run(line)
         assert cluster.scheduler.n_tasks >= 2
     assert (status, verdicts(out)) == (0, dict.fromkeys(GAINS, "go"))
