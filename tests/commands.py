@@ -11,6 +11,10 @@ FIT = f"fit logs/oven-00.csv logs {COLUMNS} --t-ini 3 --horizon 9 --schedule-on 
 QUICK = "--inputs Q1 --outputs T1 --t-ini 2 --horizon 5 --Q 1 --schedule-on none"
 """For tests of what is done with the files, and not of the controller."""
 
+LOCAL_CLUSTER = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "protocol": "tcp", "host": "127.0.0.1"}
+LOCAL_CLUSTER |= dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+"""Dask's workers as threads. Left to itself, it would serve its status pages on every interface."""
+
 
 class Page(HTMLParser):
     def __init__(self, path):

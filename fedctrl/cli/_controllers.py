@@ -64,7 +64,7 @@ def review(controller: Path, require: str | None, report: Path | None, set_point
         Option("--to {c,st}", str, "st also gives PLCopen XML"),
         Option("--name NAME", str, "of the files and functions (default: controller)"),
         Option("--precision {double,float}", str, "of the arithmetic"),
-        Option("--preview NAME", str, "which of y_ref, u_ref and d the step is given over the horizon", join=list),
+        Option("--preview {y_ref,u_ref,d}", str, "what the step is given over the whole horizon", join=list),
         Option("--outages N", int, "the most outputs that may be out of service at once"),
         Option("--force", bool, 'export even if the verdict is "stop"'),
     ),

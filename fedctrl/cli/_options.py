@@ -30,14 +30,13 @@ class Option:
         self.keyword = keyword or usage.split()[0].removeprefix("--").replace("-", "_")
         self.flags = [word for word in usage.split() if word.startswith("-") and not word.startswith("--no-")]
         values = tuple(word for word in usage.split() if not word.startswith("-"))
+        shape: Keywords = {"type": parse, "metavar": values, "nargs": len(values)}
         if parse is bool:
-            shape: Keywords = {"action": argparse.BooleanOptionalAction if "--no-" in usage else "store_true"}
-        elif len(values) > 1:
-            shape = {"type": parse, "metavar": values, "nargs": len(values)}
-        elif values[0].startswith("{"):
-            shape = {"type": parse, "choices": values[0].strip("{}").split(",")}
-        else:
-            shape = {"type": parse, "metavar": values[0]} | ({"nargs": "+", "action": "extend"} if join else {})
+            shape = {"action": argparse.BooleanOptionalAction if "--no-" in usage else "store_true"}
+        elif len(values) == 1:
+            choices = values[0][1:-1].split(",") if values[0].startswith("{") else None
+            shape = {"type": parse, "metavar": values[0], "choices": choices}
+            shape |= {"nargs": "+", "action": "extend"} if join else {}
         self.declaration = {"dest": self.keyword, "help": help} | shape | more
 
     def add_to(self, parser: Any) -> None:
@@ -156,14 +155,15 @@ def _columns(words: list[str]) -> list[str | int]:
     return [_column(part.replace("\\,", ",")) for part in parts if part.strip()]
 
 
-def _aliases(words: list[str]) -> dict[str, list[str | int]]:
-    aliases: dict[str, list[str | int]] = {}
-    for word in words:
-        name, _, others = word.partition("=")
-        if not name.strip() or not others:
-            raise fc.ArgumentError(f'--alias takes NAME=OTHER, as in "Q1=Heater 1", not {word!r}.')
-        aliases.setdefault(name.strip(), []).extend(_columns([others]))
-    return aliases
+def _alias(text: str) -> tuple[str, str]:
+    name, _, others = text.partition("=")
+    if not name.strip() or not others:
+        raise argparse.ArgumentTypeError(f'it takes NAME=OTHER, as in "Q1=Heater 1", not {text!r}')
+    return name.strip(), others
+
+
+def _aliases(pairs: list[tuple[str, str]]) -> dict[str, list[str | int]]:
+    return {name: _columns([others for same, others in pairs if same == name]) for name, _ in pairs}
 
 
 def _state(text: str) -> tuple[str, float]:
@@ -207,7 +207,7 @@ READING = Group(
     ),
     Option("--time COLUMN", _column_or_none, 'the time column, or "none" (default: found by its name)'),
     Option("--time-format FORMAT", str, 'such as "%%d/%%m/%%Y %%H:%%M:%%S", or a unit such as ms'),
-    Option("--alias NAME=OTHER", str, 'other names, as in "Q1=Heater 1,3" (3 without a header)', "aliases", _aliases),
+    Option("--alias NAME=OTHER", _alias, 'other names or positions, as in "Q1=Heater 1,3"', "aliases", _aliases),
     Option("--state WORD=NUMBER", _state, "the numbers that words stand for, as in heating=1 idle=0", "states", dict),
     Option("--encoding NAME", str, "of text that is neither Unicode nor Western European, such as gbk"),
     Option("--decimal MARK", str, '"." or ",", where a file is ambiguous', choices=(".", ",")),

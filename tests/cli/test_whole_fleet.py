@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import Page, lag, write_log
+from commands import LOCAL_CLUSTER, Page, lag, write_log
 
 import fedctrl as fc
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("no_pictures")
 OPTIONS = "--inputs u --outputs y --t-ini 3 --horizon 10 --u-bounds -10 10 --jobs 1"
 LINEAR = f"{OPTIONS} --schedule-on none"
 UNTUNED = f"{LINEAR} --R-delta 1 --offset-free"
-"""For tests of what is done with the files and the work, and not of the controllers."""
+"""For tests of what is done with the files, and not of the controllers."""
 GAINS = {"a": 1.0, "b": 1.03, "c": 0.97, "reversed": -1.0}
 
 
@@ -97,9 +97,8 @@ def test_a_second_run_into_the_logs_folder_gives_the_same(run):
 
 def test_the_work_goes_to_a_dask_cluster(run):
     distributed = pytest.importorskip("dask.distributed")
-    options = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with distributed.LocalCluster(**options) as cluster:  # within this process: it has no socket
-        line = f"fit --all fleet {UNTUNED.replace('--jobs 1', '')} --json --dask {cluster.scheduler_address}"
+    with distributed.LocalCluster(**LOCAL_CLUSTER) as cluster:
+        line = f"fit --all fleet {LINEAR.replace('--jobs 1', '')} --json --dask {cluster.scheduler_address}"
         status, out, _ = run(line)
         assert cluster.scheduler.n_tasks >= 2
     assert (status, verdicts(out)) == (0, dict.fromkeys(GAINS, "go"))

@@ -3,7 +3,7 @@
 import joblib
 import numpy as np
 import pytest
-from commands import lag
+from commands import LOCAL_CLUSTER, lag
 from numpy.testing import assert_allclose
 
 import fedctrl as fc
@@ -98,8 +98,7 @@ def test_what_spoils_every_unit_is_an_error(units, options, cause):
 
 def test_dask_gives_the_same_predictors(units, fitted):
     distributed = pytest.importorskip("dask.distributed")
-    options = {"processes": False, "n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with distributed.Client(**options), joblib.parallel_config(backend="dask"):
+    with distributed.Client(**LOCAL_CLUSTER), joblib.parallel_config(backend="dask"):
         assert_allclose(gains(fc.fit_fleet(units, 3, 8)), gains(fitted), rtol=1e-9)
 
 
