@@ -261,7 +261,8 @@ def _typical_size(expression: Expression, dynamics: Dynamics) -> Array:
 _EXACT = 1e-12  # a scaled variance of noise that is rounding error
 _LEAD = 2.0  # the response so far, over the most that one later step adds to it
 _CLEAR = 3.0  # the response so far, over the noise of its prediction and over its own standard error
-_RINGING = 0.98  # the magnitude of a zero
+_NO_EFFECT = 1e-6  # of the whole response
+_RINGING, _GROWING = 0.98, 1.001  # magnitudes of a zero
 _SURE_NOISE = 0.6  # of the sensors' noise by the model, which may take some of the plant's own for it
 _STAY = 300  # samples near a limit, over which the error of the approach to it is spread
 
@@ -272,7 +273,7 @@ FREE_DEBT, MOST_DEBT, CAUTION_PER_DEBT = 3.0, 100.0, 0.1
 def _coincidence(limit: Constraint, dynamics: Dynamics, design: Design, running: bool) -> tuple[Array, Array]:
     """For each entry: whether it is enforced, and whether with the first input held."""
     entries, matrix = len(limit.lower), limit.output_matrix
-    if matrix is None or not running or limit.soft is not True or scaled_noise(dynamics.model).max() <= _EXACT:
+    if matrix is None or not running or limit.soft is not True:
         return np.ones(entries, bool), np.zeros(entries, bool)
     gain, step = design.correction(dynamics.model), np.arange(design.horizon)[:, None]
     limited = [_Limited(dynamics.model, gain, row, design.horizon) for row in matrix]
@@ -354,16 +355,21 @@ class _Limited:
         """Whether a controller that plans from raw measurements may undo each violation by the very next sample.
 
         It may if the inputs surely act by then, and if they come to rest afterwards: the plant has no dead time, and no
-        zero near or outside the unit circle. Whoever asks for a filter wants no such haste.
+        zero near or outside the unit circle. Whoever asks for a filter wants no such haste. Without noise there is
+        nothing to undo, and only a zero outside the circle forbids it: the inputs would grow for ever.
         """
-        first_effect = self.step_response[1]
-        doubt = self._standard_errors(2)[1]
+        if self.noise.max() <= _EXACT:
+            acting = np.flatnonzero(np.abs(self.step_response) > _NO_EFFECT * np.abs(self.step_response).max())
+            return not len(acting) or self._largest_zero(acting[0]) < _GROWING
         is_raw = np.allclose(self.C @ self.K, np.eye(len(self.C)))
-        if not is_raw or first_effect <= _CLEAR * doubt:
-            return False
+        acts_at_once = self.step_response[1] > _CLEAR * self._standard_errors(2)[1]
+        return is_raw and acts_at_once and self._largest_zero(1) < _RINGING
+
+    def _largest_zero(self, step: int) -> float:
+        """How fast the inputs grow if they keep it where it is, at the first `step` on which they act."""
         window = slice(len(self.A) - len(self.C))
-        held = self.A - np.outer(self.B @ self.direction, self.ahead[1]) / first_effect
-        return bool(np.abs(np.linalg.eigvals(held[window, window])).max() < _RINGING)
+        held = self.A - np.outer(self.B @ self.direction, self.ahead[step]) / self.step_response[step]
+        return float(np.abs(np.linalg.eigvals(held[window, window])).max())
 
     def coincidence_step(self) -> int:
         """The first step by which the response to the inputs is well under way, and clear of noise and doubt."""
