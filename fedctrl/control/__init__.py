@@ -44,6 +44,6 @@ from fedctrl.control._instruments import ABSURD, ANSWERS, CONFIRMING, EXACT, FAR
 from fedctrl.control._law import Law
 from fedctrl.control._limits import BINDS, CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT, Limits, Section
 from fedctrl.control._plan import MoveExplanation, Plan
-from fedctrl.control._problem import Constraint, Expression, Problem, Term
+from fedctrl.control._problem import Expression, Problem, Term
 from fedctrl.control._target import SteadyLaw, Target
 from fedctrl.control._terms import Lasso, OutputLimit, Projected, Ridge, Subspace

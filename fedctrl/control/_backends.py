@@ -124,7 +124,8 @@ class Solver:
         """That of an answer which leaves this room. It is believed only if it keeps the hard bounds, up to rounding."""
         if room.item(room.argmin()) >= -TOLERANCE:
             return "optimal"
-        if room.take(self._hard).min() < -10 * TOLERANCE * (1 + math.sqrt(x.dot(x))):
+        hard_room = room.take(self._hard)
+        if hard_room.item(hard_room.argmin()) < -10 * TOLERANCE * (1 + math.sqrt(x.dot(x))):
             raise broken_answer()
         room.put(self._hard, 0.0)
         return "relaxed" if room.item(room.argmin()) < -TOLERANCE else "optimal"
@@ -251,10 +252,12 @@ class _DAQPWorkspace:
         soft = np.flatnonzero(np.isfinite(() if qp.price is None else qp.price))
         sense[len(qp.P) + soft] = _SOFT
 
+        # daqp sizes its active set by the soft rows at set-up. Where hard rows conflict beside soft ones, it may hold
+        # more than that, and corrupt the heap. So it is told at first that all are soft.
         self.model, self.sense = daqp.Model(), sense
         self.model.settings = self.settings
-        flag, _ = self.model.setup(*self.problem, self.upper, self.lower, self.sense)
-        if flag < 0:
+        flag, _ = self.model.setup(*self.problem, self.upper, self.lower, np.full_like(sense, _SOFT))
+        if flag < 0 or (flag := self.model.update(sense=sense)) < 0:
             raise SolverError(f"daqp could not set the problem up (flag {flag})")
 
         if qp.price is not None and qp.curvature is not None:

@@ -14,7 +14,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, InfeasibleError, SolverError, warn
 from fedctrl.control._backends import Backend, resolve_backend
 from fedctrl.control._design import LIMITS, Design
-from fedctrl.control._dynamics import Dynamics, Kalman, continued
+from fedctrl.control._dynamics import Dynamics, Kalman, continued, refitted
 from fedctrl.control._frozen_step import block, linear_system
 from fedctrl.control._instruments import LARGEST, is_finite
 from fedctrl.control._law import Law
@@ -22,7 +22,7 @@ from fedctrl.control._loop import Loop, as_record
 from fedctrl.control._plan import Plan
 from fedctrl.control._planner import FLOAT, Setup
 from fedctrl.control._problem import Term
-from fedctrl.control._settings import Adjustable, refitted
+from fedctrl.control._settings import Adjustable
 from fedctrl.data import System
 from fedctrl.health import Health, diagnose
 from fedctrl.prediction import ModelPredictor, Predictor, checked_forecast, checked_past, checked_predictor, exact_model
@@ -128,9 +128,10 @@ class DeePCController(Adjustable):
         out_of_service: Sequence[str] = (),
         feedforward: ArrayLike | Literal["supported"] | None = None,
     ) -> None:
-        arguments = {name: value for name, value in locals().items() if name not in ("self", "predictor", "backend")}
+        arguments = dict.fromkeys(LIMITS) | locals()  # the limits in their own order
+        del arguments["self"], arguments["predictor"], arguments["backend"]
         predictor = checked_predictor(predictor, "A controller")
-        design = Design(predictor.signals, predictor.horizon).changed(**dict.fromkeys(LIMITS) | arguments)
+        design = Design(predictor.signals, predictor.horizon).changed(**arguments)
         self._open(predictor, design, backend, resolve_backend(backend))
         for doubt in predictor.doubts:
             if doubt.topic == "dead time":
@@ -395,7 +396,7 @@ class DeePCController(Adjustable):
         now = loop.dynamics
         if (now.t_ini, now.horizon) != (before.t_ini, before.horizon):  # another predictor was assigned meanwhile
             u_ini, y_ini, d_ini = (refitted(a, before.t_ini, now.t_ini, -1) for a in (u_ini, y_ini, d_ini))
-            y_ref, u_ref, d_future = (refitted(a, before.horizon, now.horizon, 1) for a in (y_ref, u_ref, d_future))
+            y_ref, u_ref, d_future = (refitted(a, before.horizon, now.horizon) for a in (y_ref, u_ref, d_future))
         self._window.vector[:] = loop.vector
         d = self._take_past(u_ini, y_ini, d_ini, d_future)
         planner = self._setup.after_losing(loop.lost).for_step
@@ -490,8 +491,6 @@ class OracleController(DeePCController):
     def __init__(
         self, plant: System, t_ini: int = 6, horizon: int = 12, Q: ArrayLike = 1.0, R: ArrayLike = 0.01, **options: Any
     ) -> None:
-        if not isinstance(plant, System):
-            raise ArgumentError(f"An oracle needs a System, not a {type(plant).__name__}. Wrap it: fc.System(model).")
-        super().__init__(
-            ModelPredictor(exact_model(plant, t_ini, horizon), horizon, knows_scale=False), Q, R, **options
-        )
+        check.instance(plant, System, "An oracle needs a System", "Wrap it: fc.System(model).")
+        predictor = ModelPredictor(exact_model(plant, t_ini, horizon), horizon, knows_scale=False)
+        super().__init__(predictor, Q, R, **options)

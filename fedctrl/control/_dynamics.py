@@ -6,7 +6,7 @@ It asks once, and only through the predictor's public contract. *Scaled* signals
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property, wraps
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -32,6 +32,13 @@ from fedctrl.prediction import (
 def continued(schedule: Array, steps: int) -> Array:
     """The first `steps` rows, with the last one repeated as needed."""
     return schedule[np.minimum(np.arange(steps), len(schedule) - 1)]
+
+
+def refitted(values: Any, old: int, new: int, direction: int = 1) -> Any:
+    """An array of `old` rows, cut or continued to `new`: at its end if `direction` is 1, at its start if −1."""
+    if np.ndim(values) != 2 or len(values) != old:
+        return values
+    return continued(np.asarray(values)[::direction], new)[::direction]
 
 
 class Dynamics:

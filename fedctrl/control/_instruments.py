@@ -129,9 +129,6 @@ class InputLimits:
         self._last_input = slice((dynamics.t_ini - 1) * design.signals.width, None)
         self._has_open_side = any(highest - lowest == math.inf for lowest, highest, *_ in self.sides)
 
-    def within_bounds(self, u: list[float]) -> list[float]:
-        return [min(max(value, sides[0]), sides[1]) for value, sides in zip(u, self.sides, strict=True)]
-
     def admissible(self, u: list[float], last: list[float]) -> list[float]:
         """The input nearest to `u` that may follow `last`. Where its rate and its bounds conflict, the bounds win."""
         allowed = []

@@ -61,10 +61,8 @@ class Columns:
 
     def _next(self, rows: int, centre: Array, scale: Array) -> Array:
         numbers = len(self.scale) + np.arange(rows * len(scale)).reshape(rows, len(scale))
-        self.centre, self.scale = (
-            np.concatenate([self.centre] + [centre] * rows),
-            np.concatenate([self.scale] + [scale] * rows),
-        )
+        self.centre = np.concatenate([self.centre] + [centre] * rows)
+        self.scale = np.concatenate([self.scale] + [scale] * rows)
         return numbers
 
     def pick(self, columns: Any) -> Array:
@@ -104,9 +102,7 @@ class Formulation:
             "y_ref": self._for_user(columns.pick(columns.y_ref), outputs),
             "past": self._for_user(columns.pick(columns.samples[:-1])),
             "steady": None if steady is None else self._for_user(steady[-1]),
-            "g": found.g,
-            "g_free": found.g_free,
-            "sigma": found.sigma,
+            **(found.signals or {}),
         }
         if dynamics.hankel is not None:  # what H g must equal: [1, window], scaled
             signals["column"] = _compact(np.vstack([widen(constant, self._one), *found.window]))
@@ -144,9 +140,8 @@ class Formulation:
         steady[:, -len(columns.load) :] *= running
         ones, loads = np.tile(columns.one, (horizon, 1)), np.tile(columns.load, (horizon, 1))
         states = np.zeros((horizon, len(steady), len(columns.scale)))
-        states[np.arange(horizon)[:, None], :, np.hstack([ones, columns.u_ref, columns.d, columns.y_ref, loads])] = (
-            steady.T
-        )
+        arguments = np.hstack([ones, columns.u_ref, columns.d, columns.y_ref, loads])
+        states[np.arange(horizon)[:, None], :, arguments] = steady.T
         return states
 
     def _for_user(self, scaled: Array, role: slice = slice(None)) -> Any:
@@ -206,9 +201,8 @@ class Law:
         equalities = np.full(len(rows) - self.limits.count, np.inf)
         self.price, self.curvature = (np.append(cost, equalities) for cost in self.limits.soft_costs(self.unit))
 
-        self.default_price = (
-            np.zeros(columns.price.shape) if design.price is None else design.price[: len(columns.price)]
-        )
+        has_prices = design.price is not None and design.price_size
+        self.default_price: Any = design.price if has_prices else np.zeros(columns.price.shape)
         self.default_u_ref = np.column_stack([self.input_centre, np.zeros((n_u, dynamics.signals.width - n_u))])
         """inputs × [1, disturbances, y_ref]: the reference of a step's inputs, where the user gives none."""
         if dynamics.affine and not design.offset_free:  # an offset-free problem finds that itself, with the load
@@ -338,7 +332,7 @@ class LinearSolution(NamedTuple):
     @property
     def g(self) -> Array:
         signals, dynamics = self.law.problem.signals, self.law.problem.dynamics
-        if signals["g"] is not None:
+        if "g" in signals:
             return signals["g"] @ self.point
         if dynamics.hankel is None:
             return np.empty(0)

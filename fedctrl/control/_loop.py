@@ -4,6 +4,7 @@ import copy
 import math
 from collections import deque
 from dataclasses import astuple
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, warn
 from fedctrl.control._design import Design, References
-from fedctrl.control._dynamics import State, continued, steady_input, unexplained_state
+from fedctrl.control._dynamics import State, continued, refitted, steady_input, unexplained_state
 from fedctrl.control._frozen_step import FrozenStep
 from fedctrl.control._instruments import EXACT, LARGEST, LEAST_PLAY, Actuator, ReadingCheck, repaired_forecast
 from fedctrl.control._limits import CAUTION_PER_DEBT, FREE_DEBT, MOST_DEBT
@@ -88,7 +89,8 @@ class Loop(State):
 
     def adopt(self, step: FrozenStep) -> None:
         """Go on under other arguments or another predictor, even in the middle of a step, without a bump."""
-        old, design, dynamics, _ = self.step, step.design, step.dynamics, step.observer  # what may fail comes first
+        _ = step.observer  # it may be refused, which must change nothing
+        old, design, dynamics = self.step, step.design, step.dynamics
         samples, load = self.samples, self.load * bool(design.offset_free)
         if dynamics is not old.dynamics:
             if self.filled and design.offset_free and old.design.offset_free:
@@ -96,13 +98,10 @@ class Loop(State):
                 sample = samples[1:].mean(axis=0)[None]
                 load += old.dynamics.next_outputs(sample) - dynamics.next_outputs(sample)
             State.__init__(self, dynamics)
-            self.samples[:] = continued(samples[::-1], len(self.samples))[::-1]
+            self.samples[:] = refitted(samples, len(samples), len(self.samples), -1)
             if self.references:
-                y_ref, *others = self.references
-                y_ref = y_ref if len(y_ref) == 1 else continued(y_ref, dynamics.horizon)
-                self.references = References(
-                    y_ref, *(a if a is None else continued(a, dynamics.horizon) for a in others)
-                )
+                y_ref, *others = (refitted(each, old.design.horizon, design.horizon) for each in self.references)
+                self.references = References(y_ref, *others)
         else:
             for name in design.limits.keys() & old.design.limits.keys() & {"y_bounds", "y_polytope"}:
                 if not all(map(np.array_equal, design.limits[name], old.design.limits[name])):
@@ -189,12 +188,10 @@ class Loop(State):
             return [True] * len(readings)
         if self.has_input:
             self.input_check.has_last = [True] * len(expected)
-        believed = self.input_check.believed(readings, expected)
+        believed, sides = self.input_check.believed(readings, expected), self.step.input_limits.sides
         return [
             is_true or -math.inf < lowest <= reading <= highest < math.inf
-            for is_true, reading, (lowest, highest, *_) in zip(
-                believed, readings, self.step.input_limits.sides, strict=True
-            )
+            for is_true, reading, (lowest, highest, *_) in zip(believed, readings, sides, strict=True)
         ]
 
     def _read_actuators(self, applied: list[float], believed: list[bool]) -> None:
@@ -263,9 +260,7 @@ class Loop(State):
         for i, is_in_service in enumerate(self._in_service):
             self.missing[i] = 0 if seen[i] else min(self.missing[i], most) + 1 if is_in_service else most + 1
         self.lost = self._found_lost()
-        left = [
-            steps for steps, in_use in zip(self.missing, self.observer.in_use, strict=True) if in_use and steps <= most
-        ]
+        left = [steps for steps in compress(self.missing, self.observer.in_use) if steps <= most]
         if not left or (any(left) and not self.filled):
             return False
         for i in self.lost:
@@ -274,9 +269,8 @@ class Loop(State):
         return True
 
     def _found_lost(self) -> tuple[int, ...]:
-        return tuple(
-            i for i, steps in enumerate(self.missing) if steps > self.design.max_missing and self._in_service[i]
-        )
+        most = self.design.max_missing
+        return tuple(i for i, steps in enumerate(self.missing) if steps > most and self._in_service[i])
 
     def _take_back(self, y: Array, predicted: Array, seen: list[bool]) -> Array:
         """Shift each output that returns to service to where it is, as if it had been there all along.
@@ -338,7 +332,7 @@ class Loop(State):
         """Take the plant to be at rest at `y`. Unless told, its input is 0; at an operating point, the steady one."""
         self.y[:] = y
         if not self.has_input:
-            self.u[:] = self.step.input_limits.within_bounds(self._input_at_rest().tolist())
+            self.u[:] = np.clip(self._input_at_rest(), *self.design.present_bounds("u_bounds"))
         if not only_input:
             self.samples[:-1] = self.samples[-1]
 
@@ -372,7 +366,7 @@ class Loop(State):
             return u
         self.last_target = plan._origin.target
         if self.observer.one_step is None:
-            self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._solution.y])
+            self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._solution.at(self.vector).y])
         return self._send(u)
 
     def fall_back(self, u: Array, rest: Array, status: str, action: str) -> Array:
@@ -445,10 +439,8 @@ class Loop(State):
         self.lost = self._found_lost()
         self.debt, self.was_within = memory["debt"].tolist(), memory["was_within"].astype(bool).tolist()
         self._take_debt()
-        self.command, self.actuators = (
-            memory["command"].tolist(),
-            [Actuator(*row) for row in memory["actuators"].tolist()],
-        )
+        self.command = memory["command"].tolist()
+        self.actuators = [Actuator(*row) for row in memory["actuators"].tolist()]
         self._take_actuators()
         self.last_target = None if np.isnan(memory["last_target"]).any() else memory["last_target"]
         self.rest, self.guess, self.status = memory["rest"], memory["guess"], memory["status"]

@@ -158,7 +158,7 @@ class Plan(Drawable):
         """A pickle holds the values, which are far smaller than the problem behind them."""
         values = {name: getattr(self, name) for name in ("y", "cost", "g", "target", "active")}
         known = SimpleNamespace(u=self.u.copy(), signals=self._signals, **values)
-        return _PickledPlan, (self.u, self.status, known, b"", None)
+        return _PickledPlan, (self.u, self.status, known, b"", SimpleNamespace(target=None))
 
 
 class _PickledPlan(Plan):

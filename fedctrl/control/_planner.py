@@ -187,9 +187,8 @@ def _checked_references(y_ref: Any, u_ref: Any, design: Design) -> tuple[Array, 
     else:
         is_held = y.shape in ((), (1,), (1, signals.n_y))
         y = check.finite(check.schedule(y, "y_ref", 1 if is_held else design.horizon, signals.n_y), "y_ref")
-    return y, None if u_ref is None else check.finite(
-        check.schedule(u_ref, "u_ref", design.horizon, signals.n_u), "u_ref"
-    )
+    u = None if u_ref is None else check.finite(check.schedule(u_ref, "u_ref", design.horizon, signals.n_u), "u_ref")
+    return y, u
 
 
 def _fingerprint(value: Any, name: str) -> tuple[bytes, tuple[int, ...]]:
@@ -258,10 +257,8 @@ class Setup:
 def _enough_memory(dynamics: Dynamics, design: Design) -> Iterator[None]:
     """Refuse a set-up that cannot fit, and give one that runs out of memory all the same a remedy."""
     signals, horizon = dynamics.signals, dynamics.horizon
-    entries, limit_rows = (
-        (dynamics.t_ini + horizon) * signals.width,
-        sum(it.lower.size for it in design.limits.values()),
-    )
+    entries = (dynamics.t_ini + horizon) * signals.width
+    limit_rows = sum(limit.lower.size for limit in design.limits.values())
     variables = (design.block_of_step[-1] + 1) * signals.n_u + horizon * signals.n_y * bool(design.regularizer)
     needed = 8.0 * (entries + variables) * (_COPIES * entries + 3 * limit_rows)
     try:

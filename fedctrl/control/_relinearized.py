@@ -77,10 +77,8 @@ class RelinearizedHorizon:
         # All that the terms stated, as one stack of rows: the squares, the linear cost, and the limits.
         self.limits = HorizonLimits(statement, dynamics, self._design, step.running)
         squares = joined(statement.squares)
-        stack, self._squares = (
-            joined([squares, joined(statement.linear).sum()[None], self.limits.expression]),
-            len(squares),
-        )
+        stack = joined([squares, joined(statement.linear).sum()[None], self.limits.expression])
+        self._squares = len(squares)
         self._on = {name: np.ascontiguousarray(rows) for name, rows in stack.coefficients.items() if rows.any()}
         self._fixed = self._on["u"] @ self._u if "u" in self._on else np.zeros((len(stack), 1 + self._variables))
         self._fixed[:, 0] += stack.constant
@@ -172,10 +170,8 @@ class RelinearizedHorizon:
         excess = self._excess(guessed.point, rows)[self._variables :]
         if (excess[np.isinf(self.limits.soft_costs(guessed.unit)[0])] > TOLERANCE).any():
             return None
-        outputs, violation = (
-            y.dot(guessed.point).reshape(guessed.y.shape),
-            self.limits.violation_cost(excess, guessed.unit),
-        )
+        outputs = y.dot(guessed.point).reshape(guessed.y.shape)
+        violation = self.limits.violation_cost(excess, guessed.unit)
         return guessed._replace(y=outputs, squares=squares, linear=linear, violation=violation)
 
     def _optimum(self, damping: float = 0.0, last: _LocalOptimum | None = None) -> _LocalOptimum:

@@ -152,18 +152,7 @@ def _term_document(term: Term, dynamics: Dynamics) -> Document:
         "linear": [_expression_document(cost) for cost in statement.linear],
         "norms": statement.norms,
         "magnitudes": statement.magnitudes,
-        "limits": [
-            {
-                "expression": _expression_document(limit.expression),
-                "lower": limit.lower,
-                "upper": limit.upper,
-                "soft": limit.soft,
-                "priority": limit.priority,
-                "name": limit.name,
-                "output_matrix": limit.output_matrix,
-            }
-            for limit in statement.constraints
-        ],
+        "limits": [_constraint_document(limit) for limit in statement.constraints],
     }
 
 
@@ -180,6 +169,11 @@ def _term(document: Document) -> Term:
         magnitudes=document["magnitudes"],
     )
     return SavedTerm(document["name"], statement)
+
+
+def _constraint_document(limit: Constraint) -> Document:
+    plain = {name: getattr(limit, name) for name in ("lower", "upper", "soft", "priority", "name", "output_matrix")}
+    return {"expression": _expression_document(limit.expression), **plain}
 
 
 def _expression_document(expression: Expression) -> Document:

@@ -3,6 +3,7 @@
 import copy
 import difflib
 import threading
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from fedctrl.base.errors import ArgumentError, FedctrlError, collected_warnings,
 from fedctrl.base.results import html_card
 from fedctrl.control._backends import Backend, resolve_backend
 from fedctrl.control._design import LIMITS, Design
-from fedctrl.control._dynamics import State, continued, step_responses
+from fedctrl.control._dynamics import State, refitted, step_responses
 from fedctrl.control._frozen_step import linear_matrices
 from fedctrl.control._loop import Loop, as_record
 from fedctrl.control._planner import Setup
@@ -83,10 +84,9 @@ class Adjustable(Saveable):
         planner = setup.for_step if self._loop else setup.for_solve
         if self._loop:
             self._loop.adopt(planner.step)
-        self._setup, self._window = setup, State(setup.dynamics)
-        self._plain_shapes = (
-            None if setup.design.signals.n_d else (self._window.u_past.shape, self._window.y_past.shape)
-        )
+        window = State(setup.dynamics)
+        self._setup, self._window = setup, window
+        self._plain_shapes = None if setup.design.signals.n_d else (window.u_past.shape, window.y_past.shape)
 
     @property
     def lost(self) -> list[str]:
@@ -158,13 +158,11 @@ class Adjustable(Saveable):
     def _repr_html_(self) -> str:
         design, status = self._setup.design, self._loop.status if self._loop else "not started"
         facts: dict[str, object] = {"Q": self.Q, "R": self.R, "status": status, "backend": self._backend}
-        for name in Design.__dataclass_fields__:
-            value = getattr(design, name)
-            is_default = (
-                value is None or not np.size(value) or (np.isscalar(value) and value == getattr(Design, name, None))
-            )
-            if name not in ("signals", "limits", "price_size") and not is_default:
-                facts[name] = value[0] if name == "price" else value
+        for field in fields(Design):
+            value = getattr(design, field.name)
+            is_given = value is not None and np.size(value) and not (np.isscalar(value) and value == field.default)
+            if is_given and field.name not in ("signals", "limits", "price_size"):
+                facts[field.name] = value[0] if field.name == "price" else value
         for name, limit in design.limits.items():
             facts |= {f"{name}, lower": limit.lower[0], f"{name}, upper": limit.upper[0]}
         return html_card(type(self).__name__, f"On {self.predictor!r}", facts)
@@ -180,13 +178,6 @@ class Adjustable(Saveable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({key: value for key, value in state.items() if key != "_open"})
         self._open(*state["_open"])
-
-
-def refitted(values: Any, old: int, new: int, direction: int) -> Any:
-    """An array of `old` rows, cut or continued to `new`: at its end if `direction` is 1, at its start if −1."""
-    if np.ndim(values) != 2 or len(values) != old:
-        return values
-    return continued(np.asarray(values)[::direction], new)[::direction]
 
 
 # --- Whether a loop may take a new predictor over.

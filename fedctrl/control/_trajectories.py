@@ -39,11 +39,8 @@ class Trajectories(NamedTuple):
     """The linear cost of the last variables, which must be at least 0."""
     equalities: Array | None = None
     """Rows that must be 0."""
-    g: Array | None = None
-    """The weights of the Hankel columns, where they are not just the smallest that give the window."""
-    g_free: Array | None = None
-    sigma: Array | None = None
-    """By how much the first t_ini + 1 outputs are missed, in the user's units."""
+    signals: dict[str, Array] | None = None
+    """Of a combination of the data: "sigma"; and "g" and "g_free", if a term tells the columns apart."""
 
 
 def widen(linear_map: Array, like: Array) -> Array:
@@ -111,7 +108,7 @@ def _uncertainty_cost(dynamics: Dynamics, given: Given, output_weights: Array) -
     """Rows whose squares sum to that cost, once the window is filled in."""
     one, window, known = given
     coupling = _coupling(dynamics, output_weights, len(window) - known)
-    window_form = _convolved(coupling, _covariance_by_lag(dynamics))
+    window_form = _window_form(dynamics, coupling)
 
     # The constant of the regressor is treated as one more signal.
     samples = window[known - dynamics.t_ini :]
@@ -130,37 +127,21 @@ def _coupling(dynamics: Dynamics, output_weights: Array, ahead: int) -> Array:
     return gram(output_weights[:, -ahead * n_y :] @ reach)
 
 
-def _covariance_by_lag(dynamics: Dynamics) -> Array:
-    """outputs × lags × lags × (1 + signals) × (1 + signals): each Σ_i, cut into a block for each two samples."""
-    signals, lags = dynamics.signals, dynamics.t_ini + 1
-    uncertainty = scaled_uncertainty(dynamics.model)
-    directions = uncertainty.shape[-1]
-    slopes = np.concatenate([uncertainty[:, 1:], np.zeros((signals.n_y, signals.n_y, directions))], axis=1)
+def _window_form(dynamics: Dynamics, coupling: Array) -> Array:
+    """The cost as a form in the window's entries, where each sample is led by a 1."""
+    uncertainty, size, ahead = scaled_uncertainty(dynamics.model), 1 + dynamics.signals.width, coupling.shape[1]
+    stretch = (dynamics.t_ini + 1) * size
+    in_regressor = np.append(0, np.arange(stretch).reshape(-1, size)[:, 1:])[: uncertainty.shape[1]]
+    covariance = np.zeros((len(coupling), stretch, stretch))
+    covariance[:, in_regressor[:, None], in_regressor] = uncertainty @ uncertainty.transpose(0, 2, 1)
 
-    by_sample = np.zeros((signals.n_y, lags, 1 + signals.width, directions))
-    by_sample[:, 0, 0] = uncertainty[:, 0]
-    by_sample[:, :, 1:] = slopes.reshape(signals.n_y, lags, signals.width, directions)
-    flat = by_sample.reshape(signals.n_y, -1, directions)
-    covariance = flat @ flat.transpose(0, 2, 1)
-    return covariance.reshape(signals.n_y, lags, 1 + signals.width, lags, -1).transpose(0, 1, 3, 2, 4)
-
-
-def _convolved(coupling: Array, covariance: Array) -> Array:
-    """The form in the window's entries: block [j + a, l + b] sums coupling[i, j, l] · covariance[i, a, b]."""
-    n_y, ahead, _ = coupling.shape
-    _, lags, _, size, _ = covariance.shape
-    samples = ahead + lags - 1
-    blocks = np.zeros((samples, samples, size * size))
-    weights = coupling.reshape(n_y, -1).T
-    covariance = covariance.reshape(n_y, lags, lags, size * size)
-    if lags <= ahead:  # loop over the smaller of the two
-        for a, b in np.ndindex(lags, lags):
-            blocks[a : a + ahead, b : b + ahead] += (weights @ covariance[:, a, b]).reshape(ahead, ahead, -1)
-    else:
-        by_output = covariance.reshape(n_y, -1)
-        for j, l in np.ndindex(ahead, ahead):
-            blocks[j : j + lags, l : l + lags] += (coupling[:, j, l] @ by_output).reshape(lags, lags, -1)
-    return blocks.reshape(samples, samples, size, size).transpose(0, 2, 1, 3).reshape(samples * size, -1)
+    half = np.zeros((stretch + (ahead - 1) * size,) * 2)
+    below = np.tril(coupling) - coupling * np.eye(ahead) / 2
+    for j in range(ahead):
+        rows = half[j * size : j * size + stretch]
+        for l, block in enumerate(np.tensordot(below[:, j, : j + 1].T, covariance, 1)):
+            rows[:, l * size : l * size + stretch] += block
+    return half + half.T
 
 
 def _root(form: Array) -> Array:
@@ -210,8 +191,8 @@ def _combined(statement: Statement, dynamics: Dynamics, given: Given) -> Traject
 
     window, sigma = span.window(g)
     sigma = np.pad(sigma, [(0, (dynamics.t_ini + 1 - given.known) * dynamics.signals.n_y), (0, 0)])
-    penalty = np.vstack([g[:0], *penalties])
-    return Trajectories(window, penalty, prices, equalities, None if columns is None else g, g_free, sigma)
+    signals = {"sigma": sigma} if columns is None else {"sigma": sigma, "g": g, "g_free": g_free}
+    return Trajectories(window, np.vstack([g[:0], *penalties]), prices, equalities, signals)
 
 
 class _Span:

@@ -1,6 +1,7 @@
 """Reading and assigning a controller's arguments, and the methods that subclasses override."""
 
 import inspect
+import pickle
 import warnings
 
 import numpy as np
@@ -169,3 +170,12 @@ def test_simulate_honours_a_systems_overrides(predictor, method):
     run = fc.simulate(worn, ctrl, 1.0, 15)
     assert_allclose(run.y, fc.simulate(MIXER.with_gain(0.5).system, ctrl, 1.0, 15).y, atol=1e-9)
     assert_allclose(worn.experiment(run.u).y, run.y, atol=1e-9)
+
+
+def test_a_step_follows_a_plan_that_comes_from_another_process(predictor):
+    class Remote(fc.DeePCController):
+        def adjust_plan(self, plan):
+            return pickle.loads(pickle.dumps(plan))
+
+    loops = [close_loop(MIXER, kind(predictor, offset_free=True), 0.3, 5)[0] for kind in (Remote, fc.DeePCController)]
+    assert_allclose(*loops)

@@ -66,3 +66,17 @@ def test_daqp_finds_the_optimum_after_an_active_bound_has_opened():
             lower = np.where(multipliers < 0, qp.rows @ x, -np.inf)
             upper = np.where(multipliers > 0, qp.rows @ x, np.inf)
             assert_allclose(solve(lower, upper), x, atol=1e-6)
+
+
+def test_daqp_calls_a_problem_infeasible_even_where_it_cycles():
+    """Only "infeasible" leads to the way back. Left alone, daqp cycles on 1 in 100, and seed 127 corrupts its heap."""
+    for seed in range(300):
+        rng = np.random.default_rng(seed)
+        root, A = rng.standard_normal((2, 8, 6))
+        A[1] = A[7] = A[0]
+        price = np.append([np.inf] * 3, 10 ** rng.uniform(3, 11, 5))
+        middle = 3 * rng.standard_normal(8)
+        middle[1] = middle[0] + 1  # the same hard row, in two ranges that do not meet
+        solve = fc.DAQP().setup(fc.QP(root.T @ root / 6, rng.standard_normal(6), A, price, price / 100))
+        with pytest.raises(fc.InfeasibleError):
+            solve(np.append(-np.ones(6), middle - 0.1), np.append(np.ones(6), middle + 0.1))

@@ -100,3 +100,15 @@ def test_a_problem_that_cannot_fit_says_what_it_needs(predictor, monkeypatch):
     monkeypatch.setattr(np, "concatenate", exhausted)
     with pytest.raises(fc.ArgumentError, match=r"needs about .* GB.*blocks"):
         fc.DeePCController(predictor)
+
+
+@pytest.mark.parametrize("delay", [0, 1])
+@pytest.mark.parametrize("u_bounds", [None, (-5, 5)], ids=str)
+def test_an_exact_model_does_not_run_away_to_keep_a_limit_behind_an_inverse_response(delay, u_bounds):
+    """The zero is at 1.3, and the gain 1. To undo each violation at once would take ever larger inputs."""
+    A, C = np.array([[0, 0, 0], [1, 0.8, 0], [0, 1, 0.6]]), np.array([[0, -0.08 / 0.3, 0.056 / 0.3]])
+    true = plant(A, np.eye(3)[:, [1 - delay]], C)
+    ctrl = fc.OracleController(true.system, 3, 12, y_bounds=(0.9, 1.1), u_bounds=u_bounds, offset_free=True)
+    u, y = close_loop(true, ctrl, 1.0, 150, load=lambda t: 0.6 * (t > 50))
+    assert np.abs(u).max() < 4
+    assert_allclose([u[-1, 0], y[-1, 0]], [0.4, 1.0], atol=1e-3)
