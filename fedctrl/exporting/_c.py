@@ -15,6 +15,7 @@ _SHORT = 32767
 class CWriter(Writer):
     RESERVED = """assert complex ctype errno features fenv float inttypes limits locale math setjmp signal stdarg
         stdbool stddef stdint stdio stdlib string time wchar"""  # the standard headers
+    ADVICE = "Test it there: cc -std=c99 -O2 {name}.c {name}_test.c -lm -o {name}_test && ./{name}_test"
     INITIALIZERS = "default_settings", "forget_run"
     OPERATORS: ClassVar = {ast.Eq: "==", ast.NotEq: "!=", ast.And: "&&", ast.Or: "||", ast.Not: "!"}
     FORMS: ClassVar = {

@@ -119,12 +119,7 @@ def export(
     texts = code.files() | {f"{name}_{to}_vectors.csv": code.vectors_as_csv()}
     texts[f"{name}_{to}.html"] = code.render("page.html", "page", to=to, review=found, loss=loss, service=_service(law))
 
-    if to == "c":
-        advice = f"Test it there: cc -std=c99 -O2 {name}.c {name}_test.c -lm -o {name}_test && ./{name}_test"
-    else:
-        advice = (
-            f"Test it on the PLC: call the block {name}_test until it has `finished`, and see that it has `passed`."
-        )
+    advice = writer.ADVICE.format(name=name)
     advice = f"{_service(law)}\n{advice}" if law.n_y > 1 else advice
     return Export(_written(texts, Path(folder)), found.verdict, code.table_bytes, code.state_bytes, loss, advice)
 

@@ -173,6 +173,7 @@ class PortableLaw(PortableLayout):
         self.u_ref_at_centre = u_ref @ np.append(1.0, self.centre[self.n_u :])  # Where u_ref is not set, it is this,
         self.u_ref_on_y = u_ref[..., 1 + self.n_d :]  # plus this times y_ref,
         self.u_ref_on_d = u_ref[..., 1 : 1 + self.n_d]  # plus this times the disturbances.
+        self.u_ref_follows_y, self.u_ref_follows_d = bool(self.u_ref_on_y.any()), bool(self.u_ref_on_d.any())
 
         price = self.design.price
         self.largest_price = min(_PRICE_RANGE * self.design.price_size, LARGEST)  # more could outweigh the soft limits

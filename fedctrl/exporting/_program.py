@@ -139,9 +139,7 @@ def _flattened(node: Any, prefix: str = "") -> Any:
                 return _flattened(owner, prefix)
             if name == "reshape":
                 return _call(name, _flattened(owner, prefix), *arguments)
-            return (
-                _call("full", *arguments, ast.Constant(0.0)) if name in ("reals", "full") else _call(name, *arguments)
-            )
+            return _call("full", *arguments, ast.Constant(0.0)) if name == "reals" else _call(name, *arguments)
         case ast.BinOp(left=left, op=ast.BitAnd() | ast.BitOr() as operator, right=right):
             logical = ast.And() if isinstance(operator, ast.BitAnd) else ast.Or()
             return ast.BoolOp(logical, [_flattened(left, prefix), _flattened(right, prefix)])
@@ -410,11 +408,8 @@ class _Translator:
             case ast.Name(id=name):
                 return [self.vector_size] if self.parameters.get(name) == "Vector" else []
             case ast.Subscript(value=array):
-                whole, parts = self._sizes(array), _parts(node.slice)
-                cut = [
-                    _length(part, size) for part, size in zip(parts, whole, strict=False) if isinstance(part, ast.Slice)
-                ]
-                return cut + whole[len(parts) :]
+                axes = zip_longest(_parts(node.slice), self._sizes(array), fillvalue=ast.Slice())
+                return [_length(part, size) for part, size in axes if isinstance(part, ast.Slice)]
             case ast.Call(func=ast.Name(id="reshape"), args=[_, *sizes]):
                 return sizes
             case ast.Call(func=ast.Name(id="full"), args=[shape, *_]):

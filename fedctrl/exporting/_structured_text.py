@@ -8,12 +8,14 @@ import ast
 import inspect
 from datetime import datetime, timezone
 from importlib.metadata import distributions
+from itertools import chain
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from fedctrl.exporting._portable import UNLIMITED, solver
 from fedctrl.exporting._program import Procedure, Remarks, Variable, callee, mapped, walk
+from fedctrl.exporting._rehearsal import RECORDS
 from fedctrl.exporting._writer import Writer, as_comment, bytes_of, indented
 
 _DATA_TYPES = """bit bool byte char date date_and_time dint dt dword int ldate ldate_and_time ldt lint lreal ltime
@@ -29,10 +31,10 @@ _FUNCTIONS_OF_THE_STANDARD = rf"""abs acos add andn asin atan atan2 cal calc cal
     left len limit ln log lower_bound lt max mid min move mul mux ne orn pid r r_trig ramp replace ret retc retcn
     right rol ror rs rtc s sel sema shl shr sin sqrt sr st stn sub tan tof ton tp trunc upper_bound xorn
     (?:\w+_)?(?:to|trunc)_{_ANY_DATA_TYPE} (?:add|sub|mul|div|concat|split|ctu|ctd|ctud)_{_ANY_DATA_TYPE}(?:_\w+)?"""
-_WORDS_OF_TWINCAT_AND_CODESYS = """adr adrinst and_then bitadr get indexof ini lt[op][nf]? or_else params persistent
-    pointer property pvoid reference set sizeof union uxint xint xsizeof xword"""
-_WORDS_OF_SIEMENS = """author begin block_db block_fb block_fc block_sdb const counter data_block db_any dtl family
-    goto know_how_protect label name nil ok organization_block region timer title variant version void"""
+_WORDS_OF_VENDORS = """adr adrinst and_then bitadr get indexof ini lt[op][nf]? or_else params persistent pointer
+    property pvoid reference set sizeof union uxint xint xsizeof xword
+    author begin block_db block_fb block_fc block_sdb const counter data_block db_any dtl family goto know_how_protect
+    label name nil ok organization_block region timer title variant version void"""  # TwinCAT and CODESYS; Siemens
 
 _SHORT_PROCEDURE = 6  # lines; one that is longer gets a heading where it is written out
 
@@ -46,15 +48,8 @@ class FunctionBlock(NamedTuple):
 
 
 class StructuredTextWriter(Writer):
-    RESERVED = " ".join(
-        [
-            _DATA_TYPES,
-            _WORDS_OF_THE_STANDARD,
-            _FUNCTIONS_OF_THE_STANDARD,
-            _WORDS_OF_TWINCAT_AND_CODESYS,
-            _WORDS_OF_SIEMENS,
-        ]
-    )
+    RESERVED = f"{_DATA_TYPES} {_WORDS_OF_THE_STANDARD} {_FUNCTIONS_OF_THE_STANDARD} {_WORDS_OF_VENDORS}"
+    ADVICE = "Test it on the PLC: call the block {name}_test until it has `finished`, and see that it has `passed`."
     INITIALIZERS = ("forget_run",)
     OPERATORS: ClassVar = {ast.Eq: "=", ast.NotEq: "<>", ast.And: "AND", ast.Or: "OR", ast.Not: "NOT "}
     FORMS: ClassVar = {
@@ -65,9 +60,10 @@ class StructuredTextWriter(Writer):
     def files(self) -> dict[str, str]:
         self._temporaries: dict[str, str] = {}
         self._in_use: list[str] = []  # the temporaries that the callers of the present procedure still need
-        self.pins = self._pins()
-        self.identifiers = {"inputs": self.pins["u"], "disturbances": self.pins["d"], "outputs": self.pins["y"]}
+        self.pins: dict[str, list[str]] = {}
+        """For each argument of the step, and for its result, a name per signal."""
         blocks = controller, _ = self._controller_block(), self._test_block()
+        self.identifiers = {"inputs": self.pins["u"], "disturbances": self.pins["d"], "outputs": self.pins["y"]}
 
         # Some compilers take a variable that is named like a block for that block.
         self.check_name(self.name, [v.name for block in blocks for *_, variables in block.sections for v in variables])
@@ -78,49 +74,34 @@ class StructuredTextWriter(Writer):
 
         version = next((installed.version for installed in distributions(name="fedctrl")), "unknown")
         xml = self.render("st", "xml", blocks=blocks, version=version, now=datetime.now(timezone.utc))
-        return {f"{block.name}.st": self.render("st", "file", block=block) for block in blocks} | {
-            f"{self.name}.xml": xml
-        }
+        texts = {f"{block.name}.st": self.render("st", "file", block=block) for block in blocks}
+        return texts | {f"{self.name}.xml": xml}
 
     # --- The two blocks
 
-    def _pins(self) -> dict[str, list[str]]:
-        """For each argument of the step, and for its result, a name per signal."""
-        program, signals, pins = self.program, self.signals, {}
-        taken = [
-            variable.name for part in (program.constants, program.tables, *program.state.values()) for variable in part
-        ]
-        taken += [name for procedure in program.procedures.values() for name in procedure.locals]
-        roles = {"y": signals.outputs, "y_ref": signals.outputs, "d": signals.disturbances}
-        for argument, names in (roles | {"u": signals.inputs, "u_applied": signals.inputs}).items():
-            pins[argument] = self.identifiers_for(argument, names, taken)
-            taken += pins[argument]
-        return pins
+    def _pins(self, argument: str, meaning: str, steps: int = 1, value: float = UNLIMITED) -> list[Variable]:
+        """One for each signal of this argument."""
+        names = getattr(self.signals, RECORDS[argument][0])
+        self.pins[argument] = self.identifiers_for(argument, names, chain(self.program.used, *self.pins.values()))
+        initial, meaning = (np.full(steps, value), f"{meaning}, from now on") if steps > 1 else (value, meaning)
+        labelled = zip(self.pins[argument], names, strict=True)
+        return [Variable(pin, initial, Remarks(f"{as_comment(name)}: {meaning}")) for pin, name in labelled]
 
     def _controller_block(self) -> FunctionBlock:
-        law, signals, state = self.law, self.signals, self.program.state
-
-        def pins(argument: str, names: tuple[str, ...], meaning: str, steps: int = 1, value: float = UNLIMITED) -> list:
-            initial = np.full(steps, value) if steps > 1 else value
-            meaning += ", from now on" if steps > 1 else ""
-            labelled = zip(self.pins[argument], names, strict=True)
-            return [Variable(pin, initial, Remarks(f"{as_comment(name)}: {meaning}")) for pin, name in labelled]
-
-        inputs = [
-            *pins("y", signals.outputs, "measured"),
-            *pins("y_ref", signals.outputs, "its reference", law.y_ref_steps),
-            *pins("d", signals.disturbances, "measured", law.d_steps),
-            *pins("u_applied", signals.inputs, "as it really acted since the last step"),
-            Variable("reset", False, Remarks("forget the run so far, before this step")),
-        ]
+        state = self.program.state
         u, *results = state["results"]
+        inputs = self._pins("y", "measured") + self._pins("y_ref", "its reference", self.law.y_ref_steps)
+        inputs += self._pins("d", "measured", self.law.d_steps)
+        outputs = [*self._pins("u", "to apply now", value=0.0), *results]
+        inputs += self._pins("u_applied", "as it really acted since the last step")
+        inputs.append(Variable("reset", False, Remarks("forget the run so far, before this step")))
         body = self.render("st", "controller_body")
         zero = {"bool": False, "int": 0, "float": 0.0}
         temporaries = [Variable(name, zero[kind]) for name, kind in sorted(self._temporaries.items())]
         sections = [
             ("VAR_INPUT", "Signals", inputs),
             ("VAR_INPUT", "Settings, which may change between steps", state["settings"]),
-            ("VAR_OUTPUT", "Results", [*pins("u", signals.inputs, "to apply now", value=0.0), *results]),
+            ("VAR_OUTPUT", "Results", outputs),
             ("VAR", "The signals as arrays", [Variable("started", False), *state["arguments"], u]),
             ("VAR", "The memory of the run", [v._replace(value=np.zeros_like(v.value)) for v in state["memory"]]),
             ("VAR", "Workspace, and the last solution", state["workspace"]),
@@ -138,7 +119,8 @@ class StructuredTextWriter(Writer):
             Variable("wrong_steps", 0),
             Variable("worst_error", 0.0, Remarks("as a share of the error allowed")),
         ]
-        counters = [Variable("t", 0), Variable("k", 0), Variable("deviation", 0.0), Variable("wrong", False)]
+        step = Variable("t", 0, Remarks("the step"))
+        counters = [step, Variable("k", 0), Variable("deviation", 0.0), Variable("wrong", False)]
         sections = [
             ("VAR_OUTPUT", "Results", results),
             ("VAR", "The block under test, and counters", [Variable("tested", self.name), *counters]),

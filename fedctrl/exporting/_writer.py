@@ -34,7 +34,9 @@ class Writer(ABC):
 
     RESERVED: ClassVar[str]
     """Regular expressions, with white space between them."""
+    ADVICE: ClassVar[str]
     INITIALIZERS: ClassVar[tuple[str, ...]]
+    """The procedures that it needs besides the step."""
     OPERATORS: ClassVar[dict[type, str]]
     FORMS: ClassVar[dict[str, str]]
     """How each kind of statement is written."""

@@ -23,6 +23,14 @@ def test_it_passes_its_test_vectors(seed, precision, tmp_path):
     assert self_test_with_matiec(tmp_path, "controller")[:2] == (True, 0)
 
 
+def test_with_every_option_no_name_is_reserved_or_declared_twice(tmp_path):
+    """The language ignores case, and the block holds the variables of all procedures."""
+    fc.export(draw(126).ctrl, tmp_path, "st", force=True)
+    names = re.findall(r"^    (\w+) :(?!=)", (tmp_path / "controller.st").read_text().lower(), re.MULTILINE)
+    assert {"target_x", "nearest_x", "debt", "price"} < set(names)
+    assert len(names) == len(set(names)) and not any(map(StructuredTextWriter.is_reserved, names))
+
+
 @pytest.fixture(scope="module")
 def oven(lag_controller, tmp_path_factory):
     folder = tmp_path_factory.mktemp("oven")

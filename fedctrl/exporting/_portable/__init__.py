@@ -7,7 +7,8 @@ It is ordinary Python, and runs as such. But it keeps to what can be translated:
   `return name`, and its value is assigned in a statement of its own.
 - An assignment may be to a whole array. It is made entry by entry, so it must not read what it has just overwritten.
   There are slices, `reshape`, `@` with a vector on the right, `np.clip`, `any` and `all`.
-  A choice, by `np.where` or `... if ... else ...`, must be the whole value of an assignment.
+  A choice, by `np.where` or `... if ... else ...`, must be the whole value of an assignment, unless the law
+  decides it.
 - No local variable has the name of one of the state's.
 - `and` and `or` may evaluate both sides, so the left side must not guard an index on the right.
 - A branch on the law alone, such as `if law.has_prices` or `if law.n_d > 0`, is decided at export.

@@ -104,8 +104,8 @@ class PortableState(SolverState):
         self.y_polytope = law.default_max[law.at_y_polytope :][: law.n_y_polytope].copy()  # f in F y <= f
         self.price = self.reals((law.horizon, law.n_u), law.default_price)  # the forecast of prices, by step and input
         self.u_ref = self.reals(law.u_ref_steps * law.n_u, UNLIMITED)  # the inputs' references, if any
-        self.u_out_of_service = np.full(law.n_u, law.default_out[: law.n_u])  # such an input follows u_applied
-        self.y_out_of_service = np.full(law.n_y, law.default_out[law.n_u :])  # such an output has no cost or limit
+        self.u_out_of_service = law.default_out[: law.n_u].copy()  # such an input follows u_applied
+        self.y_out_of_service = law.default_out[law.n_u :][: law.n_y].copy()  # the output has no cost, limit or reading
         self.manual = False  # whether the inputs that are returned are known not to be applied
         self.max_iterations = law.plan.usual_max_iterations  # the most that the solver may take in one step
 

@@ -225,13 +225,13 @@ def count_missing(s: PortableState, law: PortableLaw) -> None:
 def start_at_rest(s: PortableState, law: PortableLaw) -> None:
     """Fill the window as if the plant had been at rest. Unless its input is known, it is taken to be the steady one."""
     s.y_now[:] = s.measured
-    s.expected[:] = s.measured
     if law.has_operating_points:
         choose_operating_point(s, law)
     if not s.has_input:
-        s.acting[:] = law.input_at_rest[s.point] @ s.known[law.at_d : law.at_forecast]
-        s.acting[:] = np.clip(s.acting, s.lowest, s.highest)
-        s.u_now[:] = s.acting - law.u_centre
+        for i in range(law.n_u):
+            holding = law.input_at_rest[s.point, i] @ s.known[law.at_d : law.at_forecast]
+            s.acting[i] = min(max(holding, s.lowest[i]), s.highest[i])
+            s.u_now[i] = s.acting[i] - law.u_centre[i]
     s.samples[: law.t_ini] = s.known[law.at_u : law.at_load]
 
 
@@ -270,6 +270,7 @@ def observe(s: PortableState, law: PortableLaw) -> None:
     s.filled = s.can_plan
     if s.filled:
         if starts:
+            s.expected[:] = s.measured
             explain_by_load(s, law)
         correct_estimate(s, law)
     s.acted[:] = s.acting

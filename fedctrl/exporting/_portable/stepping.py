@@ -123,14 +123,14 @@ def take_references(s: PortableState, law: PortableLaw) -> None:
     """Take the set points, and u_ref. Where that is not set, it follows from the set points."""
     s.y_wanted[:] = s.set_point
     for k in range(law.u_ref_steps):
-        y_step = k if law.y_ref_steps > 1 else 0
         for i in range(law.n_u):
             wanted = s.u_ref[k * law.n_u + i]
             if not abs(wanted) < LARGEST:
-                wanted = law.u_ref_at_centre[s.which_law, i] + law.u_ref_on_y[s.which_law, i] @ s.set_point[y_step]
-                if law.n_d > 0:
-                    d_step = k if law.d_steps > 1 else 0
-                    wanted += law.u_ref_on_d[s.which_law, i] @ s.forecast[d_step]
+                wanted = law.u_ref_at_centre[s.which_law, i]
+                if law.u_ref_follows_y:
+                    wanted += law.u_ref_on_y[s.which_law, i] @ s.set_point[k if law.y_ref_steps > 1 else 0]
+                if law.u_ref_follows_d:
+                    wanted += law.u_ref_on_d[s.which_law, i] @ s.forecast[k if law.d_steps > 1 else 0]
             s.u_wanted[k, i] = wanted - law.u_centre[i]
 
 
