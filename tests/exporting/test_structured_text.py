@@ -77,6 +77,20 @@ def test_the_self_test_notices_a_wrong_table(oven):
     assert not passed and wrong_steps > 0
 
 
+def test_a_reset_forgets_the_run_so_far(oven):
+    another_run = """tested.reset := FALSE;
+        IF t = 0 THEN
+            FOR k := 0 TO 20 DO
+                tested(y_dt_C := 3.0, y_ref_dt_C := -1.0, u_applied_step_x := 0.9);
+            END_FOR;
+            tested.reset := TRUE;
+        END_IF;
+    """
+    test = (oven / "oven_test.st").read_text().replace("IF NOT finished", f"{another_run}IF NOT finished")
+    source = (oven / "oven.st").read_text() + test
+    assert another_run in source and self_test_with_matiec(oven, "oven", source)[:2] == (True, 0)
+
+
 def test_it_is_one_block_in_the_plain_language_of_the_standard(oven):
     text = (oven / "oven.st").read_text()
     code = re.sub(r"\(\*.*?\*\)", "", text, flags=re.DOTALL)
