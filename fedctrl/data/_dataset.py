@@ -193,7 +193,7 @@ class Dataset(Described, Immutable, Saveable, figures.Drawable):
 
         rows = dict(where=where, unit=unit, unit_column=unit_column, sheet=sheet, aliases=aliases, hold=hold)
         cells = dict(decimal=decimal, time_format=time_format, encoding=encoding, missing=missing, states=states)
-        request = logs.Request.of(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **rows, **cells)
+        request = logs.Request(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **rows, **cells)
         (log,) = logs.read_file(path, request)
         data = cls._converted(_of_log(log, (log.unit or Path(path).stem) if name is None else name))
         return data.resample("auto") if _is_auto(dt) else data
@@ -214,7 +214,7 @@ class Dataset(Described, Immutable, Saveable, figures.Drawable):
         """Take columns of a DataFrame, with the `options` of :meth:`read`. An index of times serves as `time`."""
         from fedctrl import logs
 
-        request = logs.Request.of(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **options)
+        request = logs.Request(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **options)
         (log,) = logs.read_frame(df, request)
         data = cls._converted(_of_log(log, log.unit if name is None else name))
         return data.resample("auto") if _is_auto(dt) else data
@@ -461,7 +461,7 @@ def read_units(
     """
     from fedctrl import logs
 
-    request = logs.Request.of(inputs, disturbances, outputs, time, dt, **options)
+    request = logs.Request(inputs, disturbances, outputs, time, dt, **options)
     read, file_name = (logs.read_frame, None) if hasattr(source, "columns") else (logs.read_file, Path(source).stem)
     found = read(source, request, fleet=True, skip_unreadable=skip_unreadable)
     return [_of_log(log, name if len(found) == 1 and name is not None else log.unit or file_name) for log in found]

@@ -1,21 +1,135 @@
-"""Files of variables, NumPy's and MATLAB's, whose vectors and matrices become columns."""
+"""Logs whose columns are arrays already: DataFrames, Parquet files, and NumPy's and MATLAB's variables."""
 
+import math
 import re
 import struct
 import zipfile
 import zlib
 from collections.abc import Iterator
-from functools import cache
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
-from typing import Any, BinaryIO, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fedctrl.base.checks import MAX_VALUES, Array
-from fedctrl.logs._layout import stated_steps
+from fedctrl.base.errors import ArgumentError
+from fedctrl.logs._layout import stated_step
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import HEAD_CELLS, Block, Cells, Source, Stated, Table, as_text, listed, seconds_in
+from fedctrl.logs._table import (
+    HEAD_CELLS,
+    Block,
+    Cells,
+    Column,
+    Source,
+    Stated,
+    Table,
+    as_text,
+    as_texts,
+    is_word,
+    listed,
+    seconds_in,
+)
+
+
+def _column(position: int, name: str, vector: Array) -> Column:
+    return Column(position, name, [as_text(cell) for cell in vector[:HEAD_CELLS]])
+
+
+def _cells(vector: Array) -> Cells:
+    """Numbers and times as they are, and anything else as text."""
+    return vector if vector.dtype.kind in "biufcmM" else as_texts(vector)
+
+
+def _block(columns: list[Cells]) -> Block:
+    """The rows count from 0."""
+    rows = max(map(len, columns))
+    return Block(np.arange(rows), np.zeros(rows, np.int8), columns)
+
+
+# --- DataFrames, and Parquet files by way of them
+
+
+def frame_table(df: Any, source: Source) -> Table:
+    """The columns, then any outer levels of the index as further columns, then the index itself."""
+    import pandas as pd
+
+    if not isinstance(df, pd.DataFrame):
+        raise ArgumentError(f"df must be a pandas DataFrame, not a {type(df).__name__}. For arrays, use Dataset(u, y).")
+    if not df.size:
+        raise source.error(f"it is empty, with shape {df.shape}. A log needs rows and columns.")
+    names = [" ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name) for name in df.columns]
+    if names == list(map(str, range(len(names)))) and not any(df.index.names):
+        names = [""] * len(names)
+    names += [str(name or "") for name in df.index.names]
+    series = _series(df)
+    *columns, index = (_column(i, name, _vector(series[i].iloc[:HEAD_CELLS])) for i, name in enumerate(names))
+    kind = series[-1].dtype.kind
+    table = Table(source, columns, lambda wanted: _block([_series_cells(series[i]) for i in wanted]))
+    if index.name and is_word(index.example) and kind not in "mM":  # Tags or units are a column like any other.
+        return replace(table, columns=[*columns, index])
+    return replace(table, index=index, has_float_index=kind == "f")
+
+
+def parquet_table(path: Path, source: Source) -> Table:
+    import pandas as pd
+    import pyarrow.parquet as pq
+
+    with open(path, "rb") as stream, pq.ParquetFile(stream) as file:
+        rows, schema = file.metadata.num_rows, file.schema_arrow
+        head = pa.Table.from_batches(islice(file.iter_batches(HEAD_CELLS), 1), schema).to_pandas()
+    indexes = (schema.pandas_metadata or {}).get("index_columns", [])
+    fields = [name for name in schema.names if name not in indexes]
+    # pandas stores an evenly spaced index as its start and step, and loses it in any part of the file.
+    if indexes and isinstance(even := indexes[-1], dict):
+        head.index = pd.Index(even["start"] + even["step"] * np.arange(len(head)), name=even["name"])
+
+    def load(wanted: list[int]) -> Block:
+        source.check_size(rows * len(wanted))
+        loaded = [i for i in wanted if i < len(fields)] or [0]  # Without a column, there would be no rows.
+        with open(path, "rb") as stream, pq.ParquetFile(stream) as file:
+            part = file.read([fields[i] for i in loaded], use_threads=False, use_pandas_metadata=True)
+        levels = range(len(fields), len(fields) + head.index.nlevels)
+        series = dict(zip([*loaded, *levels], _series(part.to_pandas(split_blocks=True)), strict=True))
+        return _block([_series_cells(series[i]) for i in wanted])
+
+    return replace(frame_table(head, source), load=load)
+
+
+def _series(df: Any) -> list[Any]:
+    """Each column, and then each level of the index."""
+    return [column for _, column in df.items()] + [column for _, column in df.index.to_frame(index=False).items()]
+
+
+def _series_cells(series: Any) -> Cells:
+    from pandas.api.types import infer_dtype
+
+    if series.dtype == "category" and infer_dtype(series.cat.categories) == "string":
+        series = series.astype(object)
+    if infer_dtype(series) == "string":
+        return pc.utf8_trim_whitespace(pa.table({"text": series})["text"].cast(pa.string()).fill_null(""))
+    return _cells(_vector(series))
+
+
+def _vector(series: Any) -> Array:
+    """A Series as NumPy holds it, with times in UTC and pandas' own missing values as NaN or None."""
+    import pandas as pd
+
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.to_timestamp()
+    if series.dtype.kind == "M":
+        return pd.to_datetime(series, utc=True).dt.tz_localize(None).to_numpy()
+    if isinstance(series.dtype, np.dtype) or series.dtype.kind == "m":
+        return series.to_numpy()
+    if series.dtype.kind in "biuf":
+        return series.to_numpy(float, na_value=np.nan)
+    return series.to_numpy(object)
+
+
+# --- Files of variables
 
 _ON_PACE = re.compile(r"(?:.*\.)?(?:h|T|(?i:d_?t\w*|t_?s(?:am\w*|_\w+)?|\w*(?:step|period|interval|rate|freq\w*)))")
 """Names that a script may give its sample time, among other things."""
@@ -39,7 +153,7 @@ def numpy_table(path: Path, source: Source, request: Request) -> Table:
     for name, array in arrays.items():
         fields = array.dtype.names or ()
         variables |= {f"{name}.{field}".lstrip("."): array[field] for field in fields} or {name: array}
-    return arrays_table(variables, source, request)
+    return _variables_table(variables, source, request)
 
 
 def _stored_values(archive: zipfile.ZipFile) -> int:
@@ -52,7 +166,7 @@ def _stored_values(archive: zipfile.ZipFile) -> int:
     return count
 
 
-def arrays_table(variables: dict[str, Array], source: Source, request: Request, hint: str = "") -> Table:
+def _variables_table(variables: dict[str, Array], source: Source, request: Request, hint: str = "") -> Table:
     """A vector is a column, and a matrix `u` gives u[0], u[1], … A matrix on its own is a table with no header."""
     arrays = {name: array.squeeze() for name, array in variables.items() if array.size > 1 and array.squeeze().ndim < 3}
     if request.sheet is not None:
@@ -68,71 +182,31 @@ def arrays_table(variables: dict[str, Array], source: Source, request: Request, 
             f"positions are ambiguous among its variables {listed([*arrays])}. "
             "Choose one with sheet=, or name the columns, as in 'y[0]'."
         )
-    columns = _columns(arrays)
-    names, vectors = list(columns), list(columns.values())
-    is_bare = len(arrays) == 1 and not any(asked in names for asked in request.signals)
+    named = dict(_vectors(arrays))
+    vectors = list(named.values())
+    is_bare = len(arrays) == 1 and not any(asked in named for asked in request.signals)
+    columns = [_column(i, "" if is_bare else name, named[name]) for i, name in enumerate(named)]
 
-    def read(chosen: list[int]) -> Iterator[Block]:
-        source.check_size(sum(len(vectors[i]) for i in chosen))
-        if len({len(vectors[i]) for i in chosen}) > 1:
-            sizes = ", ".join(f"{names[i]!r} has {len(vectors[i])}" for i in chosen)
-            raise source.error(f"the variables differ in length: {sizes}. Save them with one value for each sample.")
-        yield whole_block([cells_of(vectors[i]) for i in chosen])
+    def load(wanted: list[int]) -> Block:
+        source.check_size(sum(len(vectors[i]) for i in wanted))
+        return _block([_cells(vectors[i]) for i in wanted])
 
     scalars = {name: v.item() for name, v in variables.items() if v.size == 1 and v.dtype.kind in "iuf"}
-    steps = [step for name, number in scalars.items() for step in stated_steps(name, float(number), "", request)]
+    steps = [step for name, number in scalars.items() if (step := stated_step(name, float(number), "", request))]
     hints = (f"{name} = {number:g}" for name, number in scalars.items() if number != 1 and _ON_PACE.fullmatch(name))
-    return Table(
-        source,
-        names=None if is_bare else names,
-        examples=[example_of(vector) for vector in vectors],
-        read=read,
-        head=cache(lambda i: head_of(vectors[i])),
-        of_variables=True,
-        stated=Stated(steps, remark_on_pace=next(hints, "")),
-        hint=hint,
-    )
+    return Table(source, columns, load, Stated(steps, remark_on_pace=next(hints, "")), of_variables=True, hint=hint)
 
 
-def _columns(arrays: dict[str, Array]) -> dict[str, Array]:
+def _vectors(arrays: dict[str, Array]) -> Iterator[tuple[str, Array]]:
     lengths = {len(array) for array in arrays.values() if array.ndim == 1}
-    columns: dict[str, Array] = {}
     for name, array in arrays.items():
         if array.ndim == 1:
-            columns[name] = array
+            yield name, array
             continue
         # Time runs along the side that is as long as the vectors, or else along a much longer side.
         rows, width = array.shape
         across = rows not in lengths and (width in lengths or width > max(rows, 8))
-        columns |= {f"{name}[{j}]": column for j, column in enumerate(array if across else array.T)}
-    return columns
-
-
-def cells_of(vector: Array) -> Cells:
-    """Numbers and times as they are, and anything else as text."""
-    return vector if vector.dtype.kind in "biufcmM" else pa.array(map(as_text, vector), pa.string())
-
-
-def head_of(vector: Array, size: int = HEAD_CELLS) -> list[str]:
-    """The first cells, as text."""
-    early: Any = vector[:size]
-    if early.dtype.kind in "mM":
-        early = early.astype(f"{early.dtype.kind}8[us]").tolist()
-    return [as_text(cell) for cell in early]
-
-
-def example_of(vector: Array) -> str:
-    """One of the first cells, as text."""
-    if vector.dtype.kind == "f":
-        return max(head_of(vector, 10), key=len, default="") or "0"
-    # The longest, since a timestamp at midnight looks like a date.
-    return max(head_of(vector, 100), key=len, default="")
-
-
-def whole_block(columns: list[Cells]) -> Block:
-    """Columns that are in memory. Their rows count from 0."""
-    rows = len(columns[0])
-    return Block(np.arange(rows), np.zeros(rows, np.int8), columns)
+        yield from ((f"{name}[{j}]", column) for j, column in enumerate(array if across else array.T))
 
 
 # --- MATLAB files. The fields of a struct become variables named "log.u".
@@ -140,6 +214,8 @@ def whole_block(columns: list[Cells]) -> Block:
 Variables: TypeAlias = Iterator[tuple[str, Array | None]]
 """Names and arrays, with None for an object that cannot be opened."""
 
+_COMPRESSED = 15
+"""The kind of an element of a file of version 7."""
 _OPAQUE = (
     "It holds a MATLAB table, timetable or other object, which only MATLAB can open: "
     "export it with writetable or writetimetable, or save its columns as vectors."
@@ -151,7 +227,7 @@ def matlab_table(path: Path, source: Source, request: Request) -> Table:
         is_hdf5 = file.read(8).startswith((b"MATLAB 7", b"\x89HDF"))
     found = list(_hdf5_variables(path, source) if is_hdf5 else _classic_variables(path, source, request))
     variables = {name: array for name, array in found if array is not None}
-    return arrays_table(variables, source, request, _OPAQUE if len(variables) < len(found) else "")
+    return _variables_table(variables, source, request, _OPAQUE if len(variables) < len(found) else "")
 
 
 def _classic_variables(path: Path, source: Source, request: Request) -> Variables:
@@ -166,8 +242,7 @@ def _classic_variables(path: Path, source: Source, request: Request) -> Variable
 
 def _names_to_load(path: Path, source: Source, request: Request) -> list[str] | None:
     """None for all. Of a file that is too large as a whole, the variables no larger than those asked for."""
-    with open(path, "rb") as file:
-        sizes = dict(variable_sizes(file))
+    sizes = dict(_variable_sizes(path))
     if sum(sizes.values()) <= MAX_VALUES:
         return None
     asked = {re.split(r"[.(\[]", str(column))[0] for column in (*request.signals, request.sheet)}
@@ -175,6 +250,24 @@ def _names_to_load(path: Path, source: Source, request: Request) -> list[str] | 
     kept = {name: size for name, size in sizes.items() if size <= largest + 1000}
     source.check_size(sum(kept.values()))
     return list(kept)
+
+
+def _variable_sizes(path: Path) -> Iterator[tuple[str, int]]:
+    """Each variable's name and its values, from its first bytes: a small file can unpack to gigabytes.
+
+    Those are its kind and size, 16 bytes of flags, its shape and its name. A struct counts as if it were all doubles.
+    """
+    with open(path, "rb") as file:
+        header = file.read(128)
+        order = "<" if header.endswith(b"IM") else ">"
+        while header.startswith(b"MATLAB") and len(start := file.read(4096)) > 8:  # Version 4 is never compressed.
+            kind, stored = struct.unpack_from(order + "2I", start)
+            file.seek(8 + stored - len(start), 1)
+            start = (zlib.decompressobj().decompress(start[8:], 512) if kind == _COMPRESSED else start) + bytes(512)
+            size, shape_bytes = struct.unpack_from(order + "4xI20xI", start)
+            shape = struct.unpack_from(f"{order}{shape_bytes // 4 if shape_bytes < 256 else 0}I", start, 32)
+            name = re.search(rb"[A-Za-z]\w*", start[32 + 4 * len(shape) :])
+            yield name[0].decode() if name else "", max(min(math.prod(shape), size), size // 8)
 
 
 def _flattened(name: str, value: Any) -> Variables:
@@ -273,90 +366,3 @@ def _hdf5_variables(path: Path, source: Source) -> list[tuple[str, Array | None]
         }
         source.check_size(sum(item.size for item in numeric.values()))
         return [(name, np.asarray(numeric[name]).T if name in numeric else None) for name in [*numeric, *objects]]
-
-
-# --- The size of each variable, found without loading it: a small file can unpack to gigabytes.
-# After a header of 128 bytes, a file of version 5 to 7 is a series of elements, each a tag of type and size followed
-# by its data. A variable is a matrix element, perhaps compressed, made of elements: flags, shape, name and contents.
-
-_HEADER = 128
-_MATRIX, _COMPRESSED = 14, 15
-_BYTES_PER_VALUE = {3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8}
-_MOST_ELEMENTS = 200_000
-_PIECE = 1 << 20
-
-
-class _Element:
-    """The bytes of one top-level element, unpacked piece by piece."""
-
-    def __init__(self, file: BinaryIO, order: str, is_compressed: bool) -> None:
-        self.file, self.order = file, order
-        self.unpacker = zlib.decompressobj() if is_compressed else None
-
-    def read(self, size: int) -> bytes:
-        if self.unpacker is None:
-            return self.file.read(size)
-        data = b""
-        while len(data) < size and not self.unpacker.eof:
-            packed = self.unpacker.unconsumed_tail or self.file.read(1 << 14)
-            data += self.unpacker.decompress(packed, size - len(data))
-            if not packed:
-                break
-        return data
-
-    def skip(self, size: int) -> None:
-        for done in range(0, size, _PIECE):
-            self.read(min(_PIECE, size - done))
-
-    def tag(self) -> tuple[int, int, int]:
-        """The next element's type, its size, and the size with padding. Up to four bytes share the tag's eight."""
-        (first,) = struct.unpack(self.order + "I", self.read(4))
-        if first >> 16:
-            return first & 0xFFFF, first >> 16, 4
-        (size,) = struct.unpack(self.order + "I", self.read(4))
-        return first, size, size + -size % 8
-
-    def data(self) -> bytes:
-        """The start of the next element's data."""
-        _, size, padded = self.tag()
-        return self.read(min(padded, _PIECE))[:size]
-
-
-def variable_sizes(file: BinaryIO) -> Iterator[tuple[str, int]]:
-    """Each variable's name and its number of values: at least an eighth of the truth, and exact near the limit."""
-    header = file.read(_HEADER)
-    if not header.startswith(b"MATLAB"):  # Version 4 is not compressed.
-        return
-    order = "<" if header.endswith(b"IM") else ">"
-    position = _HEADER
-    while len(tag := file.read(8)) == 8:
-        kind, size = struct.unpack(order + "II", tag)
-        element = _Element(file, order, kind == _COMPRESSED)
-        unpacked_size = element.tag()[1] if kind == _COMPRESSED else size
-        if unpacked_size:
-            _flags, _shape, name = element.data(), element.data(), element.data()
-            yield name.decode("latin-1"), _count(element, unpacked_size)
-        position += 8 + size
-        file.seek(position)
-
-
-def _count(element: _Element, size: int) -> int:
-    """The values in the rest of a variable of `size` bytes, which may be a struct of further matrices."""
-    count, left = 0, size
-    for _ in range(_MOST_ELEMENTS):
-        # Counting takes as long as unpacking, so it ends once the rest cannot change the verdict.
-        if count + left // 8 > MAX_VALUES:
-            return count + left // 8
-        try:
-            kind, data_size, padded = element.tag()
-        except struct.error:
-            return count
-        left -= 8
-        if kind == _MATRIX:
-            continue
-        count += data_size // _BYTES_PER_VALUE.get(kind, 1)
-        left -= padded
-        if count + left <= MAX_VALUES or count > MAX_VALUES or left < _PIECE:
-            return count + max(left, 0) // 8
-        element.skip(padded)
-    return count + left

@@ -1,10 +1,12 @@
-"""The cells of a time column as seconds."""
+"""The time of a table's rows: which columns hold it, and their cells as seconds."""
 
 import math
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,14 +14,314 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import FedctrlError, warn
-from fedctrl.logs._columns import unit_of_measure
-from fedctrl.logs._request import Request
-from fedctrl.logs._table import CLOCK, COMPACT, DATE, MISSING, Cells, Table, compact, fits, flags, quoted
-from fedctrl.logs._time_columns import steady_step, time_unit, unit_from_settings
+from fedctrl.base.errors import FedctrlError, collected_warnings
+from fedctrl.logs._layout import steps_for
+from fedctrl.logs._request import Request, matches
+from fedctrl.logs._table import (
+    CLOCK,
+    COMPACT,
+    DATE,
+    MISSING,
+    NUMBER,
+    STAMP,
+    TIME_NAME,
+    Cells,
+    Column,
+    Contents,
+    Table,
+    as_texts,
+    compact,
+    fits,
+    folded,
+    labels_of,
+    listed,
+    quoted,
+    seconds_in,
+    split_unit,
+    words_of,
+)
 
-DAY = 86400.0
-_SLICE = 50_000
+
+class Clock(NamedTuple):
+    parts: tuple[Column, ...] = ()
+    """None; or the time; or a date and a clock time; or year, month, day and so on."""
+    fraction: tuple[Column, ...] = ()
+    """The column, if any, with the fractions of its whole seconds."""
+
+    @property
+    def columns(self) -> tuple[Column, ...]:
+        return self.parts + self.fraction
+
+
+# --- Which columns
+
+_LOOSE_NAME = re.compile(
+    r".*(?:time|zeit|stamp|clock|epoch|elapsed|horodat|czas|время|时间|時間|時刻|시간).*|date|ts|ms|minutes|hours|tid"
+)
+"""Also fits "Dead time" and "Run hours", so the values must bear it out."""
+_CALENDAR = {
+    "year": ("year|yyyy|jahr", 1900, 2200),
+    "month": ("month|monat", 1, 12),
+    "day": ("day|tag", 1, 31),
+    "hour": ("hour|hr|hh|stunde", 0, 24),
+    "minute": ("minute|min|mm", 0, 59),
+    "second": ("second|sec|ss|sekunde", 0, 61),
+}
+"""The names of each part, and its range."""
+_FRACTIONS = {"millitm|ms|msec|millisec(?:ond)?s?": 1e-3, "usec|microsec(?:ond)?s?": 1e-6, "nsecs?|nanosecs?": 1e-9}
+
+
+def find_clocks(table: Table, request: Request, signals: list[Column]) -> list[Clock]:
+    """The clock of each signal, in a table with a column for each."""
+    free = table.other_than(signals)
+    parts, found = _named_clocks(table, request, free)
+    if request.timed and request.time is None and not found:
+        found = _by_values(table, request, free, signals)
+    if len(found) < 2 or set(found) <= set(parts):
+        return [_clock(found, parts, table, request, free)] * len(signals)
+    own = _named_after(found, signals) or _beside(found, signals) or [_agreed(found, table, request)] * len(signals)
+    return [_clock([column], (), table, request, free) for column in own]
+
+
+def find_tag_clock(table: Table, request: Request, free: list[Column]) -> Clock:
+    """The clock of a table with a row for each tag and time."""
+    parts, found = _named_clocks(table, request, free)
+    found = found or [c for c in free if c.holds(DATE, CLOCK)] or [c for c in free if _is_loosely_named(c)]
+    if not found or not request.timed:
+        raise table.source.error("it has a row for each tag, so it needs a time column. Name it with time=.")
+    # A timestamp needs no unit, so it is surer than a count beside it.
+    found = [column for column in found if column.holds(STAMP)] or found
+    return _clock(list(filter(_is_named_as_time, found)) or found, parts, table, request, free)
+
+
+def _clock(found: list[Column], parts: Sequence[Column], table: Table, request: Request, free: list[Column]) -> Clock:
+    """The one that the columns which were `found` make: as `parts` of a time, or as rivals."""
+    if not found:
+        return Clock()
+    own = tuple(parts) if set(found) <= set(parts) else (_agreed(found, table, request),)
+    last = max(own, key=lambda column: column.position)
+    return Clock(own, tuple(c for c in free if c.position == last.position + 1 and _holds_fractions(c, last)))
+
+
+def _named_clocks(table: Table, request: Request, free: list[Column]) -> tuple[list[Column], list[Column]]:
+    """The parts of a time in several columns; and those that time=, their name or their timestamps make the time."""
+    dates, clocks = ([column for column in free if column.holds(form)] for form in (DATE, CLOCK))
+    parts = dates + clocks if len(dates) == len(clocks) == 1 else _calendar(free, request.dt)
+    if not request.timed:
+        return [], []
+    if request.time is not None:
+        return parts, _as_asked(request.time, table, request, free)
+    if table.index and (_is_named_as_time(table.index) or table.index.holds(STAMP, CLOCK)):
+        return parts, [table.index]
+    aliased = [c for c in request.lookup("time", table) if c in free] if "time" in request.aliases else []
+    found = aliased or [column for column in free if _is_named_as_time(column) or column.holds(STAMP)]
+    # Beside "Time", "T" is a temperature; alone, it is one unless it advances as a clock does.
+    found = [column for column in found if column.name != "T"] or [column for column in found if column.steady_step]
+    # A query's start and end may be repeated in every row.
+    return parts, [c for c in found if _is_named_as_time(c) or len(set(c.head)) > 1] or found or parts
+
+
+def _as_asked(asked: str | int, table: Table, request: Request, free: list[Column]) -> list[Column]:
+    """The column that time= names, or all that bear that name."""
+    if table.index and matches(str(asked), [table.index.name]):
+        return [table.index]
+    found = request.lookup(asked, table)
+    if len({column.name for column in found}) != 1 or len(found) == 1:
+        found = [request.find(asked, table)]
+    if found[0] not in free:
+        raise table.source.error(f"{found[0].label} is both the time and a signal. Ask for it once.")
+    return [] if table.stated.steps and not found[0].example else found  # LabVIEW may leave X_Value empty.
+
+
+def _by_values(table: Table, request: Request, free: list[Column], signals: list[Column]) -> list[Column]:
+    """A column of dates or clock times, or of rising numbers whose name, unit or place suggests time."""
+    rising: list[Column] = []
+    for column in filter(None, [table.index, *free]):
+        if column.holds(DATE, CLOCK):
+            if len(set(column.head)) > (len(column.head) // 2 if column.holds(DATE) else 1) and not rising:
+                return [column]
+        elif _suggests_time(column, table) and _may_be_clock(column, request):
+            rising.append(column)
+    if rising or table.of_variables:
+        return rising if rising and _named_after(rising, signals) else rising[:1]
+    # An instrument that states its sample time may put a count before the signals, or before each of them.
+    places = {0, *(signal.position - 1 for signal in signals)}
+    return [column for column in free if column.position in places and _unit_from_settings(column, table)]
+
+
+def _suggests_time(column: Column, table: Table) -> bool:
+    if column is table.index and not column.name:
+        return table.has_float_index
+    is_other_unit = column.unit in ("m", "M", "S", "H", "mS", "µS", "uS")  # Metres, siemens and henries.
+    return _is_loosely_named(column) or (bool(seconds_in(column.unit)) and not is_other_unit)
+
+
+def _may_be_clock(column: Column, request: Request) -> bool:
+    """Whether the column rises with every row, evenly or not, and does not contradict the dt that was asked for."""
+    steps = np.diff(column.numbers)
+    if len(steps) < 2 or not (column.steady_step or np.mean(steps > 0) > 0.95):
+        return False
+    unit, is_date = request.time_unit or _named_unit(column) or 1, column.numbers[0] > 9e8
+    return not request.dt or is_date or 0.5 * float(np.median(steps)) * unit <= request.dt
+
+
+def _named_after(clocks: list[Column], signals: list[Column]) -> list[Column]:
+    """For each signal the clock that shares most of its name, as "u.time" does with "u.values"; or an empty list."""
+    shared = np.array([[len({*words_of(s.name)} & {*words_of(c.name)}) for c in clocks] for s in signals])
+    is_clear = np.count_nonzero(shared == shared.max(axis=1, keepdims=True)) == len(signals)
+    return [clocks[i] for i in shared.argmax(axis=1)] if is_clear else []
+
+
+def _beside(clocks: list[Column], signals: list[Column]) -> list[Column]:
+    """For each signal the clock to its left, or to its right if signals come first; empty if the clocks are unalike."""
+    places, at = np.array([clock.position for clock in clocks]), np.array([signal.position for signal in signals])
+    names = {tuple(_name_words(re.sub(r"[._ ]?\d+$", "", clock.name))) for clock in clocks}
+    has_one_each = (np.diff(places) > 1).all() and np.isin(at - 1, places).all()
+    nearest = (np.searchsorted(places, at) - (places[0] < at.min())).clip(max=len(clocks) - 1)
+    return [clocks[i] for i in nearest] if len(names) == 1 or has_one_each else []
+
+
+def _agreed(rivals: list[Column], table: Table, request: Request) -> Column:
+    """The best of several time columns, if they tell the same time: the steadiest, and then one with dates."""
+    if len(rivals) == 1:
+        return rivals[0]
+    with suppress(FedctrlError), collected_warnings():
+        contents = Contents.of(table, request.notation, [column for column in rivals if column.holds(NUMBER)], rivals)
+        contents.check_lengths(rivals)
+        times = [read_clocks([Clock((column,))], contents, request) for column in rivals]
+        steps = np.diff([own for seconds, _ in times for own in seconds.values()])
+        steps = steps[:, np.isfinite(steps).all(axis=0)]
+        usual = np.median(abs(steps[steps != 0])) if steps.any() else 0.0
+        agree = np.ptp(steps, axis=0) < usual / 4  # Local time differs from the others at a change of clocks.
+        if usual and agree.mean() >= 0.95 and np.ptp(steps[:, agree].sum(axis=1)) <= usual:
+            irregular = np.count_nonzero(abs(abs(steps) - usual) > usual / 4, axis=1)
+            return rivals[np.lexsort(([origin is None for _, origin in times], irregular))[0]]
+    names = listed([column.name or column.position for column in rivals])
+    raise table.source.error(f"any of the columns {names} could be the time, and they differ. Choose with time=.")
+
+
+def with_names_over_values(table: Table, request: Request) -> Table:
+    """Where each name heads a pair of columns, the times and then the values, move it to the values."""
+    columns = list(table.columns)
+    for found in (request.lookup(signal, table) for signal in request.signals if isinstance(signal, str)):
+        if len(found) != 1 or found[0] is table.columns[-1]:
+            return table
+        times, values = found[0], table.columns[found[0].position + 1]
+        if values.name or not values.example or not (np.diff(times.numbers) > 0).all():
+            return table
+        columns[times.position : values.position + 1] = replace(times, name="time"), replace(values, name=times.name)
+    return replace(table, columns=columns)
+
+
+def _name_words(name: str) -> list[str]:
+    """The words of a name, without its unit or the struct that it is a field of."""
+    return words_of(split_unit(name)[0].rstrip(".").rpartition(".")[2]) or [""]
+
+
+def _is_named_as_time(column: Column) -> bool:
+    name = column.name
+    words = _name_words(name.replace("/", " ") if folded(name).startswith("date") else name)
+    if len(words) > 1 and seconds_in(words[-1]):
+        words.pop()
+    if words == ["t"] and name != "t":  # "T [°C]" is a temperature and "T_min" a limit.
+        unit = split_unit(name)[1] or column.below_name.strip("-")
+        return bool(seconds_in(unit)) if unit else name == "T" or name.islower()
+    return bool(TIME_NAME.fullmatch("_".join(words)) and column.example)
+
+
+def _is_loosely_named(column: Column) -> bool:
+    return bool(_LOOSE_NAME.fullmatch(folded(column.name)))
+
+
+def _calendar(free: list[Column], dt: float | None) -> list[Column]:
+    """Columns such as Year, Month, Day, Hour and Minute; or none, unless the hour has a neighbour among them."""
+    found = {part: column for column in free if (part := _calendar_part(column))}
+    has_neighbour = {"hour", "minute"} <= found.keys() or {"month", "day", "hour"} <= found.keys()
+    least_dt = 0 if "second" in found else 1.5 if "minute" in found else 60  # Below it, the user counts in those.
+    return [found[part] for part in _CALENDAR if part in found] if has_neighbour and (dt or 60) >= least_dt else []
+
+
+def _calendar_part(column: Column) -> str:
+    for part, (names, low, high) in _CALENDAR.items():
+        is_named = re.fullmatch(f"(?:{names})s?", compact(column.name))
+        if is_named and _lies_within(column, low, high) and (part == "second" or not (column.numbers % 1).any()):
+            return part
+    return ""
+
+
+def _fraction_unit(column: Column) -> float:
+    return next((unit for names, unit in _FRACTIONS.items() if re.fullmatch(names, compact(column.name))), 0.0)
+
+
+def _holds_fractions(column: Column, seconds: Column) -> bool:
+    """Whether times come twice, and the numbers beside them then rise, as a duration's would only by chance."""
+    if not (unit := _fraction_unit(column)) or not _lies_within(column, 0, 1 / unit - 0.5):
+        return False
+    times = [time for time, cell in zip(seconds.head, column.head, strict=False) if cell]
+    rises = np.diff(column.numbers[: len(times)])[np.array([above == below for above, below in pairwise(times)], bool)]
+    return len(rises) > 0 and bool((rises >= 0).all() or (rises <= 0).all())
+
+
+def _lies_within(column: Column, low: float, high: float) -> bool:
+    numbers = column.numbers
+    return 0 < len(numbers) == sum(map(bool, column.head)) and low <= numbers.min() and numbers.max() <= high
+
+
+# --- Their cells as seconds
+
+_DAY = 86400.0
+
+
+class _Times(NamedTuple):
+    seconds: Array
+    """NaN where a cell is blank."""
+    origin: np.datetime64 | None = None
+    """The date and time, on the log's own clock, at which they are 0; None without dates."""
+
+
+def numeric_columns(clock: Clock, request: Request) -> tuple[Column, ...]:
+    """Those of its columns that hold plain numbers, and no timestamps."""
+    is_numeric = all(column.holds(NUMBER) and not column.holds(COMPACT) for column in clock.parts)
+    return clock.columns if is_numeric and (len(clock.parts) > 1 or not request.time_format) else clock.fraction
+
+
+def read_clocks(clocks: list[Clock], contents: Contents, request: Request) -> tuple[dict[Clock, Array], Any]:
+    """The seconds of each clock, all from the same moment; and its date and time, if the log has dates."""
+    stamped = [clock for clock in clocks if numeric_columns(clock, request) != clock.columns]
+    times = dict(zip(stamped, _timestamps(stamped, contents, request), strict=True)) if stamped else {}
+    for clock in clocks:
+        numbers = [contents.plain_numbers(column) for column in numeric_columns(clock, request)]
+        fraction = numbers.pop() * _fraction_unit(clock.fraction[0]) if clock.fraction else 0
+        if len(numbers) > 1:
+            times[clock] = _from_calendar(dict(zip(map(_calendar_part, clock.parts), numbers, strict=True)))
+        elif numbers:
+            is_alone = len(clocks) == 1 and not contents.table.of_variables
+            times[clock] = _from_count(numbers[0], clock.parts[0], contents.table, request, from_first=is_alone)
+        times[clock] = times[clock]._replace(seconds=times[clock].seconds + fraction)
+        if not np.isfinite(times[clock].seconds).any():
+            raise contents.error("it has no values. Choose another column.", clock.parts[-1])
+    return {clock: own.seconds for clock, own in times.items()}, times[clocks[0]].origin
+
+
+def _since_first(stamps: Array) -> _Times:
+    """Of datetime64 or timedelta64. The difference is taken before precision is lost."""
+    first = stamps[np.isnat(stamps).argmin()]
+    return _Times(
+        (stamps - first) / np.timedelta64(1, "s"), first.astype("M8[us]") if first.dtype.kind == "M" else None
+    )
+
+
+def _from_calendar(parts: dict[str, Array]) -> _Times:
+    part = {"year": 1970, "month": 1, "day": 1, "minute": 0, "second": 0} | parts
+    seconds = 60 * (60 * (24 * (part["day"] - 1) + part["hour"]) + part["minute"]) + part["second"]
+    months = 12 * (part["year"] - 1970) + part["month"] - 1
+    seconds, months = (np.where(np.isfinite(seconds + months), own, np.nan) for own in (seconds, months))
+    times = _since_first(months.astype("M8[M]") + (1e6 * seconds).round().astype("m8[us]"))
+    return times if "year" in parts else _Times(times.seconds)
+
+
+# --- Timestamps
+
 _EXAMPLE = 'time_format="%d/%m/%Y %H:%M:%S"'
 _RESPELLINGS = {
     r"\[(.*)\]": r"\1",
@@ -28,160 +330,116 @@ _RESPELLINGS = {
     rf"({DATE})(?:-(\d\d):|[-T_ ](\d\d)[-.])(\d\d)[-.:](\d\d(?:[.,]\d+)?)": r"\1 \2\3:\4:\5",
 }
 """Other spellings, and how each becomes a date followed by a clock time."""
+_TIMESTAMP = (
+    r"^(?:(?P<date>[^:]*?),?[ T_]+)?(?P<hour>\d{1,6}):(?P<minute>[0-5]?\d)"
+    r"(?::(?P<second>(?:[0-5]?\d|60)(?:[.,:]\d+)?))?(?i: *(?:(?P<half>[ap])\.?m\.?)?) *[A-Za-z]{0,5} *"
+    r"(?P<zone>[-+]\d\d?:?(?:\d\d)?)?(?P<year> \d{4})?$"
+)
 
 
-class Times(NamedTuple):
-    """Seconds, with NaN where a cell is blank."""
-
-    seconds: Array
-    origin: np.datetime64 | None = None
-    """The date and time, on the log's own clock, at which they are 0; None without dates."""
-
-
-def stamp_seconds(stamps: Array) -> Times:
-    """datetime64 or timedelta64 as seconds since the first; the difference is taken before precision is lost."""
-    known = stamps[~np.isnat(stamps)]
-    if not len(known):
-        return Times(np.full(len(stamps), np.nan))
-    origin = known[0].astype("M8[us]") if stamps.dtype.kind == "M" else None
-    return Times((stamps - known[0]) / np.timedelta64(1, "s"), origin)
-
-
-def text_seconds(cells: Cells, time_format: str | None, table: Table, column: int, lines: Array) -> Times:
-    """Those of a chunked array of timestamps or clock times."""
-    seconds, known = np.full(len(cells), np.nan), ~fits(cells, MISSING)
-    if not known.any():
-        return Times(seconds)
-    if not known.all():
-        cells, lines = cells.filter(pa.array(known)), lines[known]
-
-    def refuse(row: int, why: str = f"is not a time. Correct it, or give its form, as in {_EXAMPLE}.") -> FedctrlError:
-        return table.source.error(f"{quoted(cells[row].as_py())} {why}", lines[row], table.label(column))
-
-    if time_format is not None:
-        seconds[known], origin = _by_format(cells, time_format, refuse)
+def _timestamps(clocks: list[Clock], contents: Contents, request: Request) -> list[_Times]:
+    """All clocks are read as one long column, which gives them one origin and one order of day and month."""
+    column, parts = clocks[0].parts[-1], [contents.cells[clock.parts[-1]] for clock in clocks]
+    rows = np.concatenate([np.arange(len(cells)) for cells in parts])
+    if len(clocks[0].parts) == 1 and all(isinstance(cells, np.ndarray) and cells.dtype.kind in "mM" for cells in parts):
+        seconds, origin = _since_first(np.concatenate(parts))
     else:
-        for pattern, plain in _RESPELLINGS.items():
-            if re.fullmatch(pattern, cells[0].as_py()):
-                cells = pc.replace_substring_regex(cells, f"^(?:{pattern})$", plain)
-        seconds[known], origin = _iso(cells) or _by_parts(cells, refuse)
-    return Times(seconds, None if origin is None else origin + np.timedelta64(_offset(cells[0].as_py()), "s"))
+        cells = pa.chunked_array([chunk for own in parts for chunk in as_texts(own).chunks])
+        if len(clocks[0].parts) == 2:
+            dates = as_texts(contents.cells[clocks[0].parts[0]])
+            is_blank = pc.or_(pc.equal(dates, ""), pc.equal(cells, ""))
+            cells = pc.if_else(is_blank, "", pc.binary_join_element_wise(dates, cells, " "))
+        known = ~fits(cells, MISSING)
+        cells = cells if known.all() else cells.filter(known)
+
+        def refuse(at: int, why: str = f"is not a time. Correct it, or give its form, as in {_EXAMPLE}.") -> Exception:
+            return contents.error(f"{quoted(cells[at].as_py())} {why}", column, rows[known][at])
+
+        stated = {"hh:mm": "%H:%M", "mm:ss": "%M:%S"}.get(column.unit.lower()) if column.holds(r"\d+:\d\d") else None
+        seconds, origin = np.full(len(known), np.nan), None
+        if known.any():
+            seconds[known], origin = _from_text(cells, request.time_format or stated, refuse)
+    return [
+        _Times(own, origin) for own in np.split(seconds, np.cumsum([len(cells) for cells in parts[:-1]], dtype=int))
+    ]
 
 
-def _offset(text: str) -> int:
-    """The seconds by which a time that ends in a zone, such as +01:00, is ahead of UTC."""
-    if not (zone := re.search(r":.*([-+])(\d\d?):?(\d\d)?(?: \d{4})?$", text)):
-        return 0
-    return int(zone[1] + "1") * (3600 * int(zone[2]) + 60 * int(zone[3] or 0))
+def _from_text(cells: Cells, time_format: str | None, refuse: Callable[..., Exception]) -> _Times:
+    for pattern, plain in _RESPELLINGS.items() if time_format is None else ():
+        if re.fullmatch(pattern, cells[0].as_py()):
+            cells = pc.replace_substring_regex(cells, f"^(?:{pattern})$", plain)
+    seconds, origin = _by_format(cells, time_format, refuse) if time_format else _iso(cells) or _by_parts(cells, refuse)
+    zone = re.search(r":.*([-+][\d:]+)(?: \d{4})?$", cells[0].as_py())
+    return _Times(seconds, origin + np.timedelta64(_offset(zone[1]), "s") if zone and origin is not None else origin)
 
 
-def _iso(cells: Cells) -> Times | None:
+def _offset(zone: str) -> int:
+    """The seconds by which a zone such as "+01:00" is ahead of UTC."""
+    found = re.fullmatch(r"([-+])(\d\d?):?(\d\d)?", zone)
+    return int(found[1] + "1") * (3600 * int(found[2]) + 60 * int(found[3] or 0)) if found else 0
+
+
+def _iso(cells: Cells) -> _Times | None:
     for zone in (None, "UTC"):
         with suppress(pa.ArrowInvalid):
             cells[:10].cast(pa.timestamp("ns", zone))  # Failing on a long column is slow.
-            return stamp_seconds(cells.cast(pa.timestamp("ns", zone)).to_numpy())
+            return _since_first(cells.cast(pa.timestamp("ns", zone)).to_numpy())
     return None
 
 
-def _by_format(cells: Cells, time_format: str, refuse: Callable[..., FedctrlError]) -> Times:
+def _by_format(cells: Cells, time_format: str, refuse: Callable[..., Exception]) -> _Times:
     import pandas as pd
 
     try:
         stamps = pd.to_datetime(cells.to_pandas(), format=time_format, errors="coerce", utc=True)
-        stamps = stamps.dt.tz_localize(None).to_numpy()
     except (ValueError, re.error) as error:
         raise refuse(0, f"cannot be read with time_format={time_format!r}: {error}. Correct the format.") from None
-    if (bad := np.isnat(stamps)).any():
-        raise refuse(bad.argmax(), f"does not fit time_format={time_format!r}. Correct the one or the other.")
-    times = stamp_seconds(stamps)
-    if re.search("%[djxc]", time_format):
-        return times
-    return Times(_unwrapped(times.seconds, DAY if re.search("%[HIX]", time_format) else 3600))
+    if stamps.hasnans:
+        raise refuse(stamps.isna().argmax(), f"does not fit time_format={time_format!r}. Correct the one or the other.")
+    times = _since_first(stamps.dt.tz_localize(None).to_numpy())
+    period = _DAY if re.search("%[HIX]", time_format) else 3600
+    return times if re.search("%[djxc]", time_format) else _unwrapped(times.seconds, period)
 
 
-def _by_parts(cells: Cells, refuse: Callable[..., FedctrlError]) -> Times:
-    """Split at the first colons into "31/01/2024 12", "05" and "03.25 PM +01:00".
-
-    All but the seconds take few distinct values, and each of those is interpreted once: many times quicker.
-    """
-    if fits(cells[:1], r"\d+:\d\d(?:[.,]\d+)?").all():
-        if fits(cells, r"\d+:\d\d").all():
-            raise refuse(0, 'may be hours or minutes. Pass time_format="%H:%M" or time_format="%M:%S".')
-        # Stopwatches show the hours only once there are any.
-        short = fits(cells, r"\d+:\d\d(?:[.,]\d+)?")
+def _by_parts(cells: Cells, refuse: Callable[..., Exception]) -> _Times:
+    """The clock times by arithmetic, and only the few different dates by pandas, which is many times slower."""
+    if fits(cells[:1], short := r"\d+:\d\d(?:[.,]\d+)?").all():  # Stopwatches show the hours only once there are any.
         if not fits(cells, r"\d+:\d\d[.,]\d+").any():
-            raise refuse(0, "may be hours or minutes. Write all times with hours, minutes and seconds.")
-        times = _by_parts(pc.if_else(short, pc.binary_join_element_wise("0", cells, ":"), cells), refuse)
-        return Times(_unwrapped(times.seconds, 3600))
-    numbers: dict[str, int] = {}
-    which, seconds = np.empty(len(cells), np.int32), np.empty(len(cells))
-    for start in range(0, len(cells), _SLICE):  # The parts take several times the memory of the text.
-        rows = slice(start, start + _SLICE)
-        hours, seconds[rows] = _split(cells[rows].combine_chunks())
-        if (bad := np.isnan(seconds[rows])).any():
-            raise refuse(start + bad.argmax())
-        known = np.array([numbers.setdefault(text, len(numbers)) for text in hours.dictionary.to_pylist()])
-        which[rows] = known[hours.indices.to_numpy()]
-    parsed = []
-    for i, text in enumerate(numbers):
-        parsed.append(_hour(text))
-        if parsed[-1] is None or bool(parsed[-1][0]) != bool(parsed[0][0]):
-            raise refuse((which == i).argmax())
-    dates, offsets = zip(*parsed, strict=True)
-    seconds += np.array(offsets)[which]
-    if not dates[0]:
-        return Times(_unwrapped(seconds, DAY))
-    days, origin = _midnights(dates, lambda i, *why: refuse((which == i).argmax(), *why))
-    return Times(days[which] + seconds, origin)
+            raise refuse(0, 'may be hours or minutes. Pass time_format="%H:%M" or time_format="%M:%S".')
+        return _unwrapped(_by_parts(pc.replace_substring_regex(cells, f"^{short}$", r"0:\0"), refuse).seconds, 3600)
+    parts = pc.extract_regex(pc.if_else(fits(cells, ".*:.*"), cells, _joined(cells, " 0:00")), _TIMESTAMP)
+    if parts.null_count:
+        raise refuse(np.argmax(parts.is_null()))
+    date, hour, minute, second, half, zone, year = parts.flatten()
 
+    def each(part: Cells, meaning: Callable[[str], float]) -> Array:
+        texts, codes = labels_of(part)
+        return np.array([meaning(text) for text in texts])[codes]
 
-def _split(cells: Cells) -> tuple[Any, Array]:
-    """Each cell without its minutes and seconds, dictionary-encoded, and those as seconds: NaN if they are wrong."""
-    if (short := ~fits(cells, r"[^:]*:\d+:.*")).any():
-        cells = pc.if_else(pc.match_substring(cells, ":"), cells, pc.binary_join_element_wise(cells, "00:00", " "))
-        cells = pc.if_else(short, pc.replace_substring_regex(cells, r"^([^:]*:\d*)", r"\1:00"), cells)
-    fields = pc.split_pattern(cells, ":", max_splits=2)
-    heads, minutes, tails = (pc.list_element(fields, i) for i in range(3))
-    # Some loggers put a colon or a comma before the milliseconds.
-    for mark in ",:":
-        if (marked := fits(tails, rf"\d+{mark}\d.*")).any():
-            tails = pc.if_else(marked, pc.replace_substring(tails, mark, ".", max_replacements=1), tails)
-    sound = fits(minutes, r"[0-5]?\d") & fits(tails, r"(?:[0-5]?\d|60)(?:\.\d+)?(?:[^\d.].*)?")
-    suffixes = pc.ascii_ltrim(tails, "0123456789.")
-    if flags(pc.not_equal(suffixes, "")).any():
-        tails = pc.replace_substring_regex(tails, r"[^\d.].*", "")
-    minutes, tails = (pc.if_else(sound, part, "nan").cast(pa.float64()).to_numpy() for part in (minutes, tails))
-    return pc.binary_join_element_wise(heads, suffixes, ":").dictionary_encode(), 60 * minutes + tails
-
-
-def _hour(text: str) -> Any:
-    """(date, seconds from its midnight in UTC) from "31/01/2024 1: PM +01:00", or None."""
-    match = re.fullmatch(
-        r"(?:([^:]*?),?[ T_]+)?(\d{1,6}): *(?:([ap])\.?m\.?)? *[a-z]{0,5} *(?:[-+]\d\d?:?(?:\d\d)?)?( \d{4})?",
-        text,
-        re.IGNORECASE,
-    )
-    if not match:
-        return None
-    date, hour, half, year = match.groups("")
-    hours = int(hour) % 12 + 12 * (half.lower() == "p") if half else int(hour)
-    return None if date and hours > 24 else (date + year, hours * 3600.0 - _offset(text))
-
-
-def _midnights(dates: tuple[str, ...], refuse: Callable[..., FedctrlError]) -> Times:
-    """Those of the dates. The order of day and month need be known only where it changes the time between them."""
+    hours, noon = each(hour, int), each(half, lambda letter: {"a": 0, "p": 12}.get(letter.lower(), -1))
+    seconds = 3600 * np.where(noon < 0, hours, hours % 12 + noon) + 60 * each(minute, int) - each(zone, _offset)
+    seconds = seconds + each(second, lambda text: float(re.sub("[,:]", ".", text) or 0))
+    dates, codes = labels_of(_joined(date, year))
+    if dates == [""]:
+        return _unwrapped(seconds, _DAY)
+    if hours.max() > 24:
+        raise refuse(np.argmax(hours > 24))
     readings = list(_readings(dates))
-    valid = [stamp_seconds(days) for days in readings if not np.isnat(days).any()]
+    valid = [_since_first(days[codes]) for days in readings if not np.isnat(days).any()]
     if not valid:
-        raise refuse(max(np.isnat(days).argmax() for days in readings))
-    for other in valid[1:]:
+        raise refuse(max(np.isnat(days)[codes].argmax() for days in readings))
+    for other in valid[1:]:  # The order of day and month need be known only where it changes the time between rows.
         if (differs := other.seconds != valid[0].seconds).any():
             raise refuse(differs.argmax(), f"may have its day or its month first. Give its form, as in {_EXAMPLE}.")
-    # Better no date than a wrong one.
-    return valid[0] if len({times.origin for times in valid}) == 1 else Times(valid[0].seconds)
+    is_dated = len({times.origin for times in valid}) == 1  # Better no date than a wrong one.
+    return _Times(valid[0].seconds + seconds, valid[0].origin if is_dated else None)
 
 
-def _readings(texts: tuple[str, ...]) -> Iterator[Array]:
+def _joined(cells: Cells, more: Cells) -> Cells:
+    return pc.binary_join_element_wise(cells, more, "")
+
+
+def _readings(texts: list[str]) -> Iterator[Array]:
     """The dates in each order that their spelling allows, with NaT for those that do not fit it."""
     import pandas as pd
 
@@ -201,11 +459,10 @@ def _readings(texts: tuple[str, ...]) -> Iterator[Array]:
         yield days.to_numpy()
 
 
-def _unwrapped(seconds: Array, period: float) -> Array:
+def _unwrapped(seconds: Array, period: float) -> _Times:
     """A clock without a date goes on past midnight."""
-    if not len(seconds) or np.ptp(seconds) >= period:
-        return seconds
-    return seconds + period * np.cumsum(np.diff(seconds, prepend=seconds[0]) < -period / 2)
+    wraps = np.cumsum(np.diff(seconds, prepend=seconds[0]) < -period / 2)
+    return _Times(seconds + period * wraps * (np.ptp(seconds) < period))
 
 
 # --- Plain numbers
@@ -214,78 +471,89 @@ _USUAL_MINUTES = np.r_[1.5, 2, 2.5, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60 * np.r_[1
 _USUAL_STEPS = np.r_[0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1:61, 60 * _USUAL_MINUTES]
 _EPOCHS = {np.datetime64("1970-01-01", "us"): (9e8, 2.8e9), np.datetime64("1899-12-30", "us"): (3e9, 5e9)}
 """Where Unix and Excel start to count, and the seconds from there to our time."""
+_COUNTS_OF_TODAY = [(9e8 / unit, 4e9 / unit, unit) for unit in (1, 1e-3, 1e-6, 1e-9)]
+_COUNTS_OF_TODAY += [(1.25e17, 1.5e17, 1e-7), (6.3e17, 6.6e17, 1e-7)]
+"""The range and the unit of Unix time, and of the ticks that Windows counts since 1601, and .NET since the year 1."""
 _REMEDY = 'To name the unit, pass time_format="s", "ms", "us", "min", "h" or "days".'
 
 
-def counter_seconds(values: Array, request: Request, table: Table, column: int, from_first: bool) -> Times:
-    """In the `unit` given, or that the table states, or that their size shows; otherwise they are seconds.
+def _from_count(values: Array, column: Column, table: Table, request: Request, from_first: bool) -> _Times:
+    """In the unit that was given, or that the table states, or that their size shows; otherwise they are seconds.
 
     Counting `from_first` keeps all their digits, but then they cannot be compared with those of another clock.
     """
-    known, unit = values[np.isfinite(values)], request.time_unit
-    if not unit and _counts_microdays(known, table, column):
-        unit = DAY / 1e6
-    unit = unit or time_unit(table, column) or table.stated.time_unit or unit_from_settings(table, column)
-    unit = unit or _apparent_unit(known, table, column, request.dt)
+    known = values[np.isfinite(values)]
     first = known[:1].sum()
+    is_wincc = column.name == "Time_ms" and 3e10 < first < 7e10 and (known % 1).any()  # It counts millionths of days.
+    unit = request.time_unit or (_DAY / 1e6 if is_wincc else _named_unit(column)) or table.stated.time_unit
+    unit = unit or _unit_from_settings(column, table) or _apparent_unit(np.unique(known), column, table, request.dt)
     origin = next((epoch for epoch, (low, high) in _EPOCHS.items() if low < first * unit < high), None)
-    if unit == 1:
-        return Times(values, origin)
-    if from_first:
+    if from_first and unit != 1:
         values = values - first
         origin = None if origin is None else origin + np.timedelta64(round(1e3 * first * unit), "ms")
-    per_second = round(1 / unit)
     # Dividing by 1000 is exact where multiplying by 0.001 is not.
-    return Times(values / per_second if math.isclose(per_second * unit, 1, rel_tol=1e-12) else values * unit, origin)
+    return _Times(values / round(1 / unit) if math.isclose(round(1 / unit) * unit, 1) else values * unit, origin)
 
 
-def _counts_microdays(known: Array, table: Table, column: int) -> bool:
-    """WinCC's "Time_ms" is not in milliseconds: it is Excel's day number times a million."""
-    is_date = len(known) > 0 and known.min() > 3e10 and known.max() < 7e10
-    return table.name(column) == "Time_ms" and is_date and bool((known % 1).any())
+def _named_unit(column: Column) -> float | None:
+    """Seconds per unit, from "Time (ms)", a units row, "time_ms" or "ms since boot"; None if the table does not say."""
+    (name, unit), words = split_unit(column.name), _name_words(column.name)
+    last_word = words[-1] if len(words) > 1 or len(name) > 1 else ""
+    if stated := seconds_in(unit) or seconds_in(column.below_name) or seconds_in(last_word):
+        return stated
+    label = f"{column.name} {column.below_name}"
+    named = {seconds_in(re.sub(r"^(?:time(?:stamp)?|t)(?=m)", "", word)) for word in words_of(label)} - {None}
+    return 1e-3 if named == {1e-3} and not re.search(r"\d\W*m", label) else None  # "10 ms" is another unit.
 
 
-def _apparent_unit(known: Array, table: Table, column: int, dt: float | None) -> float:
-    known = np.unique(known)  # Several tags or units may share each time.
-    if len(known) < 2:
+def _unit_from_settings(column: Column, table: Table) -> float | None:
+    """Seconds per unit of a column that advances by a stated sample time, or that counts samples."""
+    step, own = column.steady_step or 0, steps_for(table, [column])
+    for stated in table.stated.steps:
+        if stated.unit and math.isclose(step * stated.unit, stated.seconds, rel_tol=0.02):
+            return stated.unit
+    return own[0].seconds if step == 1 and not _is_named_as_time(column) and len(own) == 1 and own[0].unit else None
+
+
+def _apparent_unit(times: Array, column: Column, table: Table, dt: float | None) -> float:
+    """That which the sorted, distinct `times` show. Seconds are taken with a warning if in doubt, or refused."""
+    if len(times) < 2:
         return 1.0
-    low, high, step = known[0], known[-1], float(np.median(np.diff(known)))
-    for scale in (1.0, 1e-3, 1e-6, 1e-9):  # Unix time in this century.
-        if low * scale > 9e8 and high * scale < 4e9:
-            return scale
-    if low > 1.25e17 and high < 1.5e17:  # Windows counts 100 ns since 1601,
-        return 1e-7
-    if low > 6.3e17 and high < 6.6e17:  # and .NET since the year 1.
-        return 1e-7
-    place = f"{table.source.name}: {table.label(column)}"
+    low, high, step = times[0], times[-1], float(np.median(np.diff(times)))
+    if unit := next((unit for least, most, unit in _COUNTS_OF_TODAY if least < low and high < most), None):
+        return unit
     # Days since 1900 (Excel), since the year 0 (MATLAB) or since midnight, in steps that are round only as seconds.
     is_date = (low > 3e4 and high < 7e4) or (low > 7.2e5 and high < 7.7e5)
-    is_named = is_date and "date" in table.name(column).lower()
-    if is_named or ((is_date or (low > 0.01 and high < 2)) and _has_steps_of_days(known)):
-        warn(f"{place} is read as days, as Excel and MATLAB count dates. {_REMEDY}")
-        return DAY
-    if (dt or 0) < 0.9 * step and (sign := _sign_of_fractions(table, column, low, step)):
-        problem = f"it rises by {step:g} a row, in a unit that is not stated, and {sign}. {_REMEDY}"
-        raise table.source.error(problem, None, table.label(column))
-    if (dt or 0) < 0.9 * step and column != table.index and _may_count_fractions(known, step):
-        if low > 0 or np.ptp(np.diff(known)) > 0:  # An exact clock from 0 is likelier to be a simulation's.
-            problem = f"it rises by {step:g} a row, in a unit that is not stated. {_REMEDY}"
-            raise table.source.error(problem, None, table.label(column))
-        warn(f"{place} is read as seconds, but its step of {step:g} may be in a smaller unit. {_REMEDY}")
+    if (is_date and "date" in column.name.lower()) or (
+        (is_date or 0.01 < low < high < 2) and _has_steps_of_days(times)
+    ):
+        table.source.warn(f"{column.label} is read as days, as Excel and MATLAB count dates. {_REMEDY}")
+        return _DAY
+    sign, is_odd = (
+        _sign_of_fractions(column, table, low, step),
+        column is not table.index and _has_odd_step(times, step),
+    )
+    is_in_doubt = (dt or 0) < 0.9 * step and (sign or is_odd)
+    if is_in_doubt and (sign or low > 0 or np.ptp(np.diff(times)) > 0):  # An exact clock from 0 may be a simulation's.
+        problem = f"it rises by {step:g} a row, in a unit that is not stated{sign and ', and '}{sign}."
+        raise table.source.error(f"{problem} {_REMEDY}", None, column.label)
+    doubt = ""
+    if is_in_doubt:
+        doubt = f"but its step of {step:g} may be in a smaller unit. {_REMEDY}"
     elif low > 4e4 and high < 5e4 and (step == 1 or (step < 0.3 and not _is_round(step, 1e-3))):
-        warn(f"{place} is read as seconds, but {low:.0f} may be a date as Excel counts it. {_REMEDY}")
-    elif low > 1e6 and step > 1.5 and not dt and not (known % 1).any():
-        warn(f"{place} is read as seconds, but it starts at {low:.0f}, as a count of ms or µs may. {_REMEDY}")
-    elif not re.fullmatch(r"-*|1", stated := unit_of_measure(table, column)):
-        warn(f"{place} is read as seconds, since {stated!r} is not a known unit of time. {_REMEDY}")
-    elif table.stated.steps and steady_step(table, column) == 1:
-        name, seconds, _ = table.stated.steps[0]
-        if seconds != 1 and table.name(column) != "X_Value":  # LabVIEW's is in seconds, and is no count.
-            warn(f"{place} is read as seconds, but {name!r} says {seconds:g}. Pass time=False to go by that.")
+        doubt = f"but {low:.0f} may be a date as Excel counts it. {_REMEDY}"
+    elif low > 1e6 and step > 1.5 and not dt and not (times % 1).any():
+        doubt = f"but it starts at {low:.0f}, as a count of ms or µs may. {_REMEDY}"
+    elif not re.fullmatch(r"-*|1", column.unit):
+        doubt = f"since {column.unit!r} is not a known unit of time. {_REMEDY}"
+    elif (stated := table.stated.steps) and column.steady_step == 1 != stated[0].seconds and column.name != "X_Value":
+        doubt = f"but {stated[0].name!r} says {stated[0].seconds:g}. Pass time=False to go by that."
+    if doubt:
+        table.source.warn(f"{column.label} is read as seconds, {doubt}")
     return 1.0
 
 
-def _sign_of_fractions(table: Table, column: int, start: float, step: float) -> str:
+def _sign_of_fractions(column: Column, table: Table, start: float, step: float) -> str:
     """What in the file says that a clock counts less than seconds, without saying for sure what; or nothing."""
     if start > 1e11:
         return "no calendar has counted so many seconds"
@@ -294,20 +562,18 @@ def _sign_of_fractions(table: Table, column: int, start: float, step: float) -> 
     for stated in table.stated.steps:
         if stated.unit and np.isclose(stated.seconds / step, [1e-3, 1e-6], rtol=0.05, atol=0).any():
             return f"{stated.name!r} says {stated.seconds:g} s"
-    if re.search(r"ticks?(?:count)?\b", compact(table.name(column))):
+    if re.search(r"ticks?(?:count)?\b", compact(column.name)):
         return "ticks are seldom seconds"
-    if {"timestamp", "accx", "accy", "accz"} <= set(map(compact, table.names or ())):
+    if {"timestamp", "accx", "accy", "accz"} <= set(map(compact, table.names)):
         return "loggers of motion that write this header count ms"
     return ""
 
 
-def _may_count_fractions(times: Array, step: float) -> bool:
+def _has_odd_step(times: Array, step: float) -> bool:
     """Whether a steady clock has a step such as 500 or 4000, which as seconds no one would choose."""
-    is_steady = np.mean(abs(np.diff(times) / step - 1) < 0.25) > 0.75
-    is_usual = (
-        np.isclose(step, _USUAL_STEPS, rtol=0.03).any() or abs(step / DAY - round(step / DAY)) < 0.01 < step / DAY
-    )
-    return bool(step > 95 and is_steady and not is_usual)
+    is_in_days = abs(step / _DAY - round(step / _DAY)) < 0.01 < step / _DAY
+    is_usual = is_in_days or np.isclose(step, _USUAL_STEPS, rtol=0.03).any()
+    return bool(step > 95 and not is_usual and np.mean(abs(np.diff(times) / step - 1) < 0.25) > 0.75)
 
 
 def _has_steps_of_days(times: Array) -> bool:
@@ -316,10 +582,10 @@ def _has_steps_of_days(times: Array) -> bool:
     if step < 5e-5 and times[0] > 3e4:  # A few seconds in days is likelier than 20 kHz on a clock that far along.
         return True
     if (abs(times * 1e4 - (times * 1e4).round()) > 1e-3).any() and len(times) > 8:
-        seconds = (times - times[0]) * DAY
+        seconds = (times - times[0]) * _DAY
         if np.quantile(abs(seconds - seconds.round()), 0.9) < 0.02:  # They fall on whole seconds, however unevenly.
             return True
-    return bool(np.isclose(step * DAY, _USUAL_STEPS, rtol=2e-3).any() and not _is_round(step, 1e-4))
+    return bool(np.isclose(step * _DAY, _USUAL_STEPS, rtol=2e-3).any() and not _is_round(step, 1e-4))
 
 
 def _is_round(step: float, tolerance: float) -> bool:

@@ -4,9 +4,9 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice, pairwise, zip_longest
-from typing import Any, NamedTuple
+from itertools import pairwise
+from statistics import mode
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,22 +14,21 @@ import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
-from fedctrl.logs._columns import matches
-from fedctrl.logs._request import Request
+from fedctrl.logs._request import Request, matches
 from fedctrl.logs._table import (
     HEAD_CELLS,
     MISSING,
     NUMBER,
-    VALUE,
+    TIME_NAME,
     Block,
     Cells,
+    Column,
     Flaw,
     Source,
     Stated,
     StatedStep,
     Table,
     fits,
-    flags,
     folded,
     is_quantity,
     is_unit_of_measure,
@@ -42,81 +41,211 @@ from fedctrl.logs._table import (
 
 HEAD_ROWS = 500
 """Rows that are looked at."""
-_SETTINGS_BESIDE = 30
-
 _IN_A_UNITS_ROW = re.compile(r"|-+|1|[\[(].*[\])]|[CFAmg]|Value")
 _REMARKS = re.compile(r"(?:comment|note|remark)s?", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?:totals?|sum|mean|average|avg|min|max|minimum|maximum):?", re.IGNORECASE)
+_PROSE = re.compile(r"[^\W\d_]\D*\d*\D*")
+_STARTS_OF_A_NUMBER = tuple("0123456789+-.")
 
 
-@dataclass(frozen=True)
-class Arrangement:
-    names: list[str] | None
-    units: list[str]
-    start: int
-    """The index of the first row of data."""
-    examples: list[str]
-    early_rows: list[list[str]]
-    numeric: list[int]
-    """The columns that hold a value in most rows."""
-    least: int
-    """The fields that a row needs, to reach the last column that is nearly always filled."""
-    most: int
-    """The fields that a row may have."""
-    labelled: bool
-    """Whether most rows of data start with a word."""
-    preamble: frozenset[str]
-    """The first cells of the other rows above the data, by which they are known if they come again."""
-    stated: Stated
+class Layout:
+    """What the first `rows` show. Those at `comments` cannot be data, but numpy.savetxt makes one the header.
+
+    Where rows `are_lines` of text, they can be cut short, and a stray field shifts the rest.
+    """
+
+    def __init__(
+        self, rows: list[list[str]], request: Request, source: Source, are_lines: bool, comments: Collection[int] = ()
+    ) -> None:
+        self.source, self.are_lines = source, are_lines
+        header = next((i for i, row in enumerate(rows) if row[:1] == ["X_Value"]), None)  # LabVIEW's
+        plain = _with_plain_numbers(rows, comments)
+        # LabVIEW's preamble has rows of numbers, one for each channel, and may come again before every sample.
+        values = [set() if header is not None and row and is_word(row[0]) else _values(row) for row in plain]
+
+        # The later rows are the surest to be data. If all are comments, every sample has a label such as "#1".
+        with_values = [i for i, found in enumerate(values) if len(found) > 1]
+        comments = comments if set(with_values).difference(comments) else ()
+        late = [i for i in with_values if i not in comments][-100:]
+        filled = Counter(j for i in late for j in values[i])
+        self.numeric = sorted(j for j, count in filled.items() if 2 * count > len(late))
+        """The columns that hold a value in most rows."""
+        self.least = max((j + 1 for j, count in filled.items() if count >= 0.9 * len(late)), default=0)
+        """The fields that a row needs, to reach the last column that is nearly always filled."""
+        self.is_labelled = 2 * sum(is_word(plain[i][0]) for i in late) > len(late)
+        """Whether most rows of data start with a word."""
+
+        used = [i for i, row in enumerate(plain) if any(row) and (i not in comments or self._has_a_remark_first(row))]
+        is_clean = [len(values[i]) > 1 and not self._count_words(plain[i]) for i in used]
+        first_clean = next((i for k, i in enumerate(used) if all(is_clean[k : k + 3])), len(rows))
+        if header is None:
+            header = _header(rows[:first_clean], request, self.numeric, comments)
+        if header is None and _counts_columns(rows[first_clean : first_clean + 2]):
+            header = first_clean
+        below = [i for i in used if values[i] and (header is None or i > header)]
+        clean_row = plain[first_clean] if first_clean < len(rows) else []
+        starts = (i for i in below if i >= first_clean or self._is_flawed_sample(plain[i], clean_row, header))
+        if (start := next(starts, None)) is None:
+            last = quoted(" | ".join(rows[used[-1]]).strip(" |")) if used else "empty"
+            raise source.error(
+                f"there are no rows of numbers in two or more columns among its first {HEAD_ROWS} {source.row}s, "
+                f"of which the last is {last}. Save one row for each sample, and one plain number in each cell."
+            )
+
+        self.start, self.data = start, [rows[i] for i in below if i >= start]
+        self.names = [] if header is None else rows[header]
+        self.units = [] if header is None else next(filter(_is_units, rows[header + 1 : start]), [])
+        self.usual = self.most = mode(map(len, self.data))
+        """The fields that a row has, and those that it may have."""
+        if self.names and _REMARKS.fullmatch(self.names[-1]):  # Numbers there may have been pushed in from the left.
+            self.numeric = [j for j in self.numeric if j < len(self.names) - 1]
+            self.least, self.most = min(self.least, len(self.names) - 1), len(self.names)
+        self.preamble = {row[0] for row in rows[:start] if row and row != self.names and is_word(row[0])}
+        """The first cells of the other rows above the data, by which they are known if they come again."""
+        settings = [*rows[:start], []]
+        if header is None:  # Some oscilloscopes write their settings beside the first samples.
+            beside = [["" if j in self.numeric else cell for j, cell in enumerate(row)] for row in self.data[:30]]
+            settings += beside
+            self.names = _channel_names(beside, self.numeric)
+        self.stated = _stated_in(settings, request)
+        starts_plainly = Counter(j for i in late for j in values[i] if rows[i][j].startswith(_STARTS_OF_A_NUMBER))
+        self.key = max(self.numeric, key=lambda j: min(starts_plainly[j], 0.9 * len(late)), default=0)
+        """The first column that nearly always starts with a digit."""
+
+    def _count_words(self, row: list[str]) -> int:
+        """Those that stand where the data have numbers."""
+        return sum(is_word(_cell(row, j)) for j in self.numeric)
+
+    def _has_a_remark_first(self, row: Sequence[str]) -> bool:
+        """Whether "#1 step" is only a cell in a first column of remarks, and so starts no comment."""
+        return bool(self.numeric) and self.numeric[0] > 0 and all(is_value(_cell(row, j)) for j in self.numeric)
+
+    def _is_flawed_sample(self, row: list[str], clean_row: list[str], header: int | None) -> bool:
+        """Whether a row with values above the first clean one is data, and not the units or a setting."""
+        data_start_with_number = 0 in self.numeric or is_value(_cell(clean_row, 0))
+        if data_start_with_number and is_word(row[0]) and row[0][0].isalpha():  # Such as "Offset".
+            return False
+        if header is not None:
+            return not _is_units(row)
+        is_full = bool(self.numeric) and len(row) >= self.least
+        return is_full and (len(_values(row)) > self._count_words(row) + 1 or self.numeric[0] in _values(row))
+
+    def table(self, blocks: Callable[[list[int]], Iterable[Block]], **facts: Any) -> Table:
+        """`blocks` gives all rows from the start on, so that a long file's text is never held whole."""
+
+        def load(wanted: list[int]) -> Block:
+            parts: list[Block] = []
+            for block in blocks(wanted):
+                parts.append(block)
+                self.source.check_size(sum(len(part.lines) for part in parts) * max(len(wanted) - 1, 1))
+            lines, flaws, cells = zip(*parts, strict=True)
+            columns = [pa.chunked_array(column) for column in zip(*cells, strict=True)]
+            return Block(np.concatenate(lines), np.concatenate(flaws), columns)
+
+        columns = [
+            Column(j, _cell(self.names, j), [_cell(row, j) for row in self.data[:HEAD_CELLS]], _cell(self.units, j))
+            for j in range(max(len(self.names), *map(len, self.data)))
+        ]
+        return Table(self.source, columns, load, self.stated, **facts)
+
+    # Nearly all rows are sound, and stay in pyarrow's columns. The few others are judged one by one.
+
+    def block(self, lines: Array, fields: list[Cells], ragged: dict[int, list[str]], wanted: list[int]) -> Block:
+        """The rows at these `lines`: some are `ragged`, and the `fields` are the columns of the rest."""
+        even, flaws = np.delete(np.arange(len(lines)), list(ragged)), np.zeros(len(lines), np.int8)
+        cells = [_trimmed(fields, j) for j in wanted]
+        suspects = np.flatnonzero(self._may_be_flawed(fields))
+        suspect_rows = zip(*(field.take(suspects).to_pylist() for field in fields), strict=True)
+        odd = ragged | {i: [cell.strip() for cell in row] for i, row in zip(even[suspects], suspect_rows, strict=True)}
+        if not odd:
+            return Block(lines, flaws, cells)
+        for i in sorted(odd):
+            flaws[i] = self._flaw(odd[i], lines[i], wanted)
+        mended = [pa.array(["" if flaws[i] else _cell(row, j) for i, row in odd.items()]) for j in wanted]
+        places, kept = np.empty(len(lines), int), flaws != Flaw.COMMENT
+        places[even], places[list(odd)] = np.arange(len(even)), len(even) + np.arange(len(odd))
+        cells = [pa.concat_arrays(both).take(places[kept]) for both in zip(cells, mended, strict=True)]
+        return Block(lines[kept], flaws[kept], cells)
+
+    def _may_be_flawed(self, fields: list[Cells]) -> Array:
+        def is_among(cells: Cells, texts: Iterable[str]) -> Array:
+            return np.array(pc.is_in(cells, pa.array(list(texts), pa.string())))
+
+        first = _trimmed(fields, 0)
+        key = _trimmed(fields, self.key) if self.key else first
+        suspect = ~is_among(pc.utf8_slice_codeunits(key, 0, 1), _STARTS_OF_A_NUMBER)
+        if self.key and self.preamble:
+            suspect |= is_among(first, self.preamble)
+        if self.key and 0 in self.numeric:
+            suspect |= is_among(pc.utf8_slice_codeunits(first, 0, 1), "#%/")
+        if (surplus := self._surplus(len(fields))) is not None:
+            suspect |= fits(_trimmed(fields, surplus), NUMBER)
+        return suspect
+
+    def _surplus(self, count: int) -> int | None:
+        """In a row of `count` fields, that in which a number shows that some of those before it have moved."""
+        width = max(self.numeric, default=count) + 1
+        if any(self.names[width:]):  # A column of remarks may hold a number, but then the row is no longer than others.
+            most = max(self.most, len(self.names))
+        else:
+            most = width = min(width, len(self.names) or width)
+        return width if self.are_lines and count > most else None
+
+    def _flaw(self, row: list[str], line: int, wanted: list[int]) -> Flaw:
+        """Why a row is no sample. One that may hide a wrong value is refused."""
+        first, rest = _cell(row, 0), [_cell(row, j) for j in self.numeric if j]
+        is_short = self.are_lines and len(row) < self.least
+        if not any(row):
+            return Flaw.COMMENT if self.are_lines and len(row) < 2 else Flaw.EMPTY
+        if is_comment(first) and not self._has_a_remark_first(row):  # Before a number, the sign takes a sample out.
+            return Flaw.EMPTY if not is_short and is_value(first.lstrip("#%/ ")) else Flaw.COMMENT
+
+        names, units, cells = ([_cell(own, j) for j in wanted] for own in (self.names, self.units, row))
+        if first and first == _cell(self.units, 0) and not self.is_labelled and cells != units:  # Two logs were joined.
+            unit, other = next(pair for pair in zip(units, cells, strict=True) if pair[0] != pair[1])
+            raise self.source.error(f"a unit of measure changes from {unit!r} to {other!r}. Export in one unit.", line)
+        may_be_label = self.is_labelled and is_value(_cell(row, self.key))
+        if (any(cells) and cells in (names, units)) or (first in self.preamble and not may_be_label):
+            return Flaw.HEADER
+
+        # Prose, such as "Heater 1 on". A line that fills the columns may be another header, so it is not passed over.
+        stands_alone = (0 in self.numeric and not any(rest)) or (is_short and not any(map(is_value, rest)))
+        if stands_alone and not self.is_labelled and _PROSE.fullmatch(first) and not re.fullmatch(MISSING, first):
+            return Flaw.REMARK
+        if is_short:
+            return Flaw.INCOMPLETE
+        if 0 in self.numeric and _SUMMARY.fullmatch(first):
+            raise self.source.error(f"{first!r} starts a summary, not a sample. Delete that row.", line)
+        if (surplus := self._surplus(len(row))) is not None and re.fullmatch(NUMBER, row[surplus]):
+            others = f"header has {len(self.names)}" if self.names else f"others have {surplus}"
+            remedy = "Name every column, and quote any field that holds the separator, such as a decimal comma."
+            raise self.source.error(f"it has {len(row)} fields, where the {others}. {remedy}", line)
+        return Flaw.NONE
 
 
-def find_layout(rows: list[list[str]], request: Request, source: Source, comments: Collection[int] = ()) -> Arrangement:
-    """`rows` hold trimmed cells. Those at `comments` cannot be data, but numpy.savetxt makes one the header."""
-    header = _labview_header(rows)
-    plain = _with_plain_numbers(rows, comments)
-    if not any(len(_values(row)) > 1 for i, row in enumerate(plain) if i not in comments):
-        comments = ()  # Every sample starts with a label such as "#1".
-    survey = _EarlyRows(plain, comments, is_labview=header is not None)
-    first = survey.first_clean_row()
-    if header is None:
-        header = _header(rows[:first], request, survey.numeric, comments)
-    if header is None and _counts_columns(rows[first : first + 2]):
-        header = first
+def is_comment(cell: str) -> bool:
+    return cell.startswith(("#", "%", "//")) and not re.fullmatch(MISSING, cell)
 
-    start = survey.start_without_header(first) if header is None else survey.start_below(header, first)
-    if start == len(rows):
-        last = quoted(" | ".join(rows[survey.used[-1]]).strip(" |")) if survey.used else "empty"
-        raise source.error(
-            f"there are no rows of numbers in two or more columns among its first {HEAD_ROWS} {source.row}s, "
-            f"of which the last is {last}. Save one row for each sample, and one plain number in each cell."
-        )
-    data = [rows[i] for i in survey.used if i >= start and survey.values[i]]
-    names = None if header is None else rows[header]
-    width = max(len(names or ()), *map(len, data))
-    units = [] if header is None else next(filter(_is_units, rows[header + 1 : start]), [])
-    numeric, least = survey.numeric, survey.least
-    usual = Counter(map(len, data)).most_common(1)[0][0]
-    if names and _REMARKS.fullmatch(names[-1]):  # Numbers there may have been pushed in from the left.
-        numeric = [j for j in numeric if j < len(names) - 1]
-        usual, least = len(names), min(least, len(names) - 1)
 
-    settings = [*rows[:start], []]
-    if header is None:  # Some oscilloscopes write their settings beside the first samples.
-        beside = [["" if j in numeric else cell for j, cell in enumerate(row)] for row in data[:_SETTINGS_BESIDE]]
-        settings += beside
-        names = _channel_names(beside, numeric, width)
-    return Arrangement(
-        names=names,
-        units=units,
-        start=start,
-        examples=[_example([row[j] for row in data if j < len(row)]) for j in range(width)],
-        early_rows=data[:HEAD_CELLS],
-        numeric=numeric,
-        least=least,
-        most=max(usual, len(names or ())),
-        labelled=survey.labelled,
-        preamble=frozenset(row[0] for row in rows[:start] if row and row != names and is_word(row[0])),
-        stated=stated_in_settings(settings, request),
-    )
+def names_found(row: list[str], request: Request) -> int:
+    """How many of the signals the row names."""
+    spellings = map(request.spellings, request.signals)
+    return sum(any(matches(name, row) for name in own if isinstance(name, str)) for own in spellings)
+
+
+def _cell(row: Sequence[str], position: int) -> str:
+    return row[position] if position < len(row) else ""
+
+
+def _values(row: list[str]) -> set[int]:
+    return {j for j, cell in enumerate(row) if is_value(cell)}
+
+
+def _trimmed(fields: list[Cells], position: int) -> Cells:
+    cells = fields[position] if position < len(fields) else pa.repeat("", len(fields[0]))
+    # Most columns have no space at all. As signed bytes, whatever is not ASCII is negative.
+    has_spaces = np.frombuffer(cells.buffers()[2] or b"", np.int8).min(initial=127) <= ord(" ")
+    return pc.utf8_trim_whitespace(cells) if has_spaces else cells
 
 
 def _with_plain_numbers(rows: list[list[str]], comments: Collection[int]) -> list[list[str]]:
@@ -125,90 +254,6 @@ def _with_plain_numbers(rows: list[list[str]], comments: Collection[int]) -> lis
     counts = Counter(j for row in late for j, cell in enumerate(row) if is_quantity(cell))
     columns = {j for j, count in counts.items() if 2 * count > len(late)}
     return [["0" if j in columns and is_quantity(cell) else cell for j, cell in enumerate(row)] for row in rows]
-
-
-class _EarlyRows:
-    """Which cells of the first rows hold values, and so what a row of data looks like."""
-
-    def __init__(self, rows: list[list[str]], comments: Collection[int], is_labview: bool) -> None:
-        self.rows = rows
-        # LabVIEW's preamble has rows of numbers, one for each channel, and may come again before every sample.
-        self.values = [
-            set() if i in comments or (is_labview and row and is_word(row[0])) else _values(row)
-            for i, row in enumerate(rows)
-        ]
-        # The later rows are the surest to be data.
-        late = [i for i, found in enumerate(self.values) if len(found) > 1][-100:]
-        filled = Counter(j for i in late for j in self.values[i])
-        self.numeric = sorted(j for j, times in filled.items() if 2 * times > len(late))
-        self.least = max((j + 1 for j, times in filled.items() if times >= 0.9 * len(late)), default=0)
-        self.labelled = 2 * sum(is_word(rows[i][0]) for i in late) > len(late)
-        if self.numeric and self.numeric[0] > 0:  # Then "#1 step" may be a cell in a first column of remarks.
-            for i in comments:
-                if _values(rows[i]).issuperset(self.numeric):
-                    self.values[i] = _values(rows[i])
-        self.used = [i for i, row in enumerate(rows) if any(row) and (i not in comments or self.values[i])]
-
-    def words(self, i: int) -> int:
-        """How many words a row has where the data have numbers."""
-        return sum(is_word(self.rows[i][j]) for j in self.numeric if j < len(self.rows[i]))
-
-    def first_clean_row(self) -> int:
-        """The first of three rows that have numbers, and no word where a number should be."""
-        clean = [len(self.values[i]) > 1 and not self.words(i) for i in self.used]
-        return next((i for k, i in enumerate(self.used) if all(clean[k : k + 3])), len(self.rows))
-
-    def start_without_header(self, first_clean: int) -> int:
-        """The first row of data, which may be one with flaws above the first clean ones."""
-        if not self.numeric:
-            return len(self.rows)
-        for i in self.used:
-            is_full = len(self.rows[i]) >= self.least
-            is_mostly_values = len(self.values[i]) > self.words(i) + 1 or self.numeric[0] in self.values[i]
-            if i >= first_clean or (is_full and is_mostly_values and not self.is_setting(i, first_clean)):
-                return i
-        return len(self.rows)
-
-    def start_below(self, header: int, first_clean: int) -> int:
-        """The first row of data under the header, past any units and settings."""
-        for i in self.used:
-            is_setting = i < first_clean < len(self.rows) and self.is_setting(i, first_clean)
-            if i > header and self.values[i] and not _is_units(self.rows[i]) and not is_setting:
-                return i
-        return len(self.rows)
-
-    def is_setting(self, i: int, first_clean: int) -> bool:
-        """Whether a row starts with a name such as "Offset" where the data start with a number."""
-        first_cell = self.rows[i][0]
-        data_start_with_number = 0 in self.numeric or (first_clean < len(self.rows) and 0 in self.values[first_clean])
-        return data_start_with_number and is_word(first_cell) and first_cell[0].isalpha()
-
-
-def _channel_names(settings: list[list[str]], numeric: list[int], width: int) -> list[str] | None:
-    """A setting "Source, CH1" beside the data names the next two columns of numbers: the time, and that channel."""
-    names = [""] * width
-    for row in settings:
-        for j, (setting, channel) in enumerate(pairwise(row)):
-            if setting == "Source" and len(pair := [column for column in numeric if column > j][:2]) == 2:
-                names[pair[0]], names[pair[1]] = "time", channel
-    return names if any(names) else None
-
-
-def names_found(row: list[str], request: Request) -> int:
-    """How many of the signals the row names."""
-    return sum(
-        any(matches(name, row) for name in request.spellings(column) if isinstance(name, str))
-        for column in request.signals
-    )
-
-
-def _values(row: list[str]) -> set[int]:
-    return {j for j, cell in enumerate(row) if is_value(cell)}
-
-
-def _example(cells: list[str]) -> str:
-    """The first value, or else the first text: a time in an unknown spelling must not pass for an empty column."""
-    return next(filter(is_value, cells), "") or next((cell for cell in cells if not re.fullmatch(MISSING, cell)), "")
 
 
 def _header(rows: list[list[str]], request: Request, numeric: list[int], comments: Collection[int]) -> int | None:
@@ -230,10 +275,6 @@ def _header(rows: list[list[str]], request: Request, numeric: list[int], comment
     return None if best is None else rows.index(rows[best[-1]])
 
 
-def _labview_header(rows: list[list[str]]) -> int | None:
-    return next((i for i, row in enumerate(rows) if row[:1] == ["X_Value"]), None)
-
-
 def _counts_columns(rows: list[list[str]]) -> bool:
     """Whether the first row is the "0,1,2" that pandas writes above unnamed columns of floats."""
     if len(rows) < 2 or len(rows[0]) < 3:
@@ -248,142 +289,14 @@ def _is_units(row: list[str]) -> bool:
     return 2 * known > len(cells) and not any(is_value(cell) and cell != "1" for cell in cells) and not is_value(row[0])
 
 
-# --- The rows of data
-
-COMMENT = r"(?:#|%|//)"
-_SUMMARY = r"(?i:totals?|sum|mean|average|avg|min|max|minimum|maximum):?"
-
-
-class SplitRows(NamedTuple):
-    """Consecutive rows, split into fields."""
-
-    lines: Array
-    counts: Array
-    """How many fields each row has."""
-    columns: list[Cells]
-    """Each is empty where a row is too short."""
-
-    @classmethod
-    def of(cls, lines: Array, rows: Sequence[list[str]], width: int) -> "SplitRows":
-        """From lists of fields, of which the first `width` are kept."""
-        columns = list(islice(zip_longest(*rows, fillvalue=""), width))
-        columns += [("",) * len(rows)] * (width - len(columns))
-        return cls(lines, np.array(list(map(len, rows))), [pa.array(column, pa.string()) for column in columns])
-
-    def field(self, position: int) -> Cells:
-        """One field of every row, trimmed."""
-        if position >= len(self.columns):
-            return pa.repeat("", len(self.lines))
-        cells = self.columns[position]
-        # Most columns have no space at all. As signed bytes, whatever is not ASCII is negative.
-        has_spaces = np.frombuffer(cells.buffers()[2] or b"", np.int8).min(initial=127) <= ord(" ")
-        return pc.utf8_trim_whitespace(cells) if has_spaces else cells
-
-
-def table_of(
-    source: Source, layout: Arrangement, rows: Callable[[], Iterable[SplitRows]], ragged: bool, **facts: Any
-) -> Table:
-    """`rows` gives all rows from the layout's start on. Where they can be `ragged`, a stray field shifts the rest."""
-
-    def read(columns: list[int]) -> Iterator[Block]:
-        for fields in rows():
-            yield _block(source, layout, fields, columns, ragged)
-
-    def head(column: int) -> list[str]:
-        return [row[column] if column < len(row) else "" for row in layout.early_rows]
-
-    width = len(layout.examples)
-    names = None if layout.names is None else (layout.names + [""] * width)[:width]
-    return Table(source, names, layout.examples, read, head, layout.units, stated=layout.stated, **facts)
-
-
-def _block(source: Source, layout: Arrangement, fields: SplitRows, columns: list[int], ragged: bool) -> Block:
-    lines, counts, first = fields.lines, fields.counts, fields.field(0)
-    cells = [fields.field(column) if column else first for column in columns]
-    # Only rows that start with something other than a digit can be comments, prose or summaries.
-    worded = np.flatnonzero(flags(pc.or_(pc.less(first, "0"), pc.greater_equal(first, ":"))))
-    words = first.take(worded)
-
-    def starts_with(pattern: str) -> Array:
-        found = np.zeros(len(first), bool)
-        found[worded] = fits(words, pattern)
-        return found
-
-    flaws = np.where(ragged & (counts < layout.least), Flaw.INCOMPLETE, Flaw.NONE).astype(np.int8)
-
-    skipped = starts_with(COMMENT + ".*")
-    skipped[skipped] = ~fits(first.filter(pa.array(skipped)), MISSING)
-    if skipped.any():
-        # In a first column of remarks the sign is just text. Before a number, it takes a sample out.
-        if layout.numeric and layout.numeric[0] > 0:
-            skipped &= ~np.all([fits(fields.field(j), VALUE) for j in layout.numeric], axis=0)
-        flaws[skipped & (counts >= layout.least) & fits(first, rf"{COMMENT} *(?:{VALUE})")] = Flaw.EMPTY
-    empty = flags(pc.equal(first, ""))
-    if empty.any():
-        empty[empty] = np.all([fits(column.filter(pa.array(empty)), r"\s*") for column in fields.columns], axis=0)
-    flaws[empty & ((counts > 1) | (not ragged))] = Flaw.EMPTY
-    skipped = (skipped | empty) & (flaws != Flaw.EMPTY)
-
-    # A line of prose, such as "Heater 1 on". One that fills the columns may be another header, so it is not skipped.
-    if not layout.labelled and (prose := starts_with(r"\pL\D*\d*\D*")).any():
-        rest = [fields.field(j) for j in layout.numeric if j > 0]
-        alone = np.all([fits(cell, "") for cell in rest], axis=0) & (0 in layout.numeric)
-        short = (flaws == Flaw.INCOMPLETE) & ~np.any([fits(cell, VALUE) for cell in rest], axis=0)
-        flaws[prose & ~fits(first, MISSING) & (alone | short)] = Flaw.REMARK
-
-    again = flags(pc.is_in(first, pa.array(sorted(layout.preamble), pa.string())))
-    if layout.labelled:  # Then a row of data may start with any word.
-        again &= ~fits(cells[0], NUMBER)
-    for above in filter(None, (layout.names, layout.units)):
-        same = np.ones(len(first), bool)
-        for cell, column in zip(cells, columns, strict=True):
-            if same.any():
-                same &= flags(pc.equal(cell, "".join(above[column : column + 1])))
-        again |= same
-    if layout.units and layout.units[0] and not layout.labelled:
-        _check_units(source, layout, fields, flags(pc.equal(first, layout.units[0])), columns)
-    flaws[again] = Flaw.HEADER
-
-    sound = ~skipped & (flaws == Flaw.NONE)
-    if 0 in layout.numeric and (summary := sound & starts_with(_SUMMARY)).any():
-        word = first[summary.argmax()].as_py()
-        raise source.error(f"{word!r} starts a summary, not a sample. Delete that row.", lines[summary.argmax()])
-    if ragged and layout.numeric:
-        _check_surplus(source, layout, fields, sound)
-
-    if flaws.any():
-        cells = [pc.if_else(flaws == Flaw.NONE, cell, "") for cell in cells]
-    if skipped.any():
-        cells = [cell.filter(pa.array(~skipped)) for cell in cells]
-    return Block(lines[~skipped], flaws[~skipped], cells)
-
-
-def _check_units(source: Source, layout: Arrangement, fields: SplitRows, rows: Array, columns: list[int]) -> None:
-    """Refuse a units row that comes again in these `rows` with other units, as where two logs were joined."""
-    for column in columns if rows.any() else ():
-        unit, cells = "".join(layout.units[column : column + 1]), fields.field(column)
-        if (changed := rows & flags(pc.not_equal(cells, unit))).any():
-            raise source.error(
-                f"a unit of measure changes from {unit!r} to {cells[changed.argmax()].as_py()!r}. Export in one unit.",
-                fields.lines[changed.argmax()],
-            )
-
-
-def _check_surplus(source: Source, layout: Arrangement, fields: SplitRows, sound: Array) -> None:
-    """Refuse a number past the last column, since nobody can tell which of the fields before it have moved."""
-    width = layout.numeric[-1] + 1
-    names = layout.names or []
-    if any(names[width:]):  # A column of remarks may hold a number, but then the row has no more fields than others.
-        suspect, width_shown = fields.counts > layout.most, len(names)
-    else:
-        width = width_shown = min(width, len(names) or width)
-        suspect = fields.counts > width
-    if suspect.any() and (suspect := suspect & sound & fits(fields.field(width), NUMBER)).any():
-        raise source.error(
-            f"it has {fields.counts[suspect.argmax()]} fields, where the {'header has' if names else 'others have'} "
-            f"{width_shown}. Name every column, and quote any field that holds the separator, such as a decimal comma.",
-            fields.lines[suspect.argmax()],
-        )
+def _channel_names(settings: list[list[str]], numeric: list[int]) -> list[str]:
+    """A setting "Source, CH1" beside the data names the next two columns of numbers: the time, and that channel."""
+    names = {}
+    for row in settings:
+        for j, (setting, channel) in enumerate(pairwise(row)):
+            if setting == "Source" and len(pair := [column for column in numeric if column > j][:2]) == 2:
+                names |= dict(zip(pair, ("time", channel), strict=True))
+    return [names.get(j, "") for j in range(max(numeric) + 1)] if names else []
 
 
 # --- What a file states of its sample time and its marks: in a block of settings, or as variables beside the signals
@@ -394,7 +307,6 @@ _STEP_NAMES = (
     r"|interval|[xt]?[ _]?increment|[xt]inc|delta[ _]?[xt]|hresolution|dt|ts|t_?samp(?:le)?"
 )
 _RATE_NAMES = r"(?:sampl(?:e|ing)|scan|acquisition|abtast)[ _-]?(?:rate|freq(?:uency|uenz)?)|fs"
-_STEP, _RATE = re.compile(_STEP_NAMES), re.compile(_RATE_NAMES)
 _ALWAYS_STATED = ("dt", "Ts", "Delta_X")
 _PER_SECOND = re.compile(r"([kmg]?)(?:hz|sps|sa?/s|samples/s(?:ec)?)?")
 _PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
@@ -420,23 +332,18 @@ _ON_PACE = re.compile(
 )
 
 
-def stated_in_settings(rows: list[list[str]], request: Request) -> Stated:
+def _stated_in(rows: list[list[str]], request: Request) -> Stated:
     """What the rows above the data say of them."""
-    lines = [_as_line(row) for row in rows]
+    # The cells of a comment are its words, so "sample" and "time" are joined again.
+    lines = ["\t".join(filter(None, row))[:2000] for row in rows]
+    lines = [re.sub(r"(?i)\b(sampl(?:e|ing)|scan|cycle|time|delta)\t(?=[a-z]+\b)", r"\1 ", line) for line in lines]
     settings = [found.groups("") for line in lines for found in _SETTING.finditer(line)] + list(_above_values(rows))
-    steps = [
-        step for name, number, unit in settings for step in stated_steps(name.strip(), _float(number), unit, request)
-    ]
+    steps = [stated_step(name.strip(), _float(number), unit, request) for name, number, unit in settings]
     marks = [_float(found[1]) for line in lines if (found := _MARK.search(line))]
-    remark = next(filter(_ON_PACE.search, lines), "")
+    remark = " ".join(next(filter(_ON_PACE.search, lines), "").split())
     time_unit = next((seconds_in(found[1]) for line in lines if (found := _UNIT_OF_TIME.search(line))), None)
-    return Stated(list(dict.fromkeys(steps)), marks, " ".join(remark.split()), time_unit)
-
-
-def _as_line(row: list[str]) -> str:
-    """The cells with tabs between them. Those of a comment are its words, so "sample" and "time" are joined again."""
-    line = "\t".join(filter(None, row))[:2000]
-    return re.sub(r"(?i)\b(sampl(?:e|ing)|scan|cycle|time|delta)\t(?=[a-z]+\b)", r"\1 ", line)
+    decimal = (cell for row in rows if row[:1] == ["Decimal_Separator"] for cell in row if cell in (".", ","))
+    return Stated(list(dict.fromkeys(filter(None, steps))), marks, remark, time_unit, next(decimal, None))
 
 
 def _above_values(rows: list[list[str]]) -> Iterator[tuple[str, str, str]]:
@@ -453,25 +360,24 @@ def _float(number: str) -> float:
 
 def is_name_of_a_step(name: str) -> bool:
     """Whether the name is one for a sample time or rate. "dT" is a difference of temperatures."""
-    return name != "dT" and bool(_STEP.fullmatch(_key(name)) or _RATE.fullmatch(_key(name)))
+    return name != "dT" and bool(re.fullmatch(f"{_STEP_NAMES}|{_RATE_NAMES}", _key(name)))
 
 
-def stated_steps(name: str, number: float, unit: str, request: Request) -> list[StatedStep]:
-    """The sample time that a setting or a variable gives, or an empty list if it gives none."""
+def stated_step(name: str, number: float, unit: str, request: Request) -> StatedStep | None:
+    """The sample time that a setting or a variable gives, if it gives one."""
     own_name = name.rpartition(".")[2]
     overruled = not request.timed and request.dt and own_name not in _ALWAYS_STATED
     if overruled or not 0 < number < math.inf:
-        return []
+        return None
     unit = split_unit(own_name)[1] or unit
-    if _RATE.fullmatch(_key(own_name)) and (rate := _PER_SECOND.fullmatch(folded(unit))):
-        return [StatedStep(name, 1 / (number * _PREFIXES[rate[1]]), 1.0)]
-    if not _STEP.fullmatch(_key(own_name)):
-        return []
+    if re.fullmatch(_RATE_NAMES, _key(own_name)) and (rate := _PER_SECOND.fullmatch(folded(unit))):
+        return StatedStep(name, 1 / (number * _PREFIXES[rate[1]]), 1.0)
+    if not re.fullmatch(_STEP_NAMES, _key(own_name)):
+        return None
     if seconds := seconds_in(unit):
-        return [StatedStep(name, float(f"{number * seconds:.15g}"), seconds)]
+        return StatedStep(name, float(f"{number * seconds:.15g}"), seconds)
     # Instruments write seconds, but a bare 100 may as well be milliseconds.
-    is_seconds = number < 1 or own_name in _ALWAYS_STATED
-    return [StatedStep(name, number, 1.0 if is_seconds else None)]
+    return StatedStep(name, number, 1.0 if number < 1 or own_name in _ALWAYS_STATED else None)
 
 
 def _key(name: str) -> str:
@@ -479,16 +385,66 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", folded(split_unit(name)[0]))
 
 
-def steps_for(table: Table, signals: Sequence[int]) -> list[StatedStep]:
+def steps_for(table: Table, signals: Sequence[Column]) -> list[StatedStep]:
     """The different sample times that are stated for these columns. The "Ts" of a struct is for its fields alone."""
 
     def scope(step: StatedStep) -> str:
         return step.name[: step.name.rfind(".") + 1]
 
-    ours = [step for step in table.stated.steps if any(table.name(i).startswith(scope(step)) for i in signals)]
+    ours = [step for step in table.stated.steps if any(column.name.startswith(scope(step)) for column in signals)]
     nearest = [step for step in ours if scope(step)] or ours or table.stated.steps
     distinct: list[StatedStep] = []
     for step in nearest:
         if not any(math.isclose(step.seconds, other.seconds, rel_tol=SAMPLE_TIME_TOLERANCE) for other in distinct):
             distinct.append(step)
     return distinct
+
+
+# --- Without a time column, the sample time never becomes 1 s in silence if the file hints at another
+
+_ODD_TIME = re.compile(r".*\d[:h]\d\d.*|(?:\w+#|PT)?(?:[\d.,]+ ?(?:[mµun]?s|sec|min|[mh]) ?)+", re.IGNORECASE)
+
+
+def step_without_clock(table: Table, request: Request, signals: list[Column]) -> float:
+    """The sample time that the file states, or else `dt`. Tell of a column that could be the time."""
+    steps, source = steps_for(table, signals), table.source
+    if len(steps) == 1 and steps[0].unit:
+        return steps[0].seconds
+    if len(steps) > 1 and not request.dt:
+        stated = " and ".join(f"{step.seconds:g} s as {step.name!r}" for step in steps)
+        raise source.error(f"it states different sample times: {stated}. Pass the right one as dt=.")
+    if steps and not request.dt:
+        source.warn(
+            f"{steps[0].name!r} has no unit, so the rows are taken as {steps[0].seconds:g} s apart. Or pass dt=."
+        )
+        return steps[0].seconds
+    doubts = [_doubt_about(column, table, request.dt) for column in [*table.other_than(signals), table.index] if column]
+    if table.stated.remark_on_pace and not request.dt:
+        doubts.append(f"it says {quoted(table.stated.remark_on_pace)}. Pass dt=.")
+    if request.timed and any(doubts):
+        source.warn(f"the rows are taken as {request.dt or 1:g} s apart, but {next(filter(None, doubts))}")
+    return request.dt or 1.0
+
+
+def _doubt_about(column: Column, table: Table, dt: float | None) -> str:
+    """Why this column, which was not taken as the time, may be one that disagrees with `dt`; or nothing."""
+    name, numbers, advice = column.name, column.numbers, f"Pass time={column.name or column.position!r}"
+    if not dt and TIME_NAME.fullmatch(folded(name)) and not column.example:
+        return f"{column.label} is empty. Pass dt=."
+    if not dt and _ODD_TIME.fullmatch(column.example) and len(set(column.head)) > 2:
+        return f"{column.label} seems to hold times. {advice} and time_format= to use it, or dt=."
+    if not dt and is_name_of_a_step(name) and len(numbers) and (usual := np.median(numbers)) != 1:
+        is_constant = np.ptp(numbers) == 0 if name == "Ts" else np.mean(abs(numbers - usual) < 0.25 * usual) > 0.75
+        if is_constant and usual > 0:
+            return f"{column.label} may give the sample time as {usual:g}. Pass dt=."
+
+    step, steps, is_bare_index = column.steady_step, np.diff(numbers), column is table.index and not name
+    rises_unevenly = np.count_nonzero(steps > 0) > max(2, 0.05 * len(steps)) and np.mean(steps < 0) < 0.02
+    if not step and not dt and rises_unevenly and not is_bare_index:  # An index jumps where rows were dropped.
+        step = float(steps[steps >= 0].mean())
+    counts_rows = step == 1 and (any(table.names) or (dt or 1) < 1)
+    if not step or counts_rows or abs(step / (dt or 1) - 1) <= 0.05:
+        return ""
+    if is_bare_index:
+        return "" if dt else f'its index rises by {step:g} a row. Name the index "time" to use it, or pass dt=.'
+    return f"{column.label} rises like a clock, by {step:g} a row. {advice} to use it, or time=False."

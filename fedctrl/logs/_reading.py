@@ -1,27 +1,30 @@
-"""The ways in. A file's first bytes, not its name, choose the reader, and only that reader's libraries load."""
+"""The ways in, and the steps from a table to the log of each unit in it."""
 
 import os
 import zipfile
-from dataclasses import replace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, FedctrlError, FileError, warn
 from fedctrl.base.files import PathLike
-from fedctrl.logs._align import as_rows, without_old_means
-from fedctrl.logs._columns import chosen_unit, lookup, signals_of, unit_of_measure, with_matrices_spread
-from fedctrl.logs._missing import stated_marks, usual_marks
-from fedctrl.logs._pivot import Unit, units_in
-from fedctrl.logs._request import Request
-from fedctrl.logs._runs import as_scans, even_runs
-from fedctrl.logs._service import in_service
-from fedctrl.logs._table import LOST, Source, Table, listed
-from fedctrl.logs._time_columns import step_without_clock, with_names_over_values
-from fedctrl.logs._traces import Trace, in_one_unit
-from fedctrl.sampling import Log
+from fedctrl.base.signals import Signals, default_names
+from fedctrl.logs._align import SAME_SCAN, side_by_side
+from fedctrl.logs._arrays import frame_table, matlab_table, numpy_table, parquet_table
+from fedctrl.logs._clock import with_names_over_values
+from fedctrl.logs._layout import step_without_clock
+from fedctrl.logs._pivot import ONLY_UNIT, Unit, units_in
+from fedctrl.logs._request import Condition, Request, matches
+from fedctrl.logs._runs import as_scans, even_runs, runs_backwards, usual_step
+from fedctrl.logs._table import Flaw, Source, Table, Trace, listed, quoted
+from fedctrl.logs._text import text_table
+from fedctrl.logs._values import in_one_unit, without_marks
+from fedctrl.logs._workbook import workbook_table
+from fedctrl.sampling import Labels, Log, Regime, Samples, moment, other_regime, spells, transients
 from fedctrl.saving import is_saved
 
 
@@ -43,7 +46,7 @@ def read_file(path: PathLike, request: Request, fleet: bool = False, skip_unread
     except (OSError, ValueError) as error:
         raise FileError(f"Cannot open {path}: {getattr(error, 'strerror', None) or error}. Check the path.") from error
     try:
-        return extract(_table(file, start, source, request), request, fleet, skip_unreadable)
+        return _logs(_table(file, start, source, request), request, fleet, skip_unreadable)
     except (FedctrlError, MemoryError, ImportError, Warning):
         raise
     except Exception as error:  # Each format's library has its own, undocumented, ways to fail on a damaged file.
@@ -53,64 +56,43 @@ def read_file(path: PathLike, request: Request, fleet: bool = False, skip_unread
 
 def read_frame(df: Any, request: Request, fleet: bool = False, skip_unreadable: bool = False) -> list[Log]:
     """The same of a pandas DataFrame."""
-    from fedctrl.logs._frames import frame_table
-
-    table = frame_table(df, Source("The DataFrame", "row", is_file=False))
-    return extract(table, request, fleet, skip_unreadable)
+    return _logs(frame_table(df, Source("The DataFrame", "row", is_file=False)), request, fleet, skip_unreadable)
 
 
 def _table(path: Path, start: bytes, source: Source, request: Request) -> Table:
-    by_row, is_zip = Source(source.name, "row"), start.startswith(b"PK\x03\x04")
-    members = _members(path) if is_zip else []
+    """A file's first bytes, not its name, choose the reader."""
+    by_row, members = Source(source.name, "row"), []
+    if is_zip := start.startswith(b"PK\x03\x04"):
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
     if is_zip and is_saved(path):
         raise source.error("it was saved by fedctrl, and is not a log. Open it with fedctrl.load.")
     if start.startswith(b"\x93NUMPY") or any(name.endswith(".npy") for name in members):
-        from fedctrl.logs._arrays import numpy_table
-
         return numpy_table(path, by_row, request)
     if start.startswith(b"\xd0\xcf\x11\xe0") or "xl/workbook.xml" in members:
-        from fedctrl.logs._workbook import workbook_table
-
         return workbook_table(path, by_row, request, is_zip)
     if is_zip:
         raise source.error("it is an archive, but not an .xlsx workbook or .npz file. Unpack it, or export it as CSV.")
     if start.startswith(b"PAR1"):
-        from fedctrl.logs._frames import parquet_table
-
         return parquet_table(path, by_row)
     # Version 4 of MATLAB's format has no signature, but starts with a small integer.
     if start.startswith((b"MATLAB 5", b"MATLAB 7", b"\x89HDF")) or (path.suffix.lower() == ".mat" and 0 in start):
-        from fedctrl.logs._arrays import matlab_table
-
         return matlab_table(path, by_row, request)
-    from fedctrl.logs._text import text_table
-
     return text_table(path, source, request)
 
 
-def _members(path: Path) -> list[str]:
-    with zipfile.ZipFile(path) as archive:
-        return archive.namelist()
-
-
-# --- From a table to the log of each unit in it
-
-
-def extract(table: Table, request: Request, fleet: bool = False, skip_unreadable: bool = False) -> list[Log]:
-    """The log of every unit of a `fleet`, or else of the one unit that was asked for."""
-    request = with_matrices_spread(table, request)
+def _logs(table: Table, request: Request, fleet: bool, skip_unreadable: bool) -> list[Log]:
+    request = request.with_matrices_spread(table)
     table = with_names_over_values(table, request)
-    if fleet and request.unit_column is not None and not lookup(table, request, request.unit_column):
-        warn(f"{table.source.name}: there is no column {request.unit_column!r} to name its units.")
-        request = replace(request, unit_column=None)  # The logs of single units may be read along with a fleet's.
+    if fleet and request.unit_column is not None and not request.lookup(request.unit_column, table):
+        table.source.warn(f"there is no column {request.unit_column!r} to name its units.")
+        request.unit_column = None  # The logs of single units may be read along with a fleet's.
     units = units_in(table, request, fleet)
-    if request.unit is not None or not fleet:
-        chosen = chosen_unit(list(units), request, table.source)
-        units = {chosen: units[chosen]}
+    pa.default_memory_pool().release_unused()  # NumPy, which does the rest, cannot reuse the cells' memory.
     logs, errors = [], []
-    for name, unit in units.items():
+    for name in list(units) if fleet and request.unit is None else [_chosen_unit(list(units), request, table.source)]:
         try:
-            logs.append(_log(name, unit, table, request))
+            logs.append(_log(name, units.pop(name), table, request))
         except FedctrlError as error:
             errors.append(error)
     if errors and not (skip_unreadable and logs):
@@ -120,47 +102,149 @@ def extract(table: Table, request: Request, fleet: bool = False, skip_unreadable
     return logs
 
 
+def _chosen_unit(units: Sequence[str], request: Request, source: Source) -> str:
+    """The one unit that was asked for, or the only one."""
+    if request.unit is None:
+        if len(units) > 1:
+            raise source.error(
+                f"the signals are ambiguous, since it holds {len(units)} units: {listed(units, 10)}. "
+                "Choose one with unit=, or read them all with read_fleet. If it is one unit's, pass unit_column=False."
+            )
+        return units[0]
+    if list(units) == [ONLY_UNIT]:
+        raise source.error(f"it names no units, so none is {request.unit!r}. Name their column with unit_column=.")
+    found = matches(request.unit, units)
+    if len(found) != 1:
+        raise source.error(f"there is no single unit {request.unit!r}. Choose from {listed(units)}.")
+    return units[found[0]]
+
+
 def _log(name: str, unit: Unit, table: Table, request: Request) -> Log:
-    source = replace(table.source, name=f"{table.source.name}, unit {name!r}") if name else table.source
-    notes: list[str] = []
-    traces = [in_one_unit(_without_marks(trace, table, request, source, notes), source, notes) for trace in unit.traces]
-    rows = as_rows(without_old_means(traces, request, notes), request, source)
-    rows = rows._replace(notes=notes + rows.notes, origin=traces[0].origin)
-    units = [trace.unit for trace in traces]
-    del traces[:], unit.traces[:]  # The rows are a copy.
-    step = step_without_clock(table, request, unit.columns) if rows.time is None else None
-    skips = _index_skips(table) if rows.time is None and request.timed and len(rows.lines) == table.length else None
-    rows = in_service(as_scans(rows), unit.modes, request, source)
-    log = even_runs(rows, signals_of(table, request, unit.columns), source, request.dt, step, skips)
-    for i, column in enumerate(unit.columns):
-        units[i] = units[i] or unit_of_measure(table, column).strip("-")
-    stated = {signal: own for signal, own in zip(log.signals.names, units, strict=True) if own}
-    return log._replace(unit=name or None, units_of_measure=stated)
+    source, step = table.source.part(name and f"unit {name!r}"), None
+    traces = [without_marks(trace, request, table.stated.marks, source) for trace in unit.traces]
+    traces, units = zip(*(in_one_unit(trace, source) for trace in traces), strict=True)
+    rows = side_by_side(traces, request, source, unit.has_clock)
+    del traces, unit.traces[:]  # The rows are a copy.
+    if not unit.has_clock:
+        step = step_without_clock(table, request, unit.columns)
+        rows = rows._replace(time=step * _sample_numbers(rows, table, request))
+    rows = as_scans(rows, source)
+    if request.where != ():
+        rows = _in_service(rows, unit, request, source)
+    log = even_runs(rows, _signals(request, unit), source, request.dt, step)
+    of_columns = [column.unit.strip("-") for column in unit.columns] or units
+    stated = {signal: own or other for signal, own, other in zip(log.signals.names, units, of_columns, strict=True)}
+    return log._replace(origin=unit.origin, unit=name or None, units_of_measure={s: u for s, u in stated.items() if u})
 
 
-def _without_marks(trace: Trace, table: Table, request: Request, source: Source, notes: list[str]) -> Trace:
-    """The trace with its marks for "no data" as lost readings. `notes` tells of those that were not asked for."""
-    if request.missing is None:
-        marked = usual_marks(trace.values) | stated_marks(trace.values, table.stated.marks)
-    else:
-        marked = stated_marks(trace.values, request.missing)
-    if marked.any():
-        if request.missing is None:
-            marks = listed(np.unique(trace.values[marked]).tolist(), 3)
-            notes.append(f"In {trace.name}, {marks} is taken to mean no data. Pass missing= to confirm or deny that.")
-        trace = trace._replace(values=np.where(marked, LOST, trace.values))
-    if not np.isfinite(trace.values).any():
-        raise source.error("it has no values. Choose another signal.", None, trace.name)
-    return trace
-
-
-def _index_skips(table: Table) -> Array | None:
-    """The rows before which a DataFrame's row numbers jump, as they do after dropna or concat."""
-    if table.index is None:
-        return None
-    (index,) = next(table.read([table.index])).columns
-    if not isinstance(index, np.ndarray) or index.dtype.kind not in "iu" or len(index) < 3:
-        return None
+def _sample_numbers(rows: Trace, table: Table, request: Request) -> Array:
+    """Those of rows without a clock. One is left out where a DataFrame's index jumps, as after dropna or concat."""
+    numbers = np.arange(len(rows.lines))
+    index = table.load([table.index.position]).cells[0] if table.index and request.timed else None
+    if not isinstance(index, np.ndarray) or index.dtype.kind not in "iu" or not 2 < len(index) == len(numbers):
+        return numbers
     steps = np.diff(index.astype(np.int64))
     usual = np.quantile(steps, 0.5, method="lower")
-    return np.r_[False, steps != usual] if usual else None
+    return numbers + np.r_[0, np.cumsum(steps != usual)] if usual else numbers
+
+
+def _signals(request: Request, unit: Unit) -> Signals:
+    """A signal keeps the name it was asked for by, so that the units of a fleet match. The runs settle `dt`."""
+    roles = request.inputs, request.disturbances, request.outputs
+    defaults = [name for letter, role in zip("udy", roles, strict=True) for name in default_names(letter, len(role))]
+    own = [asked if isinstance(asked, str) else unit.columns[i].name for i, asked in enumerate(request.signals)]
+    names = tuple(name if name and own.count(name) == 1 else defaults[i] for i, name in enumerate(own))
+    n_u, n_drivers = len(request.inputs), request.n_drivers
+    return Signals(names[:n_u], names[n_u:n_drivers], names[n_drivers:], dt=1.0)
+
+
+# --- Which rows show the plant in service: those that meet `where`, or else those outside its shutdowns
+
+
+def _in_service(rows: Trace, unit: Unit, request: Request, source: Source) -> Trace:
+    """The rows, with those of a stopped plant and of its start-ups marked."""
+    step, steps = usual_step(rows.time[:10_000]), np.diff(rows.time, prepend=rows.time[0])
+    labels = [_at_rows(mode, rows, step, unit.has_clock) for mode in unit.modes]
+    is_sound = (rows.flaws == Flaw.NONE) & np.all([np.isfinite(signal) for signal in rows.values.T], axis=0)
+    follows_a_gap = (steps > 3 * (step or np.inf)) | (steps < 0)
+    samples = Samples.of(rows.values, is_sound & ~follows_a_gap, len(request.inputs), request.n_drivers)
+    if request.where:
+        stopped, is_marked = ~_meeting(request.where, unit.modes, labels, is_sound, source), True
+    elif regime := other_regime(samples, {mode.name: own for mode, own in zip(unit.modes, labels, strict=True)}):
+        stopped, is_marked = _shutdowns(regime, rows.take(is_sound), is_sound, unit, source), regime.column is not None
+    else:
+        return rows
+    unsettled = transients(samples, stopped, before_stops=not is_marked)
+    if lengths := [stop - start for start, stop in spells(unsettled)]:
+        usual = f"{np.median(lengths) * step:.6g} s" if unit.has_clock else f"{np.median(lengths):.0f} {source.row}s"
+        source.notes.append(f"{len(lengths)} transient(s) of starting or stopping, of about {usual}, were left out.")
+    return rows._replace(flaws=np.where(stopped | unsettled, Flaw.STOPPED, rows.flaws))
+
+
+def _at_rows(mode: Trace, rows: Trace, step: float, has_clock: bool) -> Labels:
+    """The mode's label at each row. A label holds until the next; before the first, it is blank."""
+    assert mode.words
+    names, codes = mode.words
+    if "" not in names and np.array_equal(mode.lines, rows.lines):
+        return mode.words
+    stored = np.flatnonzero(mode.words.where(lambda name: name != ""))
+    own = np.searchsorted(mode.lines, rows.lines).clip(max=len(mode.lines) - 1)
+    if not has_clock or np.array_equal(mode.time[own], rows.time, equal_nan=True):
+        direction = -1 if runs_backwards(mode.time) else 1
+        places, wanted = direction * mode.lines[stored], direction * rows.lines
+    else:
+        places, wanted = mode.time[stored], rows.time + SAME_SCAN * step
+    order = np.argsort(places, kind="stable")
+    return Labels(
+        [*names, ""], np.r_[len(names), codes[stored[order]]][np.searchsorted(places[order], wanted, "right")]
+    )
+
+
+def _meeting(
+    where: Sequence[Condition], modes: list[Trace], labels: list[Labels], is_sound: Array, source: Source
+) -> Array:
+    """Which rows meet all the conditions."""
+    contents = [_contents(mode.name, own.names) for mode, own in zip(modes, labels, strict=True)]
+    met = np.array([own.where(condition.holds) for condition, own in zip(where, labels, strict=True)])
+    for condition, own, there in zip(where, met, contents, strict=True):
+        if not own.any():
+            raise source.error(f"no row meets {condition.text}. {there} Correct where=.")
+    if is_sound.any() and not (met.all(axis=0) & is_sound).any():
+        every = " and ".join(condition.text for condition in where)
+        raise source.error(f"no row with sound readings meets {every}. {' '.join(contents)} Ease where=.")
+    return met.all(axis=0)
+
+
+def _contents(name: str, labels: list[str | float]) -> str:
+    if len(numbers := [label for label in labels if isinstance(label, float)]) > 10:
+        return f"{name!r} runs from {min(numbers):g} to {max(numbers):g}."
+    shown = [f"{label:g}" if isinstance(label, float) else label for label in labels if label != ""]
+    return f"{name!r} holds {listed(shown, 12) or 'nothing'}."
+
+
+def _shutdowns(regime: Regime, sound: Trace, is_sound: Array, unit: Unit, source: Source) -> Array:
+    """The rows to leave out for this other regime, after a note or a refusal."""
+    mode, only, others = (
+        f"{regime.column} is {quoted(regime.label)}",
+        *(f'where="{regime.column}{sign}{regime.label}"' for sign in ("=", "!=")),
+    )
+    if regime.is_reversed:
+        raise source.error(
+            f"it holds two regimes: the inputs work the other way while {mode}. Pass {only} or {others}."
+        )
+    stopped = regime.rows[is_sound]
+    starts, share = [start for start, _ in spells(stopped)], f"{100 * stopped.mean():.0f} % of the log"
+    times = ", ".join(moment(sound.time[start], unit.origin) for start in starts[:3]) + ", …" * (len(starts) > 3)
+    if not unit.has_clock:
+        times = f"{source.row} {listed(sound.lines[starts], 3)}"
+    # If the plant stops just once, for good, and nothing says that it was meant to, that is evidence to keep.
+    if regime.column is None and len(starts) == 1 and not regime.is_idle and stopped[-len(stopped) // 20 :].any():
+        source.notes.insert(
+            0, f"From {times} on, the plant no longer answers its inputs. Leave that {share} out before a fit."
+        )
+        return np.zeros(len(is_sound), bool)
+    cause = "the plant does not answer its inputs" if regime.column is None else mode
+    remedy = "Name the rows to use with where=" if regime.column is None else f"Confirm that with {others}"
+    left_out = f"{len(starts)} shutdown(s), in which {cause}, were left out: {share}, from {times}."
+    source.notes.insert(0, f"{left_out} {remedy}, or keep every row with where=[].")
+    return regime.rows

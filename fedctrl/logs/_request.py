@@ -1,96 +1,41 @@
-"""What the user asked to read."""
+"""What the user asked to read, and which columns that means."""
 
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from datetime import datetime
 from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from fedctrl.base.checks import positive
 from fedctrl.base.errors import ArgumentError
-from fedctrl.logs._table import SWITCHES, folded, seconds_in
+from fedctrl.base.signals import default_names
+from fedctrl.logs._table import (
+    MISSING,
+    SWITCHES,
+    Column,
+    Notation,
+    Table,
+    compact,
+    folded,
+    listed,
+    seconds_in,
+    split_unit,
+)
 
-Column: TypeAlias = str | int
+Asked: TypeAlias = str | int
 """A name, or a 0-based position."""
 
 
-_CONDITION = re.compile(r"\s*(.+?)\s*(<=|>=|!=|==?|<|>)\s*([^<>=\s].*?)\s*")
-_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-
-
-@dataclass(frozen=True)
-class Condition:
-    """What a column must hold: one of some values, none of them, or a value that passes a test."""
-
-    column: Column
-    text: str
-    """How messages show it."""
-    words: frozenset[str] = frozenset()
-    numbers: tuple[float, ...] = ()
-    is_negated: bool = False
-    test: Callable[[Any], Any] | None = None
-    takes_words: bool = True
-    """Whether the `test` is also for cells that are not numbers."""
-
-    def holds(self, cell: str, number: float | None) -> bool:
-        """Whether a cell meets it. `number` is what the cell says, if it is one."""
-        word = folded(cell)
-        if self.test is None:
-            value = SWITCHES.get(word, number)
-            is_among = value is not None and any(math.isclose(value, own, rel_tol=1e-7) for own in self.numbers)
-            return (is_among or word in self.words) != self.is_negated
-        if number is None and not self.takes_words:
-            return False
-        argument = {"true": True, "false": False}.get(word, cell) if number is None else np.float64(number)
-        try:
-            return bool(self.test(argument))
-        except (TypeError, ValueError, AttributeError) as error:
-            raise ArgumentError(
-                f"{self.text} fails on the value {cell!r}: {error}. It must take one value, and return True or False."
-            ) from error
-
-
-@dataclass(frozen=True)
 class Request:
-    """The arguments of `Dataset.read`, checked."""
+    """The arguments of `Dataset.read`, checked. Where one is None, the reader finds out."""
 
-    inputs: tuple[Column, ...]
-    disturbances: tuple[Column, ...]
-    outputs: tuple[Column, ...]
-    time: Column | None
-    timed: bool
-    """False for time=False: no column is taken as the time."""
-    dt: float | None
-    aliases: Mapping[Column, tuple[Column, ...]]
-    decimal: str | None
-    time_format: str | None
-    time_unit: float | None
-    """In seconds, where time_format names a unit instead."""
-    sheet: Column | None
-    unit: str | None
-    """The unit to take from a file that holds a fleet."""
-    unit_column: Column | None
-    labels_units: bool
-    """False for unit_column=False: no column is taken to name units."""
-    hold: tuple[Column, ...] | None
-    """The signals that were stored only on change; None to find out."""
-    missing: tuple[float, ...] | None
-    """The numbers that mean "no data"; None for the usual ones."""
-    missing_words: tuple[str, ...]
-    states: Mapping[str, float]
-    """The numbers that words stand for, by their folded spelling."""
-    encoding: str | None
-    where: tuple[Condition, ...] | None
-    """What a row must meet to be used; None to find the shutdowns."""
-
-    @classmethod
-    def of(
-        cls,
+    def __init__(
+        self,
         inputs: Any,
         disturbances: Any,
         outputs: Any,
@@ -108,66 +53,151 @@ class Request:
         states: Any = None,
         encoding: Any = None,
         where: Any = None,
-    ) -> "Request":
+    ) -> None:
         if not isinstance(aliases, Mapping | None) or not all(isinstance(name, str) for name in aliases or ()):
             raise ArgumentError(f'aliases must map names to other columns, as {{"Q1": ["Heater 1"]}}, not {aliases!r}.')
         if not isinstance(decimal, str | None) or decimal not in (None, ".", ","):
             raise ArgumentError(f'decimal must be "." or ",", not {decimal!r}.')
-        time_unit = seconds_in(time_format) if isinstance(time_format, str) else None
-        if time_format is not None and not time_unit and not (isinstance(time_format, str) and "%" in time_format):
+        if time_format is not None and not (
+            isinstance(time_format, str) and ("%" in time_format or seconds_in(time_format))
+        ):
             raise ArgumentError(
                 f'time_format must be a format such as "%d/%m/%Y %H:%M:%S" or a unit such as "ms", not {time_format!r}.'
             )
         if isinstance(unit, bool) or not isinstance(unit, str | Integral | None):
             raise ArgumentError(f"unit must be the name of one unit, not {unit!r}. For several, use read_fleet.")
-        marks, words = _marks(missing)
-        request = cls(
-            inputs=_columns(inputs, "inputs"),
-            disturbances=_columns(() if disturbances is None else disturbances, "disturbances"),
-            outputs=_columns(outputs, "outputs"),
-            time=None if time is None or time is False else _column(time, "time"),
-            timed=time is not False,
-            dt=None if dt is None else positive(dt, "dt"),
-            aliases={name: _columns(others, f"aliases[{name!r}]") for name, others in (aliases or {}).items()},
-            decimal=decimal,
-            time_format=None if time_unit else time_format,
-            time_unit=time_unit,
-            sheet=None if sheet is None else _column(sheet, "sheet"),
-            unit=None if unit is None else str(unit),
-            unit_column=None if unit_column is None or unit_column is False else _column(unit_column, "unit_column"),
-            labels_units=unit_column is not False,
-            hold=None if hold is None else _columns(hold, "hold"),
-            missing=marks,
-            missing_words=words,
-            states=_states({} if states is None else states),
-            encoding=None if encoding is None else _encoding(encoding),
-            where=None if where is None else tuple(_conditions(where)),
-        )
-        if strangers := [column for column in request.hold or () if column not in request.signals]:
-            raise ArgumentError(f"hold names {strangers[0]!r}. Choose from the signals, {list(request.signals)}.")
-        if not request.inputs or not request.outputs:
+        self.inputs = _columns(inputs, "inputs")
+        self.disturbances = _columns(() if disturbances is None else disturbances, "disturbances")
+        self.outputs = _columns(outputs, "outputs")
+        self.aliases = {name: _columns(others, f"aliases[{name!r}]") for name, others in (aliases or {}).items()}
+        self.timed, self.labels_units = time is not False, unit_column is not False
+        self.time = None if time is None or time is False else _column(time, "time")
+        self.dt = None if dt is None else positive(dt, "dt")
+        self.time_unit = seconds_in(time_format or "")
+        self.time_format: str | None = None if self.time_unit else time_format
+        self.sheet = None if sheet is None else _column(sheet, "sheet")
+        self.unit = None if unit is None else str(unit)
+        self.unit_column = None if unit_column is None or unit_column is False else _column(unit_column, "unit_column")
+        self.hold = None if hold is None else _columns(hold, "hold")
+        self.missing, missing_words = (None, ()) if missing is None else _marks(missing)
+        self.notation = Notation(decimal, missing_words, {} if states is None else _states(states))
+        self.encoding = None if encoding is None else _encoding(encoding)
+        self.where = None if where is None else tuple(_conditions(where))
+        if strangers := [column for column in self.hold or () if column not in self.signals]:
+            raise ArgumentError(f"hold names {strangers[0]!r}. Choose from the signals, {list(self.signals)}.")
+        if not self.inputs or not self.outputs:
             raise ArgumentError("inputs and outputs each need at least one column. Give names or 0-based positions.")
-        asked = (*request.signals, request.time)
-        if twice := [column for column in request.signals if asked.count(column) > 1]:
+        asked = (*self.signals, self.time)
+        if twice := [column for column in self.signals if asked.count(column) > 1]:
             raise ArgumentError(f"Column {twice[0]!r} is asked for twice. Give each column one role.")
-        return request
 
     @property
-    def signals(self) -> tuple[Column, ...]:
+    def signals(self) -> tuple[Asked, ...]:
         return self.inputs + self.disturbances + self.outputs
 
-    def spellings(self, column: Column) -> tuple[Column, ...]:
+    @property
+    def n_drivers(self) -> int:
+        return len(self.inputs + self.disturbances)
+
+    def spellings(self, asked: Asked) -> tuple[Asked, ...]:
         """The column, then its aliases."""
-        return (column, *self.aliases.get(column, ()))
+        return (asked, *self.aliases.get(asked, ()))
+
+    def positions(self, asked: Asked, names: Sequence[str]) -> list[int]:
+        """Those of the names that fit the column, or its first alias that fits any."""
+        for spelling in self.spellings(asked):
+            if isinstance(spelling, str):
+                if found := matches(spelling, names):
+                    return found
+            elif spelling < len(names) and (spelling == asked or not any(names)):
+                return [spelling]
+        return []
+
+    def lookup(self, asked: Asked, table: Table) -> list[Column]:
+        return [table.columns[i] for i in self.positions(asked, table.names)]
+
+    def find(self, asked: Asked, table: Table) -> Column:
+        """The one column that fits, or a refusal."""
+        names, source = table.names, table.source
+        # pandas takes df[1] as a label.
+        if isinstance(asked, int) and not source.is_file and str(asked) in names[:asked] + names[asked + 1 :]:
+            raise source.error(f'{asked} may be a position or a label. Give labels as text, as in "{asked}".')
+        if len(found := self.positions(asked, names)) == 1:
+            return table.columns[found[0]]
+        if found:
+            raise source.error(
+                f"{asked!r} is ambiguous: it fits {listed([names[i] for i in found])}, at positions {listed(found)}. "
+                "Choose by the full name or by position."
+            )
+        tried = " or ".join(map(repr, self.spellings(asked)))
+        there = f"Its columns are {listed(names)}. Choose from those, or give aliases=."
+        if not any(names):
+            there = f"It has no header: choose by position, from 0 to {len(names) - 1}."
+        raise source.error(f"there is no column {tried}. {there} {table.hint}".rstrip())
+
+    def signal_columns(self, table: Table) -> list[Column]:
+        columns = [self.find(asked, table) for asked in self.signals]
+        for asked, column in zip(self.signals, columns, strict=True):
+            if (first := self.signals[columns.index(column)]) != asked:
+                raise table.source.error(f"{first!r} and {asked!r} are both {column.label}. Ask for it once.")
+        return columns
+
+    def with_matrices_spread(self, table: Table) -> "Request":
+        """With "u" replaced by "u[0]", "u[1]", … where the table has those."""
+
+        def spread(asked: Asked) -> tuple[Asked, ...]:
+            found = tuple(column.name for column in self.lookup(asked, table))
+            is_matrix = len(found) > 1 and found == default_names(found[0].removesuffix("[0]"), len(found))
+            return found if is_matrix else (asked,)
+
+        other, roles = copy(self), (self.inputs, self.disturbances, self.outputs)
+        other.inputs, other.disturbances, other.outputs = (sum(map(spread, role), ()) for role in roles)
+        other.hold = self.hold and sum(map(spread, self.hold), ())
+        return other
+
+
+def matches(name: str, header: Sequence[str]) -> list[int]:
+    """The positions of `name` in the header, by the strictest comparison that finds any."""
+    in_path = re.compile(rf".*[./\\|:\]]{re.escape(name)}", re.IGNORECASE | re.DOTALL)
+    as_value = re.compile(rf"{re.escape(name)}[ ._/](?:value ?y?|val)", re.IGNORECASE)
+    comparisons: list[Callable[[str], bool]] = [
+        lambda cell: cell == name,
+        lambda cell: cell.strip() == name.strip(),
+        lambda cell: split_unit(cell)[0] == name.strip(),  # "T" is "T (°C)" sooner than "t".
+        lambda cell: folded(cell) == folded(name),
+        lambda cell: compact(cell) == compact(name),
+        lambda cell: compact(split_unit(cell)[0]) == compact(name),
+        lambda cell: cell.endswith("." + name),  # A field of a MATLAB struct.
+        lambda cell: bool(in_path.fullmatch(cell)),  # The last part of a historian's tag.
+        lambda cell: bool(as_value.fullmatch(cell)),  # "temp ValueY", beside "temp Time".
+        lambda cell: cell == name + "V" and name.startswith("CH"),  # An oscilloscope's channel, in volts.
+    ]
+    return next(filter(None, ([i for i, cell in enumerate(header) if same(cell)] for same in comparisons)), [])
+
+
+def _is_several(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
+
+
+def _column(value: Any, role: str) -> Asked:
+    if isinstance(value, str) and value.strip():
+        return str(value)
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0:
+        return int(value)
+    shown = repr(value) if isinstance(value, str) or not isinstance(value, Iterable) else f"a {type(value).__name__}"
+    raise ArgumentError(f"{role} takes a name or a 0-based position, not {shown}.")
+
+
+def _columns(value: Any, role: str) -> tuple[Asked, ...]:
+    if isinstance(value, set | frozenset):
+        raise ArgumentError(f"{role} is a set, which has no order. Give a list.")
+    return tuple(_column(item, role) for item in (value if _is_several(value) else [value]))
 
 
 def _marks(missing: Any) -> tuple[tuple[float, ...] | None, tuple[str, ...]]:
-    """The numbers and the words. Words alone come on top of the usual numbers."""
-    if missing is None:
-        return None, ()
-    given = list(missing) if _is_several(missing) else [missing]
+    """The numbers and the words that mean "no data". Words alone come on top of the usual numbers."""
     numbers, words = [], []
-    for mark in given:
+    for mark in missing if _is_several(missing) else [missing]:
         if isinstance(mark, bool) or not isinstance(mark, Real | str):
             raise ArgumentError(f'missing takes numbers and words, as in [-9999, "ERR"], not {mark!r}.')
         try:
@@ -194,6 +224,36 @@ def _encoding(name: Any) -> str:
     return name
 
 
+# --- The conditions of where=
+
+_CONDITION = re.compile(r"\s*(.+?)\s*(<=|>=|!=|==?|<|>)\s*([^<>=\s].*?)\s*")
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+class Condition(NamedTuple):
+    """What a column must hold."""
+
+    column: Asked
+    text: str
+    """How messages show it."""
+    test: Callable[[Any], Any]
+    """It is given a cell's number, or else its text."""
+    words: frozenset[str] = frozenset()
+    """Those that it names."""
+
+    def holds(self, cell: str | float) -> bool:
+        """Whether a cell meets it. One that says that it is missing must be asked for by name."""
+        if isinstance(cell, str) and re.fullmatch(MISSING, cell) and folded(cell) not in self.words:
+            return False
+        value = {"true": True, "false": False}.get(folded(cell), cell) if isinstance(cell, str) else np.float64(cell)
+        try:
+            return bool(self.test(value))
+        except (TypeError, ValueError, AttributeError) as error:
+            raise ArgumentError(
+                f"{self.text} fails on the value {cell!r}: {error}. It must take one value, and return True or False."
+            ) from error
+
+
 def _conditions(where: Any) -> Iterator[Condition]:
     if not isinstance(where, Mapping):
         yield from map(_parsed, where if _is_several(where) else [where])
@@ -201,7 +261,7 @@ def _conditions(where: Any) -> Iterator[Condition]:
     for name, wanted in where.items():
         column = _column(name, "where")
         if callable(wanted):
-            yield Condition(column, f"the test of {column!r}", test=wanted)
+            yield Condition(column, f"the test of {column!r}", wanted)
         else:
             yield _one_of(column, list(wanted) if _is_several(wanted) else [wanted])
 
@@ -210,57 +270,37 @@ def _parsed(text: Any) -> Condition:
     """From "STATUS=ON", "MODE!=MAN,OFF" or "FLOW>5"."""
     if not isinstance(text, str) or not (found := _CONDITION.fullmatch(text)):
         raise ArgumentError(f'where takes conditions such as "STATUS=ON", "MODE=AUTO,CAS" or "FLOW>5", not {text!r}.')
-    column, sign, values = found.groups()
-    if sign not in _COMPARISONS:
-        return _one_of(column, values.split(","), is_negated=sign == "!=")
-    if re.fullmatch(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?", values):
-        return Condition(column, text, test=lambda cell: _COMPARISONS[sign](_instant(cell), _instant(values)))
-    if (limit := _number(values)) is None:
+    column, sign, limit = found.groups()
+    if not (compare := _COMPARISONS.get(sign)):
+        return _one_of(column, limit.split(","), is_negated=sign == "!=")
+    if re.fullmatch(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:\d\d(?::\d\d)?)?", limit):  # On the log's own clock.
+        instant = datetime.fromisoformat
+        return Condition(column, text, lambda cell: compare(instant(str(cell)[:19]), instant(limit)))
+    if math.isnan(number := _number(limit)):
         raise ArgumentError(
-            f"In the condition {text!r}, {values!r} is no number such as 2.5, or time such as 2025-07-07."
+            f"In the condition {text!r}, {limit!r} is no number such as 2.5, or time such as 2025-07-07."
         )
-    return Condition(column, text, test=lambda value: _COMPARISONS[sign](value, limit), takes_words=False)
+    return Condition(column, text, lambda cell: isinstance(cell, float) and compare(cell, number))
 
 
-def _one_of(column: Column, values: list[Any], is_negated: bool = False) -> Condition:
+def _one_of(column: Asked, values: list[Any], is_negated: bool = False) -> Condition:
     if not values or not all(isinstance(value, str | Real | np.bool_) for value in values):
         raise ArgumentError(
             f"where[{column!r}] must be a word, a number, a list of them or a function, not {values!r}."
         )
-    words = [str(value).strip() for value in values]
-    numbers = (SWITCHES.get(folded(word), _number(word)) for word in words)
-    text = f"{column}{'!=' if is_negated else '='}{','.join(words)}"
-    return Condition(
-        column, text, frozenset(map(folded, words)), tuple(n for n in numbers if n is not None), is_negated
-    )
+    spelt = [str(value).strip() for value in values]
+    words, numbers = frozenset(map(folded, spelt)), [SWITCHES.get(folded(word), _number(word)) for word in spelt]
+
+    def test(cell: Any) -> bool:
+        word = folded(str(cell))
+        value = SWITCHES.get(word, _number(word))
+        return (word in words or any(math.isclose(value, own, rel_tol=1e-7) for own in numbers)) != is_negated
+
+    return Condition(column, f"{column}{'!=' if is_negated else '='}{','.join(spelt)}", test, words)
 
 
-def _instant(text: Any) -> datetime:
-    """From "2025-07-07 06:00:00", on its own clock."""
-    return datetime.fromisoformat(str(text)[:19])
-
-
-def _number(text: str) -> float | None:
+def _number(text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        return None
-
-
-def _is_several(value: Any) -> bool:
-    return isinstance(value, Iterable) and not isinstance(value, str | bytes) and getattr(value, "ndim", 1) > 0
-
-
-def _column(value: Any, role: str) -> Column:
-    if isinstance(value, str) and value.strip():
-        return str(value)
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0:
-        return int(value)
-    shown = repr(value) if isinstance(value, str) or not isinstance(value, Iterable) else f"a {type(value).__name__}"
-    raise ArgumentError(f"{role} takes a name or a 0-based position, not {shown}.")
-
-
-def _columns(value: Any, role: str) -> tuple[Column, ...]:
-    if isinstance(value, set | frozenset):
-        raise ArgumentError(f"{role} is a set, which has no order. Give a list.")
-    return tuple(_column(item, role) for item in (value if _is_several(value) else [value]))
+        return math.nan

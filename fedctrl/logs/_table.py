@@ -4,11 +4,12 @@ import datetime
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from enum import IntEnum
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -16,146 +17,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base.checks import MAX_VALUES, Array
-from fedctrl.base.errors import DataError, FedctrlError, FileError
+from fedctrl.base.errors import DataError, FedctrlError, FileError, warn
+from fedctrl.sampling import Labels
 
 Cells: TypeAlias = Any
-"""Part of a column: a NumPy vector of numbers or times, or a pyarrow array of trimmed text."""
+"""A whole column: a NumPy vector of numbers or times, or a pyarrow chunked array of trimmed text."""
 
 LOST = math.inf
 """The value of a reading that the log says is missing. A blank cell, which may also mean "unchanged", is NaN."""
 
 HEAD_CELLS = 200
 """How many of a column's first cells are looked at to tell what it is."""
-
-
-class Flaw(IntEnum):
-    """Why a row is not a sample."""
-
-    NONE = 0
-    BLANK = 1
-    INCOMPLETE = 2
-    HEADER = 3
-    REMARK = 4
-    EMPTY = 5
-    STOPPED = 6
-    """The plant was not in service."""
-    TWICE = 7
-    """Its time is in a stretch that two sets of rows share."""
-
-
-class Block(NamedTuple):
-    """Consecutive rows: the number by which the user finds each, its `Flaw`, and the columns that were asked for."""
-
-    lines: Array
-    flaws: Array
-    columns: list[Cells]
-
-
-class Rows(NamedTuple):
-    """The signals of one unit side by side, before they are split into runs."""
-
-    time: Array | None
-    values: Array
-    """Rows × signals."""
-    flaws: Array
-    lines: Array
-    notes: list[str]
-    """What the user should know of the way that they were read."""
-    origin: np.datetime64 | None = None
-    """The date and time at which `time` is 0, if the log has dates."""
-
-
-class StatedStep(NamedTuple):
-    """A sample time that a file states."""
-
-    name: str
-    seconds: float
-    unit: float | None
-    """The length in seconds of the unit that it is stated in; None if that is a guess."""
-
-
-class Stated(NamedTuple):
-    """What a file says of itself, in a block of settings or in variables beside the signals."""
-
-    steps: Sequence[StatedStep] = ()
-    marks: Sequence[float] = ()
-    """The numbers that mean "no data"."""
-    remark_on_pace: str = ""
-    """Text that may give the sample time, but not surely enough to go by."""
-    time_unit: float | None = None
-    """In seconds, from a line such as "Time in ms"."""
-
-
-@dataclass(frozen=True)
-class Source:
-    """Where rows come from, for messages."""
-
-    name: str
-    row: str = "line"
-    is_file: bool = True
-
-    def error(self, message: str, line: int | None = None, column: str | None = None) -> FedctrlError:
-        place = self.name + (f", {self.row} {line}" if line is not None else "") + (f", {column}" if column else "")
-        return (FileError if self.is_file else DataError)(" ".join(f"{place}: {message}".splitlines()))
-
-    def check_size(self, values: int) -> None:
-        if values > MAX_VALUES:
-            raise self.error(f"it holds more than the limit of {MAX_VALUES:,} values. Split it into shorter logs.")
-
-
-@dataclass(frozen=True)
-class Table:
-    """Columns that are read on demand, block by block, so that a long file's text is never held whole."""
-
-    source: Source
-    names: Sequence[str] | None
-    """None where there is no header."""
-    examples: Sequence[str]
-    """An early cell of each column as text, which tells dates and clock times from numbers."""
-    read: Callable[[list[int]], Iterator[Block]]
-    """The rows of the columns at these positions."""
-    head: Callable[[int], Sequence[str]]
-    """The first cells of the column at this position, as text."""
-    units: Sequence[str] = ()
-    index: int | None = None
-    """The position, after all true columns, of a DataFrame's index."""
-    has_float_index: bool = False
-    length: int | None = None
-    """The number of rows, where that is known beforehand."""
-    of_variables: bool = False
-    """Whether the columns are variables of their own, which may differ in length."""
-    stated: Stated = Stated()  # noqa: RUF009
-    decimal: str | None = None
-    """The decimal mark, where the file states one."""
-    european: bool = False
-    """Whether the separator is one that goes with decimal commas."""
-    hint: str = ""
-    """What else to tell a user who misses a column."""
-
-    @property
-    def width(self) -> int:
-        return len(self.examples) if self.index is None else self.index
-
-    def name(self, column: int) -> str:
-        return self.names[column] if self.names else ""
-
-    def label(self, column: int) -> str:
-        return f"column {self.name(column) or column!r}"
-
-    def unit(self, column: int) -> str:
-        return self.units[column] if column < len(self.units) else ""
-
-
-def quoted(text: str) -> str:
-    """A cell as a message shows it."""
-    return repr(text if len(text) <= 40 else text[:40] + "…")
-
-
-def listed(items: Sequence[Any] | Array, most: int = 30) -> str:
-    """Names or numbers as a message shows them."""
-    shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
-    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
-
 
 # --- What a cell or a column's name looks like. The patterns suit both `re` and pyarrow.
 
@@ -183,6 +55,10 @@ STAMP = (
     rf"|{CLOCK},? {DATE}|{DATE}[-T_ ]\d\d[-.:]\d\d[-.:]\d\d(?:[.,]\d+)?|{COMPACT}"
 )
 VALUE = "|".join([NUMBER, DATE, CLOCK, STAMP])
+TIME_NAME = re.compile(
+    r"(?:(?:elapsed|relative|rel|unix|epoch|local|utc|log|date)_?)?time(?:_?stamp|_elapsed|_utc)?"
+    r"|t|tout|elapsed|epoch|x_value|zeit|temps|tiempo|tempo|tijd|millis|micros|milliseconds|seconds?|secs?"
+)
 
 _VALUE = re.compile(VALUE)
 _COMMON_UNIT = re.compile(r"%|[°º].*|deg.*|[kMmµu]?(?:[CFKVAWNJgml]|Wh|Pa|Hz|bar|rpm|rad|psi)(?:/\w+)?|Volts?|Amperes?")
@@ -252,12 +128,13 @@ def seconds_in(unit: str) -> float | None:
 def as_text(cell: Any) -> str:
     """A typed cell as text that reads back exactly, so that mixed columns take the same path as text files."""
     if isinstance(cell, float | np.floating | Decimal):
-        number = Decimal(repr(float(cell)))
-        if not number.is_finite() or number == int(number):
-            return str(int(number)) if number.is_finite() else ""
+        if not math.isfinite(cell) or cell == int(cell):
+            return str(int(cell)) if math.isfinite(cell) else ""
         # 21.5 becomes 215e-1, which is right whatever decimal mark the text cells beside it have.
-        sign, digits, exponent = number.as_tuple()
+        sign, digits, exponent = Decimal(repr(float(cell))).as_tuple()
         return f"{'-' * sign}{''.join(map(str, digits))}e{exponent}"
+    if isinstance(cell, np.datetime64 | np.timedelta64):  # Nanoseconds would come out as integers.
+        cell = cell.astype(f"{cell.dtype.kind}8[us]").item()
     if isinstance(cell, datetime.timedelta):
         minutes, rest = divmod(cell, datetime.timedelta(minutes=1))
         return f"{minutes // 60}:{minutes % 60:02}:{rest.total_seconds():09.6f}"
@@ -268,131 +145,351 @@ def as_text(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
-# --- Cells as floats: exactly the number that was written, NaN or `LOST` where none was, or a refusal
-
-_PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
-"""1,234 and 1.234: a fraction or a thousand."""
-_OTHER = {".": ",", ",": "."}
-_REMEDY = 'Pass decimal="," or decimal="." to name the decimal mark.'
-
-
-@dataclass(frozen=True)
-class Notation:
-    decimal: str
-    grouped: bool
-    """Whether the other mark is known to separate thousands."""
-    missing_words: tuple[str, ...] = ()
-    states: Mapping[str, float] = field(default_factory=dict)
-
-
-def flags(mask: Any) -> Array:
-    """A pyarrow mask as a NumPy one."""
-    return np.array(mask.to_numpy(zero_copy_only=False))
+def as_texts(cells: Any) -> Cells:
+    """The same of a whole column."""
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([map(as_text, cells)], pa.string())
 
 
 def fits(cells: Cells, pattern: str) -> Array:
     """Which cells match the pattern as a whole."""
-    return flags(pc.match_substring_regex(cells, f"^(?s:{pattern})$"))
+    return np.array(pc.match_substring_regex(cells, f"^(?s:{pattern})$"), bool)
 
 
-def units_apart(cells: Cells) -> tuple[Cells, Cells]:
-    """The cells without their units of measure, and those."""
-    has_unit = fits(cells, QUANTITY) & ~fits(cells, NUMBER)
-    parts = pc.extract_regex(cells, f"^{QUANTITY}$")
-    return pc.if_else(has_unit, parts.field("number"), cells), pc.if_else(has_unit, parts.field("unit"), "")
-
-
-def find_notation(table: Table, columns: list[int], decimal: str | None, with_units: Container[int]) -> Notation:
-    """The notation that the first telling numbers show: 0,5 and 1,234.5 tell, and 1,234 does not."""
-    if stated := decimal or table.decimal or ("" if columns else "."):
-        return Notation(stated, grouped=True)
-    doubt = None
-    for lines, texts in _texts_in_pieces(table, columns):
-        texts |= {column: units_apart(cells)[0] for column, cells in texts.items() if column in with_units}
-        votes = dict.fromkeys(".,", 0)
-        for column, cells in texts.items():
-            either = fits(cells, _EITHER)
-            for mark in votes:
-                telling = rf"[-+−]?(?:\d[\d{_OTHER[mark]}'\xa0 ]*)?[{mark}]\d+(?:[eE][-+]?\d+)?"
-                votes[mark] += int((fits(cells, telling) & ~either).sum())
-            # Points are decimal unless 999 stands beside 1.000 in a file from a land of decimal commas.
-            if not (table.european and fits(cells, r"\d{3}").any()):
-                either &= fits(cells, ".*,.*")
-            if doubt is None and either.any():
-                doubt = cells[either.argmax()].as_py(), lines[either.argmax()], table.label(column)
-        if any(votes.values()):
-            mark = max(votes, key=votes.__getitem__)
-            both = rf".*\d[{_OTHER[mark]}]\d{{3}}[.,]\d+"
-            return Notation(mark, grouped=any(fits(cells, both).any() for cells in texts.values()))
-    if doubt:
-        raise table.source.error(f"{doubt[0]!r} may be a fraction or a thousand. {_REMEDY}", *doubt[1:])
-    return Notation(".", grouped=False)
-
-
-def _texts_in_pieces(table: Table, columns: list[int]) -> Iterator[tuple[Array, dict[int, Cells]]]:
-    """The lines and the cells of those columns that are text. A short first piece nearly always tells the notation."""
-    for block in table.read(columns):
-        texts = {i: cells for i, cells in zip(columns, block.columns, strict=True) if isinstance(cells, pa.Array)}
-        for rows in slice(1000), slice(1000, None):
-            yield block.lines[rows], {column: cells[rows] for column, cells in texts.items()}
-
-
-def floats(cells: Cells, notation: Notation, table: Table, column: int, lines: Array) -> Array:
-    """One block of a column as a float vector."""
+def labels_of(cells: Cells) -> Labels:
     if isinstance(cells, np.ndarray):
-        if cells.dtype.kind not in "biuf":
-            kind = "complex numbers" if cells.dtype.kind == "c" else "times"
-            raise table.source.error(f"it holds {kind}. Choose a column of real numbers.", None, table.label(column))
-        return np.asarray(cells, float)
-    text = cells
-    if notation.decimal == ",":  # Exchange the marks.
-        text = pc.replace_substring(pc.replace_substring(cells, ".", "\0"), ",", ".")
-        text = pc.replace_substring(text, "\0", ",")
-    try:
-        empty = pc.equal(text, "")
-        return (pc.if_else(empty, "nan", text) if pc.any(empty).as_py() else text).cast(pa.float64()).to_numpy()
-    except pa.ArrowInvalid:
-        pass
-    groups = r"[\xa0\x{202f}' ,]" if notation.grouped else r"[\xa0\x{202f}' ]"
-    text = pc.replace_substring(text, "−", "-")
-    if (grouped := fits(text, rf"[-+]?[1-9]\d{{0,2}}(?:{groups}\d{{3}})+(?:\.\d*)?")).any():
-        text = pc.if_else(grouped, pc.replace_substring_regex(text, groups, ""), text)
-    plain = fits(text, _PLAIN)
-    values = np.array(pc.if_else(plain, text, "nan").cast(pa.float64()))
-    odd = np.flatnonzero(~plain)
-    odd = odd[~fits(cells.take(odd), BLANK)]
-    odd_cells = cells.take(odd)
-    distinct = odd_cells.dictionary_encode()  # The same few words come again and again.
-    positions = distinct.indices.to_numpy()
-    meanings = [_meaning(cell, notation) for cell in distinct.dictionary.to_pylist()]
-    if None in meanings:
-        row = odd[(positions == meanings.index(None)).argmax()]
-        raise table.source.error(_complaint(cells[row].as_py(), notation), lines[row], table.label(column))
-    values[odd] = np.array(meanings, float)[positions]
-    return values
+        distinct, codes = np.unique(cells, return_inverse=True)
+        return Labels(list(map(as_text, distinct)), codes)
+    encoded = cells.dictionary_encode().combine_chunks()
+    return Labels(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
 
 
-def _meaning(cell: str, notation: Notation) -> float | None:
-    """The value of a cell that is not a plain number; None if it has none."""
-    word = folded(cell)
-    if word in notation.states:
-        return notation.states[word]
-    if re.fullmatch(FAILED, cell) or cell in notation.missing_words:
-        return LOST
-    if notation.decimal == ",":
-        word = word.translate(str.maketrans(".,", ",."))
-    return float(word) if re.fullmatch(_PLAIN, word) else SWITCHES.get(word)
+def quoted(text: str) -> str:
+    """A cell as a message shows it."""
+    return repr(text if len(text) <= 40 else text[:40] + "…")
 
 
-def _complaint(cell: str, notation: Notation) -> str:
-    if re.fullmatch(_EITHER, cell):
-        return f"{cell!r} may be a fraction or a thousand. {_REMEDY}"
-    if re.fullmatch(NUMBER, cell):
-        return f"{quoted(cell)} does not fit the decimal mark {notation.decimal!r}. Write all numbers in one way."
-    if is_quantity(cell):
-        return f"{quoted(cell)} is not a number, as the first cells are. Export the values in one way, or correct it."
-    return (
-        f"{quoted(cell)} is not a number. Correct it, name it in missing= if it means that there is no data, "
-        f"or say what it stands for, as in states={{{quoted(cell)}: 1}}."
-    )
+def listed(items: Sequence[Any] | Array, most: int = 30) -> str:
+    """Names or numbers as a message shows them."""
+    shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
+    return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
+
+
+# --- Tables
+
+
+class Flaw(IntEnum):
+    """Why a row is not a sample."""
+
+    NONE = 0
+    BLANK = 1
+    INCOMPLETE = 2
+    HEADER = 3
+    REMARK = 4
+    EMPTY = 5
+    STOPPED = 6
+    """The plant was not in service."""
+    COMMENT = 7
+    """It counts for nothing, and is dropped at once."""
+    TWICE = 8
+    """Its time is in a stretch that two sets of rows share."""
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where rows come from, for messages."""
+
+    name: str
+    row: str = "line"
+    is_file: bool = True
+    notes: list[str] = field(default_factory=list)
+    """What the user should know of the way that one unit's rows were read. They make one warning."""
+
+    def error(self, message: str, line: int | None = None, column: str | None = None) -> FedctrlError:
+        place = self.name + (f", {self.row} {line}" if line is not None else "") + (f", {column}" if column else "")
+        return (FileError if self.is_file else DataError)(" ".join(f"{place}: {message}".splitlines()))
+
+    def part(self, name: str) -> "Source":
+        """A sheet or a unit, with notes of its own."""
+        return replace(self, name=f"{self.name}, {name}" if name else self.name, notes=[])
+
+    def warn(self, message: str) -> None:
+        warn(f"{self.name}: {message}")
+
+    def check_size(self, values: int) -> None:
+        if values > MAX_VALUES:
+            raise self.error(f"it holds more than the limit of {MAX_VALUES:,} values. Split it into shorter logs.")
+
+
+@dataclass(eq=False)
+class Column:
+    """What a column's name and its first cells tell of it."""
+
+    position: int
+    name: str
+    head: Sequence[str]
+    """Its first cells, as text."""
+    below_name: str = ""
+    """Its cell in the row of units."""
+
+    @property
+    def label(self) -> str:
+        return f"column {self.name or self.position!r}"
+
+    @property
+    def unit(self) -> str:
+        """The unit of measure in brackets after its name, or in the row of units. A number there is no unit."""
+        bracketed = split_unit(self.name)[1] if self.name.endswith((")", "]")) else ""
+        return bracketed if bracketed and not bracketed.isdigit() else self.below_name.strip("()[] ")
+
+    @cached_property
+    def example(self) -> str:
+        """The longest value, since a timestamp at midnight looks like a date; or else any text."""
+        cells = sorted(self.head, key=len, reverse=True)
+        return next(filter(is_value, cells), "") or next((c for c in self.head if not re.fullmatch(MISSING, c)), "")
+
+    def holds(self, *patterns: str) -> bool:
+        """Whether its cells have one of these forms."""
+        return any(re.fullmatch(pattern, self.example) for pattern in patterns)
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Those among its first cells, read roughly: the last comma or point is the decimal mark."""
+        cells = [cell for cell in self.head if re.fullmatch(NUMBER, cell)] if self.holds(NUMBER) else []
+        plain = (re.sub(r"[.,](?=.*[.,])|['\xa0 ]", "", cell).replace(",", ".").replace("−", "-") for cell in cells)
+        return np.array(list(filter(math.isfinite, map(float, plain))))
+
+    @property
+    def steady_step(self) -> float | None:
+        """The usual step, if it starts by rising evenly."""
+        steps = np.diff(self.numbers)
+        step = float(np.median(steps)) if len(steps) > 1 else 0.0
+        return step if step > 0 and np.mean(abs(steps - step) < 0.25 * step) > 0.75 else None
+
+
+class StatedStep(NamedTuple):
+    """A sample time that a file states."""
+
+    name: str
+    seconds: float
+    unit: float | None
+    """The length in seconds of the unit that it is stated in; None if that is a guess."""
+
+
+class Stated(NamedTuple):
+    """What a file says of itself, in a block of settings or in variables beside the signals."""
+
+    steps: Sequence[StatedStep] = ()
+    marks: Sequence[float] = ()
+    """The numbers that mean "no data"."""
+    remark_on_pace: str = ""
+    """Text that may give the sample time, but not surely enough to go by."""
+    time_unit: float | None = None
+    """In seconds, from a line such as "Time in ms"."""
+    decimal: str | None = None
+
+
+class Block(NamedTuple):
+    """Rows: the number by which the user finds each, its `Flaw`, and the cells of some columns."""
+
+    lines: Array
+    flaws: Array
+    cells: list[Cells]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns that are loaded on demand: a historian's file may have thousands."""
+
+    source: Source
+    columns: list[Column]
+    load: Callable[[list[int]], Block]
+    """All rows of the columns at these positions."""
+    stated: Stated = field(default_factory=Stated)
+    index: Column | None = None
+    """A DataFrame's. It is none of the `columns`."""
+    has_float_index: bool = False
+    of_variables: bool = False
+    """Whether the columns are variables of their own, which may differ in length."""
+    is_european: bool = False
+    """Whether the separator is one that goes with decimal commas."""
+    hint: str = ""
+    """What else to tell a user who misses a column."""
+
+    @cached_property
+    def names(self) -> list[str]:
+        """All are empty where there is no header."""
+        return [column.name for column in self.columns]
+
+    def other_than(self, *taken: Iterable[Column]) -> list[Column]:
+        excluded = set().union(*taken)
+        return [column for column in self.columns if column not in excluded]
+
+
+class Trace(NamedTuple):
+    """The rows of one signal, or of several side by side. A value is NaN where it is blank, or else may be `LOST`."""
+
+    time: Array
+    values: Array
+    lines: Array
+    flaws: Array
+    name: str = ""
+    words: Labels | None = None
+    """What else each row says: the unit of measure of its value, or, without values, the mode of the plant."""
+
+    def take(self, rows: Array | slice) -> "Trace":
+        words = self.words and self.words.take(rows)
+        return Trace(self.time[rows], self.values[rows], self.lines[rows], self.flaws[rows], self.name, words)
+
+
+# --- Cells as floats: exactly the number that was written, NaN or `LOST` where none was, or a refusal
+
+_PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_ANY_UNIT = f"(?:[ \xa0]?{UNIT})?"
+_EITHER = r"[-+]?[1-9]\d{0,2}[.,]\d{3}(?:[^\d.,eE].*)?"
+"""1,234 and 1.234: a fraction or a thousand."""
+_OTHER = {".": ",", ",": "."}
+_IS_EITHER = 'may be a fraction or a thousand. Pass decimal="," or decimal="." to name the decimal mark.'
+
+
+class Notation(NamedTuple):
+    """How the cells stand for numbers."""
+
+    decimal: str | None
+    missing_words: tuple[str, ...]
+    states: Mapping[str, float]
+    """The numbers that words stand for, by their folded spelling."""
+    is_grouped: bool = True
+    """Whether the other mark is known to separate thousands."""
+
+    def number(self, cell: str) -> float | None:
+        text = folded(cell).replace("−", "-")
+        if self.decimal == ",":
+            text = text.translate(str.maketrans(".,", ",."))
+        groups = "[' ,]" if self.is_grouped else "[' ]"
+        if re.fullmatch(rf"[-+]?[1-9]\d{{0,2}}(?:{groups}\d{{3}})+(?:\.\d*)?", text):
+            text = re.sub(groups, "", text)
+        return float(text) if re.fullmatch(_PLAIN, text) else None
+
+    def meaning(self, cell: str) -> tuple[float | None, str]:
+        """The value of a cell, or None if it has none; and its unit of measure."""
+        if re.fullmatch(BLANK, cell):
+            return math.nan, ""
+        if (word := folded(cell)) in self.states:
+            return self.states[word], ""
+        if cell in self.missing_words or re.fullmatch(FAILED, cell):
+            return LOST, ""
+        if not is_value(cell) and (quantity := re.fullmatch(QUANTITY, cell)):
+            return self.number(quantity["number"]), quantity["unit"]
+        return SWITCHES.get(word, self.number(cell)), ""
+
+    def complaint(self, cell: str) -> str:
+        """Why a cell has no value."""
+        if re.fullmatch(_EITHER, cell):
+            return f"{cell!r} {_IS_EITHER}"
+        if re.fullmatch(NUMBER + _ANY_UNIT, cell):
+            return f"{quoted(cell)} does not fit the decimal mark {self.decimal!r}. Write all numbers in one way."
+        return (
+            f"{quoted(cell)} is not a number. Correct it, name it in missing= if it means that there is no data, "
+            f"or say what it stands for, as in states={{{quoted(cell)}: 1}}."
+        )
+
+
+@dataclass(frozen=True)
+class Contents:
+    """Whole columns of a table."""
+
+    table: Table
+    lines: Array
+    flaws: Array
+    cells: dict[Column, Cells]
+    numeric: Sequence[Column]
+    """The columns that share one notation."""
+    given: Notation
+
+    @classmethod
+    def of(cls, table: Table, given: Notation, numeric: Sequence[Column], others: Iterable[Column] = ()) -> "Contents":
+        columns = list(dict.fromkeys([*numeric, *others]))
+        lines, flaws, cells = table.load([column.position for column in columns])
+        if not len(lines):
+            raise table.source.error("it has no rows. Check that the log was saved whole.")
+        return cls(table, lines, flaws, dict(zip(columns, cells, strict=True)), numeric, given)
+
+    def where(self, rows: Array) -> "Contents":
+        """Only the rows of this mask."""
+        if rows.all():
+            return self
+        cells = {c: own[rows] if isinstance(own, np.ndarray) else own.filter(rows) for c, own in self.cells.items()}
+        return replace(self, lines=self.lines[rows], flaws=self.flaws[rows], cells=cells)
+
+    def error(self, message: str, column: Column, row: int | np.integer | None = None) -> FedctrlError:
+        return self.table.source.error(message, None if row is None else self.lines[row], column.label)
+
+    def check_lengths(self, columns: Sequence[Column]) -> None:
+        """Refuse variables that belong together, and yet differ in length."""
+        if len({len(self.cells[column]) for column in columns}) > 1:
+            sizes = ", ".join(f"{column.name!r} has {len(self.cells[column])}" for column in columns)
+            problem = f"the variables differ in length: {sizes}. Save them with one value for each sample."
+            raise self.table.source.error(problem)
+
+    def labels(self, column: Column) -> Labels:
+        return labels_of(self.cells[column])
+
+    @cached_property
+    def notation(self) -> Notation:
+        """With the decimal mark that the first telling numbers show: 0,5 and 1,234.5 tell, and 1,234 does not."""
+        if stated := self.given.decimal or self.table.stated.decimal:
+            return self.given._replace(decimal=stated)
+        texts = {column: cells for column in self.numeric if not isinstance(cells := self.cells[column], np.ndarray)}
+        for rows in slice(1000), slice(1000, None):
+            parts = [cells[rows] for cells in texts.values()]
+            votes = {mark: sum(_count_telling(cells, mark) for cells in parts) for mark in ".,"}
+            if votes[mark := max(votes, key=votes.__getitem__)]:
+                is_grouped = any(fits(cells, rf".*\d[{_OTHER[mark]}]\d{{3}}[.,]\d.*").any() for cells in parts)
+                return self.given._replace(decimal=mark, is_grouped=is_grouped)
+        for column, cells in texts.items():
+            # Points are decimal unless 999 stands beside 1.000 in a file from a land of decimal commas.
+            may_have_points = self.table.is_european and fits(cells, r"\d{3}" + _ANY_UNIT).any()
+            if (either := fits(cells, _EITHER) & (may_have_points or fits(cells, ".*,.*"))).any():
+                raise self.error(f"{cells[either.argmax()].as_py()!r} {_IS_EITHER}", column, either.argmax())
+        return self.given._replace(decimal=".", is_grouped=False)
+
+    def numbers(self, column: Column) -> tuple[Array, Labels | None]:
+        """A column as a float vector, and the units of measure in its cells, if they have any."""
+        text = cells = self.cells[column]
+        if isinstance(cells, np.ndarray):
+            if cells.dtype.kind not in "biuf":
+                kind = "complex numbers" if cells.dtype.kind == "c" else "times"
+                raise self.error(f"it holds {kind}. Choose a column of real numbers.", column)
+            return np.asarray(cells, float), None
+        if self.notation.decimal == ",":
+            text = pc.replace_substring(pc.replace_substring(cells, ".", "'"), ",", ".")
+        with suppress(pa.ArrowInvalid):
+            return _floats(text, pc.not_equal(text, "")), None
+        is_plain = fits(text, _PLAIN)
+        others, codes = labels_of(pc.if_else(is_plain, "", cells))  # The same few words come again and again.
+        meanings, units = zip(*map(self.notation.meaning, others), strict=True)
+        if None in meanings:
+            wrong = meanings.index(None)
+            raise self.error(self.notation.complaint(others[wrong]), column, (codes == wrong).argmax())
+        values = np.where(is_plain, _floats(text, is_plain), np.array(meanings)[codes])
+        return values, Labels(list(units), codes) if any(units) else None
+
+    def plain_numbers(self, column: Column) -> Array:
+        """The same of a column that must have no units."""
+        values, units = self.numbers(column)
+        if units:
+            row = units.where(bool).argmax()
+            raise self.error(
+                f"{quoted(self.cells[column][row].as_py())} is not a plain number. Correct it.", column, row
+            )
+        return values
+
+
+def _count_telling(cells: Cells, mark: str) -> int:
+    """The numbers in which this mark can only be the decimal one."""
+    with_mark = rf"[-+−]?(?:\d[\d{_OTHER[mark]}'\xa0 ]*)?[{mark}]\d+(?:[eE][-+]?\d+)?{_ANY_UNIT}"
+    return np.count_nonzero(fits(cells, with_mark) & ~fits(cells, _EITHER))
+
+
+def _floats(text: Cells, is_number: Any) -> Array:
+    return (text if pc.all(is_number).as_py() else pc.if_else(is_number, text, None)).cast(pa.float64()).to_numpy()

@@ -4,31 +4,22 @@ import csv
 import gzip
 import math
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import suppress
-from dataclasses import replace
+from collections.abc import Iterator
 from itertools import islice, product
 from pathlib import Path
-from statistics import mode
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 from charset_normalizer import from_bytes
 
-from fedctrl.base.checks import Array
-from fedctrl.logs._layout import COMMENT, HEAD_ROWS, Arrangement, SplitRows, find_layout, names_found, table_of
+from fedctrl.logs._layout import HEAD_ROWS, Layout, is_comment, names_found
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import MISSING, NUMBER, Source, Table, is_quantity, is_value, is_word
+from fedctrl.logs._table import NUMBER, Block, Source, Table, is_quantity, is_value, is_word
 
 BLOCK_CHARACTERS = 1 << 21
 _LINES_OF_A_FIELD = 200
-_TAIL = 20_000
-"""Characters at the end of a block that show how its numbers are written."""
-_SURPLUS = 20
-"""Fields that are kept beyond those of the first rows."""
 _WHITESPACE = " "
 _SEPARATORS = (",", "\t", ";", "|", _WHITESPACE)
 _ENCODINGS = ["utf_8", "cp1252", "latin_1", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
@@ -39,34 +30,34 @@ _OTHER_ENCODING = 'If it is in another script, name its encoding, as in encoding
 
 def text_table(path: Path, source: Source, request: Request) -> Table:
     encoding = request.encoding or _encoding(path, source)
-
-    def opened() -> IO[str]:
-        # A byte that does not decode is harmless in a remark, and is refused in a number.
-        return _open(path, "rt", encoding=encoding, errors="replace")
-
-    with opened() as file:
+    # A byte that does not decode is harmless in a remark, and is refused in a number.
+    decoding = {"encoding": encoding, "errors": "replace"}
+    with _open(path, "rt", **decoding) as file:
         head = file.read(BLOCK_CHARACTERS).lstrip("\ufeff").split("\n", HEAD_ROWS)[:HEAD_ROWS]
     if not "".join(head).strip():
         raise source.error("the file is empty. Save or copy the log again.")
     separator = _separator(head)
-    comments = {i for i, line in enumerate(head) if _is_comment(line, separator)}
-    rows = [
-        _split_comment(line, separator) if i in comments else _split(line, separator) for i, line in enumerate(head)
-    ]
-    _join_broken_names(rows, head, separator)
+    _join_quoted_lines(head, separator)
+    rows = [_split(line, separator) for line in head]
+    comments = {i for i, line in enumerate(head) if is_comment(line.lstrip()) and is_comment(rows[i][0])}
+    for i in comments:  # People often separate a commented header otherwise than the data.
+        text = head[i].lstrip(" #%/")
+        rows[i] = _split(text, next((mark for mark in (separator.strip(), ",") if mark and mark in text), _WHITESPACE))
     _mend_header(rows, head, request)
-    layout = find_layout(rows, request, source, comments)
-    if separator == _WHITESPACE and layout.names:
-        layout = _with_spaced_names(layout, rows, head, source)
+    layout = Layout(rows, request, source, are_lines=True, comments=comments)
+    if separator == _WHITESPACE and layout.names in rows[: layout.start] and layout.names:
+        _join_spaced_names(layout, rows, head)
 
-    def read() -> Iterator[SplitRows]:
-        with opened() as file:
-            yield from _blocks(file, layout, separator, source)
+    def blocks(wanted: list[int]) -> Iterator[Block]:
+        with _open(path, "rt", **decoding) as file:
+            done = sum(1 for _ in islice(file, layout.start))
+            for text in _pieces(file, separator):
+                block, count = _parsed(_tidied(text, separator, done, source), done, separator, layout, wanted)
+                done += count
+                yield block
 
-    decimal = _stated_decimal_mark(rows[: layout.start])
-    is_guess = encoding in ("cp1252", "latin_1") and not request.encoding and not "".join(layout.names or ()).isascii()
-    hint = _OTHER_ENCODING if is_guess else ""
-    return table_of(source, layout, read, ragged=True, european=separator == ";", decimal=decimal, hint=hint)
+    is_guess = encoding in ("cp1252", "latin_1") and not request.encoding and not "".join(layout.names).isascii()
+    return layout.table(blocks, is_european=separator == ";", hint=_OTHER_ENCODING * is_guess)
 
 
 def _open(path: Path, how: str, **options: str) -> IO[Any]:
@@ -103,39 +94,30 @@ def _separator(head: list[str]) -> str:
     return max(_SEPARATORS, key=merit)
 
 
-def _reader(lines: Iterable[str], separator: str) -> Any:
-    if separator == _WHITESPACE:
-        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    # Python 3.10's csv refuses NUL.
-    return csv.reader((line.replace("\0", "\ufffd") for line in lines), delimiter=separator, skipinitialspace=True)
-
-
 def _split(line: str, separator: str) -> list[str]:
-    return [cell.strip() for cell in next(_reader([line[: csv.field_size_limit() - 1]], separator), [])]
+    line = line[: csv.field_size_limit() - 1].replace("\0", "\ufffd")  # Python 3.10's csv refuses NUL.
+    line = line.replace("\t", " ").strip() if separator == _WHITESPACE else line
+    return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
 
 
-def _is_comment(line: str, separator: str) -> bool:
-    return bool(re.match(r"\s*" + COMMENT, line)) and not re.fullmatch(MISSING, _split(line, separator)[0])
+def _join_quoted_lines(lines: list[str], separator: str) -> int | None:
+    """Move a row whose quoted field holds line breaks to its first line. The others stay, empty, to keep the count.
 
-
-def _split_comment(line: str, separator: str) -> list[str]:
-    """The names in a commented header, which people often separate otherwise than the data."""
-    text = line.lstrip(" #%/")
-    return _split(text, next((mark for mark in (separator.strip(), ",") if mark and mark in text), _WHITESPACE))
-
-
-def _join_broken_names(rows: list[list[str]], head: list[str], separator: str) -> None:
-    """A quoted name may hold line breaks. Its row takes the place of its first line, and the others become empty."""
-    for first, line in enumerate(head):
-        if line.count('"') % 2 == 0 or any(map(is_value, rows[first])) or not rows[first]:
+    Returns the first line, if any, whose quotation mark is not closed before the next row of data.
+    """
+    opens_a_field = re.compile(rf'(?:^|{re.escape(separator)}) *"(?:[^"]|"")*$')
+    unclosed = None
+    for first, line in enumerate(lines):
+        if line.count('"') % 2 == 0 or not opens_a_field.search(line):
             continue
-        reader = _reader((text + "\n" for text in head[first : first + _LINES_OF_A_FIELD]), separator)
-        with suppress(csv.Error):
-            row = [" ".join(cell.split()) for cell in next(reader)]
-            spanned = head[first : first + reader.line_num]
-            is_closed = "".join(spanned).count('"') % 2 == 0
-            if is_closed and not any(_is_row(text, separator) for text in spanned):
-                rows[first : first + len(spanned)] = [row] + [[] for _ in spanned[1:]]
+        following = lines[first + 1 : first + _LINES_OF_A_FIELD]
+        count = next((n for n, other in enumerate(following, 1) if (line + other).count('"') % 2 == 0), 0)
+        rows = [_split(other, separator) for other in following[: count or None]]
+        if any(row and (is_value(row[0]) or not count) and sum(map(is_value, row)) > 1 for row in rows):
+            unclosed = first if unclosed is None else unclosed
+        else:
+            lines[first : first + count + 1] = [" ".join([line, *following[:count]]) + '"' * (not count)] + [""] * count
+    return unclosed
 
 
 def _mend_header(rows: list[list[str]], head: list[str], request: Request) -> None:
@@ -152,107 +134,34 @@ def _mend_header(rows: list[list[str]], head: list[str], request: Request) -> No
             return
 
 
-def _with_spaced_names(layout: Arrangement, rows: list[list[str]], head: list[str], source: Source) -> Arrangement:
+def _join_spaced_names(layout: Layout, rows: list[list[str]], head: list[str]) -> None:
     """Where spaces separate the fields, "Time (s)" and "Heater 1" fall apart: join them, or refuse."""
-    assert layout.names
     at, widths = rows.index(layout.names), {len(row) for row in rows[layout.start :]}
     line = head[at].strip(" #%/")
     for names in (re.split(r"\s+(?![\s(\[])", line), re.split(r"\s\s+|\t", line)):
         if len(names) in widths and len(layout.names) not in widths:
-            return replace(layout, names=names, examples=layout.examples[: max(widths)])
-    if len(layout.names) > max(widths) and layout.names[max(widths) :] not in (["Comment"], ["comment"]):
-        raise source.error(
-            f"the header has {len(layout.names)} words for {max(widths)} columns that spaces separate. "
-            "Quote the names that contain spaces.",
-            at + 1,
-        )
-    return layout
-
-
-def _stated_decimal_mark(preamble: list[list[str]]) -> str | None:
-    """LabVIEW states it."""
-    marks = (cell for row in preamble if row[:1] == ["Decimal_Separator"] for cell in row if cell in (".", ","))
-    return next(marks, None)
+            layout.names = names
+    if layout.names[max(widths) :] not in ([], ["Comment"], ["comment"]):
+        problem = f"the header has {len(layout.names)} words for {max(widths)} columns that spaces separate."
+        raise layout.source.error(f"{problem} Quote the names that contain spaces.", at + 1)
 
 
 # --- The rows of data
 
 
-def _blocks(file: IO[str], layout: Arrangement, separator: str, source: Source) -> Iterator[SplitRows]:
-    """The fields of every line of data."""
-    done = sum(1 for _ in islice(file, layout.start))
-    usual_count = mode(map(len, layout.early_rows))
-    recent: list[str] = []
-    size = BLOCK_CHARACTERS // 8  # The first block is read twice, since it tells how the numbers are written.
-    while text := file.read(size) + file.readline():
-        size = BLOCK_CHARACTERS
+def _pieces(file: IO[str], separator: str) -> Iterator[str]:
+    """The rest of the file, in pieces of whole rows."""
+    before = ""
+    while text := file.read(BLOCK_CHARACTERS) + file.readline():
         for _ in range(_LINES_OF_A_FIELD if '"' in text and text.count('"') % 2 else 0):  # A quoted field may go on.
             text += (line := file.readline())
             if line.count('"') % 2:
                 break
-        recent = recent[-50:] + text[-_TAIL:].split("\n")[len(text) > _TAIL :]
-        if not text.endswith("\n") and recent and _is_cut_short(recent[-50:], separator):
-            text = text.removesuffix(recent[-1]) + "?"  # One field, so that it counts as incomplete.
-        data = _tidied(text, separator).encode()
-        line_ends = np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n"))
-        fields = _parsed(data, separator, usual_count, len(layout.examples) + _SURPLUS)
-        yield _with_line_numbers(fields, np.diff(line_ends, prepend=-1), done, separator, source)
-        done += len(line_ends)
-
-
-def _tidied(text: str, separator: str) -> str:
-    """Without the byte-order marks of files that were joined, or the spaces that line up columns."""
-    text = text.replace("\ufeff", "")
-    if separator == _WHITESPACE:
-        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
-    elif '"' in text and ' "' in text:
-        text = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', text)
-    return text if text.endswith("\n") else text + "\n"
-
-
-def _parsed(data: bytes, separator: str, usual_count: int, width: int) -> SplitRows:
-    """The first `width` fields of each row. Logs are ragged: rows of another length are set aside, and put back."""
-    ragged: dict[int, list[str]] = {}
-
-    def set_aside(row: Any) -> str:
-        ragged[row.number - 1] = _split(row.text, separator)
-        return "skip"
-
-    names = list(map(str, range(usual_count)))
-    table = pyarrow.csv.read_csv(
-        pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
-        pyarrow.csv.ParseOptions(delimiter=separator, ignore_empty_lines=False, invalid_row_handler=set_aside),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-    )
-    rows = np.arange(len(table) + len(ragged))
-    columns = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
-    even = SplitRows(np.delete(rows, list(ragged)), np.full(len(table), usual_count), columns)
-    if not ragged:
-        return even
-    odd = SplitRows.of(np.array(list(ragged)), list(ragged.values()), width)
-    order = np.argsort(np.r_[even.lines, odd.lines])
-    columns = [pa.concat_arrays([even.field(i), odd.field(i)]).take(order) for i in range(width)]
-    return SplitRows(rows, np.r_[even.counts, odd.counts][order], columns)
-
-
-def _with_line_numbers(fields: SplitRows, line_lengths: Array, done: int, separator: str, source: Source) -> SplitRows:
-    """The rows of a block that follows `done` lines. A row with a quoted line break takes several."""
-    starts = fields.lines
-    if len(line_lengths) > len(starts):
-        breaks = np.sum([pc.count_substring(column, "\n") for column in fields.columns], axis=0)
-        starts = starts + np.cumsum(breaks) - breaks
-        for row in np.flatnonzero(breaks).tolist():
-            inner = separator.join(column[row].as_py() for column in fields.columns).split("\n")[1:]
-            if any(sum(map(is_value, _split(line, separator))) > 1 for line in inner if _is_row(line, separator)):
-                problem = "a quotation mark is not closed, and hides later rows. Remove it."
-                raise source.error(problem, done + 1 + starts[row])
-    counts = np.where(line_lengths[starts] == 1, 1, fields.counts)  # pyarrow fills an empty line with empty fields.
-    return SplitRows(done + 1 + starts, counts, fields.columns)
-
-
-def _is_row(line: str, separator: str) -> bool:
-    return is_value(line.split(separator)[0].strip())
+        if not text.endswith("\n"):
+            lines = (before + text).rsplit("\n", 50)[-50:]
+            # As one field, it counts as incomplete.
+            text = (text.removesuffix(lines[-1]) + "?" if _is_cut_short(lines, separator) else text) + "\n"
+        yield (before := text)
 
 
 def _is_cut_short(lines: list[str], separator: str) -> bool:
@@ -267,3 +176,40 @@ def _is_cut_short(lines: list[str], separator: str) -> bool:
         return (1, len(fraction[0])) if fraction else (0, len(whole))
 
     return size(last[-1]) < min(map(size, column))
+
+
+def _tidied(text: str, separator: str, done: int, source: Source) -> bytes:
+    """A row to a line, without the byte-order marks of files that were joined, or the spaces that line up columns."""
+    text = text.replace("\ufeff", "")
+    if '"' in text:
+        if (unclosed := _join_quoted_lines(lines := text.split("\n"), separator)) is not None:
+            raise source.error("a quotation mark is not closed, and hides later rows. Remove it.", done + 1 + unclosed)
+        text = "\n".join(lines)
+    if separator == _WHITESPACE:
+        text = "\n".join(" ".join(line.split()) for line in text.split("\n"))
+    elif '"' in text and ' "' in text:
+        text = re.sub(rf'(?m)(^|{re.escape(separator)}) +"', r'\1"', text)
+    return text.encode()
+
+
+def _parsed(data: bytes, done: int, separator: str, layout: Layout, wanted: list[int]) -> tuple[Block, int]:
+    """The rows of a piece that follows `done` lines, and its number of lines."""
+    ragged: dict[int, list[str]] = {}
+
+    def set_aside(row: Any) -> str:
+        ragged[row.number - 1] = _split(row.text, separator)
+        return "skip"
+
+    names = list(map(str, range(layout.usual)))
+    table = pyarrow.csv.read_csv(
+        pa.BufferReader(data),
+        pyarrow.csv.ReadOptions(column_names=names, use_threads=False, block_size=len(data) + 1),
+        pyarrow.csv.ParseOptions(delimiter=separator, invalid_row_handler=set_aside),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+    lengths = np.diff(np.flatnonzero(np.frombuffer(data, np.uint8) == ord("\n")), prepend=-1)
+    lines = done + 1 + np.flatnonzero(lengths > 1)  # pyarrow passes over empty ones.
+    if len(lines) != len(table) + len(ragged):
+        raise layout.source.error("from here on, some quotation mark is not closed. Remove it.", done + 1)
+    fields = [column.chunk(0) if column.num_chunks == 1 else column.combine_chunks() for column in table]
+    return layout.block(lines, fields, ragged, wanted), len(lengths)

@@ -6,25 +6,24 @@ import re
 import warnings
 import zipfile
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cache
-from itertools import groupby, islice
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from fedctrl.base.errors import FileError, warn
-from fedctrl.logs._layout import HEAD_ROWS, SplitRows, find_layout, table_of
+from fedctrl.logs._layout import HEAD_ROWS, Layout
 from fedctrl.logs._pivot import has_signals
 from fedctrl.logs._request import Request
-from fedctrl.logs._table import Block, Source, Table, as_text, fits, is_value, listed
+from fedctrl.logs._table import Block, Cells, Source, Table, as_text, fits, is_value, listed
 
 # The argument that it asks for does not exist in its last release for Python 3.10.
 warnings.filterwarnings("ignore", "The default load_merged_cells")
 
-_BLOCK_CELLS = 100_000
 _WIDEST_GAP = 100
 """Cells beyond this many empty columns are no part of the table."""
 _UNCALCULATED = "#UNCALCULATED!"
@@ -45,9 +44,7 @@ def workbook_table(path: Path, source: Source, request: Request, is_xlsx: bool) 
     tables, errors = {}, []
     for name in chosen:
         try:
-            tables[name] = _table(
-                book.get_sheet_by_name(name), Source(f"{source.name}, sheet {name!r}", "row"), request
-            )
+            tables[name] = _table(book.get_sheet_by_name(name), source.part(f"sheet {name!r}"), request)
         except FileError as error:
             errors.append(error)
     if not tables:
@@ -61,46 +58,29 @@ def workbook_table(path: Path, source: Source, request: Request, is_xlsx: bool) 
 
 def _table(sheet: Any, source: Source, request: Request) -> Table:
     early = sheet.to_python(skip_empty_area=False, nrows=HEAD_ROWS)
-    width = _width(early)
-    layout = find_layout([_early_texts(row[:width]) for row in early], request, source)
+    filled = [j for j, cells in enumerate(zip(*early, strict=True)) if cells.count("") < len(cells)] or [0]
+    width = 1 + filled[np.argmax(np.diff(filled, append=np.inf) > _WIDEST_GAP)]
+    layout = Layout([_early_texts(row[:width]) for row in early], request, source, are_lines=False)
 
-    @cache  # Turning cells into text is slow, and a table is read more than once.
-    def blocks() -> list[SplitRows]:
+    @cache  # Turning cells into text is slow, and a table may be loaded more than once.
+    def fields() -> list[Cells]:
         source.check_size(sheet.height * width)
-        rows, found = _numbered_rows(sheet, layout.start, width), []
-        while block := list(islice(rows, 1 + _BLOCK_CELLS // width)):
-            numbers, cells = zip(*block, strict=True)
-            found.append(SplitRows.of(np.array(numbers), [list(map(_text, row)) for row in cells], width))
-        return found
+        margin = [""] * sheet.start[1]  # calamine leaves out the empty columns on the left.
+        rows = ((margin + row)[:width] for row in islice(sheet.iter_rows(), layout.start, None))
+        return [pa.array(map(_text, cells), pa.string()) for cells in zip(*rows, strict=True)]
 
-    table = table_of(source, layout, blocks, ragged=False)
-    check_once = cache(lambda column: _check_formulas(table, blocks(), column))
+    def blocks(wanted: list[int]) -> Iterator[Block]:
+        block = layout.block(layout.start + 1 + np.arange(len(fields()[0])), fields(), {}, wanted)
+        for position, cells in zip(wanted, block.cells, strict=True):
+            if len(rows := block.lines[fits(cells, _UNCALCULATED)]):
+                label = table.columns[position].label
+                if 2 * len(rows) >= fits(cells, ".+").sum():
+                    raise source.error(f"its formulas were never calculated. {_REMEDY}", rows[0], label)
+                problem = f"{len(rows)} formula(s) were never calculated, and are left out."
+                warn(f"{source.name}, row {rows[0]}, {label}: {problem} {_REMEDY}")
+        yield block
 
-    def read(columns: list[int]) -> Iterator[Block]:
-        for column in columns:
-            check_once(column)
-        return table.read(columns)
-
-    return replace(table, read=read)
-
-
-def _width(rows: list[list[Any]]) -> int:
-    """The columns of the table, which end before a wide gap."""
-    width = 0
-    for column, cells in enumerate(zip(*rows, strict=True)):
-        if width and column > width + _WIDEST_GAP:
-            break
-        if any(cell != "" for cell in cells):
-            width = column + 1
-    return width
-
-
-def _numbered_rows(sheet: Any, start: int, width: int) -> Iterator[tuple[int, list[Any]]]:
-    """The rows below the first `start`, with only one of each stretch of empty ones."""
-    margin = [""] * sheet.start[1]  # calamine leaves out the empty columns on the left.
-    rows = enumerate(((margin + row)[:width] for row in sheet.iter_rows()), 1)
-    for is_empty, stretch in groupby(islice(rows, start, None), lambda row: row[1].count("") == width):
-        yield from islice(stretch, 1 if is_empty else None)
+    return (table := layout.table(blocks))
 
 
 def _text(cell: Any) -> str:
@@ -121,19 +101,6 @@ def _early_texts(row: list[Any]) -> list[str]:
         text if text != _UNCALCULATED else cell.replace(_UNCALCULATED, "=") if is_of_names else "0"
         for text, cell in zip(texts, row, strict=True)
     ]
-
-
-def _check_formulas(table: Table, blocks: list[SplitRows], column: int) -> None:
-    """Refuse a column that is mostly formulas without a result, and tell of any others."""
-    rows = np.concatenate([block.lines[fits(block.field(column), _UNCALCULATED)] for block in blocks])
-    if not len(rows):
-        return
-    if 2 * len(rows) >= sum(fits(block.field(column), ".+").sum() for block in blocks):
-        raise table.source.error(f"its formulas were never calculated. {_REMEDY}", rows[0], table.label(column))
-    warn(
-        f"{table.source.name}, row {rows[0]}, {table.label(column)}: {len(rows)} formula(s) were never calculated, "
-        f"and are left out. {_REMEDY}"
-    )
 
 
 # --- What calamine does not tell of an .xlsx file: that it would open huge, or that a formula has no result
@@ -160,9 +127,8 @@ def _vetted(path: Path, source: Source) -> io.BytesIO:
         awaits_calculation = bool(re.search(rb'fullCalcOnLoad="(?:1|true)"', archive.read("xl/workbook.xml")))
         for part in parts:
             xml = archive.read(part)
-            if any(
-                xml.find(b"<", at, at + _LONGEST_CELL) < 0 for at in range(0, len(xml) - _LONGEST_CELL, _LONGEST_CELL)
-            ):
+            starts = range(0, len(xml) - _LONGEST_CELL, _LONGEST_CELL)
+            if any(xml.find(b"<", start, start + _LONGEST_CELL) < 0 for start in starts):
                 raise too_large
             if "worksheets/" in part.filename:
                 _check_extent(xml, source)
@@ -181,9 +147,7 @@ def _check_extent(xml: bytes, source: Source) -> None:
     last = max(columns, key=lambda letters: (len(letters), letters), default="A")
     width = sum((ord(letter) - ord("A") + 1) * 26**place for place, letter in enumerate(reversed(last)))
     if rows * width > max(2 * _SMALL, _MOST_COMPRESSION * filled):
-        raise source.error(
-            f"stray cells stretch a sheet to column {last} and row {rows}. Delete them, or export as CSV."
-        )
+        raise source.error(f"stray cells stretch a sheet to column {last} and row {rows}. Delete them, or save as CSV.")
 
 
 def _with_formulas_marked(xml: bytes, awaits_calculation: bool) -> bytes:

@@ -5,8 +5,8 @@ The spells that are put to this test come from a column of modes, from the input
 """
 
 import re
-from collections.abc import Iterator, Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,8 +33,15 @@ _STOPPED = re.compile(r"off|stop(?:ped)?|shut ?down|down|standby|disabled|inacti
 class Labels(NamedTuple):
     """A column of few different cells: those, and for each row the position of its own among them."""
 
-    names: list[str]
+    names: list[Any]
     codes: Array
+
+    def take(self, rows: Array | slice) -> "Labels":
+        return Labels(self.names, self.codes[rows])
+
+    def where(self, test: Callable[[Any], Any]) -> Array:
+        """Which rows have a label that passes the test."""
+        return np.array([bool(test(name)) for name in self.names], bool)[self.codes]
 
 
 class Regime(NamedTuple):
@@ -55,41 +62,36 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
     """A regime other than the running plant's, if there is one. `modes` are the columns that may mark it."""
     if np.count_nonzero(samples.usable) < samples.least_windows + _LEAST_WINDOWS + 2 * LAGS:
         return None
-    parked = _parked(samples)
+    parked, marked = _parked(samples), _marked_spells(samples, modes)
+    known = _known_spell(samples, parked, marked) if marked or parked.any() else None
+    return known or _unanswered_spell(samples.within(~_clipped(samples)))
+
+
+def _known_spell(samples: Samples, parked: Array, marked: list[tuple[str, str, Array]]) -> Regime | None:
+    """The first of the `marked` spells that is another regime, or else the `parked` rows if they are."""
     windows = _windows(samples, samples.within(~parked)).thinned()
-    idle = parked & (_is_at_rest(samples, parked) or _lets_an_output_go(samples, parked))
-    for column, code in _labels_by_stillness(samples, modes):
-        rows = modes[column].codes == code
-        label, is_idle = modes[column].names[code], bool(np.mean(idle[rows & samples.usable]) > 0.7)
+    idle = parked & (parked.any() and _is_idle(samples, parked, is_open_loop=windows.at_instants))
+    for column, label, rows in marked:
         # Rows in which the inputs stay parked cannot show how the running plant answers them.
         if np.mean(parked[~rows & samples.usable]) > 0.7 and not parked[rows].any() and not _STOPPED.fullmatch(label):
             continue
+        is_idle = bool(np.mean(idle[rows & samples.usable]) > 0.7)
         if (effect := _effect_in(rows, windows, is_idle, label)) is not None:
             return Regime(rows, column, label, is_idle, is_reversed=effect < -_DEAD)
     # One rest may well be the start or the end of a test.
-    if parked.any() and _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is not None:
-        return Regime(parked, is_idle=bool(idle.any()))
-    # Shutdowns make a plant seem slower than it is, so finer windows come first.
-    finer = max(windows.stride // 4, len(samples.usable) // _EXCERPT, 1)
-    for own in [Windows.of(samples, finer, windows.at_instants), windows] if finer < windows.stride else [windows]:
-        for rows in _unanswered(own):
-            if (effect := _effect_in(rows, own)) is not None and effect >= -_DEAD:
-                return Regime(rows)
-    return None
+    is_shutdown = _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is not None
+    return Regime(parked, is_idle=bool(idle.any())) if is_shutdown else None
 
 
-def _labels_by_stillness(samples: Samples, modes: Mapping[str, Labels]) -> list[tuple[str, int]]:
-    """Each column with each of its labels; first those under which the inputs move least."""
-    if not modes:
-        return []
-    moves = np.r_[False, _moves(samples.values[:, : samples.n_u])] & samples.usable
-    activity = {}
-    for column, labels in modes.items():
-        counts = np.bincount(labels.codes[samples.usable], minlength=len(labels.names))
-        for code, count in enumerate(np.bincount(labels.codes[moves], minlength=len(labels.names))):
-            if LAGS < counts[code] < counts.sum() - LAGS:
-                activity[column, code] = count / counts[code]
-    return sorted(activity, key=activity.__getitem__)
+def _marked_spells(samples: Samples, modes: Mapping[str, Labels]) -> list[tuple[str, str, Array]]:
+    """Each column with each of its labels, and its rows; first those in which the inputs move least."""
+    moves, marked = np.r_[False, _moves(samples.values[:, : samples.n_u])], []
+    for column, (names, codes) in modes.items():
+        counts = np.bincount(codes[samples.usable])
+        marked += [
+            (column, names[i], codes == i) for i, count in enumerate(counts) if LAGS < count < counts.sum() - LAGS
+        ]
+    return sorted(marked, key=lambda spell: moves[spell[2] & samples.usable].mean())
 
 
 def _moves(inputs: Array) -> Array:
@@ -98,52 +100,56 @@ def _moves(inputs: Array) -> Array:
 
 
 def _effect_in(rows: Array, windows: Windows, is_idle: bool = False, label: str = "") -> float | None:
-    """The inputs' effect in these rows, as a share of that in the others; None unless it makes them another regime.
+    """The most effect that the inputs may have in these rows, as a share of the usual; None unless that is too little.
 
     Where the plant `is_idle`, the rows tell little. It is then enough that a controller ran in the other rows, and so
     was switched off in these; or, if a `label` marks them, that the model has a steady bias there. Where the label
     says that the plant is off, it is enough that the inputs are not seen to work.
     """
-    is_called_off = bool(_STOPPED.fullmatch(label))
+    samples, is_called_off = windows.samples, bool(_STOPPED.fullmatch(label))
     inside, outside = windows.within(rows), windows.within(~rows)
-    if inside.sum() < _LEAST_WINDOWS or outside.sum() < max(windows.samples.least_windows, len(outside) / 10):
+    if inside.sum() < _LEAST_WINDOWS or outside.sum() < max(samples.least_windows, len(outside) / 10):
         return None
-    if is_idle and is_under_feedback(windows.samples.within(~rows).first(_EXCERPT)):
+    if is_idle and is_under_feedback(samples.within(~rows).first(_EXCERPT)):
         return 0.0
     for regression in windows.regressions():
         running, spell = RoughFit(regression.take(outside)), regression.take(inside)
         # A stopped pump's flow reads exactly 0. Where nothing says so, a frozen output is a sensor's fault.
-        if np.ptp(spell.output) < 1e-6:
-            if (is_called_off or (is_idle and label)) and running.inputs_act:
+        is_frozen = np.ptp(spell.output) < 1e-6
+        if not running.inputs_act or (is_frozen and not (is_called_off or (is_idle and label))):
+            continue
+        fails = _fails(running, spell)
+        push = regression.regressors[:, spell.of_inputs] @ running.coefficients[spell.of_inputs]
+        if is_frozen or push[inside].std() < 0.05 * push[outside].std():  # Then no effect can be measured.
+            if is_frozen or fails or is_called_off or (is_idle and label and running.is_biased(spell)):
                 return 0.0
             continue
-        fails = np.minimum(running.surprises(spell), _WILD).mean() > _UNEXPLAINED
-        push = regression.regressors[:, spell.of_inputs] @ running.coefficients[spell.of_inputs]
-        stand_still = push[inside].std() < 0.05 * push[outside].std()
-        is_odd = fails or (is_idle and label and running.is_biased(spell)) or (is_called_off and stand_still)
-        # Marked rows were not picked for what they show, so the inputs' effect in them is evidence enough.
-        if not (is_odd or (label and not stand_still)) or not running.inputs_act:
+        if not (fails or label):  # Marked rows were not picked for what they show, so the effect in them is evidence.
             continue
-        if stand_still:
-            return 0.0
         rest = spell.without_inputs()
         scaled = RoughFit(rest._replace(regressors=np.column_stack([rest.regressors, push[inside]])))
         effect, error = scaled.coefficients[-1], 2 * np.sqrt(scaled.variance * abs(scaled.covariance[-1, -1]))
-        if is_odd and is_called_off and effect - error < _DEAD and effect + error >= -_DEAD:
+        if is_called_off and fails and effect - error < _DEAD and effect + error >= -_DEAD:
             return 0.0
-        # An output that a controller holds against its loads also seems to ignore the inputs.
-        is_held = _overlap(spell.output, regression.output[outside]) and is_under_feedback(windows.samples.within(rows))
-        if effect + error < _DEAD and not is_held:
+        if effect + error < _DEAD and not _is_held(spell, running.regression, samples.within(rows)):
             return float(effect + error)
     return None
 
 
-def _overlap(one: Array, other: Array) -> bool:
-    """Whether the middle of either set of values lies among those of the other."""
-    (low, middle, high), (other_low, other_middle, other_high) = (
-        np.quantile(x, [0.05, 0.5, 0.95]) for x in (one, other)
-    )
-    return bool(low <= other_middle <= high or other_low <= middle <= other_high)
+def _fails(fit: RoughFit, spell: Lagged) -> bool:
+    return bool(np.minimum(fit.surprises(spell), _WILD).mean() > _UNEXPLAINED)
+
+
+def _is_held(spell: Lagged, others: Lagged, samples: Samples) -> bool:
+    """Whether a controller holds the output against its loads in a spell. It then seems to ignore the inputs."""
+    stays = _lies_among(spell.output, others.output, 0.05) or _lies_among(others.output, spell.output, 0.05)
+    return stays and is_under_feedback(samples)
+
+
+def _lies_among(values: Array, others: Array, tail: float) -> bool:
+    """Whether the median of each signal lies in the range of the others, less a `tail` at each end."""
+    (low, high), middle = np.quantile(others, [tail, 1 - tail], axis=0), np.median(values, axis=0)
+    return bool(np.all((low - 1e-9 <= middle) & (middle <= high + 1e-9)))
 
 
 def _windows(samples: Samples, running: Samples) -> Windows:
@@ -182,68 +188,93 @@ def _parked(samples: Samples) -> Array:
     return parked
 
 
-def _is_at_rest(samples: Samples, parked: Array) -> bool:
-    """Whether the inputs are parked at 0, or else each at its lowest."""
-    inputs = samples.values[:, : samples.n_u]
-    setting = inputs[parked.argmax()]
-    return bool(parked.any() and (not setting.any() or (setting == inputs[samples.usable].min(axis=0)).all()))
-
-
-def _lets_an_output_go(samples: Samples, parked: Array) -> bool:
-    """Whether an output leaves its usual range once the inputs are parked, as with a valve wide open on a cold pipe."""
-    if not parked.any() or not (samples.usable & ~parked).any():
+def _is_idle(samples: Samples, parked: Array, is_open_loop: bool) -> bool:
+    """Whether the inputs were switched to 0 or to their lowest, or an output leaves its range once they are parked."""
+    starts, running = np.array(spells(parked))[:, 0], np.flatnonzero(samples.usable & ~parked)
+    if len(running) < 2:
         return False
-    outputs = samples.values[:, samples.n_drivers :]
-    low, high = np.quantile(outputs[samples.usable & ~parked], [0.01, 0.99], axis=0)
+    inputs, outputs = samples.values[:, : samples.n_u], samples.values[:, samples.n_drivers :]
+    setting = inputs[starts[0]]
+    above = inputs[running] - setting
+    # A controller that meets its limit under a large load gets there step by step.
+    last_step, usual = (np.median(abs(own), axis=0) for own in (above[np.searchsorted(running, starts) - 2], above))
+    if (not setting.any() or above.min() >= 0) and (is_open_loop or np.any(last_step > usual / 3)):
+        return True
+    low, high = np.quantile(outputs[running], [0.01, 0.99], axis=0)
     distance = np.maximum(low - outputs, outputs - high) / np.where(high > low, high - low, np.inf)
-    at_starts = np.median(distance[[start for start, _ in spells(parked)]], axis=0)
-    return bool(np.any(np.median(distance[parked], axis=0) > np.maximum(at_starts, 0) + 0.25))
+    return bool(np.any(np.median(distance[parked], axis=0) > np.median(distance[starts], axis=0).clip(0) + 0.25))
 
 
-def _unanswered(windows: Windows) -> Iterator[Array]:
-    """For each output, the rows in which it ignores drivers that move as they do elsewhere.
+def _clipped(samples: Samples) -> Array:
+    """The rows in which an output stays at an end of its range. Such a sensor cannot show the plant's answer."""
+    clipped = np.zeros(len(samples.usable), bool)
+    for y in samples.values.T[samples.n_drivers :]:
+        readings = y[samples.usable]
+        clipped[1:] |= (y[1:] == y[:-1]) & ((y[1:] == readings.min()) | (y[1:] == readings.max()))
+    return clipped
 
-    A valve's dead zone or a coil's saturation does the same, but only in a part of the drivers' range.
+
+def _unanswered_spell(samples: Samples) -> Regime | None:
+    """Rows in which an output ignores its inputs. Longer strides are tried for an output that shows them faintly."""
+    stride, faint = max(len(samples.usable) // _EXCERPT, 1), set(samples.outputs)
+    is_open_loop = not is_under_feedback(samples.first(_EXCERPT))
+    while faint and len((windows := Windows.of(samples, stride, is_open_loop)).ends) >= 2 * samples.least_windows:
+        for output, regression in zip(samples.outputs, windows.regressions(), strict=True):
+            if output not in faint:
+                continue
+            pooled = RoughFit(regression)
+            if (deaf := _deaf_windows(pooled, samples.least_windows)) is not None:
+                rows = np.zeros(len(samples.usable), bool)
+                for first, stop in spells(deaf):
+                    rows[windows.ends[first] * stride : (windows.ends[stop - 1] + 1) * stride] = True
+                if _is_unanswered(rows, windows, regression):
+                    return Regime(rows)
+            if pooled.squares_without(regression.of_inputs) > _UNEXPLAINED * pooled.squares:
+                faint.remove(output)
+        stride *= 4
+    return None
+
+
+def _is_unanswered(rows: Array, windows: Windows, regression: Lagged) -> bool:
+    """Whether the output ignores the inputs in these rows, by a model of their own.
+
+    The model of the other rows cannot tell: under another load or in manual, a running plant has other coefficients.
     """
-    samples = windows.samples
-    if len(windows.ends) < 2 * samples.least_windows:
-        return
-    drivers = windows.means[:, : samples.n_drivers, -1]
-    for regression in windows.regressions():
-        deaf = _deaf_windows(regression, samples.least_windows)
-        # A still output is a stuck sensor, and still inputs cannot be seen to go unanswered.
-        if not deaf.any() or _is_still(regression.output[deaf]) or _is_still(drivers[deaf, : samples.n_u]):
-            continue
-        low, high = np.quantile(drivers[~deaf], [0.1, 0.9], axis=0)
-        middle = drivers[deaf].mean(axis=0)
-        if ((low - 1e-9 <= middle) & (middle <= high + 1e-9)).all():
-            rows = np.zeros(len(samples.usable), bool)
-            for first, stop in spells(deaf):
-                rows[windows.ends[first] * windows.stride : (windows.ends[stop - 1] + 1) * windows.stride] = True
-            yield rows
+    samples, inside, outside = windows.samples, windows.within(rows), windows.within(~rows)
+    if inside.sum() < samples.least_windows or outside.sum() < max(samples.least_windows, len(outside) / 10):
+        return False
+    spell, others = regression.take(inside), regression.take(outside)
+    # A valve's dead zone or a coil's saturation also ignores the inputs, but only in a part of their range.
+    drivers, inputs = (windows.means[:, :count, -1] for count in (samples.n_drivers, samples.n_u))
+    is_alike = _lies_among(drivers[inside], drivers[outside], 0.1) and _lies_among(inputs[outside], inputs[inside], 0.1)
+    is_stuck = np.ptp(np.quantile(spell.output, [0.25, 0.75])) < 1e-6
+    if is_stuck or not is_alike or not (running := RoughFit(others)).inputs_act:
+        return False
+    own = RoughFit(spell)
+    effect, error = own.share_of(running.step_responses(2 * LAGS))
+    # Under feedback a fit is less sure, so the other rows' model must fail outright.
+    is_unsuited = _fails(running, spell) or (
+        windows.at_instants and np.mean(running.errors(spell) ** 2) > 2 * own.variance
+    )
+    return bool(abs(effect + 2 * error) < _DEAD and is_unsuited and not _is_held(spell, others, samples.within(rows)))
 
 
-def _is_still(values: Array) -> bool:
-    """Whether each signal has one value most of the time."""
-    return bool(np.ptp(np.quantile(values, [0.25, 0.75], axis=0), axis=0).max() < 1e-6)
-
-
-def _deaf_windows(regression: Lagged, least: int) -> Array:
-    """Those that a model without inputs explains better. The two models and the split are refined in turn."""
-    regressors, _, of_inputs = regression
-    pooled, blind = RoughFit(regression), regression.without_inputs()
+def _deaf_windows(pooled: RoughFit, least: int) -> Array | None:
+    """Those that a model without inputs explains better, if any. The two models and the split are refined in turn."""
+    regression, of_inputs = pooled.regression, pooled.regression.of_inputs
     # In a mixed log, the errors go with the inputs' push while the plant runs, and against it while it is stopped.
-    push = regressors[:, of_inputs] @ pooled.coefficients[of_inputs]
+    push = regression.regressors[:, of_inputs] @ pooled.coefficients[of_inputs]
     agreement = (push - np.median(push)) * pooled.errors(regression)
-    deaf = np.convolve(agreement, np.ones(3 * LAGS), "same") < 0
+    lasting = np.convolve(agreement, np.ones(3 * LAGS), "same")
+    deaf, blind = lasting < 0, regression.without_inputs()
     for _ in range(4):
         if deaf.sum() < _LEAST_WINDOWS + LAGS or (~deaf).sum() < least:
-            return np.zeros(len(deaf), bool)
+            return None
         hearing, ignoring = RoughFit(regression.take(~deaf)), RoughFit(blind.take(deaf))
         noise = min(hearing.variance, ignoring.variance)
         gain = (hearing.errors(regression) ** 2 - ignoring.errors(blind) ** 2) / noise
         deaf = _likeliest_spells(gain.clip(-_SWITCH / 2, _SWITCH / 2))
-    return deaf if (~deaf).sum() >= least else np.zeros(len(deaf), bool)
+    return deaf if deaf.any() and (~deaf).sum() >= least else None
 
 
 def _likeliest_spells(gain: Array) -> Array:

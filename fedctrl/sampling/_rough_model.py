@@ -187,29 +187,40 @@ class RoughFit:
         """Whether the inputs help to predict the output."""
         return self.needs(self.regression.of_inputs)
 
+    def squares_without(self, regressors: slice) -> float:
+        """The sum of squared errors of a fit that lacks these."""
+        kept, rival = np.ones(len(self.moments), bool), np.zeros(len(self.moments))
+        kept[regressors] = False
+        rival[kept] = lapack.dgesv(self.information[kept][:, kept], self.moments[kept])[2]
+        errors = self.regression.output - self.regression.regressors @ rival
+        return float(errors @ errors)
+
     def needs(self, regressors: slice) -> bool:
         """Whether it explains more than it would without these regressors, beyond chance: an F test.
 
         The cube root of F is nearly normal, which spares every reader of a log the import of scipy.special.
         """
-        kept, rival = np.ones(len(self.moments), bool), np.zeros(len(self.moments))
-        kept[regressors] = False
-        rival[kept] = lapack.dgesv(self.information[kept][:, kept], self.moments[kept])[2]
-        errors = self.regression.output - self.regression.regressors @ rival
-        terms = np.count_nonzero(~kept)
-        ratio = np.cbrt((errors @ errors - self.squares) / terms / ((self.squares + 1e-6) / self.freedom))
+        terms = len(self.moments[regressors])
+        ratio = np.cbrt(
+            (self.squares_without(regressors) - self.squares) / terms / ((self.squares + 1e-6) / self.freedom)
+        )
         above, below = 2 / (9 * terms), 2 / (9 * self.freedom)
         return bool((1 - below) * ratio - (1 - above) > _SURELY * np.sqrt(above + below * ratio**2))
 
-    def step_responses(self, steps: int) -> Array:
-        """steps × inputs: the output after a step of each input by its standard deviation."""
-        by_lag = self.coefficients[self.regression.of_inputs].reshape(-1, LAGS)[:, ::-1]
-        forcing = np.zeros((steps, len(by_lag)))
-        forcing[1 : LAGS + 1] = by_lag.T
+    def step_responses(self, steps: int, by_lag: Array | None = None) -> Array:
+        """steps × inputs: the output after a step of each input, or of inputs with these coefficients `by_lag`."""
+        by_lag = self.coefficients[self.regression.of_inputs].reshape(-1, LAGS) if by_lag is None else by_lag
+        forcing = (np.arange(steps)[:, None] >= np.arange(LAGS, 0, -1)) @ by_lag.T
         # The recursion y_t − a · (past of y) = forcing_t is a banded, triangular system.
-        band = np.ones((steps, 1 + LAGS))
-        band[:, 1:] = -self.coefficients[LAGS:0:-1]
-        return lapack.dtbtrs(band.T, forcing.cumsum(axis=0), uplo="L")[0]
+        band = np.tile(np.append(1, -self.coefficients[LAGS:0:-1]), (steps, 1))
+        return lapack.dtbtrs(band.T, forcing, uplo="L")[0]
+
+    def share_of(self, responses: Array) -> tuple[float, float]:
+        """Its step responses as a share of these, and the standard error of that."""
+        inputs = self.regression.of_inputs
+        weights = (responses.T @ self.step_responses(len(responses), np.eye(LAGS))).ravel() / np.sum(responses**2)
+        spread = abs(weights @ self.covariance[inputs, inputs] @ weights)
+        return weights @ self.coefficients[inputs], np.sqrt(self.variance * spread)
 
 
 def suitable_dt(runs: list[Array], signals: Signals, of_peers: Sequence[list[Array]] = ()) -> float:

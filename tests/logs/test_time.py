@@ -8,7 +8,6 @@ import pytest
 
 import fedctrl as fc
 from fedctrl import FedctrlWarning, FileError
-from fedctrl.logs import _clock
 
 HEAD, ROW = "Time;Q;Y\n", "{t};{u};{y}"
 
@@ -39,8 +38,7 @@ def stamps(form, start=datetime(2024, 3, 15, 23, 59, 30), step=2):
         "%M:%S.0",
     ],
 )
-def test_spellings_across_midnight(log, form, monkeypatch):
-    monkeypatch.setattr(_clock, "_SLICE", 16)
+def test_spellings_across_midnight(log, form):
     log.check(log.read(log.write(HEAD, ROW, times=stamps(form))), dt=2)
 
 
