@@ -87,16 +87,10 @@ class UnitKind:
         of_low_order, of_long_arx = (likelihoods.log_evidence(found.equations) for found, likelihoods in rivals)
         likeness = rivals[0][0].likeness
         samples = likeness @ self.survey.windows(candidates)[1] + 1e-9
-        leads = (of_low_order - of_long_arx) @ likeness / samples - losses
         # Each population's mean was fitted to these very records, which flatters the one with more terms.
-        leads += [
-            0.5 * (len(a.coefficients) - len(b.coefficients)) / samples
-            for a, b in zip(long_arx, low_order, strict=True)
-        ]
-        return [
-            low if lead > _PLAIN_LEAD / samples else arx
-            for arx, low, lead in zip(long_arx, low_order, leads, strict=True)
-        ]
+        arx_terms, low_terms = (np.array([len(each.coefficients) for each in rival]) for rival in (long_arx, low_order))
+        leads = (of_low_order - of_long_arx) @ likeness - losses * samples + 0.5 * (arx_terms - low_terms)
+        return [low if lead > _PLAIN_LEAD else arx for arx, low, lead in zip(long_arx, low_order, leads, strict=True)]
 
     def _population_near(self, equations: Sequence[Equation]) -> tuple[Population, Likelihoods]:
         """That of the representatives, and their likelihoods."""
@@ -118,7 +112,7 @@ class UnitKind:
     def usual_windows(self) -> Array:
         """A factor of the step windows of one sample of the typical units."""
         steps, counts = self.survey.windows(self._representatives[1], long=False)
-        return triangular(steps.reshape(-1, steps.shape[-1])) / np.sqrt(counts.sum())
+        return triangular(np.concatenate(steps)) / np.sqrt(counts.sum())
 
     @cached_property
     def fits(self) -> list[UnitFits]:
@@ -155,23 +149,19 @@ class UnitKind:
     @cached_property
     def _representatives(self) -> tuple[Array, Array]:
         """Some units from all over the fleet; and a few typical ones among them, the most typical first."""
-        is_peer = self._eligible
-        for eligible in (is_peer & ~self.survey.is_flat, is_peer, np.ones_like(is_peer)):
-            candidates = self.survey.spread_over(eligible & (self.survey.rows > 0), _CANDIDATES)
-            if len(candidates) and (has_windows := self.survey.windows(candidates)[1] > 0).any():
+        survey, is_peer = self.survey, self._eligible
+        for eligible in (is_peer & ~survey.is_flat, is_peer, np.ones_like(is_peer)):
+            candidates = survey.spread_over(eligible & (survey.rows > 0), _CANDIDATES)
+            if len(candidates) and (has_windows := survey.windows(candidates)[1] > 0).any():
                 candidates = candidates[has_windows]
                 break
-        guide = self.survey.arx_moments(np.array([0]))[0] if self.survey.lead and not self.survey.is_flat[0] else None
-        chosen = candidates[
-            _typical_units(self.survey.arx_moments(candidates), self.survey.rows[candidates], self.survey.layout, guide)
-        ]
-        return candidates, chosen
+        guide = survey.arx_moments(np.array([0]))[0] if survey.lead and not survey.is_flat[0] else None
+        typical = _typical_units(survey.arx_moments(candidates), survey.rows[candidates], survey.layout, guide)
+        return candidates, candidates[typical]
 
     def _pooled(self, units: Array) -> WindowRegression:
         windows, counts = self.survey.windows(units)
-        return WindowRegression(
-            self.survey.layout, triangular(windows.reshape(-1, windows.shape[-1])), float(counts.sum())
-        )
+        return WindowRegression(self.survey.layout, triangular(np.concatenate(windows)), float(counts.sum()))
 
     @cached_property
     def _of_chosen(self) -> WindowRegression:
@@ -182,24 +172,20 @@ class UnitKind:
         return [gram(regression_rows(pooled, each)[:, :-1]) / pooled.count for each in equations]
 
     def _fits_near(self, equations: Sequence[Equation], units: Array, long: bool = False) -> list[UnitFits]:
+        survey, width = self.survey, self.survey.signals.width
         moments = [np.empty((len(units), *[len(each.coefficients) + 1] * 2)) for each in equations]
         # An ARX equation is not whitened, so it uses the step windows, of which there are more.
         needs_long = [long or equation.terms.poles > 0 for equation in equations]
-        depths = [
-            self.survey.t_ini + (self.survey.horizon if long and self.survey.has_long_windows else 1)
-            for long in needs_long
-        ]
+        depths = [survey.t_ini + (survey.horizon if long and survey.has_long_windows else 1) for long in needs_long]
         # Whitening is linear in the windows, so the identity in their place gives its matrix.
-        any_windows = [
-            WindowRegression(self.survey.layout, np.eye(1 + depth * self.survey.signals.width), 1.0) for depth in depths
-        ]
+        any_windows = [WindowRegression(survey.layout, np.eye(1 + depth * width), 1.0) for depth in depths]
         whitening = list(map(regression_rows, any_windows, equations))
 
         samples = np.empty((len(equations), len(units)))
-        size = 1 + BATCH_VALUES // (max(depths) * self.survey.signals.width) ** 2
+        size = 1 + BATCH_VALUES // (max(depths) * width) ** 2
         for part in (slice(start, start + size) for start in range(0, len(units), size)):
-            shows_the_plant = ~self.survey.is_flat[units[part]]
-            windows = {long: self.survey.windows(units[part], long) for long in set(needs_long)}
+            shows_the_plant = ~survey.is_flat[units[part]]
+            windows = {long: survey.windows(units[part], long) for long in set(needs_long)}
             for output, long in enumerate(needs_long):
                 moments[output][part] = gram(windows[long][0] @ whitening[output]) * shows_the_plant[:, None, None]
                 samples[output, part] = windows[long][1] * shows_the_plant

@@ -44,13 +44,8 @@ class Survey:
         stated: Assumptions,
         lead: Examined | None = None,
     ) -> None:
-        self.units, self.signals, self.t_ini, self.horizon, self.lead = (
-            list(units),
-            units[0].signals,
-            t_ini,
-            horizon,
-            lead,
-        )
+        self.units, self.signals, self.lead = list(units), units[0].signals, lead
+        self.t_ini, self.horizon = t_ini, horizon
         steps = self.by_parts(lambda part: np.array([self._step_factor(unit) for unit in self.units[part]]))
         self.rows = window_count(steps)
         """How many windows of t_ini + 1 samples each unit has."""

@@ -26,6 +26,7 @@ PARTS = {
     "tuning": "tuning",
     "quality": "quality",
     "identification": "identification",
+    "direct": "direct_term",
 }
 
 if __name__ == "__main__":

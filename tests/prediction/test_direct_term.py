@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 from logged_loops import Tank
 from scipy.signal import lfilter
+from tied_logs import given_a_direct_term, under_control
 
 import fedctrl as fc
+from fedctrl.base.errors import collected_warnings
 
 INPUTS = {
     "held for two samples": lambda rng: rng.uniform(-1, 1, 200).repeat(2),
@@ -40,3 +42,18 @@ def test_a_pi_loop_that_may_saturate_is_not_taken_for_a_direct_term(set_points, 
     valve, measured = tank.run(pi, np.repeat(set_points, 400 // len(set_points)))
     logged_valve = valve + read_back_noise * tank.rng.standard_normal(400)
     assert not fc.HankelPredictor(fc.Dataset(logged_valve, measured), 4).feedthrough
+
+
+@pytest.mark.parametrize("kind", ["PI, flat", "PI, small steps", "PID", "on-off"])
+def test_a_short_or_noisy_log_of_a_loop_is_not_taken_for_a_direct_term(kind):
+    """The fit would be the controller's inverse, with no doubt."""
+    assert not any(given_a_direct_term(under_control(kind, np.random.default_rng(seed)) for seed in range(40)))
+
+
+def test_a_summary_shows_a_direct_term_as_its_record_does():
+    rng = np.random.default_rng(0)
+    inputs = [fc.prbs(300, hold=20, rng=rng)[:, 0] for _ in range(5)]
+    logs = [fc.Dataset(u, u + lfilter([0, 0.02], [1, -0.8], u) + 0.02 * rng.standard_normal(300)) for u in inputs]
+    peers = [log.summarize(4, 8) for log in logs[1:]]
+    with collected_warnings():
+        assert fc.FederatedPredictor(logs[0][:12], peers, 4, 8).feedthrough
