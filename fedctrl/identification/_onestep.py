@@ -73,6 +73,11 @@ class Form:
         """Runs of samples in these coordinates."""
         return [(run - self.centre) / self.scale for run in runs]
 
+    def predicted(self, theta: Array, windows: Array, t_ini: int) -> Array:
+        """`forecast` for windows in the user's units, by coefficients in these coordinates."""
+        outputs = slice(-len(theta), None)
+        return forecast(theta, (windows - self.centre) / self.scale, t_ini) * self.scale[outputs] + self.centre[outputs]
+
 
 @dataclass(frozen=True, eq=False)
 class OneStep:

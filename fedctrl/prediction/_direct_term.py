@@ -22,6 +22,7 @@ from fedctrl.identification import step_responses
 _FALSE_ALARM = 1e-5
 _LAGS, _LAGS_IF_EXACT = 4, 32
 _PLAIN = 12.0  # log odds for a test signal. To invent a direct term is far worse than to miss one.
+_CHATTER = -0.2  # the coefficient of an input on its last value
 _MOST_SAMPLES = 400  # that count as evidence: no long record is quite linear
 _ROUNDING = 1e-10  # of a signal's variance
 _EXACT = 1e-6  # the share of an output's unforeseen moves that an exact tie leaves
@@ -60,7 +61,8 @@ class _SameSample:
             return False
         at_once, soon, steady = map(np.linalg.norm, self._response(with_direct_term=True))
         lasts = steady > _LASTING_IF_EXACT * at_once if self.is_exact() else min(soon, steady) > _LASTING * at_once
-        return bool(lasts) and (sum(map(self._odds_of_a_test_signal, tied)) > _PLAIN or self._has_the_gains_sign())
+        is_a_test = sum(map(self._odds_of_a_test_signal, tied)) > _PLAIN and not any(map(self._chatters, tied))
+        return bool(lasts) and (is_a_test or self._has_the_gains_sign())
 
     def is_exact(self) -> bool:
         """Whether this sample's drivers leave nothing open of an output that the past does not settle."""
@@ -84,6 +86,12 @@ class _SameSample:
         laws = [outputs + self._past_of([driver, *outputs]) for outputs in seen]
         as_a_law = min(loss(self._squares([driver], terms)[0], with_outputs).min() for terms in laws)
         return float(min(as_a_law, loss(in_full, with_outputs)[-1]) - as_a_test - price_of_the_tie)
+
+    def _chatters(self, driver: int) -> bool:
+        """Derivative action on noise takes each move back at once. Its inverse is a lag, and would pass for a plant."""
+        own_past = self._past_of([driver])
+        on_the_last = np.linalg.solve(self._moments[own_past][:, own_past], self._moments[own_past, driver])[0]
+        return bool(on_the_last < _CHATTER)
 
     def _has_the_gains_sign(self) -> bool:
         """Negative feedback ties u_t to y_t against the sign of the plant's later response, if the log shows that."""

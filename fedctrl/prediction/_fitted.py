@@ -15,7 +15,7 @@ from fedctrl.base.errors import warn
 from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
 from fedctrl.data import Dataset, as_dataset, checked_lengths, oversampling, runs_of
-from fedctrl.identification import Alternative, Belief, Equation, Form, Gains, KnownGains, OneStep, Terms, forecast
+from fedctrl.identification import Alternative, Belief, Equation, Form, Gains, KnownGains, OneStep, Terms
 from fedctrl.prediction._fit import Fit, Remembered, Since, fit_alone
 from fedctrl.prediction._hankel import HankelMatrix
 from fedctrl.prediction._model import Model, unit_factors
@@ -42,9 +42,7 @@ class FittedPredictor(RolledOut):
         self._fit = fit
 
     def roll_out(self, windows: Array) -> Array:
-        form, outputs = self._fit.form, slice(self.signals.n_drivers, None)
-        y = forecast(self._fit.one_step.theta, (windows - form.centre) / form.scale, self.t_ini)
-        return y * form.scale[outputs] + form.centre[outputs]
+        return self._fit.form.predicted(self._fit.one_step.theta, windows, self.t_ini)
 
     @property
     def is_linear(self) -> bool:

@@ -11,7 +11,7 @@ from fedctrl.base.findings import Finding
 from fedctrl.base.linalg import invert, norms, response_matrices
 from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, System, checked_lengths
-from fedctrl.identification import forecast
+from fedctrl.identification import Form
 from fedctrl.prediction._model import Model, scaled_coefficients, unit_factors
 from fedctrl.prediction._predictor import Predictor, RolledOut, exact_linearization, extent_of, predicts_like
 from fedctrl.prediction._probing import Linearization
@@ -52,11 +52,12 @@ class ModelPredictor(RolledOut):
         self._linear_model, self._horizon_map, self._doubts = model, horizon_map, doubts
         has_offset = bool(model.operating_point.any() or model.coefficients[:, 0].any())
         self._affine = has_offset if affine is None else affine
+        self._form, self._theta = Form(model.operating_point, model.scale, True, True), scaled_coefficients(model)
 
     def roll_out(self, windows: Array) -> Array:
         if self._horizon_map is None:
-            return model_forecast(self._linear_model, windows)
-        changes = (windows - self._linear_model.operating_point).reshape(len(windows), -1)
+            return self._form.predicted(self._theta, windows, self.t_ini)
+        changes = (windows - self._form.centre).reshape(len(windows), -1)
         return self._horizon_map.outputs + np.einsum("kiw,cw->cki", self._horizon_map.jacobian, changes)
 
     def model_at(self, sample: ArrayLike | None = None) -> Model:
@@ -75,18 +76,11 @@ class ModelPredictor(RolledOut):
         return self._doubts
 
 
-def model_forecast(model: Model, windows: Array) -> Array:
-    """The model rolled out: from cases × (order + steps) × signals to cases × steps × outputs."""
-    outputs = slice(model.signals.n_drivers, None)
-    scaled = forecast(scaled_coefficients(model), (windows - model.operating_point) / model.scale, model.order)
-    return scaled * model.scale[outputs] + model.operating_point[outputs]
-
-
 def horizon_map(predictor: Predictor, model: Model) -> Linearization | None:
     """A linear predictor's map at the operating point of its `model`; None if it is just that model's roll-out."""
     if type(predictor) is ModelPredictor:
         return predictor._horizon_map
-    if predicts_like(predictor, lambda windows: model_forecast(model, windows)):
+    if predicts_like(predictor, ModelPredictor(model, predictor.horizon).roll_out):
         return None
     return exact_linearization(predictor, np.tile(model.operating_point, (predictor.t_ini + predictor.horizon, 1)))
 

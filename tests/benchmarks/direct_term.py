@@ -6,7 +6,7 @@ import numpy as np
 from measuring import table
 from tied_logs import LOOPS, TESTS, given_a_direct_term, in_open_loop, under_control
 
-SEEDS = range(7000, 7150)
+SEEDS = range(8000, 8150)
 
 
 def run():

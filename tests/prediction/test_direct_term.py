@@ -50,6 +50,14 @@ def test_a_short_or_noisy_log_of_a_loop_is_not_taken_for_a_direct_term(kind):
     assert not any(given_a_direct_term(under_control(kind, np.random.default_rng(seed)) for seed in range(40)))
 
 
+def test_derivative_action_on_noise_is_not_taken_for_a_lag_with_a_direct_term():
+    noise = 0.05 * np.random.default_rng(0).standard_normal(1000)
+    lag, law = ([0, 0.05], [1, -0.95]), [-4, 2]
+    y = lfilter(lag[1], np.append(lag[1], 0) - np.convolve(lag[0], law), noise)
+    with pytest.warns(fc.FedctrlWarning, match="cannot give a controller"):
+        assert not fc.HankelPredictor(fc.Dataset(lfilter(law, 1, y), y)).feedthrough
+
+
 def test_a_summary_shows_a_direct_term_as_its_record_does():
     rng = np.random.default_rng(0)
     inputs = [fc.prbs(300, hold=20, rng=rng)[:, 0] for _ in range(5)]
