@@ -298,7 +298,7 @@ TEST = Group(
 
 _GROUPS = READING, PREDICTOR, LIMITS, TUNING, WEIGHTS, TEST
 _USAGE = {option.keyword: option.usage for group in _GROUPS for option in group.options}
-_USAGE |= {"force": "--force", "write": "--write"}
+_USAGE |= {"force": "--force", "write": "--write", "precision": "--precision"}
 del _USAGE["Q"], _USAGE["R"]  # heaters and valves have those names
 
 _NAMES = {
@@ -307,7 +307,7 @@ _NAMES = {
     "fc.review": "`fedctrl review`",
     "fc.tune": "`fedctrl fit`",
     "fc.ScheduledPredictor": "`fedctrl fit --schedule-on auto`",
-    "FederatedPredictor": "`fedctrl fit`",
+    "with FederatedPredictor": "by naming their logs",
     "read_fleet": "`fedctrl fit --all`",
 }
 

@@ -97,6 +97,7 @@ def test_outliers_are_named_in_the_output_and_the_report(run):
         ("Use offset_free=True, or feedthrough=False.", "Use --offset-free, or --no-feedthrough."),
         ("Run the test that fc.next_experiment proposes.", "Run the test that `fedctrl experiment` proposes."),
         ("At Q=3 the time of 'max_samples' is a risk.", "At Q=3 the time of 'max_samples' is a risk."),
+        ("It holds a FederatedPredictor.", "It holds a FederatedPredictor."),
         ("Cannot open logs/u_bounds.csv", "Cannot open logs/u_bounds.csv"),
     ],
 )
