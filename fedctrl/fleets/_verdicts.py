@@ -103,8 +103,9 @@ class FleetVerdicts(Result):
     def figures(self) -> Frame:
         """The verdict and the figures of each unit that has a controller, the gravest first."""
         tuned = [name for name, unit in self.gravest_first().items() if unit.controller]
-        table = self.to_frame().loc[tuned, ["verdict", *_MEDIANS, "samples", "peers"]].rename_axis(None)
-        return table.rename(columns=lambda name: name.replace("_", " ").replace("overshoot", "overshoot (%)"))
+        table = self.to_frame().loc[tuned, ["verdict", *_MEDIANS, "samples", "peers"]].round({"overshoot": 1})
+        headings = {name: name.replace("_", " ") for name in _MEDIANS} | {"overshoot": "overshoot (%)"}
+        return table.rename(columns=headings).rename_axis(None)
 
     def to_frame(self) -> Frame:
         """A row per unit: its verdict, its median figures, what is odd about it, and its reasons and warnings."""
