@@ -3,19 +3,4 @@
 from fedctrl.health._health import FEWEST_SAMPLES, Health, diagnose, diagnose_throughout
 from fedctrl.health._record import LARGEST, MEMORY, LoopRecord, joined
 from fedctrl.health._response import dead_bands, sticking_valves
-from fedctrl.health._watchdog import Alarm, Watchdog
-
-__all__ = [
-    "FEWEST_SAMPLES",
-    "LARGEST",
-    "MEMORY",
-    "Alarm",
-    "Health",
-    "LoopRecord",
-    "Watchdog",
-    "dead_bands",
-    "diagnose",
-    "diagnose_throughout",
-    "joined",
-    "sticking_valves",
-]
+from fedctrl.health._watchdog import Watchdog

@@ -1,23 +1,23 @@
-"""Has the plant's gain or dead time changed, or does a valve stick? Likelihood-ratio tests, sound in closed loop.
+"""Does the plant answer its inputs as the model says? The test of its gain and dead time, and of a valve that sticks.
 
 Let b be what the inputs add to the model's prediction, and e the prediction's error. If they now act k times as
 strongly and δ samples later, then
 
     v_t = e_t + b_t − k · b_(t−δ)
 
-is noise alone. Its spectrum is not known, since it holds the loads, so it is fitted freely, as one power for each band
-of frequencies. What is left of −2 log(likelihood) is the misfit
+is noise and load alone. Their spectrum is not known, so v is predicted from its own past, by least squares. What is
+left of −2 log(likelihood) over n samples is the misfit
 
-    Σ over the bands: (frequencies in the band) · log(power of v in the band).
+    n · log(variance of v that its past does not explain).
 
 A plain regression of e on b would be misled by feedback: when a load moves the input and the output stays put, it finds
-no gain. The misfit is not, because feedback only filters the noise, and by Jensen's formula no causal filter with a
-leading 1 lowers the mean of a log spectrum. Evidence thus comes only from set points or other moves from outside.
+no gain. The misfit is not, because feedback only filters v's past, which the prediction knows already. Evidence, the
+difference of two misfits, thus comes from moves that the errors did not cause, such as a set point's.
 """
 
-from __future__ import annotations
-
-from itertools import pairwise
+from collections.abc import Iterator
+from functools import lru_cache
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,37 +25,85 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
 from fedctrl.base.findings import Finding
+from fedctrl.base.sensors import stretches
 from fedctrl.base.signals import Signals
 from fedctrl.data import Dataset, runs_of
-from fedctrl.health._record import Errors
+from fedctrl.health._record import LARGEST, LONGEST_LAG, Errors, LoopRecord, step_responses
 from fedctrl.prediction import Model
 
-_POSITIVE_GAINS = 2.0 ** (np.arange(-24, 17) / 8)
-_GAINS = np.r_[-1.0, -0.5, 0.0, _POSITIVE_GAINS]
-_DELAYS = np.arange(17)
+TOLERATED_DELAY = 2
+"""Samples. A fit is never exact, and a robust loop bears this much."""
+LEAD_IN = 10
+"""Samples before a span, which serve only to predict its first."""
 
-# A fit is never exact, and a robust loop bears this much. Only what lies clearly outside is a finding.
-_TOLERATED_GAINS = (0.7, 1.45)
-_TOLERATED_DELAY = 2
-_EVIDENCE = 20.0  # by how much the best tolerated plant's misfit must exceed the best of all
+_MEMORIES = (0.6, 0.9)  # of the running means that predict v, beside its last two values
+_PRICE_OF_A_LOAD = 5.0  # in samples: of two loads that predict themselves equally well, the smaller is the likelier
+_MODEL_ERROR, _LEAST_NOISE = 0.15, 0.4  # no model is right to better than these shares of b and of the fit's noise
+
+_GAINS = np.r_[-1.0, -0.5, 0.0, 2.0 ** (np.arange(-24, 17) / 8)]
+_LOWEST_GAIN, _HIGHEST_GAIN = 0.7, 1.45  # that are tolerated
+_EVIDENCE = 16.0
 _DISCOUNT_AT_REST = 0.4
-
-_SPANS = (120, 260)  # samples: a large change shows early in a short span, and a small one only in a long span
-_FEWEST = 80  # samples
-_NARROWEST_BAND = 6  # frequencies; from there each band is half as wide as all those below it
-_FINEST_NOISE = 1e-3  # of an output's scale, so that rounding errors are no evidence
+_FEWEST, _SPANS = 80, (120, 260)  # samples: a large change shows early in a short span, and a small one in a long span
 
 
-class ResponseChange(NamedTuple):
+def misfits(errors: Array, terms: Array, noise: Array, gains: Array, paths: Array) -> Array:
+    """gains × delays: the misfit, less the model's own, if these `paths` have changed.
+
+    `errors` is (`LEAD_IN` + n) × outputs, and `terms` is that × inputs × delays. `noise` is the outputs' variance by
+    the fit, and `paths` marks outputs × inputs. One of the `gains` is 1.
+    """
+    n, b = len(errors) - LEAD_IN, np.einsum("toid,oi->odt", terms, paths)
+    filters, of_white_noise = _filters(n)
+
+    def with_its_past(series: Array) -> Array:
+        return (series @ filters).reshape(*series.shape[:2], -1, n)
+
+    # The moments of v = a − k b and its past are a quadratic in k. Each is outputs × delays × (past, v) × (past, v).
+    a_rows, b_rows = with_its_past(errors.T[:, None] + b[:, :1]), with_its_past(b)
+    aa, ab, bb = (x @ y.swapaxes(2, 3) for x, y in ((a_rows, a_rows), (a_rows, b_rows), (b_rows, b_rows)))
+    floor = _LEAST_NOISE**2 * noise + _MODEL_ERROR**2 * terms[..., 0].sum(axis=2).var(axis=0)
+    k = gains[:, None, None, None, None]
+    moments = aa + floor[:, None, None, None] * of_white_noise - k * (ab + ab.swapaxes(2, 3)) + k**2 * bb
+    whole, unexplained = moments[..., -1, -1], np.linalg.cholesky(moments)[..., -1, -1] ** 2
+    misfit = n * np.log(unexplained) + _PRICE_OF_A_LOAD * np.log(whole)
+
+    # A load moves several outputs together, and must not count once for each. So they share one vote, by their moves.
+    votes = b[:, 0].var(axis=1) / noise + 1e-12
+    return np.average(misfit - misfit[gains == 1, :, :1], axis=1, weights=votes)
+
+
+@lru_cache(maxsize=64)
+def _filters(n: int) -> tuple[Array, Array]:
+    """The map from a series to the rows (its past, itself) over its last n samples, and their moments in noise."""
+    age = np.arange(LEAD_IN, LEAD_IN + n)[:, None] - np.arange(LEAD_IN + n)
+    filters = np.array([age == 1, age == 2, *((age > 0) * memory ** np.abs(age) for memory in _MEMORIES), age == 0])
+    filters /= filters.sum(axis=2, keepdims=True)
+    filters -= filters.mean(axis=1, keepdims=True)  # a constant load
+    return filters.reshape(-1, LEAD_IN + n).T, np.einsum("itk,jtk->ij", filters, filters)
+
+
+def delayed(terms: Array, longest: int) -> Array:
+    """`terms` with a further, last axis for the delays. Before the record's start they are NaN."""
+    unknown_past = np.full((longest, *terms.shape[1:]), np.nan)
+    return sliding_window_view(np.concatenate([unknown_past, terms]), longest + 1, axis=0)[..., ::-1]
+
+
+def groups_of_paths(signals: Signals) -> list[Array]:
+    """What may have changed, each as outputs × inputs: all paths, or those from one input."""
+    every = np.ones((signals.n_y, signals.n_u))
+    return [every, *(every * one for one in np.eye(signals.n_u) if signals.n_u > 1)]
+
+
+class Response(NamedTuple):
     """How the plant responds, against the model."""
 
-    inputs: tuple[int, ...]
-    """The inputs whose effect was varied: all of them, or one."""
-    gain: float
-    delay: int
     evidence: float
-    """The likelihood ratio, as 2 log, of this plant against the best one within the tolerances."""
-    is_tested: bool
+    """For this plant, against the best one within the tolerances."""
+    paths: Array
+    gain: float = 1.0
+    delay: int = 0
+    is_tested: bool = False
     """Whether the inputs moved enough to tell half the gain from the model's."""
 
     @property
@@ -63,122 +111,52 @@ class ResponseChange(NamedTuple):
         return self.evidence > _EVIDENCE
 
 
-def estimate_response(errors: Errors, y_ref: Array, model: Model) -> ResponseChange:
+def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Response:
     """The gain and the extra dead time that explain the errors best, of all the inputs together or of one alone."""
-    delayed = _delayed(errors.input_terms)
-    usable = np.isfinite(errors.values).all(axis=1) & np.isfinite(delayed).all(axis=(1, 2, 3))
-    output_scale = model.scale[model.signals.n_drivers :]
-    values, terms = errors.values[usable] / output_scale, delayed[usable] / output_scale[:, None, None]
-    if len(values) < _FEWEST:
-        return ResponseChange((), 1.0, 0, 0.0, is_tested=False)
-
-    spans = sorted({min(span, len(values)) for span in _SPANS})
-    responses = [_best_response(values[-span:], terms[-span:]) for span in spans]
-    strongest = max(responses, key=lambda response: response.evidence)
-    is_tested = any(response.is_tested for response in responses)
+    terms, groups = delayed(errors.input_terms, LONGEST_LAG), groups_of_paths(model.signals)
+    usable = np.flatnonzero(np.isfinite(errors.values).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3)))
+    if len(usable) < _FEWEST:
+        return Response(0.0, groups[0])
 
     # At a fixed set point, a few sudden loads may be all that moved. They are no steady noise, and mimic some evidence.
-    set_points_stood_still = (y_ref[-spans[-1] :] == y_ref[-1]).all()
-    discount = _DISCOUNT_AT_REST if set_points_stood_still else 1.0
-    return strongest._replace(evidence=discount * strongest.evidence, is_tested=is_tested)
+    discount = _DISCOUNT_AT_REST if (y_ref[-_SPANS[-1] :] == y_ref[-1]).all() else 1.0
+    is_tolerated = (_GAINS >= _LOWEST_GAIN) & (_GAINS <= _HIGHEST_GAIN)
+    strongest, is_tested = Response(0.0, groups[0]), False
+    for span in {min(span, len(usable)) for span in _SPANS}:
+        rows = usable[-span:]
+        misfit = np.array([misfits(errors.values[rows], terms[rows], errors.noise, _GAINS, paths) for paths in groups])
+        evidence = discount * (misfit[:, is_tolerated, : TOLERATED_DELAY + 1].min() - misfit.min())
+        is_tested |= bool(misfit[0, _GAINS == 0.5].min() - misfit.min() > _EVIDENCE)
+        if evidence > strongest.evidence:
+            group, gain, delay = np.unravel_index(misfit.argmin(), misfit.shape)
+            strongest = Response(evidence, groups[group], float(_GAINS[gain]), int(delay))
+    return strongest._replace(is_tested=is_tested)
 
 
-def _best_response(errors: Array, terms: Array) -> ResponseChange:
-    """From errors of time × outputs, and input terms of time × outputs × inputs × delays."""
-    n_u = terms.shape[2]
-    groups = [tuple(range(n_u))] + [(j,) for j in range(n_u) if n_u > 1]
-    error_spectra, term_spectra = _cosine_transform(errors), _cosine_transform(terms)
-    starts = _band_starts(*error_spectra.shape)
-    error_spectra, term_spectra = _decorrelated(error_spectra, term_spectra, starts)
-    misfit = np.array([_misfit(error_spectra, term_spectra[:, :, group].sum(axis=2), starts) for group in groups])
-
-    is_tolerated_gain = (_TOLERATED_GAINS[0] <= _GAINS) & (_TOLERATED_GAINS[1] >= _GAINS)
-    best_tolerated = misfit[:, is_tolerated_gain, : _TOLERATED_DELAY + 1].min()
-    group, gain, delay = np.unravel_index(misfit.argmin(), misfit.shape)
-    is_tested = misfit[0, _GAINS == 0.5].min() - misfit.min() > _EVIDENCE
-    return ResponseChange(
-        groups[group], float(_GAINS[gain]), int(delay), best_tolerated - misfit.min(), bool(is_tested)
-    )
-
-
-def explained(errors: Errors, response: ResponseChange) -> Errors:
+def explained(errors: Errors, response: Response) -> Errors:
     """The errors that the model would make if it had this gain and dead time."""
-    terms = errors.input_terms[:, :, response.inputs].sum(axis=2)
-    delayed = _delayed(terms)[..., response.delay]
-    return errors._replace(values=errors.values + terms - response.gain * delayed)
+    b = (errors.input_terms * response.paths).sum(axis=2)
+    return errors._replace(values=errors.values + b - response.gain * delayed(b, response.delay)[..., -1])
 
 
-def changed_response(response: ResponseChange, model: Model) -> list[Finding]:
-    if not response.has_changed:
-        return []
-    names = ", ".join(model.inputs[j] for j in response.inputs)
+def changed_response(response: Response, model: Model) -> Iterator[Finding]:
+    names = ", ".join(compress(model.inputs, response.paths.any(axis=0)))
     if abs(response.gain) < 0.15:
         message = f"The outputs hardly respond to {names} any more. Check the actuator and the sensors."
-        return [Finding("no response", message, signal=names)]
-
-    findings = []
-    if not _TOLERATED_GAINS[0] <= response.gain <= _TOLERATED_GAINS[1]:
+        yield Finding("no response", message, signal=names)
+        return
+    if not _LOWEST_GAIN <= response.gain <= _HIGHEST_GAIN:
         message = f"The gain from {names} is about {response.gain:.2g} times the model's. Find the cause, or refit."
-        findings.append(Finding("gain", message, signal=names, remedy="refit"))
-    if response.delay > _TOLERATED_DELAY:
-        lateness = f"{'at least' if response.delay == _DELAYS[-1] else 'about'} {response.delay} samples"
+        yield Finding("gain", message, signal=names, remedy="refit")
+    if response.delay > TOLERATED_DELAY:
+        lateness = f"{'at least' if response.delay == LONGEST_LAG else 'about'} {response.delay} samples"
         message = f"The plant responds to {names} {lateness} later than the model. Find the cause, or refit."
-        findings.append(Finding("dead time", message, signal=names, remedy="refit"))
-    return findings
-
-
-def _misfit(error_spectra: Array, term_spectra: Array, starts: Array) -> Array:
-    """gains × delays, from spectra of frequencies × outputs, and of frequencies × outputs × delays."""
-    widths = np.diff(starts, append=len(error_spectra))
-
-    def band_means(products: Array) -> Array:
-        return np.add.reduceat(products, starts, axis=0) / widths[:, None, None]
-
-    # The power of v = a − k b is a quadratic in k. Each array is bands × outputs × delays.
-    a = error_spectra[..., None] + term_spectra[..., :1]
-    aa, ab, bb = band_means(a * a), band_means(a * term_spectra), band_means(term_spectra * term_spectra)
-    k = _GAINS[:, None, None, None]
-    power = np.maximum(aa - 2 * k * ab + k * k * bb, 0.0) + _FINEST_NOISE**2
-    return np.einsum("b,gbod->gd", widths, np.log(power))
-
-
-def _decorrelated(error_spectra: Array, term_spectra: Array, starts: Array) -> tuple[Array, Array]:
-    """The spectra with the outputs turned, band by band, so that their errors are uncorrelated.
-
-    A load that moves several outputs together would otherwise count once for each, and look like evidence.
-    """
-    errors, terms = error_spectra.copy(), term_spectra.copy()
-    for start, stop in pairwise([*starts, len(errors)]):
-        directions = np.linalg.eigh(errors[start:stop].T @ errors[start:stop])[1]
-        errors[start:stop] = errors[start:stop] @ directions
-        terms[start:stop] = np.einsum("foid,op->fpid", terms[start:stop], directions)
-    return errors, terms
-
-
-def _band_starts(frequencies: int, outputs: int) -> Array:
-    starts, narrowest = [0], max(_NARROWEST_BAND, 3 * outputs)
-    while (following := starts[-1] + max(narrowest, starts[-1] // 2)) <= frequencies - narrowest:
-        starts.append(following)
-    return np.array(starts)
-
-
-def _cosine_transform(signals: Array) -> Array:
-    """The orthonormal DCT-II along time, without the mean. Unlike a Fourier transform, it sees no jump at the ends."""
-    count = len(signals)
-    mirrored = np.fft.rfft(np.concatenate([signals, signals[::-1]]), axis=0)[1:count]
-    half_sample_shift = np.exp(-0.5j * np.pi * np.arange(1, count) / count)
-    return (mirrored.T * half_sample_shift).T.real / np.sqrt(2 * count)
-
-
-def _delayed(terms: Array) -> Array:
-    """`terms` with a further, last axis for the delays. Before the record's start they are NaN."""
-    unknown_past = np.full((_DELAYS[-1], *terms.shape[1:]), np.nan)
-    return sliding_window_view(np.concatenate([unknown_past, terms]), len(_DELAYS), axis=0)[..., ::-1]
+        yield Finding("dead time", message, signal=names, remedy="refit")
 
 
 # --- A valve that sticks. The commands are passed through a model of it, and an ARX model is fitted with the positions.
 
-_LAGS = 8
+_LAGS, _LONGEST_DEAD_TIME = 8, 50  # samples
 _FEWEST_PER_REGRESSOR, _MOST_SAMPLES = 5, 4000
 _NARROWEST, _WIDEST = 0.15, 2.0  # of the bands that are tried, in standard deviations of the command
 _HARMLESS_BAND, _ABSURD_BAND = 0.015, 0.2  # of an input's range: any valve has the one, and none the other
@@ -186,19 +164,30 @@ _SLIP_STEP, _BACKLASH_STEP = 1.007, 1.12  # from band to band; stick-slip soon g
 _SHORTLIST = 6
 _LEAST_SHARE = 0.04  # of an output's squared errors
 _PEAK, _PEAK_EVIDENCE = 1.5, 50.0  # against a far narrower and a wider band: as a factor on that share, and as 2 log
+_FINEST_NOISE = 1e-3  # of an output's scale, so that rounding errors are no evidence
 
 
 def sticking_valves(record: Dataset) -> list[Finding]:
     """The inputs that act as if they stuck, or had backlash, where the record holds their commands."""
-    return sticking(record.signals, dead_bands(record))
+    return _sticking(record.signals, dead_bands(record))
 
 
 def dead_bands(record: Dataset) -> Array:
     """Per input: the change of its command that it clearly does not follow, or 0."""
-    return bands_in(runs_of(record), record.signals, np.zeros(record.signals.n_u))
+    return _bands_in(runs_of(record), record.signals, np.zeros(record.signals.n_u))
 
 
-def sticking(signals: Signals, bands: Array) -> list[Finding]:
+def sticking_in_loop(record: LoopRecord, model: Model) -> list[Finding]:
+    """`sticking_valves` in a loop, whose bounds and model tell which bands and which dead time to expect."""
+    commanded = np.hstack([np.where(np.isfinite(record.u_commanded), record.u_commanded, record.u), record.d, record.y])
+    runs = [commanded[start:stop] for start, stop in stretches((np.abs(commanded) < LARGEST).all(axis=1))]
+    input_range = np.nan_to_num(record.u_bounds[1] - record.u_bounds[0], posinf=0.0)
+    responses = np.abs(step_responses(model)[:_LONGEST_DEAD_TIME, :, : model.signals.n_u]).max(axis=1)
+    dead_time = int((responses < 0.05 * responses.max(axis=0)).sum(axis=0).max())
+    return _sticking(model.signals, _bands_in(runs, model.signals, input_range, dead_time))
+
+
+def _sticking(signals: Signals, bands: Array) -> list[Finding]:
     message = (
         "{} sticks: it does not follow a change of its command of less than about {:.2g}. "
         "Have the valve or damper serviced; neither a new fit nor a new tuning cures that."
@@ -207,7 +196,7 @@ def sticking(signals: Signals, bands: Array) -> list[Finding]:
     return [Finding("sticking valve", message.format(name, band), signal=name, remedy="repair") for name, band in stuck]
 
 
-def bands_in(runs: list[Array], signals: Signals, input_range: Array, dead_time: int = 0) -> Array:
+def _bands_in(runs: list[Array], signals: Signals, input_range: Array, dead_time: int = 0) -> Array:
     """`dead_bands` from unbroken runs of time × (commands, disturbances, outputs)."""
     found = np.zeros(signals.n_u)
     lags = max(_LAGS, dead_time + _LAGS // 2)

@@ -3,15 +3,11 @@
 import sys
 
 from fedctrl.base import registry
-from fedctrl.operation._conformance import check_connection
-from fedctrl.operation._connection import Connection, Site, Tag
+from fedctrl.operation._connection import Connection, Simulated, Site, Tag, check_connection
 from fedctrl.operation._modbus import Modbus
-from fedctrl.operation._monitor import monitor
 from fedctrl.operation._opcua import OpcUa
 from fedctrl.operation._run import Operation, run_plant
-from fedctrl.operation._simulated import Simulated
-
-__all__ = ["Connection", "Operation", "Site", "Tag", "check_connection", "monitor", "run_plant"]
+from fedctrl.operation._run_log import monitor
 
 
 @registry.hookimpl

@@ -1,13 +1,10 @@
 """Modbus TCP, through pymodbus."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +17,6 @@ from fedctrl.operation._connection import (
     converted,
     fault_codes_of,
     neighbours_in,
-    one_of,
     require,
     server_name,
     text,
@@ -49,8 +45,7 @@ _EXCEPTIONS = {
 }
 
 
-@dataclass(frozen=True)
-class Coding:
+class Coding(NamedTuple):
     """Where a tag lies, and how it is coded: its value is `offset` + `scale` × the raw number."""
 
     table: str
@@ -60,7 +55,7 @@ class Coding:
     offset: float
     low_word_first: bool
     bit: int | None
-    """Where the tag is one bit of a status word: which, with 0 for the lowest."""
+    """Where the tag is one bit, as in a status word: which, with 0 for the lowest."""
     fault_codes: tuple[float, ...]
     """Raw numbers that mean that there is no reading."""
 
@@ -75,8 +70,6 @@ class Coding:
         return self.offset + self.scale * raw
 
     def decode(self, words: list[int]) -> float:
-        if self.number_type == "bool":
-            return float(words[0])
         if self.bit is not None:
             return float(words[0] >> self.bit & 1)
         in_order = np.array(words[::-1] if self.low_word_first else words, ">u2")
@@ -124,10 +117,7 @@ class Modbus(Connection):
         self._client = None
 
     def read(self, time: float) -> dict[str, float]:
-        readings: dict[str, float] = {}
-        for block in self._blocks:
-            readings |= self._read_block(block)
-        return readings
+        return {key: value for block in self._blocks for key, value in self._read_block(block).items()}
 
     def write(self, values: Mapping[str, float]) -> None:
         for key, value in values.items():
@@ -197,14 +187,14 @@ def _place_of(tag: Tag, word_order: str | None, is_measured: bool) -> Coding:
         raise ArgumentError(f"{tag.key} is written, so it must be a holding register or a coil, not {table!r}.")
     start = check.count(address.pop(table), f"The address of {tag.key}", 0, 65535)
 
-    number_type, scale, offset, bit = "bool", 1.0, 0.0, None
+    number_type, scale, offset, bit = "bool", 1.0, 0.0, 0 if table in _BIT_TABLES else None
     fault_codes: Iterable[float] = ()
     if table not in _BIT_TABLES and "bit" in address:
         if tag.is_written:
             raise ArgumentError(f"{tag.key} is written, so it needs a whole register or a coil, not one bit.")
         number_type, bit = "uint16", check.count(address.pop("bit"), f"The bit of {tag.key}", 0, 15)
     elif table not in _BIT_TABLES:
-        number_type = one_of(address.pop("type", None), f"The type of {tag.key}", _TYPES)
+        number_type = check.choice(address.pop("type", None), f"The type of {tag.key}", _TYPES)
         scale = check.per_signal(address.pop("scale", 1.0), f"The scale of {tag.key}", 1).item()
         offset = check.per_signal(address.pop("offset", 0.0), f"The offset of {tag.key}", 1).item()
         if scale == 0:
@@ -218,7 +208,7 @@ def _place_of(tag: Tag, word_order: str | None, is_measured: bool) -> Coding:
 
     if np.dtype(number_type).itemsize > 2:
         # There is no default: devices differ, and the wrong order writes a wild number to a valve.
-        one_of(word_order, f"{tag.key} spans several registers, so word_order in [connection]", _WORD_ORDERS)
+        check.choice(word_order, f"{tag.key} spans several registers, so word_order in [connection]", _WORD_ORDERS)
     return Coding(table, start, number_type, scale, offset, word_order == "little", bit, tuple(fault_codes))
 
 

@@ -1,7 +1,5 @@
 """OPC UA, through asyncua. Its event loop runs in a thread, which keeps the session alive between samples."""
 
-from __future__ import annotations
-
 import json
 import logging
 import math
@@ -25,7 +23,6 @@ from fedctrl.operation._connection import (
     fault_codes_of,
     is_loopback,
     neighbours_in,
-    one_of,
     require,
     server_name,
     text,
@@ -47,6 +44,7 @@ _NUMBER_TYPES = {
 _SERVER_CLOCK = "i=2258"  # Server.ServerStatus.CurrentTime
 _SESSION_TIMEOUT = 30_000  # ms. A PLC has few sessions, and one that we lose in a crash must not block it for long.
 _POLICIES = ("Basic256Sha256", "Aes128Sha256RsaOaep", "Aes256Sha256RsaPss", "None")
+_KEY_FILES = ["certificate", "private_key", "server_certificate"]
 # Parts of asyncua's errors that mean that trying again will not help.
 _REFUSALS = ("BadUserAccess", "BadIdentityToken", "BadCertificate", "BadSecurity", "No matching endpoints", "mismatch")
 
@@ -75,17 +73,31 @@ class OpcUa(Connection):
         self._url, (host, port) = url, _host_and_port(url)
         self._server = server_name(host, port)
         self._max_age = None if max_age is None else check.positive(max_age, "max_age")
-        self._security = Security(
-            site.folder, user, password_env, certificate, private_key, key_password_env, server_certificate, policy
-        )
-        if site.writes and certificate is None and policy is None and not is_loopback(host):
+
+        # Either there is no security at all, or messages are signed and encrypted for one known server.
+        self._files = _key_files(site.folder, certificate, private_key, server_certificate)
+        self._policy = check.choice(_POLICIES[0] if policy is None else policy, "policy", _POLICIES)
+        if (user is None) != (password_env is None):
+            raise ArgumentError("Give both user and password_env, the environment variable that holds the password.")
+        if self._files and policy == "None":
+            raise ArgumentError('policy = "None" would leave the certificates unused. Remove the one or the other.')
+        if not self._files and policy not in (None, "None"):
+            raise ArgumentError(f"The policy {policy!r} needs certificates. Give {_KEY_FILES} as well.")
+        if not self._files and user is not None:
+            raise ArgumentError(
+                f"A password is sent only to a server that proves who it is. Give {_KEY_FILES} as well."
+            )
+        if not self._files and policy is None and site.writes and not is_loopback(host):
             raise ArgumentError(
                 "Without certificates, anyone on the network can forge the commands and the readings. Give "
                 'certificate, private_key and server_certificate in [connection], or accept that with policy = "None".'
             )
+        self._user = None if user is None else text(user, "user")
+        self._password = _secret(password_env, "password_env")
+        self._key_password = _secret(key_password_env, "key_password_env")
+
         self._namespaces = Namespaces(site, self._server)
         self._node_ids: dict[str, Any] = {}
-        self._measured = {tag.key for tag in site.tags if site.is_measured(tag)}
         self._variant_types: dict[str, Any] = {}
         self._client: Any = None
         self._thread: Any = None
@@ -124,7 +136,7 @@ class OpcUa(Connection):
         readings = {}
         for tag, data in zip(self.site.tags, found, strict=True):
             is_stale = tag.section == "outputs" and self._is_stale(data.SourceTimestamp, clock.Value.Value)
-            readings[tag.key] = math.nan if is_stale else _number_in(data, tag.key in self._measured)
+            readings[tag.key] = math.nan if is_stale else _number_in(data, self.site.is_measured(tag))
         return readings
 
     def write(self, values: Mapping[str, float]) -> None:
@@ -164,11 +176,35 @@ class OpcUa(Connection):
         self._client = Client(self._url, self.site.timeout, watchdog_intervall=max(self.site.timeout, 5.0))
         self._client.name = self._client.description = "fedctrl"
         self._client.session_timeout = _SESSION_TIMEOUT
-        await self._security.apply_to(self._client)
+        if self._user is not None:
+            self._client.set_user(self._user)
+            self._client.set_password(self._password)
+        if self._files:
+            await self._encrypt()
         await self._client.connect()
         self._node_ids = self._namespaces.node_ids(await self._client.get_namespace_array())
         await self._look_up_types()
         self._namespaces.remember()
+
+    async def _encrypt(self) -> None:
+        from asyncua.crypto import security_policies
+        from cryptography import x509
+
+        ours, key, servers = self._files
+        try:
+            # A server refuses a client that calls itself anything but the URI in its certificate.
+            names = (await _valid_certificate(ours)).extensions.get_extension_for_class(x509.SubjectAlternativeName)
+            await _valid_certificate(servers)
+            self._client.application_uri = names.value.get_values_for_type(x509.UniformResourceIdentifier)[0]
+            policy = getattr(security_policies, f"SecurityPolicy{self._policy}")
+            await self._client.set_security(policy, str(ours), str(key), self._key_password, str(servers))
+        except ArgumentError:
+            raise
+        except Exception as error:
+            raise ArgumentError(
+                f"The certificates or the key cannot be used: {error}. They must be .pem or .der files, yours must "
+                "name an application URI, and an encrypted key needs key_password_env."
+            ) from None
 
     async def _look_up_types(self) -> None:
         from asyncua import ua
@@ -314,74 +350,18 @@ def _node_id(tag: Tag) -> Any:
 # --- Certificates and passwords. Passwords come from the environment, and no message shows one.
 
 
-class Security:
-    """Either no security at all, or messages that are signed and encrypted for one known server."""
-
-    def __init__(
-        self,
-        folder: Path,
-        user: str | None,
-        password_env: str | None,
-        certificate: str | None,
-        private_key: str | None,
-        key_password_env: str | None,
-        server_certificate: str | None,
-        policy: str | None,
-    ) -> None:
-        files = {"certificate": certificate, "private_key": private_key, "server_certificate": server_certificate}
-        given = {name: folder / text(path, name) for name, path in files.items() if path is not None}
-        if given and len(given) < len(files):
-            raise ArgumentError(f"An encrypted connection needs all of {list(files)}, and has only {list(given)}.")
-        self._policy = one_of(_POLICIES[0] if policy is None else policy, "policy", _POLICIES)
-        if policy not in (None, "None") and not given:
-            raise ArgumentError(f"The policy {policy!r} needs certificates. Give {list(files)} as well.")
-        if policy == "None" and given:
-            raise ArgumentError('policy = "None" would leave the certificates unused. Remove the one or the other.')
-        if (user is None) != (password_env is None):
-            raise ArgumentError("Give both user and password_env, the environment variable that holds the password.")
-        if user is not None and not given:
-            raise ArgumentError(
-                f"A password is sent only to a server that proves who it is. Give {list(files)} as well."
-            )
-        for name, path in given.items():
-            if not path.is_file():
-                raise ArgumentError(f"There is no file {path}, for {name}. A relative path starts at the plant file.")
-
-        self._files = given
-        self._user = None if user is None else text(user, "user")
-        self._password = _secret(password_env, "password_env")
-        self._key_password = _secret(key_password_env, "key_password_env")
-
-    async def apply_to(self, client: Any) -> None:
-        """Set up an asyncua client before it connects."""
-        from asyncua.crypto import security_policies
-
-        if self._user is not None:
-            client.set_user(self._user)
-            client.set_password(self._password)
-        if not self._files:
-            return
-        try:
-            for name in ("certificate", "server_certificate"):
-                await _require_valid(self._files[name])
-            client.application_uri = await _application_uri(self._files["certificate"])
-            await client.set_security(
-                getattr(security_policies, f"SecurityPolicy{self._policy}"),
-                str(self._files["certificate"]),
-                str(self._files["private_key"]),
-                self._key_password,
-                str(self._files["server_certificate"]),
-            )
-        except ArgumentError:
-            raise
-        except Exception as error:
-            raise ArgumentError(
-                f"The certificates or the key cannot be used: {error}. They must be .pem or .der files, yours must "
-                "name an application URI, and an encrypted key needs key_password_env."
-            ) from None
+def _key_files(folder: Path, *paths: str | None) -> list[Path]:
+    """All of `_KEY_FILES`, or none."""
+    given = {name: folder / text(path, name) for name, path in zip(_KEY_FILES, paths, strict=True) if path is not None}
+    if 0 < len(given) < len(_KEY_FILES):
+        raise ArgumentError(f"An encrypted connection needs all of {_KEY_FILES}, and has only {list(given)}.")
+    for name, path in given.items():
+        if not path.is_file():
+            raise ArgumentError(f"There is no file {path}, for {name}. A relative path starts at the plant file.")
+    return list(given.values())
 
 
-async def _require_valid(certificate: Path) -> None:
+async def _valid_certificate(certificate: Path) -> Any:
     """asyncua checks no dates, and a server that does often just closes the connection."""
     from asyncua.crypto import uacrypto
 
@@ -390,16 +370,7 @@ async def _require_valid(certificate: Path) -> None:
     if not first <= now <= last:
         when = f"expired on {last:%Y-%m-%d}" if now > last else f"is not valid before {first:%Y-%m-%d %H:%M} UTC"
         raise ArgumentError(f"The certificate {certificate} {when}. Renew it, or set this computer's clock.")
-
-
-async def _application_uri(certificate: Path) -> str:
-    """The URI in our certificate. A server refuses a client that calls itself anything else."""
-    from asyncua.crypto import uacrypto
-    from cryptography import x509
-
-    loaded = await uacrypto.load_certificate(certificate)
-    names = loaded.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    return names.get_values_for_type(x509.UniformResourceIdentifier)[0]
+    return loaded
 
 
 def _secret(variable: str | None, setting: str) -> str | None:

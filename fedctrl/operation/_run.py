@@ -24,16 +24,13 @@ from fedctrl.base.files import PathLike, located
 from fedctrl.base.results import html_card
 from fedctrl.control import DeePCController, design_of
 from fedctrl.health import MEMORY, Health
-from fedctrl.operation._connection import Connection, Site, make_connection
-from fedctrl.operation._monitor import first_step_of
-from fedctrl.operation._readings import Link
-from fedctrl.operation._run_log import HANDED_BACK, Events, RunLog, columns_of, last_samples, reporting_errors
+from fedctrl.operation._run_log import Events, RunLog, columns_of, last_samples, reporting_errors
 from fedctrl.operation._runner import Runner
 from fedctrl.saving import load
 from fedctrl.trust import review
 
 if TYPE_CHECKING:
-    from fedctrl.operation._plant_file import PlantFile
+    from fedctrl.operation._plant import Plant
 
 _OLDEST_READING = 2.0  # periods; a command that rests on an older reading is not sent
 _LONGEST_WAIT = 0.25  # seconds; Windows delivers Ctrl-C only between waits
@@ -103,7 +100,7 @@ def run_plant(
     stop
         Set it from another thread or a signal handler to end the run after the present sample.
     """
-    from fedctrl.operation._plant_file import read_plant_file, wiring_of  # pydantic is slow to import
+    from fedctrl.operation._plant import Plant, read_plant_file  # pydantic is slow to import
 
     for name, flag in (("write", write), ("force", force)):
         if not isinstance(flag, bool):
@@ -113,36 +110,30 @@ def run_plant(
     events = Events(on_event)
 
     path = located(plant_file)
-    plant = read_plant_file(path)
-    log_path = path.parent / located(plant.log or f"{path.stem}-log.csv")
-    ctrl = _controller_for(plant, path.parent, controller)
+    file = read_plant_file(path)
+    log_path = path.parent / located(file.log or f"{path.stem}-log.csv")
+    if controller is None and file.controller is None:
+        raise ArgumentError('The plant file names no controller. Add a first line such as controller = "oven.fedctrl".')
+    ctrl: Any = load(path.parent / located(file.controller or "")) if controller is None else copy.copy(controller)
+    check.instance(ctrl, DeePCController, "A plant is run by a controller", "Save one with ctrl.save.")
     signals = ctrl.predictor.signals
     columns = columns_of(signals)
-    tracked = list(compress(signals.outputs, design_of(ctrl).weight("Q").diagonal()))
-    wiring = wiring_of(plant, signals, tracked)
-    site = Site(wiring.tags, ctrl.predictor, path.parent, plant.connection.timeout, write)
-    connection = make_connection(plant.connection.kind, site, plant.connection.model_extra or {})
+
+    plant = Plant(file, path.parent, ctrl.predictor, write, events)
+    tracked = compress(signals.outputs, design_of(ctrl).weight("Q").diagonal())
+    if without := [name for name in tracked if name not in file.set_points]:
+        raise ArgumentError(f"[set_points] has nothing for {without}. Give each a number or a tag.")
     if write:
-        _permit_writing(ctrl, plant, connection, force, events)
+        events.tell(_leave_to_write(ctrl, plant, force))
 
-    with (
-        _sole_user(log_path, plant, connection),
-        closing(RunLog(log_path, signals, events)) as log,
-        closing(Link(connection, events)) as link,
-    ):
+    with _sole_user(log_path, plant), closing(RunLog(log_path, signals, events)) as log, closing(plant.link):
         events.tell(f"Taking a sample every {signals.dt:g} s, and logging to {log_path}.")
-        runner = Runner(ctrl, wiring, link, log, events)
-        earlier, now = last_samples(log_path, signals, MEMORY), time.time()
-        if earlier and earlier[-1].status == HANDED_BACK and wiring.has("handshake", "auto"):
-            runner.stay_out()
-        # Only recent samples say something of the plant as it is now.
-        if earlier and now - MEMORY * signals.dt < earlier[-1].time <= now:
-            recent = [sample for sample in earlier if now - MEMORY * signals.dt < sample.time <= now]
-            runner.replay(recent)
-            events.tell(f"Resuming from the last {len(recent)} samples of the log.")
-        link.connect()
+        runner = Runner(ctrl, plant, log, events)
+        if earlier := last_samples(log_path, signals, MEMORY):
+            runner.resume(earlier, time.time())
+        plant.link.connect()
 
-        clock, overruns = SampleClock(signals.dt, connection.speed), 0
+        clock, overruns = SampleClock(signals.dt, plant.connection.speed), 0
         try:
             while not stop.is_set():
                 sample = runner.take_sample(clock.elapsed, clock.unix_time, clock.is_late)
@@ -155,29 +146,18 @@ def run_plant(
                     events.tell(f"Overrun: the sample time was not kept, and {skipped} were skipped.")
         finally:
             runner.finish()
-    counts = runner.samples, runner.written, runner.missing, overruns, link.outages
-    return Operation(*counts, log_path, runner.health(), runner.handed_back)
+    counts = runner.samples, runner.written, runner.missing, overruns, plant.link.outages
+    return Operation(*counts, log_path, runner.health(), runner.guard.handed_back)
 
 
-def _controller_for(plant: PlantFile, folder: Path, given: DeePCController | None) -> DeePCController:
-    if given is None and plant.controller is None:
-        raise ArgumentError('The plant file names no controller. Add a first line such as controller = "oven.fedctrl".')
-    ctrl = load(folder / located(plant.controller)) if given is None and plant.controller else copy.copy(given)
-    if not isinstance(ctrl, DeePCController):
-        raise ArgumentError(f"A plant is run by a controller, not a {type(ctrl).__name__}. Save one with ctrl.save.")
-    return ctrl
-
-
-def _permit_writing(
-    ctrl: DeePCController, plant: PlantFile, connection: Connection, force: bool, events: Events
-) -> None:
-    """Raise unless this controller may move this plant."""
-    if not np.isfinite(first_step_of(ctrl.u_bounds, len(ctrl.predictor.inputs))).all():
+def _leave_to_write(ctrl: DeePCController, plant: Plant, force: bool) -> str:
+    """What the review says. Raises unless this controller may move this plant."""
+    if not np.isfinite(design_of(ctrl).present_bounds("u_bounds")).all():
         raise ArgumentError(
             "Writing needs a lower and an upper bound on every input, and force does not lift that. "
             "Give the controller u_bounds, and save it again."
         )
-    if "heartbeat" not in plant.handshake and not connection.is_simulation:
+    if "heartbeat" not in plant.file.handshake and not plant.connection.is_simulation:
         raise ArgumentError(
             "Writing needs a heartbeat tag, by which the plant can tell that this run has stopped or handed back. "
             "Name one in [handshake], or say there that the plant does without: heartbeat = false."
@@ -187,21 +167,21 @@ def _permit_writing(
     if found.verdict == "stop" and not force:
         raise ArgumentError(
             f'The controller\'s review says "stop", so nothing is written. {reasons} '
-            "Remedy that, or take the risk with --force (force=True)."
+            "Remedy that, or take the risk with force=True."
         )
-    events.tell(f'The review says "{found.verdict}". {reasons}'.strip())
+    return f'The review says "{found.verdict}". {reasons}'.strip()
 
 
 @contextmanager
-def _sole_user(log: Path, plant: PlantFile, connection: Connection) -> Iterator[None]:
+def _sole_user(log: Path, plant: Plant) -> Iterator[None]:
     """Lock the log, and each tag that is written to a real plant. The system frees the locks of a process that dies."""
     from filelock import FileLock, Timeout
 
     # The log's lock lies on a file beside it, because Windows would not let others read a locked log.
-    locks = {log.with_name(f".{log.name}.lock"): str(log)}
-    for tag in connection.site.tags if connection.site.writes and not connection.is_simulation else ():
-        if tag.section == "inputs":
-            as_given = [plant.connection.model_dump(exclude={"timeout"}), tag.address]
+    locks, connection = {log.with_name(f".{log.name}.lock"): str(log)}, plant.connection
+    for tag in connection.site.tags:
+        if tag.section == "inputs" and plant.writes and not connection.is_simulation:
+            as_given = [plant.file.connection.model_dump(exclude={"timeout"}), tag.address]
             identity = connection.identity(tag) or json.dumps(as_given, sort_keys=True, default=str)
             digest = hashlib.sha256(identity.encode()).hexdigest()[:32]
             locks[Path(tempfile.gettempdir(), f"fedctrl-{digest}.lock")] = f"to the tag of {tag.key}"

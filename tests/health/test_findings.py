@@ -4,11 +4,11 @@ import re
 
 import numpy as np
 import pytest
-from scipy.fft import dct
+from scipy.signal import lfilter
 
 import fedctrl as fc
 from fedctrl.health import LoopRecord, diagnose
-from fedctrl.health._response import _cosine_transform
+from fedctrl.health._response import misfits
 
 POLE, GAIN, DELAY, AMBIENT, NOISE = 0.9, 0.6, 2, 20.0, 0.05
 ONSET = 200
@@ -293,6 +293,15 @@ def test_the_result_prints_tabulates_and_draws_its_findings():
     assert [panel.get_title("left") for panel in found.plot().axes] == ["", "gain"]
 
 
-def test_the_cosine_transform_is_scipys():
-    signals = np.random.default_rng(0).standard_normal((37, 2, 3))
-    assert _cosine_transform(signals) == pytest.approx(dct(signals, axis=0, norm="ortho")[1:])
+def test_the_misfit_is_that_of_a_regression_on_the_past(monkeypatch):
+    for constant in ("_MODEL_ERROR", "_LEAST_NOISE", "_PRICE_OF_A_LOAD"):
+        monkeypatch.setattr(f"fedctrl.health._response.{constant}", 0.0)
+    e, b = np.random.default_rng(0).standard_normal((2, 400)).cumsum(axis=1)
+
+    def by_regression(v):
+        means = [lfilter([0, 1], [1, -a], v) / lfilter([0, 1], [1, -a], np.ones(400)).clip(1) for a in (0.6, 0.9)]
+        past = np.column_stack([np.ones(400), np.roll(v, 1), np.roll(v, 2), *means])
+        return 390 * np.log(np.linalg.lstsq(past[10:], v[10:], rcond=None)[1].item())
+
+    found = misfits(e[:, None], b[:, None, None, None], np.ones(1), np.array([1.0, -2.0]), np.ones((1, 1)))
+    assert found[:, 0] == pytest.approx([0, by_regression(e + 3 * b) - by_regression(e)])

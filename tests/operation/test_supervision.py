@@ -86,6 +86,13 @@ def test_on_another_plant_it_hands_back_within_40_samples(gain, reason, tmp_path
     assert fc.monitor(controller(), tmp_path / "plant-log.csv").findings[-1][:2] == ("handed back", "")
 
 
+def test_a_reversed_gain_that_saturates_the_input_in_one_move_does_not_pass_for_a_load():
+    rig = oven(gain=lambda k: 1 - 2 * (k >= ONSET), set_point=lambda k: 60 + 80 * (k >= ONSET))
+    run = rig.run(controller(), 65)
+    assert run.u[ONSET + 1] == 100 and "wrong direction" in handed_back(run)[0]
+    assert run.u[-1] == pytest.approx(40, abs=1) and run.y.min() > 60 - 60 / 5
+
+
 def test_it_hands_back_where_more_dead_time_makes_the_loop_swing():
     pipe = [40.0] * 7
 
@@ -144,6 +151,21 @@ def test_an_upset_is_no_fault(behaviour):
     assert run.obeyed[1:].all() and not handed_back(run)
 
 
+def test_a_load_that_mimics_a_reversed_gain_is_told_from_one_by_taking_the_move_back():
+    rig = oven(load=lambda k: -120.0 * (k > ONSET), set_point=lambda k: 60 + 80 * (k >= ONSET))
+    run = rig.run(controller(), 75)
+    assert sum("Taking the last moves back" in event for event in run.events) == 1
+    assert run.obeyed[1:].all() and not handed_back(run)
+    assert 0 < np.count_nonzero(run.u[ONSET + 1 :] < 100) <= 12 and run.u[-1] == 100
+
+
+def test_a_plant_that_is_moving_at_the_first_sample_is_no_fault():
+    for push in (-30.0, 30.0):
+        rig = oven(set_point=lambda k: 65)
+        rig.x[1] = push
+        assert rig.run(controller(), 40).obeyed[1:].all()
+
+
 def test_a_tuned_controller_restarts_under_a_load_without_a_kick(tmp_path, monkeypatch):
     rig = oven(load=lambda k: -15.0, sensor=lambda k, y: y + 1e-3 * np.sin(k * k))
     monkeypatch.setattr("time.time", lambda: 1.7e9 + len(rig.rows))
@@ -171,7 +193,7 @@ def test_no_loop_is_dropped_behind_the_back_of_the_plc(value):
 
 
 def test_it_hands_back_on_a_loss_that_the_rest_would_not_survive(monkeypatch):
-    monkeypatch.setattr("fedctrl.operation._supervision.survives", lambda ctrl, lost: False)
+    monkeypatch.setattr("fedctrl.operation._runner.survives", lambda ctrl, lost: False)
     assert not oven(2, dead(59.0)).run(controller(2), 60, IN_USE).obeyed[48:].any()
 
     run = oven(2, tags=lambda k: {"service.Q2": not 20 <= k < 40}).run(controller(2), 50, '[service]\nQ2 = "on"')
