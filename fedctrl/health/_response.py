@@ -39,6 +39,7 @@ LEAD_IN = 10
 _MEMORIES = (0.6, 0.9)  # of the running means that predict v, beside its last two values
 _PRICE_OF_A_LOAD = 5.0  # in samples: of two loads that predict themselves equally well, the smaller is the likelier
 _MODEL_ERROR, _LEAST_NOISE = 0.15, 0.4  # no model is right to better than these shares of b and of the fit's noise
+_MOST_VOTERS = 4  # outputs
 
 _GAINS = np.r_[-1.0, -0.5, 0.0, 2.0 ** (np.arange(-24, 17) / 8)]
 _LOWEST_GAIN, _HIGHEST_GAIN = 0.7, 1.45  # that are tolerated
@@ -55,6 +56,12 @@ def misfits(errors: Array, terms: Array, noise: Array, gains: Array, paths: Arra
     """
     n, b = len(errors) - LEAD_IN, np.einsum("toid,oi->odt", terms, paths)
     filters, of_white_noise = _filters(n)
+    floor = _LEAST_NOISE**2 * noise + _MODEL_ERROR**2 * terms[..., 0].sum(axis=2).var(axis=0)
+
+    # A load moves several outputs together, and must not count once for each. So they share one vote, by their moves.
+    votes = b[:, 0].var(axis=1) / noise + 1e-12
+    voters = [i for i in np.argsort(-votes)[:_MOST_VOTERS] if votes[i] > 0.01 * votes.max()]
+    errors, b, floor = errors[:, voters], b[voters], floor[voters]
 
     def with_its_past(series: Array) -> Array:
         return (series @ filters).reshape(*series.shape[:2], -1, n)
@@ -62,15 +69,11 @@ def misfits(errors: Array, terms: Array, noise: Array, gains: Array, paths: Arra
     # The moments of v = a − k b and its past are a quadratic in k. Each is outputs × delays × (past, v) × (past, v).
     a_rows, b_rows = with_its_past(errors.T[:, None] + b[:, :1]), with_its_past(b)
     aa, ab, bb = (x @ y.swapaxes(2, 3) for x, y in ((a_rows, a_rows), (a_rows, b_rows), (b_rows, b_rows)))
-    floor = _LEAST_NOISE**2 * noise + _MODEL_ERROR**2 * terms[..., 0].sum(axis=2).var(axis=0)
     k = gains[:, None, None, None, None]
     moments = aa + floor[:, None, None, None] * of_white_noise - k * (ab + ab.swapaxes(2, 3)) + k**2 * bb
     whole, unexplained = moments[..., -1, -1], np.linalg.cholesky(moments)[..., -1, -1] ** 2
     misfit = n * np.log(unexplained) + _PRICE_OF_A_LOAD * np.log(whole)
-
-    # A load moves several outputs together, and must not count once for each. So they share one vote, by their moves.
-    votes = b[:, 0].var(axis=1) / noise + 1e-12
-    return np.average(misfit - misfit[gains == 1, :, :1], axis=1, weights=votes)
+    return np.average(misfit - misfit[gains == 1, :, :1], axis=1, weights=votes[voters])
 
 
 @lru_cache(maxsize=64)

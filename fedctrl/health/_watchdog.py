@@ -249,9 +249,7 @@ class _Sensor:
     ) -> None:
         logged = np.empty(0) if predictor.record is None else predictor.record.y[:, output]
         self.name, self._step_response = predictor.outputs[output], step_response
-        self._scale = max(
-            scale, 12 * float(resolution(logged)), 36 * noise
-        )  # a move must be several steps of a reading
+        self._scale = max(scale, 12 * float(resolution(logged)), 36 * noise)  # a move must be several steps
         self._least_jump = least_jump(noise, 2 * scale)  # doubt costs control, so it asks for more than a finding does
         self._wild_jump = max(_WILD_JUMP * scale, _WILD_JUMP_IN_REACH * reach)
         self._may_rest_at_zero = len(logged) > 0 and logged.min() >= 0

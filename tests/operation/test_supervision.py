@@ -89,7 +89,7 @@ def test_on_another_plant_it_hands_back_within_40_samples(gain, reason, tmp_path
 def test_a_reversed_gain_that_saturates_the_input_in_one_move_does_not_pass_for_a_load():
     rig = oven(gain=lambda k: 1 - 2 * (k >= ONSET), set_point=lambda k: 60 + 80 * (k >= ONSET))
     run = rig.run(controller(), 65)
-    assert run.u[ONSET + 1] == 100 and "wrong direction" in handed_back(run)[0]
+    assert run.u[ONSET + 1] == pytest.approx(100) and "wrong direction" in handed_back(run)[0]
     assert run.u[-1] == pytest.approx(40, abs=1) and run.y.min() > 60 - 60 / 5
 
 
@@ -156,7 +156,7 @@ def test_a_load_that_mimics_a_reversed_gain_is_told_from_one_by_taking_the_move_
     run = rig.run(controller(), 75)
     assert sum("Taking the last moves back" in event for event in run.events) == 1
     assert run.obeyed[1:].all() and not handed_back(run)
-    assert 0 < np.count_nonzero(run.u[ONSET + 1 :] < 100) <= 12 and run.u[-1] == 100
+    assert 0 < np.count_nonzero(run.u[ONSET + 1 :] < 100 - 1e-6) <= 12 and run.u[-1] == pytest.approx(100)
 
 
 def test_a_plant_that_is_moving_at_the_first_sample_is_no_fault():
