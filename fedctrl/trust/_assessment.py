@@ -1,4 +1,4 @@
-"""The linear loops that a design closes, and what is measured of them: beside rivals, after losses, and in money."""
+"""The linear loops that a design closes, and what is measured of them for a review or for a tuning."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from fedctrl.data import runs_as
 from fedctrl.prediction import Predictor
 from fedctrl.trust import _criteria as criteria
 from fedctrl.trust._criteria import range_of
-from fedctrl.trust._loops import PID, Loops, PredictiveLaw, linear_laws, margins, measured
+from fedctrl.trust._loops import PID, Loops, PredictiveLaw, Steps, linear_laws, margins, measured
 from fedctrl.trust._plants import Corner, OperatingPoint, Plants, operating_points
 
 _UNSTABLE = {"gain_margin": 1.0, "phase_margin": 0.0, "delay_margin": 0.0}
@@ -149,6 +149,82 @@ def _by_rule_of_thumb(plants: Plants, tracked: Array, free: Array) -> Array | No
         reset_time = period / (1 + 4.5 * gain / np.abs(path[0]))
         gains[:, paired, output] = proportional, proportional / reset_time
     return gains
+
+
+# --- For `tune`: many laws, each on a few plants at first
+
+_LOAD_SHARE = 0.55  # of the error after a load, beside that after a set point
+_HOLD = 10.0  # for how many response times a set point is taken to stay
+_TRAVEL_PRICE = 0.03  # 1 % more travel of the inputs must buy so many per cent of error
+_DEARER_TRAVEL = 0.4  # and so many more, past the travel under the controller in the log
+
+
+class Panel:
+    """The plants at one operating point, and what a search has learnt of them."""
+
+    UNSTABLE = 1e3
+    """The excess, for each unstable loop."""
+
+    def __init__(self, point: OperatingPoint, typical: int, allowed_peak: float) -> None:
+        self.point, self.typical, self.allowed_peak = point, point.plants[: 1 + typical], allowed_peak
+        self.is_suspect = np.zeros(len(point.plants), bool)
+        self.is_lost = np.zeros(len(point.plants), bool)
+        """The plants whose steady gain has the wrong sign. No tuning holds them, so they have no say in the choice."""
+
+    @property
+    def is_hopeless(self) -> bool:
+        return bool(criteria.drawn(self.is_lost).mean() > 1 - criteria.SURELY_STABLE)
+
+    def first_trial(self, law: PredictiveLaw, importance: Array) -> tuple[Array, float, float]:
+        """The peaks, the logarithm of the cost, and the inputs' noise, from the typical plants."""
+        loops, peaks = Loops(self.typical, law), np.full(len(self.is_lost), np.nan)
+        peaks[: len(self.typical)] = loops.peaks
+        self.is_lost[: len(self.typical)] |= loops.reversed
+        held = loops.stable if loops.stable.any() else slice(None)
+        log_cost = self._log_cost(loops, importance)[held].mean() if len(law.tracked) else 0.0
+        return peaks, log_cost, np.median(loops.input_noise(self.point)[held])
+
+    def _log_cost(self, loops: Loops, importance: Array) -> Array:
+        """For each plant, of the errors after set points and loads, raised for the inputs' travel.
+
+        The cost is a product, so that a quick loop's error counts as much as a slow one's.
+        """
+        point, tracked = self.point, loops.law.tracked
+        importance = importance[tracked] + 1e-9
+        set_points, loads = _log_errors(loops.after_set_points(tracked)), _log_errors(loops.after_loads(tracked))
+        error = ((1 - _LOAD_SHARE) * set_points + _LOAD_SHARE * loads) @ importance / importance.sum()
+        jitter = (loops.noise_in(loops.noise_to_outputs, point.noise)[:, tracked] * importance).max(axis=1)
+
+        travel = np.log(loops.travel(point.noise) + 1e-6)
+        price = _TRAVEL_PRICE * travel
+        if point.facts.travel is not None:
+            price += _DEARER_TRAVEL * np.maximum(travel - np.log(point.facts.travel), 0.0)
+        return error + np.log1p(_HOLD * jitter) + price.mean(axis=1)
+
+    def excess(self, law: PredictiveLaw, peaks: Array, on_all: bool) -> float:
+        """The factor by which the peak sensitivity is too large. `peaks` gains the suspects', or all plants'."""
+        new = np.append(0, np.flatnonzero(np.isnan(peaks) & (self.is_suspect | on_all)))
+        if len(new) > 1 and peaks[0] < np.inf:
+            found = measured(self.point.plants[new], law, lambda loops: {"peak": loops.peaks, "lost": loops.reversed})
+            peaks[new] = found["peak"]
+            self.is_lost[new] |= found["lost"]
+
+        # The few that were tried stand for all.
+        counted = np.where(self.is_lost | np.isnan(peaks), 0.0, peaks)
+        worst_first, count = 1 + np.argsort(-counted[1:], kind="stable"), np.sum(~self.is_lost[1:])
+        fragile, unstable = (round((1 - share) * count) for share in (criteria.HIGH, criteria.SURELY_STABLE))
+        if on_all:
+            worst = worst_first[: fragile + 3]
+            self.is_suspect[worst] |= counted[worst] > self.allowed_peak
+        too_many = np.isinf(counted[1:]).sum()
+        highest = counted[worst_first[fragile:]].max(initial=peaks[0])
+        return max(highest / self.allowed_peak, self.UNSTABLE * too_many * (too_many > unstable))
+
+
+def _log_errors(steps: Steps) -> Array:
+    """plants × outputs. An output that hardly moves has little say."""
+    areas = steps.areas.mean(axis=2)
+    return np.log(areas + 0.1 * areas.mean(axis=1, keepdims=True) + 1e-12)
 
 
 # --- With signals out of service

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -25,10 +25,9 @@ from fedctrl.base.parallel import one_blas_thread
 from fedctrl.control import Backend, DeePCController, Design, Kalman, design_of
 from fedctrl.prediction import Predictor, checked_predictor
 from fedctrl.trust import _criteria as criteria
-from fedctrl.trust._assessment import judged_points
+from fedctrl.trust._assessment import Panel, judged_points
 from fedctrl.trust._criteria import range_of
-from fedctrl.trust._loops import Loops, PredictiveLaw, Regulator, Steps, linear_laws, measured
-from fedctrl.trust._plants import OperatingPoint
+from fedctrl.trust._loops import Loops, PredictiveLaw, Regulator, linear_laws, measured
 from fedctrl.trust._trials import Trials
 
 _DEFAULTS: dict[str, Any] = {
@@ -117,7 +116,7 @@ def _is_near(one: Any, other: Any) -> bool:
 def _chosen(search: Search, asked: Specification) -> tuple[Tuning, str | None]:
     """The tuning, and what to say if it is not what was asked for."""
     quickest = search.quickest()
-    if not search.is_robust(quickest) or any(panel.is_mostly_lost for panel in search.panels):
+    if not search.is_robust(quickest) or any(panel.is_hopeless for panel in search.panels):
         return quickest, (
             f"No controller keeps a peak sensitivity of {search.peak_sensitivity:g}, a quiet input and a calm response "
             "on the plants that the data allow. The one returned comes nearest: read fc.review, and see "
@@ -142,36 +141,29 @@ _MOVE_WEIGHTS = [float(f"{weight:.1g}") for weight in 0.0031 * 10 ** np.arange(0
 """R_delta over Q, in scaled signals. The first move after a step of the set point is at most 1 / √ of it."""
 _LOADS = (2.0 ** np.arange(8, -14, -0.25)).tolist()
 _LOAD_GAINS = [0.4, 0.2, 0.1, 0.05, 0.02, 0.01]
-_OUTPUT_SHARES = 0.7, 2.5
+_OUTPUT_SHARES = [2.5, 0.7, Kalman().output_share]
+_LADDERS = {"moves": _MOVE_WEIGHTS, "load": _LOADS, "output_share": _OUTPUT_SHARES, "load_gain": _LOAD_GAINS}
 _DAMPINGS = 0.0, 0.6, 1.2  # shares of the response time
-_BOLDER, _MOST_BOLD = 2.5, 4  # a factor on one loop's load, and how often it is tried
+_BOLDER, _MOST_BOLD = 2.5, 6  # a factor on one loop's load, and how often it may apply
 _INPUT_WEIGHT = 1e-4  # just enough to choose among inputs that do the same
 
 _TYPICAL = 7  # drawn plants, on which the error is measured
 _IN_A_NEIGHBOUR = 1.2  # times the peak sensitivity: the plant is seldom in that corner of its limits
 _ROUNDS = 8  # of trials on all plants
-_UNSTABLE = 1e3  # the excess, for each unstable loop
-
-_LOAD_SHARE = 0.55  # of the error after a load, beside that after a set point
-_HOLD = 10.0  # for how many response times a set point is taken to stay
-_TRAVEL_PRICE = 0.03  # 1 % more travel of the inputs must buy so many per cent of error
-_DEARER_TRAVEL = 0.4  # and so many more, past the travel under the controller in the log
 
 
 class Knobs(NamedTuple):
-    """The defaults are where the search starts."""
+    """The first four are rungs of their ladders. The defaults are where the search starts."""
 
     moves: int = 2
-    """A rung of `_MOVE_WEIGHTS`."""
+    load: int = _LOADS.index(0.5)
+    output_share: int = 2
+    load_gain: int | None = None
+    """If it is given, the controller plans from raw measurements, and not from those of a Kalman filter."""
     output_moves: float = 0.0
     """Q_delta over Q: the square of a time in samples, below which the outputs are not hurried."""
-    is_raw: bool = False
-    """Whether it plans from raw measurements, and not from those of a Kalman filter."""
-    load: int = _LOADS.index(0.5)
-    """A rung of `_LOAD_GAINS` if it does, and else of `_LOADS`."""
     bolder: tuple[int, ...] = ()
     """The inputs whose loads are larger by `_BOLDER`, each as often as it is named."""
-    output_share: float = Kalman().output_share
 
 
 @dataclass(eq=False)
@@ -186,71 +178,6 @@ class Tuning:
     cost: float = np.inf
     noise: float = np.inf
     """In the noisiest input, over what is allowed."""
-
-
-class Panel:
-    """The plants at one operating point, and what the search has learnt of them."""
-
-    def __init__(self, point: OperatingPoint, typical: int, allowed_peak: float) -> None:
-        self.point, self.typical, self.allowed_peak = point, point.plants[: 1 + typical], allowed_peak
-        self.is_suspect = np.zeros(len(point.plants), bool)
-        self.is_lost = np.zeros(len(point.plants), bool)
-        """The plants whose steady gain has the wrong sign. No tuning holds them, so they have no say in the choice."""
-
-    @property
-    def is_mostly_lost(self) -> bool:
-        return bool(criteria.drawn(self.is_lost).mean() > 1 - criteria.SURELY_STABLE)
-
-    def first_trial(self, law: PredictiveLaw, importance: Array) -> tuple[Array, float, float]:
-        """The peaks, the logarithm of the cost, and the inputs' noise, from the typical plants."""
-        loops, peaks = Loops(self.typical, law), np.full(len(self.is_lost), np.nan)
-        peaks[: len(self.typical)] = loops.peaks
-        self.is_lost[: len(self.typical)] |= loops.reversed
-        held = loops.stable if loops.stable.any() else slice(None)
-        log_cost = self._log_cost(loops, importance)[held].mean() if len(law.tracked) else 0.0
-        return peaks, log_cost, np.median(loops.input_noise(self.point)[held])
-
-    def _log_cost(self, loops: Loops, importance: Array) -> Array:
-        """For each plant, of the errors after set points and loads, raised for the inputs' travel.
-
-        The cost is a product, so that a quick loop's error counts as much as a slow one's.
-        """
-        point, tracked = self.point, loops.law.tracked
-        importance = importance[tracked] + 1e-9
-        set_points, loads = _log_errors(loops.after_set_points(tracked)), _log_errors(loops.after_loads(tracked))
-        error = ((1 - _LOAD_SHARE) * set_points + _LOAD_SHARE * loads) @ importance / importance.sum()
-        jitter = (loops.noise_in(loops.noise_to_outputs, point.noise)[:, tracked] * importance).max(axis=1)
-
-        travel = np.log(loops.travel(point.noise) + 1e-6)
-        price = _TRAVEL_PRICE * travel
-        if point.facts.travel is not None:
-            price += _DEARER_TRAVEL * np.maximum(travel - np.log(point.facts.travel), 0.0)
-        return error + np.log1p(_HOLD * jitter) + price.mean(axis=1)
-
-    def excess(self, law: PredictiveLaw, peaks: Array, on_all: bool) -> float:
-        """The factor by which the peak sensitivity is too large. `peaks` gains the suspects', or all plants'."""
-        new = np.append(0, np.flatnonzero(np.isnan(peaks) & (self.is_suspect | on_all)))
-        if len(new) > 1 and peaks[0] < np.inf:
-            found = measured(self.point.plants[new], law, lambda loops: {"peak": loops.peaks, "lost": loops.reversed})
-            peaks[new] = found["peak"]
-            self.is_lost[new] |= found["lost"]
-
-        # The few that were tried stand for all.
-        counted = np.where(self.is_lost | np.isnan(peaks), 0.0, peaks)
-        worst_first, count = 1 + np.argsort(-counted[1:], kind="stable"), np.sum(~self.is_lost[1:])
-        fragile, unstable = (round((1 - share) * count) for share in (criteria.HIGH, criteria.SURELY_STABLE))
-        if on_all:
-            worst = worst_first[: fragile + 3]
-            self.is_suspect[worst] |= counted[worst] > self.allowed_peak
-        too_many = np.isinf(counted[1:]).sum()
-        highest = counted[worst_first[fragile:]].max(initial=peaks[0])
-        return max(highest / self.allowed_peak, _UNSTABLE * too_many * (too_many > unstable))
-
-
-def _log_errors(steps: Steps) -> Array:
-    """plants × outputs. An output that hardly moves has little say."""
-    areas = steps.areas.mean(axis=2)
-    return np.log(areas + 0.1 * areas.mean(axis=1, keepdims=True) + 1e-12)
 
 
 class Search:
@@ -281,8 +208,10 @@ class Search:
             for i, point in enumerate(points)
         ]
         self.chooses_estimator = "estimator" not in fixed and isinstance(given.offset_free, bool)
-        self.moves = range(1 if "R_delta" in fixed else len(_MOVE_WEIGHTS))
-        """The rungs that are still in question."""
+        self.rungs = {knob: range(len(ladder)) for knob, ladder in _LADDERS.items()}
+        """Those that are still in question."""
+        if "R_delta" in fixed:
+            self.rungs["moves"] = range(1)
         self.limits_may_upset = Trials(predictor, given, backend).limits_may_upset(points)
         self._tried: dict[Knobs, Tuning] = {}
         self._regulators: dict[tuple[int, float], list[Regulator]] = {}
@@ -299,12 +228,12 @@ class Search:
             "R_delta": moves * per_input,
             "Q_delta": knobs.output_moves * given.tracking().Q if knobs.output_moves else None,
         }
-        if self.chooses_estimator and knobs.is_raw:
-            chosen |= {"estimator": None}
-            given = replace(given, offset_free=given.offset_free and _LOAD_GAINS[knobs.load])
+        if self.chooses_estimator and knobs.load_gain is not None:
+            chosen["estimator"] = None
+            given = replace(given, offset_free=given.offset_free and _LOAD_GAINS[knobs.load_gain])
         elif self.chooses_estimator:
             loads = [_two_digits(_LOADS[knobs.load] * _BOLDER ** knobs.bolder.count(i)) for i in range(len(per_input))]
-            chosen |= {"estimator": Kalman(tuple(loads) if knobs.bolder else loads[0], knobs.output_share)}
+            chosen["estimator"] = Kalman(tuple(loads) if knobs.bolder else loads[0], _OUTPUT_SHARES[knobs.output_share])
         return given.changed(**{name: value for name, value in chosen.items() if name not in self.fixed})
 
     def tuning(self, knobs: Knobs) -> Tuning:
@@ -364,20 +293,19 @@ class Search:
 
     def quickest(self) -> Tuning:
         """The robust tuning of least error, or else the one that comes nearest to being robust."""
-        starts = [Knobs(moves=min(Knobs().moves, self.moves[-1]))]
+        starts = [self._turned(Knobs(), "moves", 0)]
         if self.chooses_estimator and len(self.predictor.operating_points) > 1:
             # A filter that was made for one point may ring at another. Raw measurements need no model.
-            starts.append(starts[0]._replace(is_raw=True, load=len(_LOAD_GAINS) // 2))
-        best = [self.with_best_load(knobs, [8, 4, 2]) for knobs in starts]
+            starts.append(starts[0]._replace(load_gain=len(_LOAD_GAINS) // 2))
+        best = [self.with_best_load(knobs, [8, 4]) for knobs in starts]
         while True:
             tuning = min((self.verified(self._improved, each) for each in best), key=self.rank)
-            gentler = self.moves[self.moves.index(tuning.knobs.moves) + 1 :]
+            gentler = range(tuning.knobs.moves + 1, self.rungs["moves"].stop)
             if not gentler or self.stays_calm(tuning):
                 return tuning
-            with_moves = partial(self.with_weights, tuning)
-            first_calm = bisect_left(gentler, True, key=lambda moves: self.stays_calm(with_moves(moves)))
-            self.moves = gentler[min(first_calm, len(gentler) - 1) :]
-            best = [with_moves(self.moves[0])]
+            with_moves = partial(self.with_moves, tuning)
+            first_calm = bisect_left(gentler[:-1], True, key=lambda moves: self.stays_calm(with_moves(moves)))
+            self.rungs["moves"], best = gentler[first_calm:], [with_moves(gentler[first_calm])]
 
     def verified(self, improved: Callable[[Tuning], Tuning], tuning: Tuning) -> Tuning:
         """The first improvement that shows nothing worse on all plants. Each that fails teaches the next."""
@@ -389,36 +317,27 @@ class Search:
         return tuning
 
     def _improved(self, tuning: Tuning) -> Tuning:
-        """One pass over all knobs."""
-        finely = [2] if self.is_large else [2, 1]
-        has_shape = self.chooses_estimator and not tuning.knobs.is_raw and len(self.input_scale) > 1
+        """One pass over all knobs. The load is found anew for each rung of the others."""
+        finely = partial(self.with_best_load, strides=[2, 1])
+        has_a_shape = self.chooses_estimator and tuning.knobs.load_gain is None and len(self.input_scale) > 1
+        tuning = self._descended(tuning.knobs._replace(output_moves=0.0), "moves", [2], self.with_best_load)
+        if has_a_shape:  # loads on the inputs hardly show in a plant's weak direction; those on the outputs do
+            tuning = self._descended(tuning.knobs, "output_share", [1], finely)
+        tuning = self._descended(tuning.knobs, "moves", [1], finely)
+        tuning = finely(min(self.damped(tuning, _DAMPINGS), key=self.rank).knobs)
+        if not has_a_shape:
+            return tuning
 
-        def gentler(rungs: int, than: Tuning, strides: list[int] | None = None) -> Tuning:
-            return self.with_weights(than, _within(self.moves, than.knobs.moves + rungs), strides=strides)
-
-        tuning = self._descended(gentler, gentler(0, tuning), [2], len(self.moves))
-        tuning = self.with_best_load(tuning.knobs, finely)
-        # Loads on the inputs hardly show in a plant's weak direction. Larger ones on the outputs do.
-        for share in (share for share in _OUTPUT_SHARES if has_shape and share > tuning.knobs.output_share):
-            other = self.with_best_load(tuning.knobs._replace(output_share=share), finely)
-            if self.rank(other) >= self.rank(tuning):
-                break
-            tuning = other
-        tuning = self._descended(partial(gentler, strides=finely), tuning, [1], len(self.moves))
-        tuning = self.with_best_load(min(self.damped(tuning, _DAMPINGS), key=self.rank).knobs, finely)
-        return min(tuning, self._loop_by_loop(tuning, finely), key=self.rank) if has_shape else tuning
-
-    def _loop_by_loop(self, tuning: Tuning, strides: list[int]) -> Tuning:
-        """With a larger load for each loop that has room to spare."""
-        # A step back from the criteria first, since no loop can gain without some effect on the others.
-        best = self.tuning(tuning.knobs._replace(load=_within(range(len(_LOADS)), tuning.knobs.load + 2)))
+        # A larger load for each loop that has room to spare. A step back from the criteria comes first, since no loop
+        # can gain without some effect on the others.
+        best = self.tuning(self._turned(tuning.knobs, "load", 2))
         for loop in range(len(self.input_scale)):
-            for _ in range(_MOST_BOLD):
+            while best.knobs.bolder.count(loop) < _MOST_BOLD:
                 other = self.tuning(best.knobs._replace(bolder=tuple(sorted([*best.knobs.bolder, loop]))))
                 if self.rank(other) >= self.rank(best):
                     break
                 best = other
-        return tuning if best.knobs.bolder == tuning.knobs.bolder else self.with_best_load(best.knobs, strides)
+        return min(tuning, finely(best.knobs), key=self.rank)
 
     def damped(self, tuning: Tuning, dampings: tuple[float, ...]) -> list[Tuning]:
         """An undamped tuning with weights on the outputs' moves, for these shares of its response time."""
@@ -427,39 +346,35 @@ class Search:
         tracked = tuning.laws[0].tracked
         areas = Loops(self.points[0].plants[:1], tuning.laws[0]).after_set_points(tracked).areas[0]
         time = np.sum(self.importance[tracked] @ areas) / max(len(tracked), 1)
-        return [self.with_weights(tuning, tuning.knobs.moves, _two_digits((share * time) ** 2)) for share in dampings]
+        return [self.with_moves(tuning, tuning.knobs.moves, _two_digits((share * time) ** 2)) for share in dampings]
 
-    def with_weights(
-        self, tuning: Tuning, moves: int, output_moves: float = 0.0, strides: list[int] | None = None
-    ) -> Tuning:
-        knobs = tuning.knobs._replace(moves=moves, output_moves=output_moves)
-        return self.with_best_load(knobs, strides or ([2] if self.is_large else [4, 2]))
+    def with_moves(self, tuning: Tuning, moves: int, output_moves: float = 0.0) -> Tuning:
+        return self.with_best_load(tuning.knobs._replace(moves=moves, output_moves=output_moves))
 
-    def with_best_load(self, knobs: Knobs, strides: list[int]) -> Tuning:
+    def with_best_load(self, knobs: Knobs, strides: Sequence[int] = (4, 2)) -> Tuning:
         if not self.chooses_estimator:
             return self.tuning(knobs)
-        rungs = range(len(_LOAD_GAINS if knobs.is_raw else _LOADS))
+        if knobs.load_gain is not None:
+            return self._descended(knobs, "load_gain", [1], self.tuning)
+        return self._descended(knobs, "load", strides[:1] if self.is_large else strides, self.tuning)
 
-        def gentler(steps: int, than: Tuning) -> Tuning:
-            return self.tuning(than.knobs._replace(load=_within(rungs, than.knobs.load + steps)))
+    def _turned(self, knobs: Knobs, knob: str, by: int) -> Knobs:
+        """So many rungs gentler, as far as the ladder reaches."""
+        rungs = self.rungs[knob]
+        return knobs._replace(**{knob: min(max(getattr(knobs, knob) + by, rungs[0]), rungs[-1])})
 
-        return self._descended(gentler, self.tuning(knobs), [1] if knobs.is_raw else strides, len(rungs))
-
-    def _descended(
-        self, gentler: Callable[[int, Tuning], Tuning], best: Tuning, strides: list[int], rungs: int
-    ) -> Tuning:
-        """The tuning of locally lowest rank on one ladder. `gentler` gives the one that is so many rungs further."""
-        rank = cache(self.rank)
+    def _descended(self, knobs: Knobs, knob: str, strides: Sequence[int], tried: Callable[[Knobs], Tuning]) -> Tuning:
+        """The tuning of locally lowest rank on this knob's ladder."""
+        rank, best, leap = cache(self.rank), tried(knobs), strides[0]
         # Among unstable loops the rank may not change for many rungs, so those are passed in ever longer leaps.
-        leap = strides[0]
-        while rank(best)[0] >= _UNSTABLE and leap < rungs:
-            other = gentler(leap, best)
+        while rank(best)[0] >= Panel.UNSTABLE and leap < len(self.rungs[knob]):
+            other = tried(self._turned(best.knobs, knob, leap))
             best, leap = (other, leap) if rank(other)[0] < rank(best)[0] else (best, 2 * leap)
 
         for stride in strides:
             start = best
             for step in (-stride, stride) if rank(best)[0] == 1 else (stride, -stride):
-                while rank(other := gentler(step, best)) < rank(best):
+                while rank(other := tried(self._turned(best.knobs, knob, step))) < rank(best):
                     best = other
                 # Where only a criterion holds back a bolder rung, a gentler one need not be tried.
                 if best is not start or (rank(best)[0] == 1 and other.cost < best.cost):
@@ -475,10 +390,6 @@ def _is_range_control(design: Design) -> bool:
     ranges = [limit.matrix for name, limit in design.limits.items() if name.startswith("y")]
     has_a_range = any(matrix[:, has_no_set_point].any() for matrix in ranges)
     return bool(has_a_range or (design.terms if has_no_set_point.all() else design.price is not None))
-
-
-def _within(rungs: range, rung: int) -> int:
-    return min(max(rung, rungs[0]), rungs[-1])
 
 
 def _two_digits(value: float) -> float:
@@ -533,12 +444,10 @@ def _ever_gentler(search: Search, asked: Specification, quickest: Tuning) -> dic
     """Robust tunings with their responses on a few plants, until slower ones are of no use."""
     dampings = _DAMPINGS_AGAINST_OVERSHOOT if asked.overshoot < math.inf else _DAMPINGS_TO_TIME
     glimpsed, undamped = {quickest: _achieved(search, quickest)}, quickest
-    for moves in search.moves[::2]:
-        undamped = search.with_weights(undamped, moves)
+    for moves in search.rungs["moves"][::2]:
+        undamped = search.with_moves(undamped, moves)
         candidates = search.damped(undamped, dampings)
-        found = [
-            search.verified(lambda tuning: search.with_best_load(tuning.knobs, [4, 2]), each) for each in candidates
-        ]
+        found = [search.verified(lambda tuning: search.with_best_load(tuning.knobs), each) for each in candidates]
         latest = {tuning: _achieved(search, tuning) for tuning in found if search.is_robust(tuning)}
         glimpsed |= latest
 
