@@ -32,11 +32,16 @@ def test_an_impossible_reading_counts_as_missing(predictor, code, offset_free, w
     assert_allclose(inputs(code), inputs(np.nan), atol=1e-12)
 
 
+@pytest.fixture(scope="module")
+def disturbed():
+    record = random_plant(np.random.default_rng(0), n_u=3).record(200, np.random.default_rng(0), 0.005)
+    return record, fc.HankelPredictor(fc.Dataset(record.u[:, :2], record.y, d=record.u[:, 2]), 3, 6)
+
+
 @pytest.mark.parametrize("code", CODES)
 @pytest.mark.parametrize("when", [0, 5])
-def test_an_impossible_input_or_disturbance_is_ignored(code, when):
-    record = random_plant(np.random.default_rng(0), n_u=3).record(200, np.random.default_rng(0), 0.005)
-    predictor = fc.HankelPredictor(fc.Dataset(record.u[:, :2], record.y, d=record.u[:, 2]), 3, 6)
+def test_an_impossible_input_or_disturbance_is_ignored(disturbed, code, when):
+    record, predictor = disturbed
 
     def inputs(reading):
         ctrl = fc.DeePCController(predictor, offset_free=True)

@@ -1,5 +1,7 @@
 """Every cost term and constraint, against the same problem written independently in cvxpy."""
 
+from functools import cache
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -55,15 +57,24 @@ def mpc(plant, x0, u_last, y_ref, **options):
     return optimum(u, x[:-1] @ plant.C.T + u @ plant.D.T, dynamics, 0.0, u_last, y_ref, **options)
 
 
-@pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("regularizer", [None, fc.Ridge(0), fc.Projected(5.0), fc.Subspace()], ids=str)
-@pytest.mark.parametrize("bounds", [{}, {"u_bounds": (-0.15, 0.2)}], ids=["free", "bounded"])
-def test_noiseless_deepc_is_model_predictive_control(seed, regularizer, bounds):
+NOISELESS_BOUNDS = {"free": {}, "bounded": {"u_bounds": (-0.15, 0.2)}}
+
+
+@cache
+def noiseless(seed, case):
     rng = np.random.default_rng(seed)
     plant = random_plant(rng, n_x=2 + seed % 3, feedthrough=seed % 2, radius=[0.8, 1.02][seed == 4])
     predictor = fc.HankelPredictor(plant.record(90, rng), T_INI, HORIZON)
     u_ini, y_ini, x = plant.history(T_INI, rng)
-    u, y, cost = mpc(plant, x, u_ini[-1], [1.0, -0.5], **bounds)
+    return plant, predictor, (u_ini, y_ini, x), mpc(plant, x, u_ini[-1], [1.0, -0.5], **NOISELESS_BOUNDS[case])
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("regularizer", [None, fc.Ridge(0), fc.Projected(5.0), fc.Subspace()], ids=str)
+@pytest.mark.parametrize("case", NOISELESS_BOUNDS)
+def test_noiseless_deepc_is_model_predictive_control(seed, regularizer, case):
+    plant, predictor, (u_ini, y_ini, x), (u, y, cost) = noiseless(seed, case)
+    bounds = NOISELESS_BOUNDS[case]
     for ctrl in (
         fc.DeePCController(predictor, Q, R, regularizer, **bounds),
         fc.OracleController(plant.system, T_INI, HORIZON, Q, R, **bounds),
@@ -109,16 +120,19 @@ def exact():
     return fc.HankelPredictor(MIXER.record(120, rng), T_INI, HORIZON), *MIXER.history(T_INI, rng, 0.1)
 
 
+@pytest.fixture(scope="module", params=CASES)
+def optima(request, exact):
+    """A case's options; and two pairs of references, each with its optimum. The second is warm-started."""
+    options, (_, u_ini, _, x) = CASES[request.param], exact
+    references = ([0.5, 0.4], 0.0), (0.5 * RAMP, [0.1, -0.1])
+    return options, [(*pair, mpc(MIXER, x, u_ini[-1], pair[0], u_ref=pair[1], **options)) for pair in references]
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("case", CASES)
-def test_each_term_agrees_with_cvxpy(exact, case, backend):
-    predictor, u_ini, y_ini, x = exact
-    ctrl, plain = (
-        fc.DeePCController(predictor, Q, R, backend=backend, **CASES[case]),
-        fc.DeePCController(predictor, Q, R),
-    )
-    for y_ref, u_ref in (([0.5, 0.4], 0.0), (0.5 * RAMP, [0.1, -0.1])):  # the second is warm-started
-        u, y, cost = mpc(MIXER, x, u_ini[-1], y_ref, u_ref=u_ref, **CASES[case])
+def test_each_term_agrees_with_cvxpy(exact, optima, backend):
+    (predictor, u_ini, y_ini, _), (options, solved) = exact, optima
+    ctrl, plain = fc.DeePCController(predictor, Q, R, backend=backend, **options), fc.DeePCController(predictor, Q, R)
+    for y_ref, u_ref, (u, y, cost) in solved:
         plan = ctrl.solve(u_ini, y_ini, y_ref, u_ref)
         assert np.abs(u - plain.solve(u_ini, y_ini, y_ref, u_ref).u).max() > 0.01, "the term must matter"
         assert_allclose(plan.u, u, atol=1e-6 if backend == "daqp" else 1e-4)
@@ -158,11 +172,10 @@ REGULARIZERS = [
 ]
 
 
-@pytest.mark.parametrize("regularizer", REGULARIZERS, ids=str)
-@pytest.mark.parametrize("affine", [False, True])
-@pytest.mark.parametrize("options", [{}, {"u_bounds": (2.2, 3.8), "y_bounds": (None, 20.3)}], ids=["free", "bounded"])
-@pytest.mark.parametrize("backend", ["daqp", "proxqp", "clarabel"])
-def test_each_regularizer_is_the_textbook_problem_in_g(regularizer, affine, options, backend):
+@cache
+def textbook(regularizer, affine, is_bounded):
+    """A predictor, the limits, the arguments of solve, and the optimal (u, y, g, cost). All back ends share them."""
+    options = {"u_bounds": (2.2, 3.8), "y_bounds": (None, 20.3)} if is_bounded else {}
     rng = np.random.default_rng(2)
     u0, y0 = 3.0 * affine, 20.0 * affine
     if options and not affine:
@@ -189,13 +202,21 @@ def test_each_regularizer_is_the_textbook_problem_in_g(regularizer, affine, opti
         cost += regularizer.lambda_g * size[type(regularizer)]
     u, y = (cp.reshape(H @ g, (HORIZON, 2), order="C") for H in (U_f, Y_f))
     u, y, cost = optimum(u + u0, y + y0, constraints, cost, u_ini[-1] + u0, y_ref, u0, **options)
-
     predictor = fc.HankelPredictor(data, T_INI, HORIZON, affine)
-    plan = fc.DeePCController(predictor, Q, R, regularizer, backend, **options).solve(u_ini + u0, y_ini + y0, y_ref, u0)
+    return predictor, options, (u_ini + u0, y_ini + y0, y_ref, u0), (u, y, g.value, cost)
+
+
+@pytest.mark.parametrize("regularizer", REGULARIZERS, ids=str)
+@pytest.mark.parametrize("affine", [False, True])
+@pytest.mark.parametrize("is_bounded", [False, True], ids=["free", "bounded"])
+@pytest.mark.parametrize("backend", ["daqp", "proxqp", "clarabel"])
+def test_each_regularizer_is_the_textbook_problem_in_g(regularizer, affine, is_bounded, backend):
+    predictor, options, given, (u, y, g, cost) = textbook(regularizer, affine, is_bounded)
+    plan = fc.DeePCController(predictor, Q, R, regularizer, backend, **options).solve(*given)
     tolerance = 1e-6 if backend == "daqp" and not isinstance(regularizer, fc.Lasso) else 2e-4
     assert_allclose(plan.u, u, atol=tolerance)
     assert_allclose(plan.y, y, atol=tolerance)
-    assert_allclose(plan.g, g.value, atol=10 * tolerance)
+    assert_allclose(plan.g, g, atol=10 * tolerance)
     assert plan.cost == pytest.approx(cost, rel=1e-5)
 
 
