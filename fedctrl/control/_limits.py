@@ -278,7 +278,29 @@ def _coincidence(limit: Constraint, dynamics: Dynamics, design: Design, running:
     gain, step = design.correction(dynamics.model), np.arange(design.horizon)[:, None]
     limited = [_Limited(dynamics.model, gain, row, design.horizon) for row in matrix]
     first = np.array([0 if each.can_be_held_at_once() else each.coincidence_step() for each in limited])
+    is_closed = np.isfinite([limit.lower, limit.upper]).reshape(-1, len(matrix)).any(axis=0)
+    together = np.flatnonzero(is_closed & ~matrix[:, ~design.outputs_in_service].any(axis=1))
+    if 1 < len(together) <= dynamics.signals.n_u:
+        first[together] = _held_together([limited[row] for row in together], first[together])
     return (step >= first).ravel(), ((step == first) & (first > 0)).ravel()
+
+
+def _held_together(limited: list["_Limited"], first: Array) -> Array:
+    """Their coincidence points, put off if need be until the inputs come to rest while all limits bind at once.
+
+    Coupled loops may have an inverse response that none shows alone.
+    """
+
+    def growth(earliest: int) -> float:
+        steps = [max(step, each.delay, earliest) for step, each in zip(first, limited, strict=True)]
+        ahead = np.array([each.ahead[step] for step, each in zip(steps, limited, strict=True)])
+        responses = np.array([each.responses[step - 1] for step, each in zip(steps, limited, strict=True)])
+        return limited[0].growth(np.linalg.pinv(responses) @ ahead)
+
+    last = max(limited[0].horizon - 1, 1)
+    if growth(1) < _GROWING or (at_last := growth(last)) >= _GROWING:
+        return first
+    return np.maximum(first, next(step for step in range(1, last + 1) if growth(step) <= max(_RINGING, at_last)))
 
 
 def _margins(model: Model, design: Design, matrix: Array) -> Array:
@@ -347,9 +369,11 @@ class _Limited:
         self.response_to_error = self.ahead @ self.C.T
 
         # Of all steps of the inputs, the one that moves it most in the long run.
-        steps = np.cumsum(self.ahead @ self.B, axis=0)
-        self.direction = steps.mean(axis=0) / (np.linalg.norm(steps.mean(axis=0)) or 1.0)
-        self.step_response = np.append(0.0, steps @ self.direction)
+        self.responses = np.cumsum(self.ahead @ self.B, axis=0)
+        self.direction = self.responses.mean(axis=0) / (np.linalg.norm(self.responses.mean(axis=0)) or 1.0)
+        self.step_response = np.append(0.0, self.responses @ self.direction)
+        self.delay = int(np.argmax(np.abs(self.step_response) > _NO_EFFECT * np.abs(self.step_response).max()))
+        """The first step on which that acts; 0 if it never does."""
 
     def can_be_held_at_once(self) -> bool:
         """Whether a controller that plans from raw measurements may undo each violation by the very next sample.
@@ -359,17 +383,19 @@ class _Limited:
         nothing to undo, and only a zero outside the circle forbids it: the inputs would grow for ever.
         """
         if self.noise.max() <= _EXACT:
-            acting = np.flatnonzero(np.abs(self.step_response) > _NO_EFFECT * np.abs(self.step_response).max())
-            return not len(acting) or self._largest_zero(acting[0]) < _GROWING
+            return not self.delay or self._largest_zero(self.delay) < _GROWING
         is_raw = np.allclose(self.C @ self.K, np.eye(len(self.C)))
         acts_at_once = self.step_response[1] > _CLEAR * self._standard_errors(2)[1]
         return is_raw and acts_at_once and self._largest_zero(1) < _RINGING
 
     def _largest_zero(self, step: int) -> float:
         """How fast the inputs grow if they keep it where it is, at the first `step` on which they act."""
+        return self.growth(np.outer(self.direction, self.ahead[step]) / self.step_response[step])
+
+    def growth(self, feedback: Array) -> float:
+        """The largest magnitude of a pole, where the inputs are −feedback · state."""
         window = slice(len(self.A) - len(self.C))
-        held = self.A - np.outer(self.B @ self.direction, self.ahead[step]) / self.step_response[step]
-        return float(np.abs(np.linalg.eigvals(held[window, window])).max())
+        return float(np.abs(np.linalg.eigvals((self.A - self.B @ feedback)[window, window])).max())
 
     def coincidence_step(self) -> int:
         """The first step by which the response to the inputs is well under way, and clear of noise and doubt."""

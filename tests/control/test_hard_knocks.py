@@ -117,3 +117,16 @@ def test_an_exact_model_does_not_run_away_to_keep_a_limit_behind_an_inverse_resp
     u, y = close_loop(true, ctrl, 1.0, 150, load=lambda t: 0.6 * (t > 50))
     assert np.abs(u).max() < 4
     assert_allclose([u[-1, 0], y[-1, 0]], [0.4, 1.0], atol=1e-3)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.005])
+@pytest.mark.parametrize("u_bounds", [None, (-8, 8)], ids=str)
+def test_limits_on_coupled_loops_do_not_invert_a_zero_that_only_both_together_have(noise, u_bounds):
+    """Four tanks, with most of each pump's flow going the long way. No single response is an inverse one."""
+    A = np.diag([0.9, 0.9, 0.8, 0.8]) + 0.2 * np.eye(4, k=2)
+    tanks = plant(A, 0.1 * np.array([[0.35, 0], [0, 0.35], [0, 0.65], [0.65, 0]]), np.eye(2, 4))
+    predictor = fc.HankelPredictor(tanks.record(600, np.random.default_rng(0), noise), 3, 15)
+    limits = {"y_bounds": ([0.9, -0.1], [1.1, 0.1]), "u_bounds": u_bounds}
+    ctrl = fc.DeePCController(predictor, R=0.3, terminal_cost="infinite", offset_free=True, **limits)
+    u, y = close_loop(tanks, ctrl, [1.0, 0.0], 200)
+    assert_allclose([u[-1], y[-1]], [[-7 / 6, 13 / 6], [1.0, 0.0]], atol=0.01)
