@@ -279,6 +279,7 @@ def _coincidence(limit: Constraint, dynamics: Dynamics, design: Design, running:
     limited = [_Limited(dynamics.model, gain, row, design.horizon) for row in matrix]
     first = np.array([0 if each.can_be_held_at_once() else each.coincidence_step() for each in limited])
     is_closed = np.isfinite([limit.lower, limit.upper]).reshape(-1, len(matrix)).any(axis=0)
+    is_closed |= not is_closed.any()  # its values are still to be assigned
     together = np.flatnonzero(is_closed & ~matrix[:, ~design.outputs_in_service].any(axis=1))
     if 1 < len(together) <= dynamics.signals.n_u:
         first[together] = _held_together([limited[row] for row in together], first[together])
