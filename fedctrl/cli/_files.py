@@ -98,7 +98,7 @@ def _matched(peer: Entry, target: fc.Dataset) -> Entry:
         if not isinstance(peer.unit, str):
             target.signals.order_in(peer.unit.signals, "It")
     except fc.FedctrlError as error:
-        return peer._replace(unit=f"{peer.path} does not fit the target. {error}")
+        return peer._replace(unit=f"{peer} does not fit the target. {error}")
     return peer
 
 

@@ -82,6 +82,9 @@ class Entry(NamedTuple):
     is_shared: bool = False
     """Whether the file holds other units too."""
 
+    def __str__(self) -> str:
+        return f"{self.path}, unit {self.unit.name!r}," if self.is_shared else str(self.path)
+
 
 def read_entries(
     paths: Sequence[Path], read: Callable[[Path], Sequence[Unit]], n_jobs: int | None, progress: bool
@@ -143,7 +146,7 @@ def at_sample_time(entry: Entry, dt: float) -> Entry:
     try:
         return entry._replace(unit=entry.unit.resample(dt))
     except FedctrlError as error:
-        return entry._replace(unit=f"{entry.path} cannot be resampled. {error}")
+        return entry._replace(unit=f"{entry} cannot be resampled. {error}")
 
 
 # --- Which files a folder or a pattern stands for

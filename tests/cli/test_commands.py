@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from boards import entries
-from commands import COLUMNS, FIT, Page
+from commands import COLUMNS, FIT, QUICK, Page
 from numpy.testing import assert_allclose
 
 import fedctrl as fc
@@ -56,6 +56,18 @@ def test_aliases_and_other_sample_times(run):
     status, out, err = run(f"{FIT} --Q 1 --json --alias", r"Q1=Heater\, left")
     assert (status, json.loads(out)["dt"]) == (0, 20)
     assert "differ in sample time" in err
+
+
+@pytest.mark.usefixtures("bare_report")
+def test_a_peer_at_a_pace_that_the_target_cannot_have_counts_as_unreadable(run):
+    record = fc.Dataset.read("logs/oven-01.csv", "Q1", "T1")
+    record.resample(200).save("slow.fedctrl")
+    fc.Dataset(record.u, record.y, dt=5, inputs=["Q1"], outputs=["T1"]).summarize(2, 5).save("quick.fedctrl")
+    for peer, cause in {"slow.fedctrl": "--dt 200", "quick.fedctrl": "does not fit the target"}.items():
+        status, _, err = run(f"fit logs/oven-02.csv {peer} {QUICK}")
+        assert status == 1 and all(words in err for words in (peer, cause, "--skip-unreadable"))
+    facts = json.loads(run(f"fit logs/oven-02.csv slow.fedctrl quick.fedctrl {QUICK} --skip-unreadable --json")[1])
+    assert (facts["dt"], len(facts["units"])) == (10, 1)
 
 
 def test_rows_are_chosen_and_words_are_numbers_in_any_encoding(run):
