@@ -91,18 +91,19 @@ def _repaired(samples: Array, since_start: Array, n_drivers: int) -> tuple[Array
     logged = (samples - centre) / scale
     lags = int(np.clip(len(samples) // (6 * samples.shape[1]), 1, _LAGS))
     predictable = since_start >= lags
+    run = np.cumsum(since_start == 0)
 
     # Gross errors would ruin the model that is to expose them, so the obvious ones are bridged first.
     out_of_range = _out_of_range(logged, n_drivers)
     if out_of_range[:, :n_drivers].any():
-        out_of_range &= ~_answered_pulses(logged, out_of_range, predictable, lags, n_drivers)
-    suspect = out_of_range | _spikes(logged, n_drivers)
-    bridged = _bridged(logged, suspect)
+        out_of_range &= ~_answered_pulses(logged, out_of_range, run, predictable, lags, n_drivers)
+    suspect = out_of_range | _spikes(logged, run, n_drivers)
+    bridged = _bridged(logged, suspect, run)
     values = bridged.copy()
     for _ in range(_ROUNDS):
         usable = predictable & (_nearby(suspect.sum(axis=1), lags, 0) == 0)
         if usable.sum() < (lags + 1) * samples.shape[1] + 5:
-            return _bridged(logged, out_of_range) * scale + centre, out_of_range
+            return _bridged(logged, out_of_range, run) * scale + centre, out_of_range
         marks = _Traces(values, usable, predictable, lags, n_drivers)
         crowd = _nearby(suspect.sum(axis=1), lags, lags)[:, None]
         for _ in range(min(4 * int(crowd.max()) - 3, 40)):  # suspects close together settle step by step
@@ -120,7 +121,7 @@ def _repaired(samples: Array, since_start: Array, n_drivers: int) -> tuple[Array
     is_gross = error**2 * marks.sensitivity > np.maximum(_GROSS**2, (squares_around - marks.usual) / (1 - _EXPLAINED))
     is_unseen = out_of_range & (error > 0.5 * np.abs(logged - bridged)) & (np.abs(values) < _OUT_OF_RANGE)
     # Under feedback the model may read the controller backwards, and ask a smooth output to follow a set point's step.
-    bend_logged, bend_repaired = (np.abs(each - _bridged(logged, suspect)) for each in (logged, values))
+    bend_logged, bend_repaired = (np.abs(each - _bridged(logged, suspect, run)) for each in (logged, values))
     usual_bend = np.sqrt(np.mean(np.diff(bridged, 2, axis=0) ** 2, axis=0)) / 2
     makes_a_spike = bend_repaired > np.maximum(bend_logged, 4 * usual_bend)
     wrong = suspect & ((is_gross & ~makes_a_spike) | is_unseen)
@@ -130,13 +131,15 @@ def _repaired(samples: Array, since_start: Array, n_drivers: int) -> tuple[Array
     bends = np.diff(np.where(wrong, bridged, logged), 2, axis=0) / 2
     interpolation_precision = 1 / (np.mean(bends**2, axis=0) + 1e-12)
     trust = model_precision / (model_precision + interpolation_precision)
-    return (trust * values + (1 - trust) * _bridged(logged, wrong)) * scale + centre, wrong
+    return (trust * values + (1 - trust) * _bridged(logged, wrong, run)) * scale + centre, wrong
 
 
-def _answered_pulses(logged: Array, out_of_range: Array, predictable: Array, lags: int, n_drivers: int) -> Array:
+def _answered_pulses(
+    logged: Array, out_of_range: Array, run: Array, predictable: Array, lags: int, n_drivers: int
+) -> Array:
     """The drivers' stretches out of range that are real, such as doses: the outputs are better explained with them."""
     pulses, answered = out_of_range & (np.abs(logged) < _ABSURD), np.zeros(logged.shape, bool)
-    without = _bridged(logged, out_of_range)
+    without = _bridged(logged, out_of_range, run)
     usable = predictable & (_nearby(out_of_range[:, n_drivers:].sum(axis=1), lags, 0) == 0)
     if usable.sum() < (lags + 1) * logged.shape[1] + 5:
         return answered
@@ -223,20 +226,23 @@ def _out_of_range(values: Array, n_drivers: int) -> Array:
     return outside
 
 
-def _spikes(values: Array, n_drivers: int) -> Array:
-    """Outputs that jump far from the middle two of their four neighbours."""
+def _spikes(values: Array, run: Array, n_drivers: int) -> Array:
+    """Outputs that jump far from the middle two of their four neighbours, which are mirrored at a run's ends."""
     suspect = np.zeros(values.shape, bool)
     outputs = values[:, n_drivers:]
-    mirrored = np.vstack([outputs[2:0:-1], outputs, outputs[-2:-4:-1]])
-    neighbours = np.sort([mirrored[:-4], mirrored[1:-3], mirrored[3:-1], mirrored[4:]], axis=0)
+    first, last = np.searchsorted(run, run), np.searchsorted(run, run, "right") - 1
+    around = np.arange(len(run)) + np.array([[-2], [-1], [1], [2]])
+    mirrored = np.clip(2 * np.clip(around, first, last) - around, first, last)
+    neighbours = np.sort(outputs[mirrored], axis=0)
     distance = jump(outputs, neighbours[1], neighbours[2])
     typical_move = np.quantile(np.abs(np.diff(outputs, axis=0)), 0.8, axis=0)
     suspect[:, n_drivers:] |= distance > 4 * np.maximum(typical_move, 3 * _least_noise(outputs))
     return suspect
 
 
-def _bridged(values: Array, gaps: Array) -> Array:
-    bridged, time = values.copy(), np.arange(len(values))
+def _bridged(values: Array, gaps: Array, run: Array) -> Array:
+    """Interpolated over the gaps. The runs are set far apart, so that no gap is filled from another run."""
+    bridged, time = values.copy(), np.arange(len(values)) + 1e9 * run
     for signal in np.flatnonzero(gaps.any(axis=0) & ~gaps.all(axis=0)):
         gap = gaps[:, signal]
         bridged[gap, signal] = np.interp(time[gap], time[~gap], values[~gap, signal])
