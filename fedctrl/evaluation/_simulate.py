@@ -253,10 +253,19 @@ class _PredictorPlant:
         source = ModelPredictor(source, 1) if isinstance(source, Model) else checked_predictor(source, "simulate")
         self.predictor, self.signals, self.upsets = source, source.signals, upsets
 
+        # A linear predictor is asked once for its slopes, which makes a step several times quicker.
+        self.slopes: Array | None = None
+        if source.is_linear:
+            centre, scale, _ = extent_of(source)
+            size = source.t_ini * self.signals.width + self.signals.n_drivers
+            self.origin, steps = np.resize(centre, size), np.resize(scale + np.abs(centre), size)
+            probed = self._predicted(self.origin + np.vstack([np.zeros(size), np.diag(steps)]))
+            self.at_origin, self.slopes = probed[0], (probed[1:] - probed[0]).T / steps
+
     def first_samples(self, x0: ArrayLike | None) -> Array:
         """t_ini × signals, from the user's samples; by default at rest near the operating point."""
         predictor, width = self.predictor, self.signals.width
-        if x0 is None and predictor.is_linear:
+        if x0 is None and self.slopes is not None:
             model = predictor.model_at()
             steady = steady_state(model, np.diag(model.scale[-self.signals.n_y :] ** -2))
             x0 = model.operating_point + model.scale * steady[:, 0]
@@ -271,10 +280,18 @@ class _PredictorPlant:
         return check.finite(check.schedule(samples, "x0", predictor.t_ini, width), "x0")
 
     def output(self, t: float, x: Array, u: Array) -> Array:
-        samples = np.concatenate([x, u, np.zeros(self.signals.n_y)]).reshape(-1, self.signals.width)
-        window = continued(samples, self.predictor.t_ini + self.predictor.horizon)
-        upset = 0.0 if self.upsets is None else self.upsets[round(t / self.signals.dt)]
-        return self.predictor.predict_windows(window[None])[0, 0] + upset
+        known = np.concatenate([x, u])
+        if self.slopes is None:
+            y = self._predicted(known[None])[0]
+        else:
+            y = self.at_origin + self.slopes @ (known - self.origin)
+        return y if self.upsets is None else y + self.upsets[round(t / self.signals.dt)]
+
+    def _predicted(self, cases: Array) -> Array:
+        """The outputs for cases × [past samples, this sample's drivers]. Those drivers are held over the horizon."""
+        t_ini, horizon = self.predictor.t_ini, self.predictor.horizon
+        samples = np.hstack([cases, np.zeros((len(cases), self.signals.n_y))]).reshape(len(cases), t_ini + 1, -1)
+        return self.predictor.predict_windows(samples[:, np.minimum(np.arange(t_ini + horizon), t_ini)])[:, 0]
 
     def advance(self, t: float, x: Array, u: Array) -> Array:
         return np.concatenate([x[self.signals.width :], u, self.output(t, x, u)])
