@@ -1,4 +1,4 @@
-"""What one unit's log says of a scheduled model: its equations, whitened, and linearised about a present model.
+"""What the units' logs say of a scheduled model: their equations, whitened, and linearised about a present model.
 
 The equation error v has the three sources of :class:`Noise`, with one fixed filter per unit and output. Least squares
 on whitened equations would still be biased, since the filter depends on the poles that are sought. So the regressors
@@ -7,294 +7,146 @@ Gauss–Newton step of the prediction-error method, and it stays right under fee
 
 A unit is the fleet's model with a few small *changes*: an offset and a gain on each signal, another speed, and a
 little on each linear coefficient. The first three mean the same at every operating point, so two units can be compared
-that never ran at the same one. To first order each change adds one regressor, its *direction*.
+that never ran at the same one. To first order each change adds one regressor, its *direction*. The changes are drawn
+from a Student's t distribution, whose spread the fleet teaches. Integrated out, they leave one regression per output.
 
 All signals are scaled to the box.
 """
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property, lru_cache
-from typing import TypeAlias
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import toeplitz
+from scipy.linalg import blas, lapack
 
 from fedctrl.base.checks import Array
-from fedctrl.base.linalg import gram, triangular
-from fedctrl.data import window_count, windows
-from fedctrl.identification import LOAD_POLE, USUAL_RATIOS, Layout, Noise, SampleRegression, noise_with
+from fedctrl.base.linalg import gram
+from fedctrl.identification import USUAL_RATIOS, Noise, inverse_root, noise_with
 from fedctrl.scheduling._model import Basis, ScheduledArx
+from fedctrl.scheduling._units import LEAST_NOISE, MomentRows, SampleRows
 
-LEAST_NOISE = 1e-8
-"""No scaled signal is taken to be predictable to a smaller variance: a unit's changes are right to first order only."""
-NARROWEST_SPREAD, USUAL_SPREAD, WIDEST_SPREAD = 0.01, 0.03, 0.1
-"""Of a change among like units, as a share of the gain, of the speed or of the box: the least that is believed, the
-one assumed until the fleet shows its own, and the most."""
-WHITE = np.array([40.0, -40.0])
-"""The ratios of a noise that is all process noise. Under them, the fit is plain least squares."""
+USUAL_SPREAD = 0.03
+"""Of a change among like units, as a share of the gain, of the speed or of the box, until the fleet shows its own."""
 
+_NARROWEST_SPREAD, _WIDEST_SPREAD = 0.01, 0.1
 _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as a change of the gain by 1
+_TAILS = 4.0  # the degrees of freedom of the t distributions: that of the changes, and that of the rows
+_ROW_SCALE = 2.0  # of the latter, in standard deviations
+_CHANGE_ROUNDS = 4
+_USUALLY_DETERMINED = 8.0  # changes, by the log of a single loop
+_NOISIEST = 25.0  # a peer whose innovations have this many times the usual variance is a stranger
 _RATIO_DEVIATIONS, _RATIO_STEP, _RATIO_NUDGE = np.array([4.0, 1.5]), 3.0, 1e-2
-_ROW_TAILS, _ROW_SCALE = 4.0, 2.0  # the rows' t distribution: its degrees of freedom, and its scale in deviations
 _AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
-_CURVATURE = 15.0  # the curvature in a summary does not average out, so it counts as this many times as much noise
-_LONGEST_FILTER = 40  # taps, on a summary's windows
 
-
-class SampleRows:
-    """A unit's histories, one to a row.
-
-    Either kind of rows has `points`, the lagged values at which to evaluate regressors, and turns what was evaluated
-    there into `columns` that can be combined linearly, and whitened. `response` is the outputs' change over one step.
-    """
-
-    def __init__(self, runs: list[Array], basis: Basis) -> None:
-        self.runs, self._basis = [run for run in runs if len(run) > basis.order], basis
-        histories = np.vstack([windows(run, basis.order + 1) for run in runs])
-        self.count = float(len(histories))
-        self.points = histories[:, : basis.lagged]
-        self.response = histories[:, -basis.n_y :] - histories[:, basis.last_outputs]
-        self._follows = np.concatenate([np.arange(len(run) - basis.order) > 0 for run in self.runs])
-        layout = Layout(basis.n_drivers, basis.n_y, basis.order, True, basis.feedthrough)
-        self._regression = SampleRegression(layout, self.runs)
-
-    def columns(self, values: Array) -> Array:
-        return values
-
-    def allowing_for(self, steps: Array) -> tuple[SampleRows, Array]:
-        return self, np.zeros(self._basis.n_y)
-
-    def whiten(self, columns: Array, noise: Noise) -> tuple[Array, float]:
-        """The columns through the noise's whitening filter; and the share of the innovations that is sensor noise."""
-        differenced = np.array(columns, order="F")
-        differenced[1:] -= LOAD_POLE * self._follows[1:, None] * columns[:-1]
-        whitened, log_divisor = self._regression.whiten(differenced, noise)
-        return whitened * np.exp(log_divisor), noise.sensor * np.exp(-2 * log_divisor)
-
-    def denoised(self, residuals: Array, noises: list[Noise]) -> SampleRows:
-        """These rows, less the sensor noise that each output's residuals show up to that sample."""
-        order, n_drivers = self._basis.order, self._basis.n_drivers
-        errors = np.zeros((len(residuals), self._basis.width))
-        for output, noise in enumerate(noises):
-            innovations, share = self.whiten(residuals[:, [output]], noise)
-            errors[:, n_drivers + output] = share * innovations[:, 0]
-        pairs = zip(self.runs, self.by_run(errors), strict=True)
-        return SampleRows([np.vstack([run[:order], run[order:] - part]) for run, part in pairs], self._basis)
-
-    def by_run(self, rows: Array) -> list[Array]:
-        return np.split(rows, np.flatnonzero(~self._follows)[1:])
-
-
-class MomentRows:
-    """A summary: the moments of a unit's long windows, and those of its histories in each of some cells.
-
-    Moments tell the best linear model of a cell and no more. So each regressor is replaced by its own best linear
-    approximation there, taken over points with the cell's mean and covariance (statistical linearisation).
-    A column has two parts. Its *coordinates* on [1, lagged values, response] are those of the best linear
-    approximation over all cells, and the long windows can whiten that. Its *contrasts* are what each cell differs from
-    it by. The noise biases all cells alike, so the contrasts need no whitening.
-    """
-
-    def __init__(self, cells: Array, window: Array, basis: Basis) -> None:
-        self._basis, self._size = basis, 1 + basis.lagged
-        self._design = _design(basis.lagged)
-        self._root_counts = cells[:, :1, :1]
-        self.count = float(window_count(window))
-
-        factors = self._as_equations(cells[..., :1], _scaled_factor(cells, basis))
-        # The points are laid along each cell's principal axes, which do not depend on the order of the signals.
-        deviations = factors[:, 1 : self._size]
-        rotations, _, axes = np.linalg.svd(deviations[..., 1 : self._size])
-        deviations[:] = np.copysign(1.0, axes.sum(axis=2, keepdims=True)) * rotations.swapaxes(1, 2) @ deviations
-        lagged, response = factors[:, : self._size, : self._size], factors[:, : self._size, self._size :]
-        self.points = (self._design @ (lagged[..., 1:] / self._root_counts)).reshape(-1, basis.lagged)
-        self._lagged = lagged.reshape(-1, self._size)
-        self._inverse = np.linalg.pinv(self._lagged, rcond=1e-9)
-        contrasts = self._split(response.reshape(-1, basis.n_y))[1]
-        self.response = np.vstack([np.zeros((self._size, basis.n_y)), np.eye(basis.n_y), contrasts])
-
-        # Over all cells, the plant's curvature adds to the noise. That part counts for so much less.
-        self._within_cells = np.sum(factors[:, self._size :, self._size :] ** 2, axis=(0, 1)) + LEAST_NOISE
-        self._over_all_cells = self._within_cells + np.sum(contrasts**2, axis=0)
-        self._trust, self._contrast_trust = np.sqrt(np.min(self._within_cells / self._over_all_cells)), 1.0
-
-        kept = min(window.shape[1] - 1, (basis.order + _LONGEST_FILTER) * basis.width)
-        window = triangular(window[:, np.r_[0, -kept:0]])
-        self._ones, self._samples = window[:, :1], _scaled_factor(window, basis).reshape(len(window), -1, basis.width)
-
-    def columns(self, values: Array) -> Array:
-        by_cell = values.reshape(len(self._root_counts), len(self._design), -1)
-        rows = self._root_counts * (self._design.T @ by_cell) / len(self._design)
-        coordinates, contrasts = self._split(rows.reshape(len(self._lagged), -1))
-        on_response = np.zeros((self._basis.n_y, coordinates.shape[1]))
-        return np.vstack([coordinates, on_response, contrasts]).reshape(-1, *values.shape[1:])
-
-    def allowing_for(self, steps: Array) -> tuple[MomentRows, Array]:
-        """These rows for a model that takes these steps at the points; and the process noise to add for each output.
-
-        A model's curvature makes the linearisation err, by how the unknown samples lie. More samples do not help.
-        """
-        by_cell = steps.reshape(len(self._root_counts), len(self._design), -1)
-        squares = np.sum(self._root_counts**2 * by_cell**2, axis=(0, 1)) / len(self._design)
-        coordinates, _, contrasts = np.split(self.columns(steps), [self._size, self._size + self._basis.n_y])
-        over_all_cells = np.maximum(squares - np.sum((self._lagged @ coordinates) ** 2, axis=0), 0.0)
-        within_cells = np.maximum(over_all_cells - np.sum(contrasts**2, axis=0), 0.0)
-
-        rows = copy.copy(self)
-        samples_per_row = np.sum(self._root_counts**2) / len(self._lagged)
-        rows._contrast_trust = (1 + samples_per_row * np.minimum(within_cells / self._within_cells, 1.0).max()) ** -0.5
-        return rows, _CURVATURE * np.minimum(over_all_cells / self._over_all_cells, 1.0)
-
-    def whiten(self, columns: Array, noise: Noise) -> tuple[Array, float]:
-        equations = self._equations
-        coordinates, contrasts = np.split(columns, [equations.shape[2]])
-        taps, variance = noise.whitening_filter(equations.shape[1])
-        whitened = self._trust * taps[::-1] @ equations @ coordinates
-        return np.vstack([whitened, self._contrast_trust * contrasts]), noise.sensor / variance
-
-    def denoised(self, residuals: Array, noises: list[Noise]) -> MomentRows:
-        """Each window is treated as a short run."""
-        equations, samples = self._equations, self._samples.copy()
-        for output, noise in enumerate(noises):
-            errors = equations @ residuals[: equations.shape[2], output]
-            root = np.linalg.cholesky(toeplitz(noise.autocovariance(errors.shape[1])))
-            sensor_errors = noise.sensor * np.linalg.solve(root, errors.T).T / np.diag(root)
-            samples[:, self._basis.order :, self._basis.n_drivers + output] -= sensor_errors
-        denoised = copy.copy(self)
-        denoised._samples = samples
-        vars(denoised).pop("_equations")
-        return denoised
-
-    @cached_property
-    def _equations(self) -> Array:
-        """rows × the samples that a window can predict × [1, lagged values, response]."""
-        histories = np.array([windows(row, self._basis.order + 1) for row in self._samples])
-        return self._as_equations(np.repeat(self._ones[:, None], histories.shape[1], axis=1), histories)
-
-    def _as_equations(self, ones: Array, histories: Array) -> Array:
-        basis = self._basis
-        response = histories[..., -basis.n_y :] - histories[..., basis.last_outputs]
-        return np.concatenate([ones, histories[..., : basis.lagged], response], axis=-1)
-
-    def _split(self, rows: Array) -> tuple[Array, Array]:
-        coordinates = self._inverse @ rows
-        return coordinates, rows - self._lagged @ coordinates
-
-
-Rows: TypeAlias = SampleRows | MomentRows
-
-
-def _scaled_factor(factor: Array, basis: Basis) -> Array:
-    """The columns of a factor that follow its 1, in the box's coordinates."""
-    count = factor.shape[-1] - 1
-    return (factor[..., 1:] - factor[..., :1] * np.resize(basis.low, count)) / np.resize(basis.span, count)
-
-
-@lru_cache(maxsize=8)
-def _design(size: int) -> Array:
-    """Rows [1, ξ] of fixed points ξ, symmetric about the origin, whose covariance is exactly the identity."""
-    half = np.random.default_rng(0).uniform(-1, 1, (max(64, 2 * size), size))
-    left, _, right = np.linalg.svd(half, full_matrices=False)
-    half = np.sqrt(len(half)) * left @ right
-    return np.column_stack([np.ones(2 * len(half)), np.vstack([half, -half])])
+_WIDE = 0.25  # as a prior variance of scaled coefficients, this rules out nothing
+_WIDEST = 1.0  # past this, terms that cancel along the record would be enormous beside it
+_PRIOR_ROUNDS = 30
+_NEGLIGIBLE = 0.5  # a group that has this few effective parameters is dropped
 
 
 class UnitLikelihood:
-    """One unit against one model, from which it differs by about `spread` at most.
+    """One unit against one model. Its changes have the standard deviations `spread`, and `tails` degrees of freedom.
 
-    `ratios` has each output's noise ratios, and `weight` scales the likelihood.
+    `ratios` are those of each output's noise, and `weight` is the power of the likelihood.
     """
 
+    variance: Array
+    """Of each output's innovations, once the changes are allowed for."""
+    changes: Array
+    """outputs × changes: the most probable ones, in standard deviations."""
+    determined: Array
+    """For each of them, from 0 (left to the fleet) to 1 (fixed by the log)."""
+    stretch: Array
+    """For each output the factor, at least 1, by which their variance exceeds the usual one."""
+
     def __init__(
-        self, rows: Rows, model: ScheduledArx, ratios: Array, weight: float = 1.0, spread: float = WIDEST_SPREAD
+        self,
+        rows: SampleRows | MomentRows,
+        model: ScheduledArx,
+        ratios: Array,
+        weight: float = 1.0,
+        spread: Array | float = USUAL_SPREAD,
+        tails: float = _TAILS,
     ) -> None:
         basis = model.basis
         steps, slopes, directions = _directions(model, rows.points)
         rows, self._misfit = rows.allowing_for(steps)
-        self.rows, self.model, self.ratios, self.weight = rows, model, ratios, weight
+        self.rows, self.model, self.ratios, self.weight, self.spread = rows, model, ratios, weight, spread
         columns = np.concatenate([rows.columns(directions), (rows.response - rows.columns(steps))[..., None]], axis=2)
 
         usual_slopes = slopes.mean(axis=0)
         own_pasts = [usual_slopes[y, basis.places(basis.n_drivers + y)[::-1]] for y in range(basis.n_y)]
         self._denominators = np.column_stack([np.ones(basis.n_y), -np.array(own_pasts)])
-        self.noises = [self._noise(output, ratios[output]) for output in range(basis.n_y)]
-        whitened = np.array([rows.whiten(columns[:, output], noise)[0] for output, noise in enumerate(self.noises)])
-        self.gram = gram(whitened)
-        """For each output, the Gram matrix of [directions, the model's error], whitened."""
+        self._noises = [self._noise(output, ratios[output]) for output in range(basis.n_y)]
+        self._whitened = np.array([rows.whiten(columns[:, y], noise) for y, noise in enumerate(self._noises)])
 
-        # The unit's own changes. What they leave is its noise.
-        self.variance = np.maximum(self.gram[:, -1, -1] / rows.count, LEAST_NOISE)
-        """Of each output's innovations."""
-        for _ in range(2):
-            self._changes, determined = changes_given(self.gram, spread / np.sqrt(self.variance)[:, None])
-            combination = np.column_stack([-self._changes, np.ones(basis.n_y)])
-            self._innovations = np.einsum("yrc,yc->yr", whitened, combination)
-            freedom = np.maximum(rows.count - determined.sum(axis=1), 1.0)
-            self.variance = np.maximum(np.sum(self._innovations**2, axis=1) / freedom, LEAST_NOISE)
+        # The changes and their heavy tail, in turn. What they leave is the noise.
+        moments, self.stretch = gram(self._whitened), np.ones(basis.n_y)
+        self.variance = np.maximum(moments[:, -1, -1] / rows.count, LEAST_NOISE)
+        for _ in range(_CHANGE_ROUNDS):
+            changes, self.determined = _changes_given(moments, spread * np.sqrt(self.stretch / self.variance)[:, None])
+            combination = np.column_stack([-changes, np.ones(basis.n_y)])
+            self._innovations = (self._whitened @ combination[..., None])[..., 0]
+            self.changes, determined = changes / spread, self.determined.sum(axis=1)
+            squares = np.sum(self._innovations**2, axis=1)
+            self.variance = np.maximum(squares / np.maximum(rows.count - determined, 1.0), LEAST_NOISE)
+            self.stretch = 1 + np.maximum(np.sum(self.changes**2, axis=1) - determined, 0.0) / (tails + determined)
         self.residuals = np.einsum("ryc,yc->ry", columns, combination)
         """As columns, before the whitening."""
 
-    def about(self, model: ScheduledArx) -> UnitLikelihood:
+    @property
+    def distance(self) -> float:
+        """The size of its changes, in standard deviations: the largest of any output."""
+        # A log that determines many changes finds a like unit further away, by the root of their number.
+        by_chance = np.sqrt(np.maximum(self.determined.sum(axis=1), _USUALLY_DETERMINED)) - np.sqrt(_USUALLY_DETERMINED)
+        return float(np.max(np.linalg.norm(self.changes, axis=1) - by_chance, initial=0.0))
+
+    def about(self, model: ScheduledArx, spread: Array | float) -> UnitLikelihood:
         """The same unit against a better model, with its noise ratios moved towards the most probable ones."""
         ratios = np.array([self._better_ratios(output) for output in range(model.basis.n_y)])
-        return UnitLikelihood(self.rows, model, ratios, self.weight)
+        return UnitLikelihood(self.rows, model, ratios, self.weight, spread)
 
     def equations(self, basis: Basis, used: Array, row_weights: Array | float) -> Iterator[tuple[Array, Array]]:
         """For each output, the rows of a least-squares problem: [regressors, response], and the directions.
 
         `used` is outputs × regressors, and marks those that are wanted.
         """
-        denoised, steps, directions = self._linearised
+        denoised, steps, directions = self._denoised
         regressors = denoised.columns(basis.regressors(denoised.points))
         passed, held = self._noise_gain_rows(basis, self.rows.count * float(np.mean(row_weights)))
-        for output, noise in enumerate(self.noises):
-            own, size = directions[:, output], np.count_nonzero(used[output])
-            predicted = steps[:, output] + own @ self._changes[output]
-            whitened = denoised.whiten(np.column_stack([regressors[:, used[output]], predicted, own]), noise)[0]
-            whitened[:, size] += self._innovations[output]
-            whitened *= np.sqrt(self._explicable[output] * row_weights)[:, None]
+        for output, noise in enumerate(self._noises):
+            own, size, innovations = directions[:, output], np.count_nonzero(used[output]), self._innovations[output]
+            predicted = steps[:, output] + own @ (self.spread * self.changes)[output]
+            whitened = denoised.whiten(np.column_stack([regressors[:, used[output]], predicted, own]), noise)
+            whitened[:, size] += innovations
+            # A sample that the model cannot explain counts for little. A summary's rows are no samples.
+            surprise = isinstance(denoised, SampleRows) * innovations**2 / (_ROW_SCALE**2 * self.variance[output])
+            whitened *= np.sqrt(row_weights * np.minimum((_TAILS + 1) / (_TAILS + surprise), 1.0))[:, None]
             against_noise = np.column_stack([passed[:, used[output]], -held[:, output]])
             yield np.vstack([whitened[:, : size + 1], against_noise]), whitened[:, size + 1 :]
 
-    def gain_evidence(self, row_weights: Array | float = 1.0) -> Array:
-        """(information, pull) × outputs × drivers: what this log alone says of a factor 1 + x on each path.
+    def gain_evidence(self, newest: int = 0) -> Array:
+        """(information, pull) × outputs × drivers: what this log, or its `newest` rows, says of each path's gain.
 
-        The log-likelihood of x is pull · x − information · x² / 2, whatever the constant and the other paths' factors.
+        The log-likelihood of a factor 1 + x on it is pull · x − information · x² / 2, whatever the offsets and the
+        other paths' factors.
         """
-        basis, points = self.model.basis, self._linearised[0].points
-        steps, slopes = self.model.step(self.rows.points)
-        errors = self.rows.response - steps + self.rows.points[:, basis.last_outputs]
-        of_driver = np.eye(basis.width)[basis.signal_at, : basis.n_drivers]
-        responses = (slopes * (points - points.mean(axis=0))[:, None]) @ of_driver
-
-        found = np.zeros((2, basis.n_y, basis.n_drivers))
-        for output, noise in enumerate(self.noises):
-            columns = np.column_stack([responses[:, output], np.ones(len(points)), errors[:, output]])
-            rows = self.rows.whiten(columns, noise)[0] * np.sqrt(row_weights / self.variance[output])[..., None]
-            moments = gram(rows)
-            covariance = np.linalg.inv(moments[:-1, :-1] + np.eye(len(moments) - 1))
-            means, variances = (covariance @ moments[:-1, -1])[:-1], np.diag(covariance)[:-1]
-            found[:, output] = np.maximum(1 / variances - 1, 0.0), means / variances
-        return found
+        basis = self.model.basis
+        moments = gram(self._whitened[:, -newest:, np.r_[: basis.width + basis.n_drivers, -1]])
+        deviations = np.repeat([10.0, 1.0], [basis.width, basis.n_drivers]) / np.sqrt(self.variance)[:, None]
+        means, determined = (part[:, basis.width :] for part in _changes_given(moments, deviations))
+        return np.array([determined.clip(0.0), means]) / (1 - determined)
 
     @cached_property
-    def _linearised(self) -> tuple[Rows, Array, Array]:
+    def _denoised(self) -> tuple[SampleRows | MomentRows, Array, Array]:
         """The denoised rows, and on them, as columns, the model's steps and the directions."""
-        denoised = self.rows.denoised(self.residuals, self.noises)
+        denoised = self.rows.denoised(self.residuals, self._noises)
         steps, _, directions = _directions(self.model, denoised.points)
         return denoised, denoised.columns(steps), denoised.columns(directions)
-
-    @cached_property
-    def _explicable(self) -> Array:
-        """outputs × rows: Student-t weights, so that a sample that the model cannot explain counts for little."""
-        if isinstance(self.rows, MomentRows):
-            return np.ones_like(self._innovations)
-        squares = self._innovations**2 / (_ROW_SCALE**2 * self.variance[:, None])
-        return np.minimum((_ROW_TAILS + 1) / (_ROW_TAILS + squares), 1.0)
 
     def _noise_gain_rows(self, basis: Basis, count: float) -> tuple[Array, Array]:
         """What the regressors, and the last outputs, change by if the past outputs are jittered by noise.
@@ -319,23 +171,21 @@ class UnitLikelihood:
         """One Gauss–Newton step. The likelihood is far from quadratic in the ratios, so the step is kept short."""
         ratios, innovations, residuals = self.ratios[output], self._innovations[output], self.residuals[:, [output]]
         nudged = [self._noise(output, ratios + nudge) for nudge in _RATIO_NUDGE * np.eye(2)]
-        slopes = np.array([self.rows.whiten(residuals, noise)[0][:, 0] - innovations for noise in nudged])
-        slopes /= _RATIO_NUDGE
+        slopes = np.array([self.rows.whiten(residuals, noise)[:, 0] - innovations for noise in nudged]) / _RATIO_NUDGE
         information = slopes @ slopes.T / self.variance[output] + np.diag(_RATIO_DEVIATIONS**-2)
         gradient = slopes @ innovations / self.variance[output] + (ratios - USUAL_RATIOS) / _RATIO_DEVIATIONS**2
         return ratios - np.linalg.solve(information, gradient).clip(-_RATIO_STEP, _RATIO_STEP)
 
 
-def changes_given(grams: Array, deviations: Array) -> tuple[Array, Array]:
-    """The most probable changes, and how well the log determines each of them, from 0 to 1.
+def _changes_given(moments: Array, deviations: Array) -> tuple[Array, Array]:
+    """For each output, the most probable changes, and how well the log determines each of them.
 
-    `grams` are of [directions, error], and `deviations` the changes' prior ones, as multiples of the noise's.
+    `moments` are of [directions, error], and `deviations` the changes' prior ones, as multiples of the noise's.
     """
-    information, pull = grams[..., :-1, :-1], grams[..., :-1, -1]
-    precision = information * deviations[..., None] * deviations[..., None, :]
-    covariance = np.linalg.inv(np.eye(pull.shape[-1]) * (1 + 1e-11 * precision) + precision)
-    changes = deviations * np.einsum("...ab,...b->...a", covariance, deviations * pull)
-    return changes, 1 - np.einsum("...aa->...a", covariance)
+    precision = moments[:, :-1, :-1] * deviations[:, None] * deviations[..., None]
+    covariance = np.linalg.inv(np.eye(precision.shape[1]) * (1 + 1e-11 * precision) + precision)
+    changes = deviations * np.einsum("yab,yb->ya", covariance, deviations * moments[:, :-1, -1])
+    return changes, 1 - np.einsum("yaa->ya", covariance)
 
 
 def _directions(model: ScheduledArx, points: Array) -> tuple[Array, Array, Array]:
@@ -344,13 +194,211 @@ def _directions(model: ScheduledArx, points: Array) -> tuple[Array, Array, Array
     outputs, slopes = model.step(points)
     steps, centred = outputs - points[:, basis.last_outputs], points - 0.5
 
-    of_signal = np.eye(basis.width)[basis.signal_at]
-    offsets = np.tensordot(slopes, of_signal, 1)
-    gains = np.tensordot(slopes * centred[:, None], of_signal, 1)
     # A sensor's offset or gain also acts on the output that is predicted.
-    output = np.arange(basis.n_y)
-    offsets[:, output, basis.n_drivers + output] -= 1.0
-    gains[:, output, basis.n_drivers + output] -= outputs - 0.5
-    linear = _COEFFICIENT * centred @ basis.differences[:, basis.varied]
-    linear = np.repeat(linear[:, None], basis.n_y, axis=1)
+    of_signal, of_output = np.eye(basis.width)[basis.signal_at], np.eye(basis.width)[basis.n_drivers :]
+    offsets = np.tensordot(slopes, of_signal, 1) - of_output
+    gains = np.tensordot(slopes * centred[:, None], of_signal, 1) - of_output * (outputs - 0.5)[..., None]
+    linear = np.repeat(_COEFFICIENT * (centred @ basis.differences[:, basis.varied])[:, None], basis.n_y, axis=1)
     return steps, slopes, np.concatenate([offsets, gains, steps[..., None], linear], axis=2)
+
+
+# --- One problem from all units
+
+
+class Pool:
+    """Some units, the target first, against one model. A peer that is `far` from it, or very noisy, is a stranger."""
+
+    def __init__(self, units: list[UnitLikelihood], far: float = np.inf) -> None:
+        self.units, self._far = units, far
+        self.variance = self.usual([unit.variance for unit in units])
+        self.row_weights = np.array([unit.weight * self.trust_in(unit) for unit in units])
+
+    def usual(self, values: Sequence[Array | float]) -> Array:
+        """The mean of the middle fifth of the units, by weight: a median that does not jump as a weight changes."""
+        order, weights = np.argsort(values, axis=0), np.array([unit.weight for unit in self.units])
+        edges = (np.cumsum(weights[order], axis=0) / weights.sum()).clip(0.4, 0.6)
+        shares = np.diff(edges, axis=0, prepend=0.4) / 0.2
+        return np.exp(np.sum(shares * np.log(np.sort(values, axis=0) + 1e-300), axis=0))
+
+    def trust_in(self, unit: UnitLikelihood) -> float:
+        """0 for a stranger. A noisy unit counts for less, but a quiet one for no more: it may just have stood still."""
+        target = self.units[0]
+        is_noisy = (unit.variance > _NOISIEST * np.maximum(self.variance, target.variance)).any()
+        is_strange = unit is not target and self._far < np.inf and (unit.distance > self._far or is_noisy)
+        return 0.0 if is_strange else 1 / max(float(np.mean(unit.variance / self.variance)), 1.0)
+
+    def about(self, model: ScheduledArx, far: float = np.inf) -> Pool:
+        """The same units against a better model. The spread follows what the like ones ask for (MacKay's rule)."""
+        like = [unit for unit, row_weight in zip(self.units, self.row_weights, strict=True) if row_weight]
+        asked = sum(unit.weight * (unit.spread * unit.changes) ** 2 / unit.stretch[:, None] for unit in like)
+        shown = sum(unit.weight * unit.determined for unit in like)
+        spread = np.sqrt((USUAL_SPREAD**2 + asked) / (1 + shown)).clip(_NARROWEST_SPREAD, _WIDEST_SPREAD)
+        return Pool([unit.about(model, spread) for unit in self.units], far)
+
+    def sums(self, basis: Basis, used: Array | None = None, kept: Sequence[Array] | None = None) -> Sums:
+        """Add up the like units, with their changes integrated out.
+
+        If only some regressors are needed, `used` marks each output's. If only some rows count, `kept` marks those.
+        """
+        used = np.ones((basis.n_y, basis.size), bool) if used is None else used
+        totals, count = [_Total(int(columns.sum())) for columns in used], 0.0
+        for number in np.flatnonzero(self.row_weights):
+            unit, rows_kept = self.units[number], 1.0 if kept is None else kept[number]
+            count += unit.weight * unit.rows.count * float(np.mean(rows_kept))
+            scales = unit.spread * np.sqrt(unit.stretch / self.variance)[:, None]
+            equations = unit.equations(basis, used, self.row_weights[number] * rows_kept)
+            for total, (rows, directions), scale in zip(totals, equations, scales, strict=True):
+                total.add(rows, directions * scale, unit.weight)
+
+        for_fleet, for_target = np.zeros((2, basis.n_y, basis.size + 1, basis.size + 1))
+        for output, total in enumerate(totals):
+            places = np.ix_(*2 * [np.append(used[output], True)])
+            for_fleet[output][places], for_target[output][places] = total.grams(self.units[0].stretch[output])
+        return Sums(basis, count, for_fleet, for_target)
+
+
+class _Total:
+    """One output's equations of all units, the target first, each unit with changes of its own."""
+
+    def __init__(self, regressors: int) -> None:
+        self._upper = np.zeros((regressors + 1, regressors + 1), order="F")  # half of the rows' Gram matrix
+        self._units: list[tuple[Array, Array, Array, float]] = []
+
+    def add(self, rows: Array, directions: Array, weight: float) -> None:
+        """Add a unit whose marginal likelihood is raised to `weight`. Its rows are scaled by the root of that already.
+
+        `directions` belong to the first of the rows, and are scaled so that each change has the noise's variance.
+        """
+        directions = directions / np.sqrt(weight)
+        self._upper = blas.dsyrk(1.0, rows.T, 1.0, self._upper, overwrite_c=True)
+        # Integrating the changes out leaves a Schur complement: the Gram matrix of `absorbed` is taken away.
+        root = inverse_root(np.eye(directions.shape[1]) + gram(directions))
+        absorbed = root.T @ (directions.T @ rows[: len(directions)])
+        # The changes' posterior mean is root · absorbed · [−coefficients, 1].
+        self._units.append((absorbed, np.sqrt(weight) * root @ absorbed, root @ root.T, weight))
+
+    def grams(self, target_stretch: float) -> tuple[Array, Array]:
+        """For the fleet's model, and for the target's.
+
+        For the fleet's, the units' changes sum to zero, each by its weight. Otherwise a change that all share, such as
+        another speed, could stand in for the nonlinear terms from which its direction was taken.
+
+        For the target's, the target has no changes. The peers share one set of changes besides their own, which stands
+        for the way from the target to the fleet, and has `target_stretch` times the usual variance.
+        """
+        total = self._upper + np.triu(self._upper, 1).T
+        if len(self._units) == 1:
+            return total, total
+        absorbed, means, covariances, weights = map(np.array, zip(*self._units, strict=True))
+        of_all, of_peers, identity = means.sum(axis=0), means[1:].sum(axis=0), np.eye(means.shape[1])
+        peers_free = total - gram(absorbed[1:].reshape(-1, len(total)))
+        sum_to_zero = of_all.T @ np.linalg.solve(np.tensordot(weights, covariances, 1), of_all)
+        shared_precision = identity / target_stretch + np.tensordot(weights[1:], identity - covariances[1:], 1)
+        shared = of_peers.T @ np.linalg.solve(shared_precision, of_peers)
+        return peers_free - gram(absorbed[0]) + sum_to_zero, peers_free - shared
+
+
+# --- Its solution
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """All that a fit needs of its units: for each output, the Gram matrix of [regressors, response]."""
+
+    basis: Basis
+    count: float
+    """How many histories are behind them."""
+    for_fleet: Array
+    for_target: Array
+
+    def on(self, signals: Sequence[int]) -> Sums:
+        """The sums for some of the scheduling signals, which keep their order."""
+        kept = np.flatnonzero(np.append(np.isin(self.basis.scheduled_by, [-1, *signals]), True))
+        basis = replace(self.basis, on=tuple(signal for signal in self.basis.on if signal in signals))
+        grams = (part.take(kept, axis=1).take(kept, axis=2) for part in (self.for_fleet, self.for_target))
+        return Sums(basis, self.count, *grams)
+
+    def fitted(self, tolerance: float = 0.3, oldest: float = 0.3) -> PooledFit:
+        """The fleet's model, under the prior that maximises the log evidence, to within `tolerance`."""
+        groups, shapes = self.basis.prior(oldest)
+        problems = zip(self.for_fleet, shapes, strict=True)
+        by_output = [_regress(moments, self.count, groups, shape, tolerance) for moments, shape in problems]
+        theta, ratios, variance, log_evidence = map(np.array, zip(*by_output, strict=True))
+        return PooledFit(ScheduledArx(self.basis, theta), ratios, variance, float(log_evidence.sum()))
+
+    def refitted(self, fit: PooledFit) -> ScheduledArx:
+        """The fleet's model under the prior of an earlier fit, which is many times quicker than learning it."""
+        grams = self.on(fit.model.basis.on).for_fleet
+        theta = [coefficients_given(*pair)[0] for pair in zip(grams, fit.ratios, strict=True)]
+        return ScheduledArx(fit.model.basis, np.array(theta))
+
+
+class PooledFit(NamedTuple):
+    """A model, and the prior that it was fitted under."""
+
+    model: ScheduledArx
+    ratios: Array
+    """outputs × regressors: the prior variances, as multiples of the noise's; 0 for those that were dropped."""
+    variance: Array
+    """Of each output's innovations."""
+    log_evidence: float
+
+
+def _regress(
+    moments: Array, count: float, groups: Array, shape: Array, tolerance: float
+) -> tuple[Array, Array, float, float]:
+    """One output's part of a `PooledFit`, by fixed-point steps on the groups' variances and the noise.
+
+    A coefficient's prior variance is its group's times its `shape`. Group 0 keeps a wide prior, so that the others
+    explain only what it cannot.
+    """
+    noise = max(0.1 * moments[-1, -1] / count, LEAST_NOISE)
+    power = np.bincount(groups, shape * np.diag(moments)[:-1]) / count
+    group_variances = np.minimum(noise / np.maximum(power, LEAST_NOISE), _WIDE) * (power > 0)
+
+    best = np.zeros(len(groups)), shape / noise, noise, -np.inf
+    for _ in range(_PRIOR_ROUNDS):
+        group_variances[0] = _WIDE
+        variances = group_variances[groups] * shape
+        theta, inverse_root, log_determinant = coefficients_given(moments, variances / noise)
+        used = variances > 0
+        error = np.append(-theta, 1.0)
+        squares = max(error @ moments @ error, 0.0)
+        penalty = np.sum(theta[used] ** 2 / variances[used])
+        log_evidence = -0.5 * (count * np.log(noise) + squares / noise + penalty + log_determinant)
+
+        gain = log_evidence - best[-1]
+        if gain > 0:
+            best = theta, variances / noise, noise, log_evidence
+        if abs(gain) < tolerance:
+            break
+
+        determined = np.bincount(groups[used], 1 - np.einsum("ij,ij->i", inverse_root, inverse_root), len(power))
+        sizes = np.bincount(groups[used], theta[used] ** 2 / shape[used], len(power))
+        group_variances = np.where(determined > _NEGLIGIBLE, sizes / np.maximum(determined, _NEGLIGIBLE), 0.0)
+        group_variances = np.minimum(group_variances, _WIDEST)
+        noise = max(squares / max(count - determined.sum(), 1.0), LEAST_NOISE)
+    return best
+
+
+def coefficients_given(moments: Array, ratios: Array) -> tuple[Array, Array, float]:
+    """The coefficients, given the Gram matrix of [regressors, response] and prior variances as `ratios` to the noise's.
+
+    Also returns S, where S Sᵀ is the posterior covariance of the coefficients in use, each as a multiple of its
+    prior standard deviation, and the logarithm of the determinant of that covariance's inverse.
+    """
+    used = np.flatnonzero(ratios)
+    theta = np.zeros(len(ratios))
+    deviations = np.sqrt(ratios[used])
+    precision = moments.take(used, axis=0).take(used, axis=1)
+    precision *= deviations
+    precision *= deviations[:, None]
+    # The second term outweighs the rounding errors of a Gram matrix, which could make it indefinite.
+    precision[np.diag_indices(len(used))] += 1.0 + 1e-11 * np.diag(precision)
+    root, failed = lapack.dpotrf(precision.T, overwrite_a=True)
+    if failed:
+        raise np.linalg.LinAlgError("The Gram matrix of the scheduled fit is not positive definite.")
+    log_determinant = 2 * float(np.log(np.diag(root)).sum())
+    inverse_root = lapack.dtrtri(root, overwrite_c=True)[0]
+    theta[used] = deviations * (inverse_root @ (inverse_root.T @ (deviations * moments[used, -1])))
+    return theta, inverse_root, log_determinant

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import compress
+from collections.abc import Callable, Iterable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -27,17 +26,14 @@ from fedctrl.prediction import (
     behaviour_document,
     by_predict,
     checked_window,
-    contradiction,
     extent_of,
-    gains_of,
     predicts_like,
 )
 from fedctrl.saving import Document, register
-from fedctrl.scheduling._model import moved
 from fedctrl.scheduling._report import ScheduleReport, report
-from fedctrl.scheduling._schedule import FittedSchedule, schedule_of
-from fedctrl.scheduling._search import SUSPECT, search
-from fedctrl.scheduling._units import logs_of
+from fedctrl.scheduling._schedule import FittedSchedule
+from fedctrl.scheduling._search import moved, search
+from fedctrl.scheduling._units import UnitLog, range_of
 
 _SOME_SAY = 0.1  # of all weight
 _GRACE = 0.1  # of the range that was seen: this far beyond it, a prediction is not yet called an extrapolation
@@ -84,11 +80,10 @@ class ScheduledPredictor(Predictor):
                 )
                 weights = _weights_by(weighting, linear, others)
             with collected_warnings() as own_warnings:
-                logs = logs_of([target, *others], weights, linear)
+                logs = [UnitLog(n, unit, weights[n], linear) for n, unit in enumerate([target, *others])]
             coverage = np.array([log.extent for log in logs])
             _require_movement(columns or (), coverage, signals)
-            found = search(logs, linear, columns)
-            schedule = None if found is None else schedule_of(found, logs[0].runs or [], gains_of(linear))
+            schedule = search(logs, linear, columns)
         self._set(linear, schedule, coverage)
         if schedule is not None:
             own_warnings += [doubt.message for doubt in self.doubts]
@@ -175,13 +170,6 @@ class ScheduledPredictor(Predictor):
     def is_linear(self) -> bool:
         return self._schedule is None if self._predicts_by_fit() else super().is_linear
 
-    def linearize(self, window: Array, load: Array | None = None) -> Linearization:
-        if not self._predicts_by_fit():
-            return super().linearize(window, load)
-        if self._schedule is None:
-            return self._linear.linearize(window, load)
-        return self._schedule.linearize(window, load)
-
     @property
     def step_function(self) -> Callable[[Array], Linearization] | None:
         return self._step if self._schedule is not None and self._predicts_by_fit() else None
@@ -217,7 +205,8 @@ class ScheduledPredictor(Predictor):
             settled |= {"thin record", "unlike its peers"}
         of_linear = [doubt for doubt in self._linear.doubts if doubt.topic not in settled]
         is_flat = any(doubt.topic in ("flat target", "flat log") for doubt in of_linear)
-        own = [doubt for doubt in _doubts_of(self._schedule, self.signals, is_flat) if doubt not in of_linear]
+        own = [doubt for doubt in self._schedule.doubts(self.signals) if doubt not in of_linear]
+        own = [doubt for doubt in own if not (is_flat and doubt.topic == "peers on trust")]
         return (*of_linear, *own)
 
     @one_blas_thread()
@@ -256,9 +245,7 @@ class ScheduledPredictor(Predictor):
     # --- Behind it
 
     def _rolled_out(self, windows: Array) -> Array:
-        if self._schedule is None:
-            return self._linear.predict_windows(windows)
-        return self._schedule.roll_out(windows)[:, self.t_ini :, self.signals.n_drivers :]
+        return (self._schedule or self._linear).predict_windows(windows)
 
     def _step(self, histories: Array) -> Linearization:
         """A controller's first history is what was measured, so this warns when its plant stays outside the range."""
@@ -299,31 +286,6 @@ def suggest_schedule(
         return ScheduledPredictor(target, peers, t_ini, horizon, gains=gains).explain(held_out)
 
 
-def _doubts_of(schedule: FittedSchedule, signals: Signals, is_flat: bool) -> Iterator[Finding]:
-    """`is_flat` says that the target's log is already known to show nothing."""
-    if schedule.gains:
-        yield from (contradiction(signals, schedule.gains, *path) for path in schedule.contradicted)
-    if unseen := list(compress(signals.inputs, ~schedule.responds)):
-        message = (
-            f"The records do not show that {', '.join(map(repr, unseen))} moves any output, at any operating "
-            "point. Log longer, with larger and longer steps, or raise t_ini if there is dead time."
-        )
-        yield Finding("no response", message, grave=len(unseen) == signals.n_u)
-    borrowed = list(compress(signals.inputs, schedule.responds & ~schedule.is_shown))
-    if borrowed and not is_flat:
-        message = (
-            f"The target's log does not show what {', '.join(map(repr, borrowed))} does at any operating point, so "
-            "its peers are taken on trust. It may be a stranger among them: log a few large steps of that input."
-        )
-        yield Finding("peers on trust", message, remedy="experiment")
-    if schedule.target_distance > SUSPECT:
-        message = (
-            "The target differs from its peers by more than they differ from one another, so where only they have "
-            "been, its model is a guess. Log the target over more of its range."
-        )
-        yield Finding("unlike its peers", message, remedy="experiment")
-
-
 def _weights_by(weighting: str | Weighting, linear: FederatedPredictor, peers: list[Unit]) -> Array:
     """The power of each unit's likelihood: its weight by the rule, over the greatest. The target's is always 1.
 
@@ -352,7 +314,7 @@ def _columns(on: str | Sequence[str], signals: Signals) -> tuple[int, ...] | Non
 
 
 def _require_movement(columns: tuple[int, ...], coverage: Array, signals: Signals) -> None:
-    moves = moved(coverage[:, 0].min(axis=0), coverage[:, 1].max(axis=0))
+    moves = moved(range_of(np.vstack(coverage)))
     for column in columns:
         if not moves[column]:
             raise DataError(

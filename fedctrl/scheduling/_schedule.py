@@ -1,51 +1,42 @@
-"""A fitted schedule, in the user's units: the model and its uncertainty, its range, its updates and its saved form."""
+"""A fitted schedule, in the user's units: the model and its uncertainty, its stated gains, updates and saved form."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import NamedTuple
+from itertools import compress
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
+from fedctrl.base import checks as check
 from fedctrl.base.checks import Array
+from fedctrl.base.findings import Finding
 from fedctrl.base.linalg import gram, triangular
 from fedctrl.base.signals import Signals
-from fedctrl.data import windows
+from fedctrl.data import repair
 from fedctrl.identification import Gains, inverse_root, steady_state
-from fedctrl.prediction import FittedPredictor, Linearization, Model, gains_of
+from fedctrl.prediction import Examined, FittedPredictor, Linearization, Model, contradiction, gains_of, stuck_readings
 from fedctrl.saving import Document
-from fedctrl.scheduling._likelihood import LEAST_NOISE, NARROWEST_SPREAD, SampleRows, UnitLikelihood
-from fedctrl.scheduling._model import Basis, ScheduledArx, nearest_steady_states, spanning_points
-from fedctrl.scheduling._posterior import coefficients_given
-from fedctrl.scheduling._search import FoundSchedule
-from fedctrl.scheduling._units import CONTEXT, instructive_pieces, range_of, some_of
+from fedctrl.scheduling._likelihood import Sums, UnitLikelihood, coefficients_given
+from fedctrl.scheduling._model import Basis, ScheduledArx
+from fedctrl.scheduling._units import LEAST_NOISE, SampleRows, range_of, some_of
 
+SUSPECT = 3.5
+"""A target this many standard deviations from the fleet may be of another kind."""
+
+_QUICKER_FADING = (0.02, 0.001)  # see `Basis.prior`
+_CANDIDATES, _SLACK = 400, 0.01  # for the operating points; and how far beyond the visited samples one may lie
 _SHOWN = 25.0  # how far the χ² of a driver's slopes must pass their number
 # Before the target's log: the odds that a path's gain is a stranger's, and its relative standard deviation if so.
 _ODDS_OF_A_STRANGER, _STRANGE_GAIN = 0.3, 1.5
 _OPEN_GAIN = 0.35  # a relative standard deviation, at which a log cannot tell a gain from its double
 _HELD_POINTS, _HOLDING_ROUNDS = 200, 4  # steady states at which the stated gains are imposed, and how often
-_INSIDE = 1.0  # standard deviations: how far within a bound the gain is put
 _CONTRADICTION, _RIPPLE = 4.0, 0.05  # standard deviations; and one more of those, as a share of the greatest gain
+_CONTEXT = 100  # of the target's newest samples are kept: to judge a few further ones by, and to start their filter
 _BLOCK = 5_000  # histories of an update whose regressors are held at once
 _NOISE_MEMORY = 20.0  # the noise known from the fleet, or left by forgetting, has the weight of this many samples
-
-
-class _GainLimit(NamedTuple):
-    """One bound on one gain, at some steady states. Gains are taken times the output's leak, which makes it linear."""
-
-    output: int
-    driver: int
-    slopes: Array
-    """points × regressors: how the slack changes with the output's coefficients."""
-    slack: Array
-    """How far the gain lies within the bound."""
-    room: Array
-    """The width of the stated range."""
-    greatest: Array
-    """The greatest size of this gain at any of the points."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,116 +98,107 @@ class FittedSchedule:
         """`reach`, as far as the model can follow it."""
         return self.reach.clip(self.basis.low, self.basis.low + self.basis.span)
 
-    # --- Predictions
-
-    def roll_out(self, windows: Array, load: Array | None = None) -> Array:
-        """The windows, cases × (t_ini + steps) × signals, with their future outputs filled in."""
-        basis = self.basis
-        scaled_load = 0.0 if load is None else load / basis.span[basis.n_drivers :]
-        return basis.low + basis.span * self.model.roll_out(basis.scaled(windows), scaled_load)
+    def predict_windows(self, windows: Array) -> Array:
+        _, _, output_low, output_span = self._box
+        return output_low + output_span * self.model.roll_out(self.basis.scaled(windows))
 
     def step(self, histories: Array) -> Linearization:
         """The next outputs and their slopes, for rows of [t_ini past samples, this sample's drivers]."""
-        low, span, output_low, output_span, slope_scale = self._scaling
+        low, span, output_low, output_span = self._box
         outputs, slopes = self.model.step((histories[:, : len(low)] - low) / span)
         jacobian = np.zeros((*outputs.shape, histories.shape[1]))
-        np.multiply(slopes, slope_scale, out=jacobian[..., : len(low)])
+        jacobian[..., : len(low)] = slopes * (output_span[:, None] / span)
         return Linearization(output_low + output_span * outputs, jacobian)
 
-    def linearize(self, window: Array, load: Array | None) -> Linearization:
-        """The outputs predicted for a window, and their slopes: those of each step, chained along the roll-out."""
-        basis = self.basis
-        filled = self.roll_out(window[None], load)[0]
-        step_slopes = self.step(windows(filled, basis.order + 1)[:, : -basis.n_y]).jacobian
-
-        # Row i of `sensitivity` holds the slopes of entry i of the filled window.
-        sensitivity = np.eye(window.size)
-        for k, slopes in enumerate(step_slopes):
-            start = k * basis.width
-            end = start + slopes.shape[1]
-            sensitivity[end : end + basis.n_y] = slopes @ sensitivity[start:end]
-        future_outputs = np.s_[basis.order :, basis.n_drivers :]
-        return Linearization(filled[future_outputs], sensitivity.reshape(*window.shape, -1)[future_outputs])
-
     @cached_property
-    def _scaling(self) -> tuple[Array, Array, Array, Array, Array]:
-        """The box's corner and size for the lagged values, the same for the outputs, and the factor on the slopes."""
-        basis = self.basis
-        low, span = basis.at_rest(basis.low), basis.at_rest(basis.span)
-        output_low, output_span = basis.low[basis.n_drivers :], basis.span[basis.n_drivers :]
-        return low, span, output_low, output_span, output_span[:, None] / span
+    def _box(self) -> tuple[Array, Array, Array, Array]:
+        """Its corner and its size for the lagged values, and the same for the outputs."""
+        basis, outputs = self.basis, slice(self.basis.n_drivers, None)
+        return basis.at_rest(basis.low), basis.at_rest(basis.span), basis.low[outputs], basis.span[outputs]
 
     # --- Local models, and how sure they are
 
     def model_at(self, sample: Array, signals: Signals, name: str | None) -> Model:
         """The tangent to the model at a plant that has stayed at `sample`."""
-        basis = self.basis
+        basis, (_, span, _, output_span) = self.basis, self._box
         outputs, slopes = self.step(np.tile(sample, basis.order + 1)[None, : -basis.n_y])
         coefficients = np.column_stack([outputs[0] - sample[basis.n_drivers :], slopes[0]])
 
-        _, _, _, output_span, slope_scale = self._scaling
-        to_user = np.column_stack([output_span, slope_scale])[..., None]
-        of_the_fit = self._local_uncertainty(basis.at_rest(basis.scaled(sample))) * to_user
-
-        # A gain may also be a stranger's; and a whole range beyond the range that was seen, it may be 100 % off.
-        seen, point = self.seen[:, basis.on], sample[list(basis.on)]
-        outside = np.max(np.abs(point - point.clip(*seen)) / np.maximum(seen[1] - seen[0], 1e-300))
-        deviations = np.hypot(self._stranger_deviations, min(outside, _STRANGE_GAIN))
-        of_driver = np.eye(basis.width)[basis.signal_at, : basis.n_drivers]
-        of_the_gains = slopes[0, :, : basis.lagged, None] * of_driver * deviations[:, None]
-
+        # Beside the fit's own uncertainty, each gain may be a stranger's.
         uncertainty = np.zeros((*coefficients.shape, 1 + basis.lagged + basis.n_drivers))
-        uncertainty[:, : 1 + basis.lagged, : -basis.n_drivers] = of_the_fit
-        uncertainty[:, 1 : 1 + basis.lagged, -basis.n_drivers :] = of_the_gains
-        if self.gains is not None:
-            coefficients = self.gains.held(coefficients)
+        to_user = (output_span[:, None] / np.append(1.0, span))[..., None]
+        uncertainty[:, : 1 + basis.lagged, : -basis.n_drivers] = to_user * self._uncertainty_at(sample)
+        of_driver = np.eye(basis.width)[np.arange(slopes.shape[2]) % basis.width, : basis.n_drivers]
+        uncertainty[:, 1:, -basis.n_drivers :] = slopes[0, ..., None] * of_driver * self._gain_doubt(sample)[:, None]
+
+        held = coefficients if self.gains is None else self.gains.held(coefficients)
         noise = np.diag(self.noise * output_span**2)
-        return Model(signals, coefficients, sample, self.scale, noise, uncertainty, name, gains=self.gains)
+        return Model(signals, held, sample, self.scale, noise, uncertainty, name, gains=self.gains)
 
-    @cached_property
-    def _stranger_deviations(self) -> Array:
-        """outputs × drivers: by what share each path's gain may be off because the target is not like its peers.
+    def doubts(self, signals: Signals) -> Iterator[Finding]:
+        if self.gains:
+            yield from (contradiction(signals, self.gains, *path) for path in self._contradicted)
+        if unseen := list(compress(signals.inputs, ~self._responds)):
+            message = (
+                f"The records do not show that {', '.join(map(repr, unseen))} moves any output, at any operating "
+                "point. Log longer, with larger and longer steps, or raise t_ini if there is dead time."
+            )
+            yield Finding("no response", message, grave=len(unseen) == signals.n_u)
+        is_open = self.gain_evidence[0].sum(axis=0) + _STRANGE_GAIN**-2 <= _OPEN_GAIN**-2
+        if borrowed := list(compress(signals.inputs, self._responds & is_open)):
+            message = (
+                f"The target's log does not show what {', '.join(map(repr, borrowed))} does at any operating point, so "
+                "its peers are taken on trust. It may be a stranger among them: log a few large steps of that input."
+            )
+            yield Finding("peers on trust", message, remedy="experiment")
+        if self.target_distance > SUSPECT:
+            message = (
+                "The target differs from its peers by more than they differ from one another, so where only they have "
+                "been, its model is a guess. Log the target over more of its range."
+            )
+            yield Finding("unlike its peers", message, remedy="experiment")
 
-        It is next to nothing where the target's own log bears the path out.
+    def _gain_doubt(self, sample: Array) -> Array:
+        """outputs × drivers: by what share each path's gain may be off, for want of samples of the target's own.
+
+        It is next to nothing where the target's log bears its peers out, and 1 a whole range beyond what was seen.
         """
         information, pull = self.gain_evidence
         variance = 1 / (_STRANGE_GAIN**-2 + information)
         log_odds = np.log(_ODDS_OF_A_STRANGER) + 0.5 * (pull**2 * variance + np.log(variance / _STRANGE_GAIN**2))
-        return np.sqrt((variance + (pull * variance) ** 2) / (1 + np.exp(-log_odds)))
+        of_a_stranger = (variance + (pull * variance) ** 2) / (1 + np.exp(-log_odds))
 
-    @property
-    def is_shown(self) -> Array:
-        """For each driver, whether the target's own log shows its gain."""
-        return self.gain_evidence[0].sum(axis=0) + _STRANGE_GAIN**-2 > _OPEN_GAIN**-2
+        seen, point = self.seen[:, self.basis.on], sample[list(self.basis.on)]
+        outside = np.max(np.abs(point - point.clip(*seen)) / np.maximum(seen[1] - seen[0], 1e-300))
+        return np.sqrt(of_a_stranger + min(outside, _STRANGE_GAIN) ** 2)
 
     @cached_property
-    def responds(self) -> Array:
+    def _responds(self) -> Array:
         """For each driver, whether its effect on some output, at some operating point, is beyond doubt."""
-        basis = self.basis
-        found = np.zeros(basis.n_drivers, bool)
-        for lagged in basis.at_rest(basis.scaled(self.operating_points)):
-            slopes, uncertainty = self.model.step(lagged[None])[1][0], self._local_uncertainty(lagged)
+        basis, found = self.basis, np.zeros(self.basis.n_drivers, bool)
+        all_slopes = self.model.step(basis.at_rest(basis.scaled(self.operating_points)))[1]
+        for slopes, uncertainty in zip(all_slopes, map(self._uncertainty_at, self.operating_points), strict=True):
             for driver, output in np.ndindex(basis.n_drivers, basis.n_y):
                 places = basis.places(driver)
                 deviations = np.linalg.lstsq(uncertainty[output, 1 + places], slopes[output, places], rcond=1e-9)[0]
                 found[driver] |= deviations @ deviations > len(places) + _SHOWN
         return found
 
-    def _local_uncertainty(self, lagged: Array) -> Array:
-        """outputs × (1 + lagged values) × the same: U, where U Uᵀ is the covariance of [prediction, its slopes]."""
-        slopes = self.basis.slopes(lagged, np.eye(len(lagged)))
-        sensitivity = np.vstack([self.basis.regressors(lagged[None].clip(0.0, 1.0)), slopes])
-        return np.array([triangular((sensitivity @ root).T).T for root in self._covariance_roots])
+    def _uncertainty_at(self, sample: Array) -> Array:
+        """For each output U, where U Uᵀ is the covariance of [prediction, its slopes] in scaled signals."""
+        basis, lagged = self.basis, self.basis.at_rest(self.basis.scaled(sample))
+        sensitivity = np.vstack([basis.regressors(lagged[None].clip(0, 1)), basis.slopes(lagged, np.eye(len(lagged)))])
+        return np.array([triangular((sensitivity @ root).T).T for root in self._posterior[1]])
 
     @cached_property
-    def _covariance_roots(self) -> list[Array]:
-        roots = []
-        for moments, ratios, noise in zip(self.grams, self.prior_ratios, self.pool_noise, strict=True):
-            used = np.flatnonzero(ratios)
-            root = np.zeros((len(ratios), len(used)))
-            root[used] = np.sqrt(noise * ratios[used])[:, None] * coefficients_given(moments, ratios)[1]
-            roots.append(root)
-        return roots
+    def _posterior(self) -> tuple[ScheduledArx, list[Array]]:
+        """The most probable model if no range were stated; and for each output, a root of its covariance."""
+        theta, roots = self.first_coefficients.copy(), []
+        for output, ratios in enumerate(self.prior_ratios):
+            change, root, _ = coefficients_given(self.grams[output], ratios)
+            theta[output] += change
+            roots.append(np.diag(np.sqrt(self.pool_noise[output] * ratios))[:, ratios > 0] @ root)
+        return ScheduledArx(self.basis, theta, self.beyond), roots
 
     # --- Stated gains
 
@@ -225,103 +207,98 @@ class FittedSchedule:
 
         The operating points follow them.
         """
-        basis, free = self.basis, self._free_model
+        basis, (model, roots) = self.basis, self._posterior
         starts = np.random.default_rng(0).uniform(0, 1, (_HELD_POINTS, basis.width))
-        model = free
-        for _ in range(_HOLDING_ROUNDS if self.gains and self.gains.ranged else 0):
-            points, theta = nearest_steady_states(model, starts)[0], free.theta.copy()
-            limits = self._limits(model, points.clip(0.0, 1.0))
-            for output in {limit.output for limit in limits}:
-                own = [limit for limit in limits if limit.output == output]
-                theta[output] += _least_change(own, (free.theta - model.theta)[output], self._covariance_roots[output])
+        for path in _HOLDING_ROUNDS * (self.gains.ranged if self.gains else []):
+            theta = model.theta.copy()
+            theta[path[0]] += _least_change(*self._margins(model, starts, *path), roots[path[0]])
             model = ScheduledArx(basis, theta, self.beyond)
 
         old_points = np.vstack([self.centre, self.operating_points])
-        moved, found = nearest_steady_states(model, basis.scaled(old_points))
-        points = np.where(found[:, None], basis.low + basis.span * moved, old_points)
+        moved, found = model.steady_states(basis.scaled(old_points))
+        points = np.where(found[:, None], basis.unscaled(moved), old_points)
         return replace(self, coefficients=model.theta, centre=points[0], operating_points=points[1:])
 
     @cached_property
-    def contradicted(self) -> list[tuple[int, int]]:
+    def _contradicted(self) -> list[tuple[int, int]]:
         """The paths (output, driver) whose stated range the logs speak against, at some operating point."""
-        points = nearest_steady_states(self._free_model, self.basis.scaled(self.operating_points))[0]
-        paths = set()
-        for limit in self._limits(self._free_model, points):
-            deviations = np.linalg.norm(limit.slopes @ self._covariance_roots[limit.output], axis=1)
-            if (limit.slack < -_CONTRADICTION * np.hypot(deviations, _RIPPLE * limit.greatest)).any():
-                paths.add((limit.output, limit.driver))
-        return sorted(paths)
+        (model, roots), paths = self._posterior, []
+        for path in self.gains.ranged if self.gains else []:
+            margins, slopes, ripple, _ = self._margins(model, self.basis.scaled(self.operating_points), *path)
+            if (margins < -_CONTRADICTION * np.hypot(np.linalg.norm(slopes @ roots[path[0]], axis=1), ripple)).any():
+                paths.append(path)
+        return paths
 
-    @cached_property
-    def _free_model(self) -> ScheduledArx:
-        """The most probable model if no range were stated."""
-        changes = [coefficients_given(*pair)[0] for pair in zip(self.grams, self.prior_ratios, strict=True)]
-        return ScheduledArx(self.basis, self.first_coefficients + changes, self.beyond)
+    def _margins(
+        self, model: ScheduledArx, samples: Array, output: int, driver: int
+    ) -> tuple[Array, Array, float, float]:
+        """How far a path's gain lies within each stated bound, at the steady states near these scaled samples.
 
-    def _limits(self, model: ScheduledArx, samples: Array) -> list[_GainLimit]:
-        """The stated bounds, at rest at these scaled samples."""
-        if self.gains is None:
-            return []
-        basis, stated = self.basis, self.gains.scaled(self.basis.span)
-        lagged = basis.at_rest(samples)
-        slopes = model.step(lagged)[1]
-        leak, gains = steady_state(np.pad(slopes, ((0, 0), (0, 0), (1, 0))), basis.n_drivers)
+        Also the slopes of that by the output's coefficients, the size of a ripple, and the width of the stated range.
+        """
+        assert self.gains is not None
+        basis, stated, own = self.basis, self.gains.scaled(self.basis.span), self.basis.n_drivers + output
+        lagged = basis.at_rest(model.steady_states(samples)[0].clip(0.0, 1.0))
+        local = model.step(lagged)[1]
+        leak, gains = steady_state(np.pad(local, ((0, 0), (0, 0), (1, 0))), basis.n_drivers)
+        settles = np.where(local[:, output, basis.places(own)].sum(axis=1) < 1, 1.0, -1.0)
 
-        limits = []
-        for output, driver in stated.ranged:
-            own, own_leak, gain = basis.n_drivers + output, leak[:, output, output], gains[:, output, driver]
-            settles = np.where(slopes[:, output, basis.places(own)].sum(axis=1) < 1, 1.0, -1.0)
-            low, high = stated.low[output, driver], stated.high[output, driver]
-            for side, bound in (1.0, low), (-1.0, high):
-                if np.isfinite(bound):
-                    # How the signals would settle after a step of the driver, if the gain were at its bound.
-                    settled = np.pad(gains[..., driver], ((0, 0), (basis.n_drivers, 0)))
-                    settled[:, driver], settled[:, own] = 1.0, bound * settles
-                    along = side * basis.slopes(lagged, basis.at_rest(settled))
-                    sizes = np.outer([high - low, np.abs(gain).max()], own_leak)
-                    limits.append(_GainLimit(output, driver, along, side * (gain - bound) * own_leak, *sizes))
-        return limits
+        gain, low, high = gains[:, output, driver], stated.low[output, driver], stated.high[output, driver]
+        margins, slopes = [], []
+        for side, bound in compress([(1.0, low), (-1.0, high)], np.isfinite([low, high])):
+            # How the signals would settle after a step of the driver, if the gain were at its bound.
+            settled = np.pad(gains[..., driver], ((0, 0), (basis.n_drivers, 0)))
+            settled[:, driver], settled[:, own] = 1.0, bound * settles
+            margins.append(side * (gain - bound))
+            slopes.append(side * basis.slopes(lagged, basis.at_rest(settled)) / leak[:, output, output, None])
+        return np.concatenate(margins), np.vstack(slopes), _RIPPLE * np.abs(gain).max(), high - low
 
     # --- Updates
 
     def with_runs(self, runs: list[Array], signals: Signals, forgetting: float, continues: bool) -> FittedSchedule:
-        """The schedule after further runs of the target, each sample of which fades all that is older."""
-        basis, before = self.basis, self.tail if continues else self.tail[:0]
-        schedule = replace(self, tail=_tail_of(runs[-1] if len(runs) > 1 else np.vstack([before, runs[0]]), basis))
-        pieces = instructive_pieces(before, runs, signals, basis)
-        for piece, new in pieces:
-            for start in range(len(piece) - new, len(piece), _BLOCK):
-                block = piece[max(start - CONTEXT - basis.order, 0) : start + _BLOCK]
-                schedule = schedule._with_block(block, min(_BLOCK, len(piece) - start), forgetting)
-        return schedule.held() if pieces else schedule
+        """The schedule after further runs of the target, each sample of which fades all that is older.
+
+        Outliers are repaired, and the stretches of a stuck sensor left out. So is all, if it was logged under feedback
+        at one set point.
+        """
+        order, logged = self.basis.order, [np.vstack([self.tail, runs[0]]) if continues else runs[0], *runs[1:]]
+        schedule = unlearnt = replace(self, tail=logged[-1][-max(order, _CONTEXT) :].copy())
+        repaired = repair(logged, signals).runs
+        if Examined([repaired[0][-max(len(runs[0]), _CONTEXT) :], *repaired[1:]], signals, order).idle_inputs.all():
+            return schedule
+        for raw, samples, new in zip(logged, repaired, runs, strict=True):
+            is_sound = ~stuck_readings(raw, raw[:0], signals).any(axis=1)
+            for start, stop in np.flatnonzero(np.diff(is_sound, prepend=False, append=False)).reshape(-1, 2):
+                for first in range(max(start + order, len(raw) - len(new)), stop, _BLOCK):
+                    last = min(first + _BLOCK, stop)
+                    block = samples[max(first - _CONTEXT - order, start) : last]
+                    schedule = schedule._with_block(block, last - first, forgetting)
+        return schedule if schedule is unlearnt else schedule.held()
 
     def _with_block(self, samples: Array, new: int, forgetting: float) -> FittedSchedule:
         """Fade the moments, and add those of the last `new` histories of these samples."""
-        basis = self.basis
-        rows = SampleRows([basis.scaled(samples)], basis)
-        age = np.arange(int(rows.count))[::-1]
+        basis, rows = self.basis, SampleRows([self.basis.scaled(samples)], self.basis)
+        age = np.arange(rows.count)[::-1]
         weights, kept = np.where(age < new, forgetting**age, 0.0), forgetting**new
-        likelihood = UnitLikelihood(rows, self.model, self.noise_ratios, spread=NARROWEST_SPREAD)
-        equations = likelihood.equations(basis, np.ones_like(self.prior_ratios, bool), weights)
+        likelihood = UnitLikelihood(rows, self.model, self.noise_ratios)
 
         # A target that is noisier than its fleet counts for less, as it did in the first fit.
-        trust = np.minimum(self.pool_noise / (self.noise * self.innovation_share), 1.0)
-        grams = kept * self.grams
-        for output, (of_output, _) in enumerate(equations):
-            of_output[:, -1] -= of_output[:, :-1] @ self.first_coefficients[output]
-            grams[output] += trust[output] * gram(of_output)
-        learnt = replace(self, grams=grams)
-        learnt = replace(learnt, coefficients=learnt._free_model.theta)
+        trust, grams = np.minimum(self.pool_noise / (self.noise * self.innovation_share), 1.0), kept * self.grams
+        for output, (equations, _) in enumerate(likelihood.equations(basis, self.prior_ratios >= 0, weights)):
+            equations[:, -1] -= equations[:, :-1] @ self.first_coefficients[output]
+            grams[output] += trust[output] * gram(equations)
+        model = replace(self, grams=grams)._posterior[0]
 
-        errors = rows.response + rows.points[:, basis.last_outputs] - learnt.model.step(rows.points)[0]
+        errors = rows.response + rows.points[:, basis.last_outputs] - model.step(rows.points)[0]
         old_count = max(kept * self.noise_samples, _NOISE_MEMORY)
         count = old_count + weights.sum()
-        shown = UnitLikelihood(rows, learnt.model, self.noise_ratios).gain_evidence(1.0 * (age < new))
         return replace(
-            learnt,
+            self,
+            coefficients=model.theta,
+            grams=grams,
             noise=np.maximum((old_count * self.noise + weights @ errors**2) / count, LEAST_NOISE),
             noise_samples=float(count),
-            gain_evidence=self.gain_evidence + shown,
+            gain_evidence=self.gain_evidence + UnitLikelihood(rows, model, self.noise_ratios).gain_evidence(new),
             own_reach=range_of(np.vstack([self.own_reach, samples])),
             reach=range_of(np.vstack([self.reach, samples])),
         )
@@ -344,72 +321,103 @@ class FittedSchedule:
         return cls(basis, gains_of(linear), *(document[field.name] for field in fields(cls)[2:]))
 
 
-def schedule_of(found: FoundSchedule, own_runs: list[Array], gains: Gains | None) -> FittedSchedule:
-    """The schedule that a search has found for the target with these runs."""
-    fit, (target, *peers) = found.fit, found.units
-    model, basis = fit.model, fit.model.basis
+def schedule_of(
+    sums: Sums,
+    units: list[UnitLikelihood],
+    own_runs: list[Array],
+    gains: Gains | None,
+    weights: Array,
+    target_distance: float,
+    reach: Array,
+) -> FittedSchedule:
+    """The target's model: the fleet's, moved by what the target's record asks for. `units` are those in the sums.
+
+    The prior is centred on the fleet's model. Centred on zero, it would let the peers' shared changes stand in for
+    the whole nonlinearity, and leave the target without it.
+    """
+    basis, (target, *peers), fleet = sums.basis, units, sums.fitted()
+    for oldest in _QUICKER_FADING:
+        if (quicker := sums.fitted(oldest=oldest)).log_evidence <= fleet.log_evidence:
+            break
+        fleet = quicker
+    theta, grams = fleet.model.theta.copy(), sums.for_target.copy()
+    for output, moments in enumerate(grams):
+        moments[:-1, -1] -= moments[:-1, :-1] @ theta[output]
+        theta[output] += coefficients_given(moments, fleet.ratios[output])[0]
+    grams[:, -1] = grams[:, :, -1] = 0.0  # about the first fit, its own rows and its prior pull nowhere
+    model = ScheduledArx(basis, theta)
 
     visited = np.vstack([target.rows.points, *(some_of(peer.rows.points, peer.weight)[1:] for peer in peers)])
     past = visited[:, : basis.order * basis.width].reshape(-1, basis.order, basis.width)
-    points = spanning_points(model, past.mean(axis=1))
+    points, deviations = _spanning_points(model, past.mean(axis=1)), past[:, -1].std(axis=0)
     mean = basis.scaled(np.vstack(own_runs).mean(axis=0))
-    steady, is_steady = nearest_steady_states(model, mean[None])
-    centre = steady[0] if is_steady[0] and np.abs(steady - mean).max() < 0.25 else mean
-    deviations = past[:, -1].std(axis=0)
+    (steady,), (is_steady,) = model.steady_states(mean[None])
 
     own = target.rows.count
     innovation_share = target.variance / np.maximum(np.mean(target.residuals**2, axis=0), target.variance)
-    innovations = (own * target.variance + _NOISE_MEMORY * fit.variance) / (own + _NOISE_MEMORY)
-    grams = found.sums.for_target.copy()
-    grams[:, -1] = grams[:, :, -1] = 0.0  # about the first fit, its own rows and its prior pull nowhere
+    innovations = (own * target.variance + _NOISE_MEMORY * fleet.variance) / (own + _NOISE_MEMORY)
     schedule = FittedSchedule(
         basis=basis,
         gains=gains,
-        coefficients=model.theta,
-        first_coefficients=model.theta,
-        beyond=model.slowest_recursion(basis.clipped(basis.at_rest(points))),
-        prior_ratios=fit.ratios,
+        coefficients=theta,
+        first_coefficients=theta,
+        beyond=model.slowest_recursion(basis.at_rest(points)),
+        prior_ratios=fleet.ratios,
         grams=grams,
-        pool_noise=fit.variance,
+        pool_noise=fleet.variance,
         noise=innovations / innovation_share,
-        noise_samples=own,
+        noise_samples=float(own),
         noise_ratios=target.ratios,
         innovation_share=innovation_share,
         gain_evidence=UnitLikelihood(target.rows, model, target.ratios).gain_evidence(),
-        weights=found.weights,
-        target_distance=found.target_distance,
+        weights=check.frozen(weights),
+        target_distance=target_distance,
         own_reach=range_of(np.vstack(own_runs)),
-        reach=found.reach,
-        operating_points=basis.low + basis.span * points,
-        centre=basis.low + basis.span * centre,
+        reach=reach,
+        operating_points=basis.unscaled(points),
+        centre=basis.unscaled(steady if is_steady and np.abs(steady - mean).max() < 0.25 else mean),
         scale=basis.span * np.where(deviations > 1e-9, deviations, 1.0),
-        tail=_tail_of(own_runs[-1], basis),
+        tail=own_runs[-1][-max(basis.order, _CONTEXT) :].copy(),
     )
     return schedule.held() if gains else schedule
 
 
-def _least_change(limits: list[_GainLimit], start: Array, root: Array) -> Array:
-    """The most probable change of one output's coefficients that brings all gains a little within their limits.
+def _spanning_points(model: ScheduledArx, visited: Array) -> Array:
+    """A few steady states that span the `visited` samples, in the order of the first scheduling signal.
 
-    The coefficients lie `start` away from those that the limits are about, and have the covariance `root` rootᵀ.
+    If the model has none there, the samples stand in for them.
+    """
+    on, (low, high) = list(model.basis.on), np.quantile(visited, [0.005, 0.995], axis=0)
+    starts = visited[np.argsort(visited[:, on[0]])][np.linspace(0, len(visited) - 1, _CANDIDATES).astype(int)]
+    points, found = model.steady_states(starts.clip(low, high))
+    found &= ((points >= low - _SLACK) & (points <= high + _SLACK)).all(axis=1)
+    points = points[found] if found.any() else starts.clip(low, high)
+
+    # From the lowest on, each is the one furthest from those before it.
+    chosen, most = [points[points[:, on[0]].argmin()]], 9 if min(len(on), model.basis.n_drivers) == 1 else 12
+    while len(chosen) < most:
+        distances = np.linalg.norm((points[:, None] - chosen)[..., on], axis=2).min(axis=1)
+        if distances.max() < 1e-3:
+            break
+        chosen.append(points[distances.argmax()])
+    return np.array(sorted(chosen, key=lambda point: point[on[0]]))
+
+
+def _least_change(margins: Array, slopes: Array, ripple: float, room: float, root: Array) -> Array:
+    """The most probable change of coefficients with the covariance `root` rootᵀ that brings all margins above 0.
+
+    They are put a standard deviation within, if there is `room`.
     """
     from scipy.optimize import nnls
 
-    _, _, *parts = zip(*limits, strict=True)
-    slopes, slack, room, greatest = map(np.concatenate, parts)
-
     # A ripple of the basis can be many deviations deep. It is to be filled where it is, and not by tilting all gains.
-    in_ripples = slopes @ root / (_RIPPLE * greatest + np.linalg.norm(slopes @ root, axis=1) + 1e-12)[:, None]
+    in_ripples = slopes @ root / (ripple + np.linalg.norm(slopes @ root, axis=1) + 1e-12)[:, None]
     root = root @ inverse_root(np.eye(root.shape[1]) + gram(in_ripples))
     deviations = np.linalg.norm(slopes @ root, axis=1) + 1e-12
-    missing = np.minimum(_INSIDE * deviations, room / 4) - slack - slopes @ start
+    missing = np.minimum(deviations, room / 4) - margins
 
     # The dual of the least-distance problem. Its ridge softens the limits, as neighbouring points ask nearly the same.
     effects = slopes @ root / deviations[:, None]
     dual = np.linalg.cholesky(effects @ effects.T + 1e-8 * np.eye(len(effects)))
     multipliers = nnls(dual.T, solve_triangular(dual, missing / deviations, lower=True), maxiter=30 * len(dual))[0]
     return root @ (effects.T @ multipliers)
-
-
-def _tail_of(run: Array, basis: Basis) -> Array:
-    return run[-max(basis.order, CONTEXT) :].copy()

@@ -8,11 +8,9 @@ one step ahead and still predict worse than a linear one, when it has fitted a d
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,25 +18,18 @@ from fedctrl.base.checks import Array
 from fedctrl.data import windows
 from fedctrl.federation import FederatedPredictor
 from fedctrl.identification import USUAL_RATIOS
-from fedctrl.prediction import Predictor, gains_of
-from fedctrl.scheduling._likelihood import USUAL_SPREAD, WHITE, Rows, SampleRows, UnitLikelihood
-from fedctrl.scheduling._model import Basis, ScheduledArx, basis_around, moved
-from fedctrl.scheduling._posterior import (
-    Kinship,
-    PooledFit,
-    Sums,
-    kinship_of,
-    pooled,
-    pooled_for_target,
-    sums_of,
-)
-from fedctrl.scheduling._units import UnitLog, range_of, reach_of, some_of
+from fedctrl.prediction import gains_of
+from fedctrl.scheduling._likelihood import USUAL_SPREAD, Pool, PooledFit, Sums, UnitLikelihood
+from fedctrl.scheduling._model import Basis, ScheduledArx
+from fedctrl.scheduling._schedule import SUSPECT, FittedSchedule, schedule_of
+from fedctrl.scheduling._units import MomentRows, SampleRows, UnitLog, range_of, some_of
 
-SUSPECT = 3.5
-"""A target this many standard deviations from the fleet may be of another kind."""
-_FAR = 5.0  # a peer this far is a stranger
+_MARGIN = 0.2  # the box reaches this share of the data's range beyond either end of it
+_FULL_REACH = 20.0  # a peer whose weight leaves it fewer samples than this widens the range only in part
+_FAR = 5.0  # standard deviations: a peer this far is a stranger
 _FAR_FOR_TARGET = 8.0  # the target loses the whole fleet by that verdict, so it takes more
 _LEAST_SHARE = 0.7  # of the range: where strangers leave the like units less, the box is drawn anew
+_WHITE = np.array([40.0, -40.0])  # the ratios of a noise that is all process noise, for plain least squares
 
 # Beyond these many units and histories, more would change little.
 _PILOT_UNITS, _PILOT_HISTORIES = 32, 8_000
@@ -64,172 +55,167 @@ _TYPICAL_IF_SUMMARISED = 1.5  # the few samples of a summarised fleet cannot sho
 _AS_GOOD = 1.1  # a further signal, which the evidence asked for, stays unless it raises the typical error by more
 
 
-class FoundSchedule(NamedTuple):
-    """The target's scheduled model, and what it rests on."""
-
-    fit: PooledFit
-    sums: Sums
-    units: list[UnitLikelihood]
-    """Those in the last fit, the target first."""
-    weights: Array
-    """Of each unit of the fleet: the rule's weight times its likeness."""
-    reach: Array
-    """(least, greatest) × signals, of the like units."""
-    target_distance: float
-
-
-class _Pilot(NamedTuple):
-    units: dict[UnitLog, UnitLikelihood]
-    path: list[PooledFit]
-    """The linear fit, and one more for each step that added scheduling signals."""
-    kinship: Kinship
-    """Against the last of these."""
-
-    def likelihood(self, log: UnitLog, weight: float, model: ScheduledArx, most: float) -> UnitLikelihood:
-        """Of any unit. One beyond the pilot starts from the pilot's usual noise."""
-        known = [self.units[log]] if log in self.units else self.units.values()
-        ratios = np.mean([unit.ratios for unit in known], axis=0)
-        return UnitLikelihood(log.rows(model.basis, most), model, ratios, weight)
-
-
-class _Kin(NamedTuple):
-    """Some of the units, the target first, against one model of them all."""
-
-    logs: list[UnitLog]
-    pilot: _Pilot
-    kinship: Kinship
-
-    @property
-    def like_logs(self) -> list[UnitLog]:
-        return list(compress(self.logs, self.kinship.like))
-
-    @property
-    def target_distance(self) -> float:
-        return float(self.kinship.distances[0]) if self.kinship.like[1:].any() else 0.0
-
-
-def search(logs: Sequence[UnitLog], linear: FederatedPredictor, on: tuple[int, ...] | None) -> FoundSchedule | None:
-    """The scheduled model, on the signals `on` or on those that it chooses; None if `linear` does as well."""
-    kin = _own_kind(logs, partial(_judged, linear, on))
-    if len(kin.pilot.path) == 1 or (logs[0].is_flat and len(kin.like_logs) == 1):
+def search(logs: list[UnitLog], linear: FederatedPredictor, on: tuple[int, ...] | None) -> FittedSchedule | None:
+    """The target's schedule, on the signals `on` or on those that it chooses; None if `linear` does as well."""
+    target = logs[0]
+    pilot = _own_kind(
+        [target, *(peer for peer in logs[1:] if peer.weight * peer.count and not peer.is_flat)], linear, on
+    )
+    if len(pilot.path) == 1 or (target.is_flat and len(pilot.like) == 1):
         return None
-    fit = _last_that_holds_up(kin.pilot, linear)
+    fit = _last_that_holds_up(pilot, linear)
     if fit is None:
         return None
 
-    chosen = _spread_over_the_range(kin.like_logs, fit.model.basis, _POOL_UNITS)
-    of_a_peer = _afforded(_POOL_HISTORIES, fit.model.basis) / sum(chosen.values())
-    units = [
-        kin.pilot.likelihood(log, weight, fit.model, _OWN_HISTORIES if log is logs[0] else of_a_peer)
-        for log, weight in chosen.items()
-    ]
-    units, sums = _settled(units, fit)
-
-    likeness = kin.kinship.row_weights / np.append(1.0, kin.kinship.stretch[1:].max(axis=1))
-    weight_of = dict(zip(kin.logs, likeness / likeness.sum(), strict=True))
-    weights = np.array([weight_of.get(log, 0.0) for log in logs])
-    return FoundSchedule(pooled_for_target(sums), sums, units, weights, reach_of(kin.like_logs), kin.target_distance)
-
-
-def _settled(units: list[UnitLikelihood], fit: PooledFit) -> tuple[list[UnitLikelihood], Sums]:
-    """Gauss–Newton steps on the like units, until a step is within the fit's own uncertainty."""
+    model, basis = fit.model, fit.model.basis
+    drawn = _drawn_over_the_range(pilot.like, basis, _POOL_UNITS)
+    of_a_peer = _afforded(_POOL_HISTORIES, basis) / sum(drawn.values())
+    pool = Pool(
+        [pilot.likelihood(log, drawn[log], model, _OWN_HISTORIES if log is target else of_a_peer) for log in drawn]
+    )
+    # Gauss–Newton steps on the like units, until a step is within the fit's own uncertainty.
     for _ in range(_SETTLING_ROUNDS):
-        sums = sums_of(fit.model.basis, units, kinship_of(units, np.ones(len(units), bool)), fit.used)
-        before, fit = fit, fit.refitted(sums)
-        step = fit.model.theta - before.model.theta
-        size = np.einsum("ya,yab,yb->y", step, sums.grams[:, :-1, :-1], step) / fit.variance
-        if size.max() < 1:
+        sums = pool.sums(basis, fit.ratios > 0)
+        before, model = model, sums.refitted(fit)
+        step = model.theta - before.theta
+        if (np.einsum("ya,yab,yb->y", step, sums.for_fleet[:, :-1, :-1], step) < fit.variance).all():
             break
-        units = [unit.about(fit.model) for unit in units]
-    return units, sums
+        pool = pool.about(model)
+
+    weights = np.array([pilot.weights.get(log, 0.0) for log in logs])
+    found = weights / weights.sum(), pilot.target_distance, _reach_of(pilot.like)
+    return schedule_of(sums, pool.units, target.runs, gains_of(linear), *found)
 
 
-# --- Which peers
+def moved(ranges: Array) -> Array:
+    """Which signals, by their (least, greatest) values, changed by more than their rounding error."""
+    return np.ptp(ranges, axis=0) > 1e-11 * np.abs(ranges).max(axis=0)
 
 
-def _own_kind(logs: Sequence[UnitLog], judged: Callable[[list[UnitLog]], _Kin]) -> _Kin:
+def _own_kind(logs: list[UnitLog], linear: FederatedPredictor, on: tuple[int, ...] | None) -> _Pilot:
     """The units to learn from. The majority sets the standard, unless the target itself is far from it."""
-    target = logs[0]
-    kin = judged([target, *(peer for peer in logs[1:] if peer.weight * peer.count > 0 and not peer.is_flat)])
-    if kin.target_distance > _FAR_FOR_TARGET and not kin.kinship.like.all():
-        minority = judged([target, *compress(kin.logs, ~kin.kinship.like)])
-        if len(minority.like_logs) > 1 and minority.target_distance < kin.target_distance:
-            kin = minority
-    return judged([target]) if kin.target_distance > _FAR_FOR_TARGET else kin
+
+    def pilot_of(logs: list[UnitLog]) -> _Pilot:
+        pilot = _Pilot(logs, linear, on)
+        is_stretched = (np.ptp(_reach_of(pilot.like), axis=0) < _LEAST_SHARE * np.ptp(_reach_of(logs), axis=0)).any()
+        return pilot_of(pilot.like) if is_stretched and pilot.target_distance <= SUSPECT else pilot
+
+    pilot = pilot_of(logs)
+    if pilot.target_distance > _FAR_FOR_TARGET and len(pilot.like) < len(logs):
+        pilot = pilot_of([logs[0], *(peer for peer in logs[1:] if not pilot.weights.get(peer))])
+    return pilot_of(logs[:1]) if pilot.target_distance > _FAR_FOR_TARGET else pilot
 
 
-def _judged(linear: FederatedPredictor, on: tuple[int, ...] | None, logs: list[UnitLog]) -> _Kin:
-    """Fit a pilot of these units, and judge them all by its model."""
-    low, high = reach_of(logs)
-    basis = basis_around(low, high, linear.t_ini, linear.signals.n_y, linear.feedthrough)
-    if gains := gains_of(linear):
-        basis = replace(basis, absent=gains.absent)
-    candidates = tuple(np.flatnonzero(moved(low, high)).tolist())
-    pilot = _fit_pilot(basis, _spread_over_the_range(logs, basis, _PILOT_UNITS), candidates, on)
+class _Pilot:
+    """A model that is fitted to a few dozen of these units, and how all of them stand to it. The target comes first."""
 
-    kinship = pilot.kinship
-    if len(pilot.units) < len(logs):
-        most = max(_POOL_HISTORIES / len(logs), _JUDGED_HISTORIES)
-        units = (pilot.units.get(log) or pilot.likelihood(log, 1.0, pilot.path[-1].model, most) for log in logs)
-        kinship = kinship_of(units, np.ones(len(logs), bool), kinship.spread)
-        kinship = replace(kinship, weights=np.array([log.weight for log in logs])).sorted_out(_FAR)
+    path: list[PooledFit]
+    """The linear fit, and one more for each step that added scheduling signals."""
+    pool: Pool
+    """The few dozen, against the last of these."""
+    weights: dict[UnitLog, float]
+    """Of each unit: the rule's weight times its likeness."""
 
-    kin = _Kin(logs, pilot, kinship)
-    is_stretched = (np.ptp(reach_of(kin.like_logs), axis=0) < _LEAST_SHARE * (high - low)).any()
-    return _judged(linear, on, kin.like_logs) if is_stretched and kin.target_distance <= SUSPECT else kin
+    def __init__(self, logs: list[UnitLog], linear: FederatedPredictor, on: tuple[int, ...] | None) -> None:
+        reach, gains = _reach_of(logs), gains_of(linear)
+        # A signal that never moved gets a range of 1.
+        span = (1 + 2 * _MARGIN) * np.where(moved(reach), reach[1] - reach[0], np.maximum(np.abs(reach[0]), 1.0))
+        basis = Basis(linear.t_ini, linear.signals.n_y, linear.feedthrough, reach.mean(axis=0) - span / 2, span)
+        self._basis = replace(basis, absent=gains.absent) if gains else basis
+        self._named, self._candidates = on, tuple(np.flatnonzero(moved(reach)).tolist())
+
+        drawn = _drawn_over_the_range(logs, basis, _PILOT_UNITS)
+        self._fit(drawn)
+        self.units = dict(zip(drawn, self.pool.units, strict=True))
+
+        self.weights, most = {}, max(_POOL_HISTORIES / len(logs), _JUDGED_HISTORIES)
+        for log in logs:
+            unit = self.units.get(log) or self.likelihood(log, 1.0, self.path[-1].model, most)
+            self.weights[log] = log.weight * self.pool.trust_in(unit) / (1.0 if log is logs[0] else unit.stretch.max())
+        self.like = list(compress(logs, self.weights.values()))
+        self.target_distance = self.pool.units[0].distance if len(self.like) > 1 else 0.0
+
+    def likelihood(self, log: UnitLog, weight: float, model: ScheduledArx, most: float) -> UnitLikelihood:
+        """Of any unit. One beyond the pilot starts from the pilot's usual noise."""
+        known = [self.units[log]] if log in self.units else self.pool.units
+        ratios = np.mean([unit.ratios for unit in known], axis=0)
+        return UnitLikelihood(log.rows(model.basis, most), model, ratios, weight, known[0].spread)
+
+    def _fit(self, logs: dict[UnitLog, float]) -> None:
+        """Choose signals by plain least squares, sort out strangers and learn the noise, and choose again.
+
+        Against a linear model, a peer at another operating point would seem a stranger. So all count as like at first,
+        and they are judged by a scheduled model, although that has yet to prove its worth. The spread is learnt only at
+        the end: a large minority would widen it until they seemed like.
+        """
+        basis = self._basis
+        rows = {log: log.rows(basis, _afforded(_PILOT_HISTORIES, basis) / sum(logs.values())) for log in logs}
+
+        def all_alike(model: ScheduledArx, ratios: Array, spread: float, **tails: float) -> Pool:
+            of_outputs = np.tile(ratios, (basis.n_y, 1))
+            return Pool([UnitLikelihood(rows[log], model, of_outputs, logs[log], spread, **tails) for log in logs])
+
+        holding = ScheduledArx(basis, np.zeros((basis.n_y, basis.size)))
+        fit = all_alike(holding, _WHITE, 1e-9, tails=np.inf).sums(basis).fitted()
+        # A plain summary is one point. With more signals than drivers, a model has room for a stranger beside the rest.
+        most = min(_FIRST_SIGNALS, basis.n_drivers) if any(log.is_one_cell for log in logs) else _FIRST_SIGNALS
+        fit = self._on_the_best_signals(all_alike(fit.model, _WHITE, USUAL_SPREAD, tails=np.inf), most).fitted()
+
+        model, pool = fit.model, all_alike(fit.model, USUAL_RATIOS, USUAL_SPREAD)
+        for _ in range(_SORTING_ROUNDS):
+            units = [unit.about(model, USUAL_SPREAD) for unit in pool.units]
+            # A model that is still rough is far from every unit.
+            pool = Pool(units, max(_FAR, 2 * float(pool.usual([unit.distance for unit in units]))))
+            model = pool.sums(model.basis, fit.ratios > 0).refitted(fit)
+
+        pool = pool.about(model, _FAR)
+        sums = self._on_the_best_signals(pool, _MOST_SIGNALS)
+        self.path, on = [sums.on(()).fitted()], sums.basis.on
+        for count in range(len(on) if self._named else 1, len(on) + 1):
+            fit = sums.on(on[:count]).fitted()
+            if fit.log_evidence < self.path[-1].log_evidence + _needed(sums):
+                break
+            self.path.append(fit)
+        self.pool = pool.about(self.path[-1].model, _FAR)
+
+    def _on_the_best_signals(self, pool: Pool, most: int) -> Sums:
+        """The sums on the named signals; or on the best one, and the best additions for as long as they are worth it.
+
+        The first is taken whatever it gains: the full basis may see more in it than the coarse one.
+        """
+        if self._named is not None:
+            return pool.sums(replace(self._basis, on=self._named))
+        coarse = replace(self._basis, on=self._candidates, harmonics=_COARSE_HARMONICS, most_varied=_COARSE_VARIED)
+        sums, so_far = pool.sums(coarse), -np.inf
+        chosen: tuple[int, ...] = ()
+        while len(chosen) < min(most, len(coarse.on)):
+            trials = [(*chosen, signal) for signal in coarse.on if signal not in chosen]
+            log_evidence, best = max((sums.on(trial).fitted(_ROUGHLY).log_evidence, trial) for trial in trials)
+            if log_evidence < so_far + _needed(sums):
+                break
+            chosen, so_far = best, log_evidence
+        return pool.sums(replace(self._basis, on=chosen))
 
 
-def _fit_pilot(
-    basis: Basis, logs: dict[UnitLog, float], candidates: tuple[int, ...], on: tuple[int, ...] | None
-) -> _Pilot:
-    """Choose signals by plain least squares, sort out strangers and learn the noise, and choose again.
-
-    Against a linear model, a peer at another operating point would seem a stranger. So all count as like at first,
-    and they are judged by a scheduled model, although that has yet to prove its worth. The spread is learnt only at
-    the end: a large minority would widen it until they seemed like.
-    """
-    all_rows = {log: log.rows(basis, _afforded(_PILOT_HISTORIES, basis) / sum(logs.values())) for log in logs}
-    like = np.ones(len(logs), bool)
-
-    def against(model: ScheduledArx, ratios: Array) -> list[UnitLikelihood]:
-        of_outputs = np.tile(ratios, (basis.n_y, 1))
-        return [UnitLikelihood(all_rows[log], model, of_outputs, weight) for log, weight in logs.items()]
-
-    def sums_on_best_signals(units: list[UnitLikelihood], kinship: Kinship, most: int) -> Sums:
-        signals = _screened_signals(basis, units, kinship, candidates, most) if on is None else on
-        return sums_of(replace(basis, on=signals), units, kinship)
-
-    units = against(ScheduledArx(basis, np.zeros((basis.n_y, basis.size))), WHITE)
-    kinship = kinship_of(units, like, USUAL_SPREAD)
-    fit = pooled(sums_of(basis, units, replace(kinship, spread=0 * kinship.spread)))
-    units = against(fit.model, WHITE)
-    kinship = kinship_of(units, like, USUAL_SPREAD)
-    # A plain summary is one point. With more signals than drivers, a model has room for a stranger beside the others.
-    has_points = any(log.factors and len(log.factors[0]) == 1 for log in logs)
-    most = min(_FIRST_SIGNALS, basis.n_drivers) if has_points else _FIRST_SIGNALS
-    fit = pooled(sums_on_best_signals(units, replace(kinship, stretch=np.ones_like(kinship.stretch)), most))
-
-    units = against(fit.model, USUAL_RATIOS)
-    for _ in range(_SORTING_ROUNDS):
-        units = [unit.about(fit.model) for unit in units]
-        kinship = kinship_of(units, kinship.like, USUAL_SPREAD).sorted_out(_FAR, allow_for_misfit=True)
-        fit = fit.refitted(sums_of(fit.model.basis, units, kinship, fit.used))
-
-    units = [unit.about(fit.model) for unit in units]
-    kinship = kinship_of(units, kinship.like).sorted_out(_FAR)
-    path = _fits_that_gain(sums_on_best_signals(units, kinship, _MOST_SIGNALS), one_by_one=on is None)
-    units = [unit.about(path[-1].model) for unit in units]
-    return _Pilot(dict(zip(logs, units, strict=True)), path, kinship_of(units, kinship.like).sorted_out(_FAR))
+def _needed(sums: Sums) -> float:
+    return _AGAINST_CHANCE + _PER_SAMPLE * sums.count * sums.basis.n_y
 
 
-def _spread_over_the_range(logs: list[UnitLog], basis: Basis, most: int) -> dict[UnitLog, float]:
+def _reach_of(logs: Sequence[UnitLog]) -> Array:
+    """(least, greatest) × signals: the range that these units cover. A peer's part in it fades with its weight."""
+    own = logs[0].extent
+    return range_of(
+        np.vstack([own + min(log.weight * log.count / _FULL_REACH, 1) * (log.extent - own) for log in logs])
+    )
+
+
+def _drawn_over_the_range(logs: list[UnitLog], basis: Basis, most: int) -> dict[UnitLog, float]:
     """The units with their weights. Of too many peers: those at the range's ends, and others drawn by their weights."""
     most = _afforded(most, basis)
     if len(logs) <= most:
         return {log: log.weight for log in logs}
     middles = np.array([basis.scaled(log.extent.mean(axis=0)) for log in logs[1:]])
-    middles -= middles.mean(axis=0)
-    main_axis = np.linalg.svd(middles, full_matrices=False)[2][0]
+    main_axis = np.linalg.svd(middles - middles.mean(axis=0), full_matrices=False)[2][0]
     ranked = [logs[1 + peer] for peer in np.argsort(middles @ main_axis)]
     shares = np.cumsum([log.weight for log in ranked])
     picks = np.searchsorted(shares, (np.arange(most - 1) + 0.5) / (most - 1) * shares[-1])
@@ -243,54 +229,23 @@ def _afforded(count: int, basis: Basis) -> int:
     return 2 * count // min(1 + basis.n_y, 8)
 
 
-# --- Which signals
+# --- Cross-validation
 
 
-def _screened_signals(
-    linear: Basis, units: list[UnitLikelihood], kinship: Kinship, candidates: tuple[int, ...], most: int
-) -> tuple[int, ...]:
-    """The best of the `candidates`, and then the best addition, for as long as one is worth it.
-
-    The first is named whatever it gains: the full basis may see more in it than the coarse one.
-    """
-    coarse = replace(linear, on=candidates, harmonics=_COARSE_HARMONICS, most_varied=_COARSE_VARIED)
-    sums = sums_of(coarse, units, kinship)
-    chosen: tuple[int, ...] = ()
-    so_far = -np.inf
-    while len(chosen) < min(most, len(candidates)):
-        trials = [(*chosen, signal) for signal in candidates if signal not in chosen]
-        log_evidence, best = max((pooled(sums.on(trial), _ROUGHLY).log_evidence, trial) for trial in trials)
-        if log_evidence < so_far + _needed(sums):
-            break
-        chosen, so_far = best, log_evidence
-    return chosen
-
-
-def _fits_that_gain(sums: Sums, one_by_one: bool) -> list[PooledFit]:
-    """The linear fit, and then the fits that add the signals of `sums`, for as long as each gains enough."""
-    on, path = sums.basis.on, [pooled(sums.on(()))]
-    for count in range(1 if one_by_one else max(len(on), 1), len(on) + 1):
-        fit = pooled(sums.on(on[:count]))
-        if fit.log_evidence < path[-1].log_evidence + _needed(sums):
-            break
-        path.append(fit)
-    return path
-
-
-def _needed(sums: Sums) -> float:
-    return _AGAINST_CHANCE + _PER_SAMPLE * sums.count * sums.basis.n_y
-
-
-def _last_that_holds_up(pilot: _Pilot, rival: Predictor) -> PooledFit | None:
+def _last_that_holds_up(pilot: _Pilot, rival: FederatedPredictor) -> PooledFit | None:
     """The fit in the pilot's path with the most signals that predicts held-out samples better than a linear model.
 
     `rival` is the linear predictor that would be delivered otherwise.
     """
-    squares, weights = _held_out_errors(pilot, rival)
-    if not len(weights):
+    folds = [fold for number in range(_FOLDS) if (fold := _held_out_errors(pilot, rival, number))]
+    if not folds:
         return None
-    counts = np.array([log.count * (-1 if log.runs else 1) for log in pilot.units])
-    is_summarised = counts @ (pilot.kinship.weights * pilot.kinship.like) > 0
+    errors, owners = (np.concatenate(parts) for parts in zip(*folds, strict=True))
+    # A controller would take up a unit's constant load, so no model is blamed for the error that it leaves.
+    for owner in np.unique(owners):
+        errors[owners == owner] -= errors[owners == owner].mean(axis=0)
+    squares, weights = np.sum(errors**2, axis=2) + 1e-18, pilot.pool.row_weights[owners]
+    is_summarised = sum(log.weight * log.count * (-1 if log.runs else 1) for log in pilot.like) > 0
 
     def as_share(mean_squares: Array) -> Array:
         """For each scheduled fit, against the better of the two linear models. The outputs count equally."""
@@ -298,60 +253,43 @@ def _last_that_holds_up(pilot: _Pilot, rival: Predictor) -> PooledFit | None:
         linear = mean_squares[0] if is_summarised else np.minimum(mean_squares[0], mean_squares[-1])
         return np.sqrt(np.mean(mean_squares[1:-1] / linear, axis=1))
 
-    typical = as_share(np.exp(np.average(np.log(squares), axis=1, weights=weights)))
-    passes = as_share(np.average(squares, axis=1, weights=weights)) < _ROOT_MEAN_SQUARE
+    typical = as_share(np.exp(np.average(np.log(squares), axis=0, weights=weights)))
+    passes = as_share(np.average(squares, axis=0, weights=weights)) < _ROOT_MEAN_SQUARE
     passes &= typical < (_TYPICAL_IF_SUMMARISED if is_summarised else _TYPICAL)
-    if not passes.any():
-        return None
     if not is_summarised:
-        passes &= typical <= _AS_GOOD * typical[passes].min()
-    return pilot.path[1 + np.flatnonzero(passes)[-1]]
+        passes &= typical <= _AS_GOOD * typical[passes].min(initial=np.inf)
+    return pilot.path[1 + np.flatnonzero(passes)[-1]] if passes.any() else None
 
 
-def _held_out_errors(pilot: _Pilot, rival: Predictor) -> tuple[Array, Array]:
-    """(the path's fits, and then the rival) × predictions × outputs: the squared errors. And each one's weight."""
-    units, basis, row_weights = list(pilot.units.values()), pilot.path[-1].model.basis, pilot.kinship.row_weights
-    used = np.zeros((basis.n_y, basis.size), bool)
-    for fit in pilot.path:
-        used[:, : fit.model.basis.size] |= fit.used
-    future = np.s_[..., basis.order :, basis.n_drivers :]
+def _held_out_errors(pilot: _Pilot, rival: FederatedPredictor, fold: int) -> tuple[Array, Array] | None:
+    """predictions × (the path's fits, and then the rival) × steps × outputs; and the unit that each is of."""
+    pool, basis = pilot.pool, pilot.path[-1].model.basis
+    kept, trials = zip(*(_split(unit.rows, basis, rival.horizon, fold) for unit in pool.units), strict=True)
+    owners, measured = np.repeat(np.arange(len(trials)), list(map(len, trials))), np.concatenate(trials)
 
-    by_fold, owners_by_fold = [np.zeros((len(pilot.path) + 1, 0, rival.horizon, basis.n_y))], [np.zeros(0, int)]
-    for fold in range(_FOLDS):
-        kept, trials = zip(*(_split(unit.rows, basis, rival.horizon, fold) for unit in units), strict=True)
-        owners, measured = np.repeat(np.arange(len(units)), list(map(len, trials))), np.concatenate(trials)
+    # Beyond the range that it was fitted on, a predictor says that it extrapolates. That is not tested here.
+    training = (pool.units[n].rows.points[kept[n], : basis.width] for n in np.flatnonzero(pool.row_weights))
+    low, high = range_of(np.vstack([points.reshape(-1, basis.width) for points in training]))
+    is_inside = ((measured >= low - _SLACK) & (measured <= high + _SLACK)).all(axis=(1, 2))
+    chosen = np.flatnonzero(is_inside & (pool.row_weights[owners] > 0))
+    if not len(chosen):
+        return None
+    chosen = some_of(chosen, _TRIALS / len(chosen))
+    measured, outputs = measured[chosen], slice(basis.n_drivers, None)
 
-        # Beyond the range that it was fitted on, a predictor says that it extrapolates. That is not tested here.
-        training = (units[n].rows.points[kept[n], : basis.width] for n in np.flatnonzero(row_weights))
-        low, high = range_of(np.vstack([points.reshape(-1, basis.width) for points in training]))
-        is_inside = ((measured >= low - _SLACK) & (measured <= high + _SLACK)).all(axis=(1, 2))
-        chosen = np.flatnonzero(is_inside & (row_weights[owners] > 0))
-        if not len(chosen):
-            continue
-        chosen = some_of(chosen, _TRIALS / len(chosen))
-        measured = measured[chosen]
-
-        sums = sums_of(basis, units, pilot.kinship, used, kept)
-        predicted = [fit.refitted(sums).model.roll_out(measured)[future] for fit in pilot.path]
-        of_rival = rival.predict_windows(basis.low + basis.span * measured)
-        predicted.append((of_rival - basis.low[basis.n_drivers :]) / basis.span[basis.n_drivers :])
-        by_fold.append(np.array(predicted) - measured[future])
-        owners_by_fold.append(owners[chosen])
-
-    # A controller would take up a unit's constant load, so no model is blamed for the error that it leaves.
-    errors, owners = np.concatenate(by_fold, axis=1), np.concatenate(owners_by_fold)
-    for owner in np.unique(owners):
-        errors[:, owners == owner] -= errors[:, owners == owner].mean(axis=1, keepdims=True)
-    return np.sum(errors**2, axis=2) + 1e-18, row_weights[owners]
+    used = sum(np.pad(fit.ratios, ((0, 0), (0, basis.size - fit.ratios.shape[1]))) for fit in pilot.path) > 0
+    sums = pool.sums(basis, used, kept)
+    predicted = [sums.refitted(fit).roll_out(measured) for fit in pilot.path]
+    predicted.append((rival.predict_windows(basis.unscaled(measured)) - basis.low[outputs]) / basis.span[outputs])
+    return np.stack(predicted, axis=1) - measured[:, None, basis.order :, outputs], owners[chosen]
 
 
-def _split(rows: Rows, basis: Basis, horizon: int, fold: int) -> tuple[Array, Array]:
+def _split(rows: SampleRows | MomentRows, basis: Basis, horizon: int, fold: int) -> tuple[Array, Array]:
     """Which rows lie outside this fold's blocks; and the windows (cases × steps × signals) that predict within them."""
     depth = basis.order + horizon
-    if not isinstance(rows, SampleRows) or rows.count <= depth:
+    if isinstance(rows, MomentRows) or rows.count <= depth:
         return np.array(True), np.empty((0, depth, basis.width))
-    is_held_out = np.arange(int(rows.count)) // max(int(rows.count / _BLOCKS), depth) % _FOLDS == fold
-    trials = []
-    for run, held_out in zip(rows.runs, rows.by_run(is_held_out), strict=True):
-        trials.append(windows(run, depth)[windows(held_out[:, None], horizon).all(axis=1)])
+    is_held_out = np.arange(rows.count) // max(rows.count // _BLOCKS, depth) % _FOLDS == fold
+    by_run = zip(rows.runs, rows.by_run(is_held_out[:, None]), strict=True)
+    trials = [windows(run, depth)[windows(held_out, horizon).all(axis=1)] for run, held_out in by_run]
     return ~is_held_out, np.vstack(trials).reshape(-1, depth, basis.width)

@@ -1,12 +1,18 @@
-"""The units of a fleet as the scheduled fit reads them: their samples, or what they share in place of those."""
+"""The units of a fleet as the scheduled fit reads them: their samples, or what they share in place of those.
+
+Either becomes *rows*. They have `points`, the scaled lagged values at which to evaluate regressors, and turn what was
+evaluated there into `columns` that can be combined linearly, and whitened. `response` is the outputs' change over one
+step.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+import copy
+from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
+from scipy.linalg import toeplitz
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
@@ -29,144 +35,237 @@ from fedctrl.data import (
     taper,
     window_count,
     window_factor,
+    window_mean,
     windows,
     with_runs,
 )
 from fedctrl.federation import label
-from fedctrl.prediction import Predictor, inputs_without_excitation, spreads, stuck_readings
+from fedctrl.identification import LOAD_POLE, Form, Layout, Noise, SampleRegression
+from fedctrl.prediction import Predictor, inputs_without_excitation, shortened, spreads
 from fedctrl.saving import Document, register
-from fedctrl.scheduling._likelihood import MomentRows, Rows, SampleRows
 from fedctrl.scheduling._model import Basis
 
-CONTEXT = 100
-"""How many of the target's newest samples are kept: to judge a few further ones by, and to start their filter."""
+LEAST_NOISE = 1e-8
+"""No scaled signal is taken to be predictable to a smaller variance: a unit's changes are right to first order only."""
 
-_JUDGED_LAGS = 4  # the past samples in which a control law is sought
 _LONGEST_PIECE = 250  # histories, where only some pieces of a log are used
-_FULL_REACH = 20.0  # a peer whose weight leaves it fewer samples than this widens the range only in part
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _MOST_CELLS = 16
 _WINDOWS_PER_VALUE = 2  # a cell has at least this many windows for each value in a window
 _RANGE_STEPS = 16  # a saved range is rounded to between this many steps and twice as many
+_CURVATURE = 15.0  # the curvature in a summary does not average out, so it counts as this many times as much noise
+_LONGEST_FILTER = 40  # taps, on a summary's windows
 
 
-class _Ranged(NamedTuple):
-    cells: Array
-    ranges: Array
-
-
-@dataclass(frozen=True, eq=False)
 class UnitLog:
-    """One unit in the user's units: its runs, or else the factors of its cells and of its long windows."""
+    """The unit with this `number`, in the signals and the window of `linear`. Its likelihood is raised to `weight`.
+
+    It has its `runs`, with outliers repaired. A summary has none, but the factors of its cells and of its long windows.
+    """
 
     extent: Array
-    """(least, greatest) × signals."""
+    """(least, greatest) × signals. That of a plain summary is taken to be two standard deviations either way."""
     count: float
     """How many histories it stands for."""
-    weight: float
-    """What the rule scales its likelihood by."""
     is_flat: bool
     """Whether it was logged under feedback at one set point, and so shows the controller in place of the plant."""
-    runs: list[Array] | None = None
-    factors: tuple[Array, Array] | None = None
 
-    def rows(self, basis: Basis, most: float) -> Rows:
-        """In the box of `basis`. Of more than `most` histories, evenly spread pieces are taken."""
-        if self.runs is None:
-            assert self.factors is not None
-            return MomentRows(*self.factors, basis)
-        runs = self.runs
-        if self.count > most:
-            length = int(min(most, _LONGEST_PIECE))
-            starts = [(run, start) for run in runs for start in range(0, len(run) - basis.order, length)]
-            chosen = some_of(np.arange(len(starts)), most / self.count)
-            runs = [run[start : start + basis.order + length] for run, start in (starts[i] for i in chosen)]
-        return SampleRows([basis.scaled(run) for run in runs], basis)
-
-
-def logs_of(units: Sequence[Dataset | Summary], weights: Array, linear: Predictor) -> list[UnitLog]:
-    """Each unit, the target first, in the signals and the window of `linear`. It warns of the target's outliers."""
-    signals, t_ini, logs = linear.signals, linear.t_ini, []
-    for number, (unit, weight) in enumerate(zip(units, weights.tolist(), strict=True)):
-        name, runs, factors = label(number, unit), None, None
+    def __init__(self, number: int, unit: Dataset | Summary, weight: float, linear: Predictor) -> None:
+        signals, t_ini, name = linear.signals, linear.t_ini, label(number, unit)
+        self.weight, self.runs, self.is_one_cell = weight, [], False
         if isinstance(unit, Dataset):
             repaired = repair(runs_as(unit, signals, name), signals, quick=number > 0)
             if number == 0 and len(repaired.outliers):
                 warn(repaired.report(signals))
-            runs, extent = repaired.runs, range_of(np.vstack(repaired.runs))
-            step, count = factor(runs, min(t_ini, _JUDGED_LAGS) + 1), sum(max(len(run) - t_ini, 0) for run in runs)
+            self.runs, self.extent = repaired.runs, range_of(np.vstack(repaired.runs))
+            self.count = sum(max(len(run) - t_ini, 0) for run in self.runs)
+            step = factor(self.runs, min(t_ini, 4) + 1)
         else:
             summary = aligned(unit, signals, t_ini, unit.horizon, name)
             step, window = step_factor(summary), window_factor(summary)
-            count, (cells, extent) = round(float(window_count(step))), _ranged(unit, step, signals, name)
-            factors = cells, window if window_count(window) > count / 2 else step
-        is_flat = not linear.feedthrough and _shows_only_feedback(step, signals)
-        logs.append(UnitLog(extent, count, weight, is_flat, runs, factors))
-    return logs
+            self.count = round(float(window_count(step)))
+            self._window = window if window_count(window) > self.count / 2 else step
+            if isinstance(unit, RangeSummary):
+                order = signals.order_in(unit.signals, name) or range(signals.width)
+                reordered = np.r_[0, 1 + columns(range(t_ini + 1), order, signals.width)]
+                self._cells = np.array([triangular(cell[:, reordered]) for cell in unit._cells])
+                self.extent = unit._ranges[:, order]
+            else:
+                mean, deviation = window_mean(step)[-signals.width :], spreads(step[None], signals.width)
+                self._cells, self.extent = step[None], mean + np.outer([-2, 2], deviation)
+            self.is_one_cell = len(self._cells) == 1
+        self.is_flat = not linear.feedthrough and _shows_only_feedback(step, signals)
 
-
-def reach_of(logs: Sequence[UnitLog]) -> Array:
-    """(least, greatest) × signals: the range that these units cover. A peer's part in it fades with its weight."""
-    own = logs[0].extent
-    extents = [own + min(log.weight * log.count / _FULL_REACH, 1.0) * (log.extent - own) for log in logs]
-    return range_of(np.vstack(extents))
-
-
-def instructive_pieces(before: Array, runs: list[Array], signals: Signals, basis: Basis) -> list[tuple[Array, int]]:
-    """What an update may learn from: pieces of the runs, each with the number of its histories that are new.
-
-    The first run follows on the samples `before`. Outliers are repaired, the stretches of a stuck sensor are left out,
-    and all is if it was logged under feedback at one set point.
-    """
-    logged = [np.vstack([before, runs[0]]), *runs[1:]]
-    repaired = repair(logged, signals).runs
-    judged = [repaired[0][-max(len(runs[0]), CONTEXT) :], *repaired[1:]]
-    if not basis.feedthrough and _shows_only_feedback(factor(judged, _JUDGED_LAGS + 1), signals):
-        return []
-
-    pieces = []
-    for raw, values, new in zip(logged, repaired, runs, strict=True):
-        is_sound = ~stuck_readings(raw, raw[:0], signals).any(axis=1)
-        for start, stop in np.flatnonzero(np.diff(is_sound, prepend=False, append=False)).reshape(-1, 2):
-            count = stop - max(start + basis.order, len(raw) - len(new))
-            if count > 0:
-                pieces.append((values[start:stop], int(count)))
-    return pieces
-
-
-def some_of(rows: Array, share: float) -> Array:
-    """About this share of the rows, evenly spread. A fixed stride could fall in step with a clocked input."""
-    return rows if share >= 1 else rows[np.arange(len(rows)) * _GOLDEN_RATIO % 1 < share]
+    def rows(self, basis: Basis, most: float) -> SampleRows | MomentRows:
+        """In the box of `basis`. Of more than `most` histories, evenly spread pieces are taken."""
+        if not self.runs:
+            box = Form(basis.low, basis.span, True, basis.feedthrough)
+            return MomentRows(box.scaled(self._cells), box.scaled(self._window), basis)
+        runs, order = self.runs, basis.order
+        if self.count > most:
+            length = int(min(most, _LONGEST_PIECE))
+            pieces = [run[i : i + order + length] for run in runs for i in range(0, len(run) - order, length)]
+            runs = [pieces[i] for i in some_of(np.arange(len(pieces)), most / self.count)]
+        return SampleRows([basis.scaled(run) for run in runs], basis)
 
 
 def _shows_only_feedback(step: Array, signals: Signals) -> bool:
     """Whether, by this step factor, the inputs did nothing but answer the noise in the outputs."""
     if not window_count(step):
         return False
-    step = step[None]
+    step = shortened(step, signals)[None]
     spread = spreads(step, signals.width)[0]
     scale = np.append(1.0, np.resize(np.where(spread > 0, spread, 1.0), step.shape[-1] - 1))
     return bool(inputs_without_excitation(step / scale, signals).all())
 
 
-def _ranged(summary: Summary, step: Array, signals: Signals, unit: str) -> _Ranged:
-    """A summary's cells and range, in the order of `signals`. `step` is its step factor in that order.
+def range_of(samples: Array) -> Array:
+    return np.array([samples.min(axis=0), samples.max(axis=0)])
 
-    A plain summary is one cell, and its range is taken to be two standard deviations either way.
+
+def some_of(rows: Array, share: float) -> Array:
+    """About this share of the rows, evenly spread. A fixed stride could fall in step with a clocked input."""
+    return rows[np.arange(len(rows)) * _GOLDEN_RATIO % 1 < share]
+
+
+class SampleRows:
+    """A unit's histories, one to a row."""
+
+    def __init__(self, runs: list[Array], basis: Basis) -> None:
+        self.runs, self._basis = [run for run in runs if len(run) > basis.order], basis
+        histories = np.vstack([windows(run, basis.order + 1) for run in self.runs])
+        self.count, self.points = len(histories), histories[:, : basis.lagged]
+        self.response = histories[:, -basis.n_y :] - histories[:, basis.last_outputs]
+        self._follows = np.concatenate([np.arange(len(run) - basis.order) > 0 for run in self.runs])
+        layout = Layout(basis.n_drivers, basis.n_y, basis.order, True, basis.feedthrough)
+        self._regression = SampleRegression(layout, self.runs)
+
+    def columns(self, values: Array) -> Array:
+        return values
+
+    def allowing_for(self, steps: Array) -> tuple[SampleRows, Array]:
+        return self, np.zeros(self._basis.n_y)
+
+    def whiten(self, columns: Array, noise: Noise) -> Array:
+        """The columns through the noise's whitening filter."""
+        whitened, log_divisor = self._regression.whiten(self._differenced(columns), noise)
+        return whitened * np.exp(log_divisor)
+
+    def denoised(self, residuals: Array, noises: list[Noise]) -> SampleRows:
+        """These rows, less the sensor noise that each output's residuals show up to that sample."""
+        basis, errors = self._basis, np.zeros((self.count, self._basis.width))
+        for output, noise in enumerate(noises):
+            whitened, log_divisor = self._regression.whiten(self._differenced(residuals[:, [output]]), noise)
+            errors[:, basis.n_drivers + output] = noise.sensor * whitened[:, 0] / np.exp(log_divisor)
+        pairs = zip(self.runs, self.by_run(errors), strict=True)
+        return SampleRows([np.vstack([run[: basis.order], run[basis.order :] - part]) for run, part in pairs], basis)
+
+    def by_run(self, rows: Array) -> list[Array]:
+        return np.split(rows, np.flatnonzero(~self._follows)[1:])
+
+    def _differenced(self, columns: Array) -> Array:
+        differenced = np.array(columns, order="F")
+        differenced[1:] -= LOAD_POLE * self._follows[1:, None] * columns[:-1]
+        return differenced
+
+
+class MomentRows:
+    """A summary: the moments of a unit's long windows, and those of its histories in each of some cells.
+
+    Moments tell the best linear model of a cell and no more. So each regressor is replaced by its own best linear
+    approximation there, taken over points with the cell's mean and covariance (statistical linearisation).
+    A column has two parts. Its *coordinates* on [1, lagged values, response] are those of the best linear
+    approximation over all cells, and the long windows can whiten that. Its *contrasts* are what each cell differs from
+    it by. The noise biases all cells alike, so the contrasts need no whitening.
     """
-    if not isinstance(summary, RangeSummary):
-        root_count = step[0, 0] or 1.0
-        mean = step[0, -signals.width :] / root_count
-        deviation = np.linalg.norm(step[1:, -signals.width :], axis=0) / abs(root_count)
-        return _Ranged(step[None], mean + np.outer([-2, 2], deviation))
-    if order := signals.order_in(summary.signals, unit):
-        reordered = np.r_[0, 1 + columns(range(summary.t_ini + 1), order, signals.width)]
-        cells = np.array([triangular(cell[:, reordered]) for cell in summary._cells])
-        return _Ranged(cells, summary._ranges[:, order])
-    return _Ranged(summary._cells, summary._ranges)
+
+    def __init__(self, cells: Array, window: Array, basis: Basis) -> None:
+        self._basis, self._size = basis, 1 + basis.lagged
+        self._design, self._root_counts = _design(basis.lagged), cells[:, :1, :1]
+        self.count = float(window_count(window))
+
+        factors = self._as_equations(cells[..., :1], cells[..., 1:])
+        # The points are laid along each cell's principal axes, which do not depend on the order of the signals.
+        deviations = factors[:, 1 : self._size]
+        rotations, _, axes = np.linalg.svd(deviations[..., 1 : self._size])
+        deviations[:] = np.copysign(1.0, axes.sum(axis=2, keepdims=True)) * rotations.swapaxes(1, 2) @ deviations
+        lagged, response = factors[:, : self._size, : self._size], factors[:, : self._size, self._size :]
+        self.points = (self._design @ (lagged[..., 1:] / self._root_counts)).reshape(-1, basis.lagged)
+        self._lagged = lagged.reshape(-1, self._size)
+        self._inverse = np.linalg.pinv(self._lagged, rcond=1e-9)
+        contrasts = self._split(response.reshape(-1, basis.n_y))[1]
+        self.response = np.vstack([np.zeros((self._size, basis.n_y)), np.eye(basis.n_y), contrasts])
+
+        # Over all cells, the plant's curvature adds to the noise. That part counts for so much less.
+        self._within_cells = np.sum(factors[:, self._size :, self._size :] ** 2, axis=(0, 1)) + LEAST_NOISE
+        self._over_all_cells = self._within_cells + np.sum(contrasts**2, axis=0)
+        self._trust, self._contrast_trust = np.sqrt(np.min(self._within_cells / self._over_all_cells)), 1.0
+
+        kept = min(window.shape[1] - 1, (basis.order + _LONGEST_FILTER) * basis.width)
+        window = triangular(window[:, np.r_[0, -kept:0]])
+        self._ones, self._samples = window[:, :1], window[:, 1:].reshape(len(window), -1, basis.width)
+        self._equations = self._equations_of(self._samples)
+
+    def columns(self, values: Array) -> Array:
+        by_cell = values.reshape(len(self._root_counts), len(self._design), -1)
+        rows = self._root_counts * (self._design.T @ by_cell) / len(self._design)
+        coordinates, contrasts = self._split(rows.reshape(len(self._lagged), -1))
+        on_response = np.zeros((self._basis.n_y, coordinates.shape[1]))
+        return np.vstack([coordinates, on_response, contrasts]).reshape(-1, *values.shape[1:])
+
+    def allowing_for(self, steps: Array) -> tuple[MomentRows, Array]:
+        """These rows for a model that takes these steps at the points; and the process noise to add for each output.
+
+        A model's curvature makes the linearisation err, by how the unknown samples lie. More samples do not help.
+        """
+        by_cell = steps.reshape(len(self._root_counts), len(self._design), -1)
+        squares = np.sum(self._root_counts**2 * by_cell**2, axis=(0, 1)) / len(self._design)
+        coordinates, _, contrasts = np.split(self.columns(steps), [self._size, self._size + self._basis.n_y])
+        over_all_cells = np.maximum(squares - np.sum((self._lagged @ coordinates) ** 2, axis=0), 0.0)
+        within_cells = np.maximum(over_all_cells - np.sum(contrasts**2, axis=0), 0.0)
+
+        rows = copy.copy(self)
+        samples_per_row = np.sum(self._root_counts**2) / len(self._lagged)
+        rows._contrast_trust = (1 + samples_per_row * np.minimum(within_cells / self._within_cells, 1.0).max()) ** -0.5
+        return rows, _CURVATURE * np.minimum(over_all_cells / self._over_all_cells, 1.0)
+
+    def whiten(self, columns: Array, noise: Noise) -> Array:
+        coordinates, contrasts = np.split(columns, [self._equations.shape[2]])
+        taps = noise.whitening_filter(self._equations.shape[1])[0]
+        return np.vstack([self._trust * taps[::-1] @ self._equations @ coordinates, self._contrast_trust * contrasts])
+
+    def denoised(self, residuals: Array, noises: list[Noise]) -> MomentRows:
+        """Each window is treated as a short run."""
+        denoised, samples = copy.copy(self), self._samples.copy()
+        for output, noise in enumerate(noises):
+            errors = self._equations @ residuals[: self._equations.shape[2], output]
+            root = np.linalg.cholesky(toeplitz(noise.autocovariance(errors.shape[1])))
+            sensor_errors = noise.sensor * np.linalg.solve(root, errors.T).T / np.diag(root)
+            samples[:, self._basis.order :, self._basis.n_drivers + output] -= sensor_errors
+        denoised._equations = self._equations_of(samples)
+        return denoised
+
+    def _equations_of(self, samples: Array) -> Array:
+        """rows × the samples that a window can predict × [1, lagged values, response]."""
+        histories = np.array([windows(row, self._basis.order + 1) for row in samples])
+        return self._as_equations(np.repeat(self._ones[:, None], histories.shape[1], axis=1), histories)
+
+    def _as_equations(self, ones: Array, histories: Array) -> Array:
+        response = histories[..., -self._basis.n_y :] - histories[..., self._basis.last_outputs]
+        return np.concatenate([ones, histories[..., : self._basis.lagged], response], axis=-1)
+
+    def _split(self, rows: Array) -> tuple[Array, Array]:
+        coordinates = self._inverse @ rows
+        return coordinates, rows - self._lagged @ coordinates
 
 
-# --- What a nonlinear unit shares in place of its record
+@lru_cache(maxsize=8)
+def _design(size: int) -> Array:
+    """Rows [1, ξ] of fixed points ξ, symmetric about the origin, whose covariance is exactly the identity."""
+    half = np.random.default_rng(0).uniform(-1, 1, (max(64, 2 * size), size))
+    left, _, right = np.linalg.svd(half, full_matrices=False)
+    half = np.sqrt(len(half)) * left @ right
+    return np.column_stack([np.ones(2 * len(half)), np.vstack([half, -half])])
 
 
 class RangeSummary(Summary):
@@ -195,7 +294,7 @@ class RangeSummary(Summary):
         histories, width = np.vstack(by_run), data.signals.width
         if not len(histories):
             raise DataError(f"A summary needs a run of at least t_ini + 1 = {plain.t_ini + 1} samples. Log more.")
-        exact = _Ranged(_cells(histories, np.ones(len(histories)), width), range_of(samples_of(data)))
+        exact = _cells(histories, np.ones(len(histories)), width), range_of(samples_of(data))
 
         # The cells add up to the summary's step factor, so in a file they need the same disguise.
         weights = np.concatenate([taper(len(run), plain.t_ini + 1) for run in by_run])
@@ -203,10 +302,10 @@ class RangeSummary(Summary):
         if all(map(can_hide, cells)):
             away_from_the_ends = histories[weights >= weights.max() / 2, -width:]
             mixtures = np.array([mixed(cell, among=weights.sum()) for cell in cells])
-            blurred = _Ranged(mixtures, _rounded(range_of(away_from_the_ends)))
+            blurred = mixtures, _rounded(range_of(away_from_the_ends))
         self._set(plain, exact, blurred)
 
-    def _set(self, plain: Summary, ranged: _Ranged, to_save: _Ranged | None) -> None:
+    def _set(self, plain: Summary, ranged: tuple[Array, Array], to_save: tuple[Array, Array] | None) -> None:
         """`to_save` is None for a record too short to hide, which `plain` refuses to save."""
         vars(self).update(plain.__getstate__())
         self._plain, self._to_save = plain, to_save
@@ -245,10 +344,6 @@ def _cells(histories: Array, weights: Array, width: int) -> Array:
     return np.array([triangular(rows[members]) for members in cells])
 
 
-def range_of(samples: Array) -> Array:
-    return np.array([samples.min(axis=0), samples.max(axis=0)])
-
-
 def _rounded(ranges: Array) -> Array:
     """A signal's least and greatest value are samples, so they are rounded. Round numbers, such as 0, stay."""
     span = ranges[1] - ranges[0]
@@ -262,7 +357,7 @@ def _document(summary: RangeSummary) -> Document:
 
 
 def _from_document(document: Document) -> RangeSummary:
-    summary, ranged = RangeSummary.__new__(RangeSummary), _Ranged(document["cells"], document["ranges"])
+    summary, ranged = RangeSummary.__new__(RangeSummary), (document["cells"], document["ranges"])
     summary._set(document["summary"], ranged, ranged)
     return summary
 
