@@ -28,9 +28,10 @@ from fedctrl.prediction import (
     checked_window,
     extent_of,
     predicts_like,
+    validate,
 )
 from fedctrl.saving import Document, register
-from fedctrl.scheduling._report import ScheduleReport, report
+from fedctrl.scheduling._report import ScheduleReport, time_constants_of
 from fedctrl.scheduling._schedule import FittedSchedule
 from fedctrl.scheduling._search import moved, search
 from fedctrl.scheduling._units import UnitLog, range_of
@@ -138,8 +139,12 @@ class ScheduledPredictor(Predictor):
 
         With `held_out`, further samples of the target, it also gives its error on them beside that of :attr:`linear`.
         """
-        held_out = None if held_out is None else as_dataset(held_out)
-        return report(self, self._linear, self.on, self.units, self.weights, self._coverage, held_out)
+        models = [self.model_at(point) for point in self.operating_points]
+        gains = np.array([model.dcgain()[:, : self.signals.n_u] for model in models])
+        dynamics = self.operating_points, gains, np.array([time_constants_of(model) for model in models])
+        record = None if held_out is None else as_dataset(held_out)
+        errors = (None if record is None else validate(predictor, record).rmse for predictor in (self, self._linear))
+        return ScheduleReport(self, self.on, *dynamics, self.units, self.weights, self._coverage, *errors)
 
     def __repr__(self) -> str:
         kind = f"scheduled on {', '.join(self.on)}" if self.on else "linear"

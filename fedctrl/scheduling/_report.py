@@ -1,22 +1,15 @@
 """Does the plant change with its operating point, by how much, and which units saw it?"""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fedctrl.base import figures
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import DataError
-from fedctrl.base.results import Result
-from fedctrl.data import Dataset, blocks, runs_as
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.identification import step_responses
 from fedctrl.prediction import Model, Predictor
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _SAME = 0.05  # a relative change in the error below which it counts as none
 _UNITS_DRAWN = 40
@@ -59,15 +52,13 @@ class ScheduleReport(Result):
         """:attr:`helps`, under the name that :class:`Explanation` has for it."""
         return self.helps
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """A row per unit: its weight, and its range in each scheduling signal, or else in each output."""
-        import pandas as pd
-
         columns = {"weight": self.weights}
         for name in self.on or self.predictor.outputs:
             least, greatest = self.coverage[..., self.predictor.signals.names.index(name)].T
             columns |= {f"from: {name}": least, f"to: {name}": greatest}
-        return pd.DataFrame(columns, pd.Index(self.units, name="unit"))
+        return frame(columns, self.units, by="unit")
 
     def headline(self) -> str:
         if not self.on:
@@ -87,7 +78,7 @@ class ScheduleReport(Result):
             sentences.append(f"The held-out error is {self._error_ratio:.0%} of the linear predictor's.")
         return " ".join(sentences)
 
-    def draw(self, figure: Any) -> None:
+    def draw(self, figure: figures.Figure) -> None:
         name = (self.on or self.predictor.outputs)[0]
         column = self.predictor.signals.names.index(name)
         gain, time_constant, coverage = figures.panels(figure, 3, sharex=True, height_ratios=(1, 1, 1.4))
@@ -153,24 +144,7 @@ class ScheduleReport(Result):
         figures.legend(panel)
 
 
-def report(
-    predictor: Predictor,
-    linear: Predictor,
-    on: tuple[str, ...],
-    units: tuple[str, ...],
-    weights: Array,
-    coverage: Array,
-    held_out: Dataset | None,
-) -> ScheduleReport:
-    points = predictor.operating_points
-    models = [predictor.model_at(point) for point in points]
-    gains = np.array([model.dcgain()[:, : predictor.signals.n_u] for model in models])
-    time_constants = np.array([_time_constants(model) for model in models])
-    errors = [None if held_out is None else _rmse(which, held_out) for which in (predictor, linear)]
-    return ScheduleReport(predictor, on, points, gains, time_constants, units, weights, coverage, *errors)
-
-
-def _time_constants(model: Model) -> Array:
+def time_constants_of(model: Model) -> Array:
     """For each output, when its step response first reaches 1 − 1/e of its final value."""
     n_y, n_u = model.signals.n_y, model.signals.n_u
     slowest = np.abs(model.poles()).max()
@@ -188,17 +162,3 @@ def _time_constants(model: Model) -> Array:
             steps = np.interp(_RISEN, share[after - 1 : after + 1], [after - 2, after - 1])
             times[output] = model.dt * max(steps, 0.0)
     return times
-
-
-def _rmse(predictor: Predictor, data: Dataset) -> Array:
-    """Each output's error over the horizon, predicted from every sample on."""
-    depth, signals = predictor.t_ini + predictor.horizon, predictor.signals
-    squares, count = np.zeros(signals.n_y), 0
-    for block in blocks(runs_as(data, signals, "The held-out record"), depth):
-        windows = block.reshape(len(block), depth, signals.width)
-        errors = predictor.predict_windows(windows) - windows[:, predictor.t_ini :, signals.n_drivers :]
-        squares += np.sum(errors**2, axis=(0, 1))
-        count += len(block) * predictor.horizon
-    if not count:
-        raise DataError(f"The held-out record is too short. It needs t_ini + horizon = {depth} samples in a row.")
-    return np.sqrt(squares / count)
