@@ -151,14 +151,14 @@ class Basis:
         """Each regressor's group; and, for each output, its prior variance relative to that of its group.
 
         Group 0 holds the linear regressors. In any other block, each signal has a group for its newest value, and one
-        for its differences. A driver's curves are one group, since a dead time makes the two alike.
-        The oldest sample has the share `oldest` of the newest one's variance.
+        for its differences. The oldest sample has the share `oldest` of the newest one's variance.
         """
         block, harmonic, place = self.makeup
         source, age = self.signal_at[place], (self.lagged - 1 - place) // self.width
-        is_apart = (age > 0) & ((block % 2 == 0) | (source >= self.n_drivers))
-        groups = np.unique(block * 2 * self.width + (block > 0) * (2 * source + is_apart), return_inverse=True)[1]
+        groups = np.unique(block * 2 * self.width + (block > 0) * (2 * source + (age > 0)), return_inverse=True)[1]
         variances = np.tile(oldest ** (age / self.order) * harmonic**-_ROUGHNESS, (self.n_y, 1))
+        # A signal's product with its own newest value would rival its curve, but without the dead time.
+        variances[:, (block % 2 == 0) & (source == self.scheduled_by[1:]) & (age == 0)] = 0.0
 
         # An absent path stays silent: directly, and through the outputs that its driver does move.
         for output, driver in self.absent:

@@ -175,6 +175,9 @@ class ScheduledPredictor(Predictor):
     def is_linear(self) -> bool:
         return self._schedule is None if self._predicts_by_fit() else super().is_linear
 
+    def linearize(self, window: Array, load: Array | None = None) -> Linearization:
+        return ((self._predicts_by_fit() and self._schedule) or super()).linearize(window, load)
+
     @property
     def step_function(self) -> Callable[[Array], Linearization] | None:
         return self._step if self._schedule is not None and self._predicts_by_fit() else None

@@ -110,6 +110,17 @@ class FittedSchedule:
         jacobian[..., : len(low)] = slopes * (output_span[:, None] / span)
         return Linearization(output_low + output_span * outputs, jacobian)
 
+    def linearize(self, window: Array, load: Array | None) -> Linearization:
+        """The outputs predicted for a window, and their slopes: those of each step, chained along the roll-out."""
+        basis, filled, sensitivity = self.basis, window.astype(float).ravel(), np.eye(window.size)
+        for t in range(basis.order, len(window)):
+            now = slice(t * basis.width + basis.n_drivers, (t + 1) * basis.width)
+            history = slice((t - basis.order) * basis.width, now.start)
+            (outputs,), (slopes,) = self.step(filled[None, history])
+            filled[now], sensitivity[now] = outputs if load is None else outputs + load, slopes @ sensitivity[history]
+        future = np.s_[basis.order :, basis.n_drivers :]
+        return Linearization(filled.reshape(window.shape)[future], sensitivity.reshape(*window.shape, -1)[future])
+
     @cached_property
     def _box(self) -> tuple[Array, Array, Array, Array]:
         """Its corner and its size for the lagged values, and the same for the outputs."""
