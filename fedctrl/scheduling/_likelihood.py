@@ -18,14 +18,23 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import blas, lapack
+from scipy.linalg import blas
 
 from fedctrl.base.checks import Array
 from fedctrl.base.linalg import gram
-from fedctrl.identification import USUAL_RATIOS, Noise, inverse_root, noise_with
+from fedctrl.identification import (
+    LONGEST_RATIO_STEP,
+    RATIO_DEVIATIONS,
+    USUAL_RATIOS,
+    Noise,
+    Solved,
+    bayesian_regression,
+    inverse_root,
+    noise_with,
+)
 from fedctrl.scheduling._model import Basis, ScheduledArx
 from fedctrl.scheduling._units import LEAST_NOISE, MomentRows, SampleRows
 
@@ -39,13 +48,28 @@ _ROW_SCALE = 2.0  # of the latter, in standard deviations
 _CHANGE_ROUNDS = 4
 _USUALLY_DETERMINED = 8.0  # changes, by the log of a single loop
 _NOISIEST = 25.0  # a peer whose innovations have this many times the usual variance is a stranger
-_RATIO_DEVIATIONS, _RATIO_STEP, _RATIO_NUDGE = np.array([4.0, 1.5]), 3.0, 1e-2
+_RATIO_NUDGE = 1e-2
 _AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
 
 _WIDE = 0.25  # as a prior variance of scaled coefficients, this rules out nothing
 _WIDEST = 1.0  # past this, terms that cancel along the record would be enormous beside it
 _PRIOR_ROUNDS = 30
 _NEGLIGIBLE = 0.5  # a group that has this few effective parameters is dropped
+
+
+class Equations(NamedTuple):
+    """One output's, of one unit."""
+
+    rows: Array
+    """[regressors, response], whitened."""
+    directions: Array
+    against_noise: Array
+    """Further rows: see `UnitLikelihood._noise_gain_rows`."""
+
+    def weighted(self, row_weights: Array) -> tuple[Array, Array]:
+        """All rows, and the directions of the first ones. There is a weight for each of those, or one for all."""
+        roots = np.sqrt(row_weights)[..., None]
+        return np.vstack([roots * self.rows, np.sqrt(row_weights.mean()) * self.against_noise]), roots * self.directions
 
 
 class UnitLikelihood:
@@ -110,24 +134,21 @@ class UnitLikelihood:
         ratios = np.array([self._better_ratios(output) for output in range(model.basis.n_y)])
         return UnitLikelihood(self.rows, model, ratios, self.weight, spread)
 
-    def equations(self, basis: Basis, used: Array, row_weights: Array | float) -> Iterator[tuple[Array, Array]]:
-        """For each output, the rows of a least-squares problem: [regressors, response], and the directions.
-
-        `used` is outputs × regressors, and marks those that are wanted.
-        """
+    def equations(self, basis: Basis, used: Array) -> Iterator[Equations]:
+        """For each output, a least-squares problem in the regressors that its row of `used` marks."""
         denoised, steps, directions = self._denoised
         regressors = denoised.columns(basis.regressors(denoised.points))
-        passed, held = self._noise_gain_rows(basis, self.rows.count * float(np.mean(row_weights)))
+        passed, held = self._noise_gain_rows(basis)
         for output, noise in enumerate(self._noises):
-            own, size, innovations = directions[:, output], np.count_nonzero(used[output]), self._innovations[output]
+            own, innovations = directions[:, output], self._innovations[output]
             predicted = steps[:, output] + own @ (self.spread * self.changes)[output]
-            whitened = denoised.whiten(np.column_stack([regressors[:, used[output]], predicted, own]), noise)
-            whitened[:, size] += innovations
+            whitened = denoised.whiten(np.column_stack([own, regressors[:, used[output]], predicted]), noise)
+            whitened[:, -1] += innovations
             # A sample that the model cannot explain counts for little. A summary's rows are no samples.
             surprise = isinstance(denoised, SampleRows) * innovations**2 / (_ROW_SCALE**2 * self.variance[output])
-            whitened *= np.sqrt(row_weights * np.minimum((_TAILS + 1) / (_TAILS + surprise), 1.0))[:, None]
+            whitened *= np.sqrt(np.minimum((_TAILS + 1) / (_TAILS + surprise), 1.0))[:, None]
             against_noise = np.column_stack([passed[:, used[output]], -held[:, output]])
-            yield np.vstack([whitened[:, : size + 1], against_noise]), whitened[:, size + 1 :]
+            yield Equations(whitened[:, own.shape[1] :], whitened[:, : own.shape[1]], against_noise)
 
     def gain_evidence(self, newest: int = 0) -> Array:
         """(information, pull) × outputs × drivers: what this log, or its `newest` rows, says of each path's gain.
@@ -148,20 +169,20 @@ class UnitLikelihood:
         steps, _, directions = _directions(self.model, denoised.points)
         return denoised, denoised.columns(steps), denoised.columns(directions)
 
-    def _noise_gain_rows(self, basis: Basis, count: float) -> tuple[Array, Array]:
+    def _noise_gain_rows(self, basis: Basis) -> tuple[Array, Array]:
         """What the regressors, and the last outputs, change by if the past outputs are jittered by noise.
 
         An equation of a higher order than the plant's has a common factor, which the likelihood leaves open. Rows that
-        ask the prediction not to change, worth a small share of `count` samples, choose the factor that passes the
+        ask the prediction not to change, worth a small share of the samples, choose the factor that passes the
         least noise to a controller.
         """
         cases = int(self.rows.count / 8) + 20
         points = self.rows.points[np.linspace(0, len(self.rows.points) - 1, cases).astype(int)]
         deviations = np.append(np.zeros(basis.n_drivers), np.sqrt(self.variance))
         jitter = basis.at_rest(deviations) * np.random.default_rng(0).standard_normal(points.shape)
-        size = np.sqrt(_AGAINST_NOISE_GAIN * count / cases)
-        passed = basis.regressors(points + jitter) - basis.regressors(points)
-        return size * passed, size * jitter[:, basis.last_outputs]
+        size = np.sqrt(_AGAINST_NOISE_GAIN * self.rows.count / cases)
+        jittered, plain = np.split(basis.regressors(np.vstack([points + jitter, points])), 2)
+        return size * (jittered - plain), size * jitter[:, basis.last_outputs]
 
     def _noise(self, output: int, ratios: Array) -> Noise:
         noise = noise_with(self._denominators[output], ratios)
@@ -172,9 +193,9 @@ class UnitLikelihood:
         ratios, innovations, residuals = self.ratios[output], self._innovations[output], self.residuals[:, [output]]
         nudged = [self._noise(output, ratios + nudge) for nudge in _RATIO_NUDGE * np.eye(2)]
         slopes = np.array([self.rows.whiten(residuals, noise)[:, 0] - innovations for noise in nudged]) / _RATIO_NUDGE
-        information = slopes @ slopes.T / self.variance[output] + np.diag(_RATIO_DEVIATIONS**-2)
-        gradient = slopes @ innovations / self.variance[output] + (ratios - USUAL_RATIOS) / _RATIO_DEVIATIONS**2
-        return ratios - np.linalg.solve(information, gradient).clip(-_RATIO_STEP, _RATIO_STEP)
+        information = slopes @ slopes.T / self.variance[output] + np.diag(RATIO_DEVIATIONS**-2)
+        gradient = slopes @ innovations / self.variance[output] + (ratios - USUAL_RATIOS) / RATIO_DEVIATIONS**2
+        return ratios - np.linalg.solve(information, gradient).clip(-LONGEST_RATIO_STEP, LONGEST_RATIO_STEP)
 
 
 def _changes_given(moments: Array, deviations: Array) -> tuple[Array, Array]:
@@ -235,26 +256,29 @@ class Pool:
         spread = np.sqrt((USUAL_SPREAD**2 + asked) / (1 + shown)).clip(_NARROWEST_SPREAD, _WIDEST_SPREAD)
         return Pool([unit.about(model, spread) for unit in self.units], far)
 
-    def sums(self, basis: Basis, used: Array | None = None, kept: Sequence[Array] | None = None) -> Sums:
-        """Add up the like units, with their changes integrated out.
-
-        If only some regressors are needed, `used` marks each output's. If only some rows count, `kept` marks those.
-        """
+    def sums(self, basis: Basis, used: Array | None = None) -> Sums:
+        """Add up the like units, with their changes integrated out. `used` marks the regressors that are needed."""
         used = np.ones((basis.n_y, basis.size), bool) if used is None else used
-        totals, count = [_Total(int(columns.sum())) for columns in used], 0.0
-        for number in np.flatnonzero(self.row_weights):
-            unit, rows_kept = self.units[number], 1.0 if kept is None else kept[number]
-            count += unit.weight * unit.rows.count * float(np.mean(rows_kept))
-            scales = unit.spread * np.sqrt(unit.stretch / self.variance)[:, None]
-            equations = unit.equations(basis, used, self.row_weights[number] * rows_kept)
-            for total, (rows, directions), scale in zip(totals, equations, scales, strict=True):
-                total.add(rows, directions * scale, unit.weight)
+        return next(self.sums_by_fold(basis, used, [np.ones(len(self.units))]))
 
-        for_fleet, for_target = np.zeros((2, basis.n_y, basis.size + 1, basis.size + 1))
-        for output, total in enumerate(totals):
-            places = np.ix_(*2 * [np.append(used[output], True)])
-            for_fleet[output][places], for_target[output][places] = total.grams(self.units[0].stretch[output])
-        return Sums(basis, count, for_fleet, for_target)
+    def sums_by_fold(self, basis: Basis, used: Array, folds: Sequence[Any]) -> Iterator[Sums]:
+        """The same for each fold, which marks for each unit the rows that count."""
+        totals = [[_Total(int(columns.sum())) for _ in folds] for columns in used]
+        for number in np.flatnonzero(self.row_weights):
+            unit = self.units[number]
+            scales = unit.spread * np.sqrt(unit.stretch / self.variance)[:, None]
+            for output, equations in enumerate(unit.equations(basis, used)):
+                for total, kept in zip(totals[output], folds, strict=True):
+                    rows, directions = equations.weighted(self.row_weights[number] * kept[number])
+                    total.add(rows, directions * scales[output], unit.weight)
+
+        counts = (self.row_weights > 0) * [unit.weight * unit.rows.count for unit in self.units]
+        for fold in range(len(folds)):
+            grams = np.zeros((2, basis.n_y, basis.size + 1, basis.size + 1))
+            for output, columns in enumerate(used):
+                places = np.flatnonzero(np.append(columns, True))
+                grams[:, output, places[:, None], places] = totals[output][fold].grams(self.units[0].stretch[output])
+            yield Sums(basis, float(counts.sum()), *grams)
 
 
 class _Total:
@@ -329,7 +353,7 @@ class Sums:
     def refitted(self, fit: PooledFit) -> ScheduledArx:
         """The fleet's model under the prior of an earlier fit, which is many times quicker than learning it."""
         grams = self.on(fit.model.basis.on).for_fleet
-        theta = [coefficients_given(*pair)[0] for pair in zip(grams, fit.ratios, strict=True)]
+        theta = [regression(*pair).coefficients for pair in zip(grams, fit.ratios, strict=True)]
         return ScheduledArx(fit.model.basis, np.array(theta))
 
 
@@ -347,58 +371,39 @@ class PooledFit(NamedTuple):
 def _regress(
     moments: Array, count: float, groups: Array, shape: Array, tolerance: float
 ) -> tuple[Array, Array, float, float]:
-    """One output's part of a `PooledFit`, by fixed-point steps on the groups' variances and the noise.
+    """One output's part of a `PooledFit`, by MacKay's fixed-point steps on the groups' variances and the noise.
 
     A coefficient's prior variance is its group's times its `shape`. Group 0 keeps a wide prior, so that the others
     explain only what it cannot.
     """
     noise = max(0.1 * moments[-1, -1] / count, LEAST_NOISE)
     power = np.bincount(groups, shape * np.diag(moments)[:-1]) / count
-    group_variances = np.minimum(noise / np.maximum(power, LEAST_NOISE), _WIDE) * (power > 0)
+    variances = np.minimum(noise / np.maximum(power, LEAST_NOISE), _WIDE) * (power > 0)
 
     best = np.zeros(len(groups)), shape / noise, noise, -np.inf
     for _ in range(_PRIOR_ROUNDS):
-        group_variances[0] = _WIDE
-        variances = group_variances[groups] * shape
-        theta, inverse_root, log_determinant = coefficients_given(moments, variances / noise)
-        used = variances > 0
-        error = np.append(-theta, 1.0)
-        squares = max(error @ moments @ error, 0.0)
-        penalty = np.sum(theta[used] ** 2 / variances[used])
-        log_evidence = -0.5 * (count * np.log(noise) + squares / noise + penalty + log_determinant)
-
-        gain = log_evidence - best[-1]
+        variances[0] = _WIDE
+        ratios = variances[groups] * shape / noise
+        solved = regression(moments, ratios, noise, count)
+        gain = solved.log_evidence - best[-1]
         if gain > 0:
-            best = theta, variances / noise, noise, log_evidence
+            best = solved.coefficients, ratios, noise, solved.log_evidence
         if abs(gain) < tolerance:
             break
-
-        determined = np.bincount(groups[used], 1 - np.einsum("ij,ij->i", inverse_root, inverse_root), len(power))
-        sizes = np.bincount(groups[used], theta[used] ** 2 / shape[used], len(power))
-        group_variances = np.where(determined > _NEGLIGIBLE, sizes / np.maximum(determined, _NEGLIGIBLE), 0.0)
-        group_variances = np.minimum(group_variances, _WIDEST)
-        noise = max(squares / max(count - determined.sum(), 1.0), LEAST_NOISE)
+        asked, shown = (np.bincount(groups[ratios > 0], of, len(power)) for of in (solved.surprise, solved.determined))
+        variances = np.minimum(variances * asked / np.maximum(shown, _NEGLIGIBLE), _WIDEST) * (shown > _NEGLIGIBLE)
+        noise = max(solved.variance, LEAST_NOISE)
     return best
 
 
-def coefficients_given(moments: Array, ratios: Array) -> tuple[Array, Array, float]:
-    """The coefficients, given the Gram matrix of [regressors, response] and prior variances as `ratios` to the noise's.
+def regression(moments: Array, ratios: Array, noise: float = 1.0, count: float = 1.0) -> Solved:
+    """From the Gram matrix of [regressors, response], under prior variances that are `ratios` times the `noise`.
 
-    Also returns S, where S Sᵀ is the posterior covariance of the coefficients in use, each as a multiple of its
-    prior standard deviation, and the logarithm of the determinant of that covariance's inverse.
+    The result has all coefficients. Its other parts are of those alone whose ratio is above 0.
     """
-    used = np.flatnonzero(ratios)
-    theta = np.zeros(len(ratios))
-    deviations = np.sqrt(ratios[used])
-    precision = moments.take(used, axis=0).take(used, axis=1)
-    precision *= deviations
-    precision *= deviations[:, None]
-    # The second term outweighs the rounding errors of a Gram matrix, which could make it indefinite.
-    precision[np.diag_indices(len(used))] += 1.0 + 1e-11 * np.diag(precision)
-    root, failed = lapack.dpotrf(precision.T, overwrite_a=True)
-    if failed:
-        raise np.linalg.LinAlgError("The Gram matrix of the scheduled fit is not positive definite.")
-    log_determinant = 2 * float(np.log(np.diag(root)).sum())
-    inverse_root = lapack.dtrtri(root, overwrite_c=True)[0]
-    theta[used] = deviations * (inverse_root @ (inverse_root.T @ (deviations * moments[used, -1])))
-    return theta, inverse_root, log_determinant
+    used, coefficients = np.flatnonzero(ratios), np.zeros(len(ratios))
+    moments = moments.take(np.append(used, -1), axis=0).take(np.append(used, -1), axis=1)
+    moments[np.diag_indices(len(used))] *= 1 + 1e-11  # this outweighs the rounding, which could make them indefinite
+    solved = bayesian_regression(moments, count, np.sqrt(noise * ratios[used]), noise)
+    coefficients[used] = solved.coefficients
+    return solved._replace(coefficients=coefficients)

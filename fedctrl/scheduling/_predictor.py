@@ -1,46 +1,50 @@
-"""The predictor of a nonlinear unit, from its own record and its fleet's."""
+"""The predictor of a nonlinear unit, from its own record and its fleet's; and its account of what it found."""
 
 from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterable, Sequence
-from typing import Literal
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from fedctrl.base import checks as check
+from fedctrl.base import figures
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, DataError, collected_warnings, warn
 from fedctrl.base.findings import Finding
 from fedctrl.base.parallel import one_blas_thread
+from fedctrl.base.results import Frame, Result, frame
 from fedctrl.base.signals import Signals, described
-from fedctrl.data import Dataset, as_dataset, runs_as
-from fedctrl.federation import FederatedPredictor, Overlaps, Peers, Unit, Weighting, assemble, resolve, units_of, weigh
-from fedctrl.identification import KnownGains
+from fedctrl.data import Dataset, as_dataset, oversampling, runs_as
+from fedctrl.federation import FederatedPredictor, Peers, Weighting, assemble, federated, pooling_of, resolve, units_of
+from fedctrl.identification import KnownGains, step_responses
 from fedctrl.prediction import (
     Assumptions,
     Linearization,
     Model,
-    Predictor,
+    RolledOut,
     behaviour_document,
-    by_predict,
-    checked_window,
     extent_of,
-    predicts_like,
+    keeps_to_its_model,
+    require_updatable,
     validate,
 )
 from fedctrl.saving import Document, register
-from fedctrl.scheduling._report import ScheduleReport, time_constants_of
 from fedctrl.scheduling._schedule import FittedSchedule
 from fedctrl.scheduling._search import moved, search
-from fedctrl.scheduling._units import UnitLog, range_of
+from fedctrl.scheduling._units import logs_of, range_of
 
 _SOME_SAY = 0.1  # of all weight
 _GRACE = 0.1  # of the range that was seen: this far beyond it, a prediction is not yet called an extrapolation
+_SAME = 0.05  # a relative change in the error below which it counts as none
+_UNITS_DRAWN = 40
+_RISEN = 1 - np.exp(-1)  # the share of a step response that marks the time constant
 
 
-class ScheduledPredictor(Predictor):
+class ScheduledPredictor(RolledOut):
     """An ARX predictor whose coefficients vary smoothly with the operating point. It is immutable.
 
     It learns from peers that ran where the target has not been, and leaves out those of another kind. If the records
@@ -59,6 +63,7 @@ class ScheduledPredictor(Predictor):
         The inputs, disturbances or outputs that set the operating point. ``"auto"`` chooses up to four.
     """
 
+    @one_blas_thread()
     def __init__(
         self,
         target: Dataset | Iterable[Dataset],
@@ -71,24 +76,24 @@ class ScheduledPredictor(Predictor):
         feedthrough: bool | Literal["auto"] = "auto",
         gains: KnownGains | None = None,
     ) -> None:
-        target = as_dataset(target)
-        signals, columns = target.signals, _columns(on, target.signals)
-        others = list(units_of(peers))
-        with one_blas_thread():
-            with collected_warnings() as linear_warnings:
-                linear = FederatedPredictor(
-                    target, others, t_ini, horizon, weighting, feedthrough=feedthrough, gains=gains
-                )
-                weights = _weights_by(weighting, linear, others)
-            with collected_warnings() as own_warnings:
-                logs = [UnitLog(n, unit, weights[n], linear) for n, unit in enumerate([target, *others])]
-            coverage = np.array([log.extent for log in logs])
-            _require_movement(columns or (), coverage, signals)
-            schedule = search(logs, linear, columns)
-        self._set(linear, schedule, coverage)
-        if schedule is not None:
-            own_warnings += [doubt.message for doubt in self.doubts]
-        for message in linear_warnings if schedule is None else own_warnings:
+        target, others, rule = as_dataset(target), list(units_of(peers)), resolve(weighting)
+        stated = Assumptions.checked(target.signals, "auto", feedthrough, gains)
+        with collected_warnings() as warnings:
+            if advice := oversampling(target):
+                warn(advice)
+            fleet = assemble(target, others, t_ini, horizon, "auto", stated, rule[0])
+            linear = federated(fleet, *rule)
+            if fleet.fusion != "pool":
+                fleet = assemble(target, others, fleet.t_ini, fleet.horizon, "pool", stated)
+            logs = logs_of(fleet, others, rule)
+
+        coverage = np.array([log.extent for log in logs])
+        self._set(linear, search(logs, linear, _columns(on, target.signals, coverage)), coverage)
+        if self._schedule is not None:  # what the linear fit warned of need not hold for this one
+            repaired = pooling_of(fleet).record.repair
+            warnings = [repaired.report(self.signals)] if len(repaired.outliers) else []
+            warnings += [doubt.message for doubt in self.doubts]
+        for message in warnings:
             warn(message)
 
     def _set(self, linear: FederatedPredictor, schedule: FittedSchedule | None, coverage: Array) -> None:
@@ -108,8 +113,7 @@ class ScheduledPredictor(Predictor):
     @property
     def on(self) -> tuple[str, ...]:
         """The names of the scheduling signals, the one that matters most first. Empty if the plant is linear."""
-        columns = () if self._schedule is None else self._schedule.basis.on
-        return tuple(self.signals.names[column] for column in columns)
+        return tuple(self.ranges)
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
@@ -141,7 +145,7 @@ class ScheduledPredictor(Predictor):
         """
         models = [self.model_at(point) for point in self.operating_points]
         gains = np.array([model.dcgain()[:, : self.signals.n_u] for model in models])
-        dynamics = self.operating_points, gains, np.array([time_constants_of(model) for model in models])
+        dynamics = self.operating_points, gains, np.array([_time_constants(model) for model in models])
         record = None if held_out is None else as_dataset(held_out)
         errors = (None if record is None else validate(predictor, record).rmse for predictor in (self, self._linear))
         return ScheduleReport(self, self.on, *dynamics, self.units, self.weights, self._coverage, *errors)
@@ -153,43 +157,36 @@ class ScheduledPredictor(Predictor):
 
     # --- The contract of a predictor
 
-    def predict(
-        self,
-        u_ini: ArrayLike,
-        y_ini: ArrayLike,
-        u_future: ArrayLike,
-        *,
-        d_ini: ArrayLike | None = None,
-        d_future: ArrayLike | None = None,
-    ) -> Array:
-        window = checked_window(self.signals, self.t_ini, self.horizon, u_ini, y_ini, u_future, d_ini, d_future)
-        window[self.t_ini :, self.signals.n_drivers :] = outputs = self._rolled_out(window[None])[0]
-        self._warn_outside(window.min(axis=0))
-        self._warn_outside(window.max(axis=0))
-        return outputs
+    def roll_out(self, windows: Array) -> Array:
+        """:meta private:"""
+        return (self._schedule or self._linear).roll_out(windows)
 
-    def predict_windows(self, windows: Array) -> Array:
-        return self._rolled_out(windows) if self._predicts_by_fit() else by_predict(self, windows)
+    def roll_out_given(self, window: Array) -> Array:
+        """:meta private:"""
+        window[self.t_ini :, self.signals.n_drivers :] = outputs = self.roll_out(window[None])[0]
+        for extreme in range_of(window):
+            self._warn_outside(extreme)
+        return outputs
 
     @property
     def is_linear(self) -> bool:
-        return self._schedule is None if self._predicts_by_fit() else super().is_linear
+        return self._schedule is None if keeps_to_its_model(self) else super().is_linear
 
     def linearize(self, window: Array, load: Array | None = None) -> Linearization:
-        return ((self._predicts_by_fit() and self._schedule) or super()).linearize(window, load)
+        return ((keeps_to_its_model(self) and self._schedule) or super()).linearize(window, load)
 
     @property
     def step_function(self) -> Callable[[Array], Linearization] | None:
-        return self._step if self._schedule is not None and self._predicts_by_fit() else None
+        return self._step if self._schedule is not None and keeps_to_its_model(self) else None
 
     def model_at(self, sample: ArrayLike | None = None) -> Model:
-        if not self._predicts_by_fit():
+        if not keeps_to_its_model(self):
             return super().model_at(sample)
         if self._schedule is None:
             return self._linear.model_at(sample)
         point = self._schedule.centre if sample is None else check.per_signal(sample, "sample", self.signals.width)
         self._warn_outside(check.finite(point, "sample"))
-        return self._schedule.model_at(point, self.signals, self.name)
+        return self._schedule.model_at(point, self.name)
 
     @property
     def operating_points(self) -> Array:
@@ -201,7 +198,7 @@ class ScheduledPredictor(Predictor):
 
     @property
     def feedthrough(self) -> bool:
-        return self._linear.feedthrough if self._predicts_by_fit() else super().feedthrough
+        return self._linear.feedthrough if keeps_to_its_model(self) else super().feedthrough
 
     @property
     def doubts(self) -> tuple[Finding, ...]:
@@ -213,9 +210,7 @@ class ScheduledPredictor(Predictor):
             settled |= {"thin record", "unlike its peers"}
         of_linear = [doubt for doubt in self._linear.doubts if doubt.topic not in settled]
         is_flat = any(doubt.topic in ("flat target", "flat log") for doubt in of_linear)
-        own = [doubt for doubt in self._schedule.doubts(self.signals) if doubt not in of_linear]
-        own = [doubt for doubt in own if not (is_flat and doubt.topic == "peers on trust")]
-        return (*of_linear, *own)
+        return (*of_linear, *(doubt for doubt in self._schedule.doubts(is_flat) if doubt not in of_linear))
 
     @one_blas_thread()
     def update(
@@ -226,44 +221,29 @@ class ScheduledPredictor(Predictor):
         The scheduling signals stay as they are, and the range can grow by a fifth at either end. What is forgotten
         falls back to the first fit, so a long stay at one operating point does not erase the others.
         """
-        if not self._predicts_by_fit():
-            raise ArgumentError(
-                f"{type(self).__name__}.predict changes what was fitted. New samples already hold that change, so "
-                "learning from them would apply it twice. Fit a new ScheduledPredictor to them instead."
-            )
-        data, new = as_dataset(data), copy.copy(self)
-        # This checks the arguments, and warns of the samples that neither fit may learn from.
+        require_updatable(self, "ScheduledPredictor")
+        # The linear one checks the arguments, and warns of the samples that neither fit may learn from.
+        data, schedule, coverage = as_dataset(data), self._schedule, self._coverage
         linear = self._linear.update(data, forgetting=forgetting, continues=continues)
-        if self._schedule is None:
-            new._set(linear, None, self._coverage)
-            return new
-
-        runs = runs_as(data, self.signals, "The new record")
-        schedule = self._schedule.with_runs(runs, self.signals, forgetting, continues)
-        new._set(linear, schedule, np.concatenate([schedule.own_reach[None], self._coverage[1:]]))
-        for column in schedule.basis.on:
-            least, greatest = schedule.own_reach[:, column]
-            if least < schedule.seen[0, column] or greatest > schedule.seen[1, column]:
+        if schedule is not None:
+            schedule = schedule.with_runs(runs_as(data, self.signals, "The new record"), forgetting, continues)
+            coverage = np.concatenate([schedule.own_reach[None], coverage[1:]])
+            for name in schedule.outgrown:
                 warn(
-                    f"The new samples take {self.signals.names[column]} further from the first fit's range than an "
-                    "update can follow. Fit a new ScheduledPredictor to all the records."
+                    f"The new samples take {name} further from the first fit's range than an update can follow. "
+                    "Fit a new ScheduledPredictor to all the records."
                 )
+        new = copy.copy(self)
+        new._set(linear, schedule, coverage)
         return new
 
     # --- Behind it
-
-    def _rolled_out(self, windows: Array) -> Array:
-        return (self._schedule or self._linear).predict_windows(windows)
 
     def _step(self, histories: Array) -> Linearization:
         """A controller's first history is what was measured, so this warns when its plant stays outside the range."""
         assert self._schedule is not None
         self._warn_outside(self._mean_of_past.dot(histories[0, : self._mean_of_past.shape[1]]))
         return self._schedule.step(histories)
-
-    def _predicts_by_fit(self) -> bool:
-        """A subclass is tried each time, since it may have a `predict` of its own."""
-        return type(self) is ScheduledPredictor or predicts_like(self, self._rolled_out)
 
     def _warn_outside(self, sample: Array) -> None:
         for column, least, greatest in self._warning_limits:
@@ -275,6 +255,44 @@ class ScheduledPredictor(Predictor):
                     f"{name} is outside the range that any like unit saw, {low:.4g} to {high:.4g}, so the predictor "
                     "extrapolates. Stay within that range, or fit again with a record from beyond it."
                 )
+
+
+def _columns(on: str | Sequence[str], signals: Signals, coverage: Array) -> tuple[int, ...] | None:
+    """The columns of the signals named in `on`; None for "auto"."""
+    if isinstance(on, str) and on == "auto":
+        return None
+    names = list(on) if isinstance(on, Iterable) and not isinstance(on, str) else [on]
+    for name in names:
+        if not isinstance(name, str) or name not in signals.names:
+            raise ArgumentError(f'There is no signal {name!r} to schedule on. Choose from {signals.names}, or "auto".')
+        if not moved(range_of(np.vstack(coverage)))[signals.names.index(name)]:
+            raise DataError(
+                f"{name} has one value in all the records, so they cannot show what changes with it. "
+                "Schedule on another signal, or add a record at another value."
+            )
+    return tuple(dict.fromkeys(map(signals.names.index, names)))
+
+
+def _document(predictor: ScheduledPredictor) -> Document:
+    if not keeps_to_its_model(predictor):
+        return behaviour_document(predictor)
+    schedule = None if predictor._schedule is None else predictor._schedule.document()
+    return {"linear": predictor.linear, "coverage": predictor._coverage, "schedule": schedule}
+
+
+def _from_document(document: Document) -> ScheduledPredictor:
+    linear, coverage, saved = document["linear"], document["coverage"], document["schedule"]
+    if len(coverage) != len(linear.units):
+        raise ValueError("its ranges do not fit its units")
+    predictor = ScheduledPredictor.__new__(ScheduledPredictor)
+    predictor._set(linear, None if saved is None else FittedSchedule.from_document(saved, linear), coverage)
+    return predictor
+
+
+register("ScheduledPredictor", ScheduledPredictor, _document, _from_document)
+
+
+# --- Does the plant change with its operating point, by how much, and which units saw it?
 
 
 def suggest_schedule(
@@ -294,57 +312,149 @@ def suggest_schedule(
         return ScheduledPredictor(target, peers, t_ini, horizon, gains=gains).explain(held_out)
 
 
-def _weights_by(weighting: str | Weighting, linear: FederatedPredictor, peers: list[Unit]) -> Array:
-    """The power of each unit's likelihood: its weight by the rule, over the greatest. The target's is always 1.
+@dataclass(frozen=True, eq=False, repr=False)
+class ScheduleReport(Result):
+    """What scheduling does for a unit. Its plot shows gain, time constant and the units' ranges."""
 
-    Samples that several records have in common count only once.
-    """
-    fleet = assemble(
-        linear.record, peers, linear.t_ini, linear.horizon, "pool", Assumptions(feedthrough=linear.feedthrough)
-    )
-    fleet.scheduled = True
-    weights = weigh(*resolve(weighting), fleet)[0]
-    overlaps = Overlaps()
-    for unit in linear.record, *peers:
-        overlaps.note(unit)
-    return np.append(1.0, weights[1:] / weights.max() * overlaps.unseen(0))
+    predictor: ScheduledPredictor
+    """The one that it is about."""
+    on: tuple[str, ...]
+    """The scheduling signals; none if a linear predictor does as well."""
+    operating_points: Array
+    """points × signals: steady states that span the range."""
+    gains: Array
+    """points × outputs × inputs: the steady-state gain at each."""
+    time_constants: Array
+    """points × outputs: the time in which each output covers 63 % of its response to a step of the input that moves
+    it most, dead time included. It is NaN where the local model does not settle."""
+    units: tuple[str, ...]
+    """The units' names, the target first."""
+    weights: Array
+    """Each unit's weight; 0 for a stranger."""
+    coverage: Array
+    """units × (least, greatest) × signals. For a plain summary, two standard deviations either side of its mean."""
+    rmse: Array | None
+    """Each output's error over the horizon on the held-out record, if there was one."""
+    linear_rmse: Array | None
+    """The same for the linear predictor."""
 
+    @property
+    def helps(self) -> bool:
+        """Whether the records call for a schedule; and, given a held-out record, whether it cut that error by 5 %."""
+        return bool(self.on) and (self.rmse is None or self._error_ratio < 1 - _SAME)
 
-def _columns(on: str | Sequence[str], signals: Signals) -> tuple[int, ...] | None:
-    """The columns of the signals named in `on`; None for "auto"."""
-    if isinstance(on, str) and on == "auto":
-        return None
-    names = list(on) if isinstance(on, Iterable) and not isinstance(on, str) else [on]
-    for name in names:
-        if not isinstance(name, str) or name not in signals.names:
-            raise ArgumentError(f'There is no signal {name!r} to schedule on. Choose from {signals.names}, or "auto".')
-    return tuple(dict.fromkeys(map(signals.names.index, names)))
+    @property
+    def helped(self) -> bool:
+        """:attr:`helps`, under the name that :class:`Explanation` has for it."""
+        return self.helps
 
+    def to_frame(self) -> Frame:
+        """A row per unit: its weight, and its range in each scheduling signal, or else in each output."""
+        columns = {"weight": self.weights}
+        for name in self.on or self.predictor.outputs:
+            least, greatest = self.coverage[..., self.predictor.signals.names.index(name)].T
+            columns |= {f"from: {name}": least, f"to: {name}": greatest}
+        return frame(columns, self.units, by="unit")
 
-def _require_movement(columns: tuple[int, ...], coverage: Array, signals: Signals) -> None:
-    moves = moved(range_of(np.vstack(coverage)))
-    for column in columns:
-        if not moves[column]:
-            raise DataError(
-                f"{signals.names[column]} has one value in all the records, so they cannot show what changes with it. "
-                "Schedule on another signal, or add a record at another value."
+    def headline(self) -> str:
+        if not self.on:
+            return "Scheduling would not help: the records show no change of the dynamics with the operating point."
+        sentences = [f"The dynamics change with {' and '.join(self.on)}.", *self._changes()]
+        if len(self.units) > 1:
+            like = np.count_nonzero(self.weights[1:])
+            sentences.append(f"{like} of {len(self.units) - 1} peers are of the target's kind.")
+        column = self.predictor.signals.names.index(self.on[0])
+        own, seen = self.coverage[0, :, column], self.coverage[self.weights > 0, :, column]
+        if seen.min() < own[0] or seen.max() > own[1]:
+            sentences.append(
+                f"They widen the range of {self.on[0]} from {own[0]:.3g} … {own[1]:.3g} "
+                f"to {seen.min():.3g} … {seen.max():.3g}."
             )
+        if self.rmse is not None:
+            sentences.append(f"The held-out error is {self._error_ratio:.0%} of the linear predictor's.")
+        return " ".join(sentences)
+
+    def draw(self, figure: figures.Figure) -> None:
+        name = (self.on or self.predictor.outputs)[0]
+        column = self.predictor.signals.names.index(name)
+        gain, time_constant, coverage = figures.panels(figure, 3, sharex=True, height_ratios=(1, 1, 1.4))
+        self._draw_dynamics(gain, time_constant, self.operating_points[:, column])
+        self._draw_coverage(coverage, column)
+        coverage.set(xlabel=figures.literal(name))
+        for panel in gain, time_constant:
+            panel.axvspan(*self.coverage[0, :, column], color=figures.ALONE, alpha=0.1, lw=0)
+
+    @property
+    def _error_ratio(self) -> float:
+        assert self.rmse is not None and self.linear_rmse is not None
+        return float(np.sqrt(np.mean((self.rmse / np.maximum(self.linear_rmse, 1e-300)) ** 2)))
+
+    def _changes(self) -> list[str]:
+        """A sentence on the output whose main gain changes most."""
+        settles = np.isfinite(self.time_constants).all(axis=1)
+        if np.count_nonzero(settles) < 2:
+            return []
+        signals, gains = self.predictor.signals, self.gains[settles]
+        input_spans = np.ptp(self.coverage[self.weights > 0, :, : signals.n_u], axis=(0, 1))
+        main_inputs = np.argmax(np.abs(gains).mean(axis=0) * input_spans, axis=1)
+        main_gains = gains[:, range(signals.n_y), main_inputs]
+        output = int(np.argmax(np.ptp(main_gains, axis=0) / (np.abs(main_gains).max(axis=0) + 1e-300)))
+        gain, time = main_gains[:, output], self.time_constants[settles, output]
+        return [
+            f"The gain of {signals.outputs[output]} on {signals.inputs[main_inputs[output]]} runs from "
+            f"{gain.min():.3g} to {gain.max():.3g}, and the time constant from {time.min():.3g} to {time.max():.3g}."
+        ]
+
+    def _draw_dynamics(self, gain: Any, time_constant: Any, level: Array) -> None:
+        signals = self.predictor.signals
+        # With several drivers the points do not lie on one curve, so a line through them would mislead.
+        style = "o-" if len(self.on) <= 1 or signals.n_drivers == 1 else "o"
+        gains = np.where(np.isfinite(self.time_constants)[..., None], self.gains, np.nan)
+        for i, output in enumerate(signals.outputs):
+            time_constant.plot(level, self.time_constants[:, i], style, ms=3, label=figures.literal(output, 18))
+            for j, name in enumerate(signals.inputs):
+                label = f"{figures.literal(name, 18)} → {figures.literal(output, 18)}"
+                gain.plot(level, gains[:, i, j], style, ms=3, label=label)
+        for panel, label in ((gain, "steady-state gain"), (time_constant, "time constant (63 %)")):
+            panel.axhline(0.0, color=figures.MEASURED, lw=0.5)
+            panel.set(ylabel=label)
+            if signals.n_y * signals.n_u <= 9:
+                figures.legend(panel)
+
+    def _draw_coverage(self, panel: Any, column: int) -> None:
+        """A bar per unit: the target on top, and then the peers from low to high. Of many, an even choice is drawn."""
+        ranges = self.coverage[..., column]
+        peers = 1 + np.argsort(ranges[1:].mean(axis=1))
+        picks = np.linspace(0, len(peers) - 1, min(len(peers), _UNITS_DRAWN - 1)).round().astype(int)
+        shown = np.append(0, peers[picks])
+        kinds = np.where(shown == 0, 0, np.where(self.weights[shown] > 0, 1, 2))
+        styles = ("target", figures.ALONE), ("peer in use", figures.FEDERATED), ("left out", figures.BASELINE)
+        for kind, (label, colour) in enumerate(styles):
+            if len(rows := np.flatnonzero(kinds == kind)):
+                least, greatest = ranges[shown[rows]].T
+                panel.barh(rows, greatest - least, left=least, height=0.7, color=colour, label=label)
+        names = [figures.literal(self.units[unit], 18) for unit in shown]
+        panel.set_yticks(range(len(shown)), names, fontsize=min(9, 170 / len(shown)))
+        panel.invert_yaxis()
+        panel.use_sticky_edges = False
+        figures.legend(panel)
 
 
-def _document(predictor: ScheduledPredictor) -> Document:
-    if not predictor._predicts_by_fit():
-        return behaviour_document(predictor)
-    schedule = None if predictor._schedule is None else predictor._schedule.document()
-    return {"linear": predictor.linear, "coverage": predictor._coverage, "schedule": schedule}
+def _time_constants(model: Model) -> Array:
+    """For each output, when its step response first reaches 1 − 1/e of its final value."""
+    n_y, n_u = model.signals.n_y, model.signals.n_u
+    slowest = np.abs(model.poles()).max()
+    if slowest > 1 - 1e-4:
+        return np.full(n_y, np.nan)
+    length = model.order + 1 + int(5 / (1 - slowest))
+    responses = step_responses(model.coefficients, model.signals.width, model.order, length)
 
-
-def _from_document(document: Document) -> ScheduledPredictor:
-    linear, coverage, saved = document["linear"], document["coverage"], document["schedule"]
-    if len(coverage) != len(linear.units):
-        raise ValueError("its ranges do not fit its units")
-    predictor = ScheduledPredictor.__new__(ScheduledPredictor)
-    predictor._set(linear, None if saved is None else FittedSchedule.from_document(saved, linear), coverage)
-    return predictor
-
-
-register("ScheduledPredictor", ScheduledPredictor, _document, _from_document)
+    gain, times = model.dcgain(), np.full(n_y, np.nan)
+    main_inputs = np.argmax(np.abs(gain[:, :n_u]) * model.scale[:n_u], axis=1)
+    for output, main in enumerate(main_inputs):
+        if gain[output, main]:
+            share = np.append(0.0, responses[main, :, output]) / gain[output, main]
+            after = max(int(np.argmax(share >= _RISEN)), 1)
+            steps = np.interp(_RISEN, share[after - 1 : after + 1], [after - 2, after - 1])
+            times[output] = model.dt * max(steps, 0.0)
+    return times

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from itertools import compress
@@ -19,7 +19,7 @@ from fedctrl.data import repair
 from fedctrl.identification import Gains, inverse_root, steady_state
 from fedctrl.prediction import Examined, FittedPredictor, Linearization, Model, contradiction, gains_of, stuck_readings
 from fedctrl.saving import Document
-from fedctrl.scheduling._likelihood import Sums, UnitLikelihood, coefficients_given
+from fedctrl.scheduling._likelihood import Sums, UnitLikelihood, regression
 from fedctrl.scheduling._model import Basis, ScheduledArx
 from fedctrl.scheduling._units import LEAST_NOISE, SampleRows, range_of, some_of
 
@@ -47,6 +47,7 @@ class FittedSchedule:
     operating point does not erase the others. Coefficients and variances are in scaled signals.
     """
 
+    signals: Signals
     basis: Basis
     gains: Gains | None
     """What the user stated, in the signals' own units."""
@@ -98,7 +99,13 @@ class FittedSchedule:
         """`reach`, as far as the model can follow it."""
         return self.reach.clip(self.basis.low, self.basis.low + self.basis.span)
 
-    def predict_windows(self, windows: Array) -> Array:
+    @property
+    def outgrown(self) -> list[str]:
+        """The scheduling signals that updates have taken beyond the box."""
+        beyond = np.abs(self.basis.scaled(self.own_reach) - 0.5).max(axis=0) > 0.5
+        return [self.signals.names[column] for column in self.basis.on if beyond[column]]
+
+    def roll_out(self, windows: Array) -> Array:
         _, _, output_low, output_span = self._box
         return output_low + output_span * self.model.roll_out(self.basis.scaled(windows))
 
@@ -129,7 +136,7 @@ class FittedSchedule:
 
     # --- Local models, and how sure they are
 
-    def model_at(self, sample: Array, signals: Signals, name: str | None) -> Model:
+    def model_at(self, sample: Array, name: str | None) -> Model:
         """The tangent to the model at a plant that has stayed at `sample`."""
         basis, (_, span, _, output_span) = self.basis, self._box
         outputs, slopes = self.step(np.tile(sample, basis.order + 1)[None, : -basis.n_y])
@@ -144,9 +151,11 @@ class FittedSchedule:
 
         held = coefficients if self.gains is None else self.gains.held(coefficients)
         noise = np.diag(self.noise * output_span**2)
-        return Model(signals, held, sample, self.scale, noise, uncertainty, name, gains=self.gains)
+        return Model(self.signals, held, sample, self.scale, noise, uncertainty, name, gains=self.gains)
 
-    def doubts(self, signals: Signals) -> Iterator[Finding]:
+    def doubts(self, is_flat: bool) -> Iterator[Finding]:
+        """`is_flat` says that the target's log is already known to show nothing."""
+        signals = self.signals
         if self.gains:
             yield from (contradiction(signals, self.gains, *path) for path in self._contradicted)
         if unseen := list(compress(signals.inputs, ~self._responds)):
@@ -156,7 +165,7 @@ class FittedSchedule:
             )
             yield Finding("no response", message, grave=len(unseen) == signals.n_u)
         is_open = self.gain_evidence[0].sum(axis=0) + _STRANGE_GAIN**-2 <= _OPEN_GAIN**-2
-        if borrowed := list(compress(signals.inputs, self._responds & is_open)):
+        if borrowed := list(compress(signals.inputs, self._responds & is_open & (not is_flat))):
             message = (
                 f"The target's log does not show what {', '.join(map(repr, borrowed))} does at any operating point, so "
                 "its peers are taken on trust. It may be a stranger among them: log a few large steps of that input."
@@ -206,9 +215,10 @@ class FittedSchedule:
         """The most probable model if no range were stated; and for each output, a root of its covariance."""
         theta, roots = self.first_coefficients.copy(), []
         for output, ratios in enumerate(self.prior_ratios):
-            change, root, _ = coefficients_given(self.grams[output], ratios)
-            theta[output] += change
-            roots.append(np.diag(np.sqrt(self.pool_noise[output] * ratios))[:, ratios > 0] @ root)
+            solved = regression(self.grams[output], ratios, self.pool_noise[output])
+            theta[output] += solved.coefficients
+            roots.append(np.zeros((len(ratios), len(solved.spread))))
+            roots[-1][ratios > 0] = solved.spread
         return ScheduledArx(self.basis, theta, self.beyond), roots
 
     # --- Stated gains
@@ -266,7 +276,7 @@ class FittedSchedule:
 
     # --- Updates
 
-    def with_runs(self, runs: list[Array], signals: Signals, forgetting: float, continues: bool) -> FittedSchedule:
+    def with_runs(self, runs: list[Array], forgetting: float, continues: bool) -> FittedSchedule:
         """The schedule after further runs of the target, each sample of which fades all that is older.
 
         Outliers are repaired, and the stretches of a stuck sensor left out. So is all, if it was logged under feedback
@@ -274,11 +284,13 @@ class FittedSchedule:
         """
         order, logged = self.basis.order, [np.vstack([self.tail, runs[0]]) if continues else runs[0], *runs[1:]]
         schedule = unlearnt = replace(self, tail=logged[-1][-max(order, _CONTEXT) :].copy())
-        repaired = repair(logged, signals).runs
-        if Examined([repaired[0][-max(len(runs[0]), _CONTEXT) :], *repaired[1:]], signals, order).idle_inputs.all():
+        repaired = repair(logged, self.signals).runs
+        if Examined(
+            [repaired[0][-max(len(runs[0]), _CONTEXT) :], *repaired[1:]], self.signals, order
+        ).idle_inputs.all():
             return schedule
         for raw, samples, new in zip(logged, repaired, runs, strict=True):
-            is_sound = ~stuck_readings(raw, raw[:0], signals).any(axis=1)
+            is_sound = ~stuck_readings(raw, raw[:0], self.signals).any(axis=1)
             for start, stop in np.flatnonzero(np.diff(is_sound, prepend=False, append=False)).reshape(-1, 2):
                 for first in range(max(start + order, len(raw) - len(new)), stop, _BLOCK):
                     last = min(first + _BLOCK, stop)
@@ -295,9 +307,10 @@ class FittedSchedule:
 
         # A target that is noisier than its fleet counts for less, as it did in the first fit.
         trust, grams = np.minimum(self.pool_noise / (self.noise * self.innovation_share), 1.0), kept * self.grams
-        for output, (equations, _) in enumerate(likelihood.equations(basis, self.prior_ratios >= 0, weights)):
-            equations[:, -1] -= equations[:, :-1] @ self.first_coefficients[output]
-            grams[output] += trust[output] * gram(equations)
+        for output, equations in enumerate(likelihood.equations(basis, self.prior_ratios >= 0)):
+            weighted = equations.weighted(trust[output] * weights)[0]
+            weighted[:, -1] -= weighted[:, :-1] @ self.first_coefficients[output]
+            grams[output] += gram(weighted)
         model = replace(self, grams=grams)._posterior[0]
 
         errors = rows.response + rows.points[:, basis.last_outputs] - model.step(rows.points)[0]
@@ -318,7 +331,7 @@ class FittedSchedule:
 
     def document(self) -> Document:
         box = {"on": list(self.basis.on), "box_low": self.basis.low, "box_span": self.basis.span}
-        return box | {field.name: getattr(self, field.name) for field in fields(self)[2:]}
+        return box | {field.name: getattr(self, field.name) for field in fields(self)[3:]}
 
     @classmethod
     def from_document(cls, document: Document, linear: FittedPredictor) -> FittedSchedule:
@@ -329,14 +342,14 @@ class FittedSchedule:
         sizes = document["coefficients"].shape[1], document["beyond"].shape[1]
         if sizes != (basis.size, basis.lagged) or not np.all(basis.span > 0):
             raise ValueError("its schedule does not fit its signals")
-        return cls(basis, gains_of(linear), *(document[field.name] for field in fields(cls)[2:]))
+        return cls(signals, basis, gains_of(linear), *(document[field.name] for field in fields(cls)[3:]))
 
 
 def schedule_of(
     sums: Sums,
     units: list[UnitLikelihood],
-    own_runs: list[Array],
-    gains: Gains | None,
+    own_runs: Sequence[Array],
+    linear: FittedPredictor,
     weights: Array,
     target_distance: float,
     reach: Array,
@@ -354,7 +367,7 @@ def schedule_of(
     theta, grams = fleet.model.theta.copy(), sums.for_target.copy()
     for output, moments in enumerate(grams):
         moments[:-1, -1] -= moments[:-1, :-1] @ theta[output]
-        theta[output] += coefficients_given(moments, fleet.ratios[output])[0]
+        theta[output] += regression(moments, fleet.ratios[output]).coefficients
     grams[:, -1] = grams[:, :, -1] = 0.0  # about the first fit, its own rows and its prior pull nowhere
     model = ScheduledArx(basis, theta)
 
@@ -368,8 +381,9 @@ def schedule_of(
     innovation_share = target.variance / np.maximum(np.mean(target.residuals**2, axis=0), target.variance)
     innovations = (own * target.variance + _NOISE_MEMORY * fleet.variance) / (own + _NOISE_MEMORY)
     schedule = FittedSchedule(
+        signals=linear.signals,
         basis=basis,
-        gains=gains,
+        gains=gains_of(linear),
         coefficients=theta,
         first_coefficients=theta,
         beyond=model.slowest_recursion(basis.at_rest(points)),
@@ -390,7 +404,7 @@ def schedule_of(
         scale=basis.span * np.where(deviations > 1e-9, deviations, 1.0),
         tail=own_runs[-1][-max(basis.order, _CONTEXT) :].copy(),
     )
-    return schedule.held() if gains else schedule
+    return schedule.held() if schedule.gains else schedule
 
 
 def _spanning_points(model: ScheduledArx, visited: Array) -> Array:

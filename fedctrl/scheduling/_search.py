@@ -11,6 +11,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from fedctrl.prediction import gains_of
 from fedctrl.scheduling._likelihood import USUAL_SPREAD, Pool, PooledFit, Sums, UnitLikelihood
 from fedctrl.scheduling._model import Basis, ScheduledArx
 from fedctrl.scheduling._schedule import SUSPECT, FittedSchedule, schedule_of
-from fedctrl.scheduling._units import MomentRows, SampleRows, UnitLog, range_of, some_of
+from fedctrl.scheduling._units import SampleRows, UnitLog, range_of, some_of
 
 _MARGIN = 0.2  # the box reaches this share of the data's range beyond either end of it
 _FULL_REACH = 20.0  # a peer whose weight leaves it fewer samples than this widens the range only in part
@@ -84,7 +85,7 @@ def search(logs: list[UnitLog], linear: FederatedPredictor, on: tuple[int, ...] 
 
     weights = np.array([pilot.weights.get(log, 0.0) for log in logs])
     found = weights / weights.sum(), pilot.target_distance, _reach_of(pilot.like)
-    return schedule_of(sums, pool.units, target.runs, gains_of(linear), *found)
+    return schedule_of(sums, pool.units, target.runs, linear, *found)
 
 
 def moved(ranges: Array) -> Array:
@@ -158,7 +159,8 @@ class _Pilot:
         holding = ScheduledArx(basis, np.zeros((basis.n_y, basis.size)))
         fit = all_alike(holding, _WHITE, 1e-9, tails=np.inf).sums(basis).fitted()
         # A plain summary is one point. With more signals than drivers, a model has room for a stranger beside the rest.
-        most = min(_FIRST_SIGNALS, basis.n_drivers) if any(log.is_one_cell for log in logs) else _FIRST_SIGNALS
+        has_points = any(log.factors and len(log.factors[0]) == 1 for log in logs)
+        most = min(_FIRST_SIGNALS, basis.n_drivers) if has_points else _FIRST_SIGNALS
         fit = self._on_the_best_signals(all_alike(fit.model, _WHITE, USUAL_SPREAD, tails=np.inf), most).fitted()
 
         model, pool = fit.model, all_alike(fit.model, USUAL_RATIOS, USUAL_SPREAD)
@@ -237,14 +239,23 @@ def _last_that_holds_up(pilot: _Pilot, rival: FederatedPredictor) -> PooledFit |
 
     `rival` is the linear predictor that would be delivered otherwise.
     """
-    folds = [fold for number in range(_FOLDS) if (fold := _held_out_errors(pilot, rival, number))]
+    pool, basis, outputs = pilot.pool, pilot.path[-1].model.basis, slice(-rival.signals.n_y, None)
+    folds = [fold for number in range(_FOLDS) if len((fold := _fold(pool, basis, rival.horizon, number)).trials)]
     if not folds:
         return None
-    errors, owners = (np.concatenate(parts) for parts in zip(*folds, strict=True))
+    used = sum(np.pad(fit.ratios, ((0, 0), (0, basis.size - fit.ratios.shape[1]))) for fit in pilot.path) > 0
+    by_fold = []
+    for (_, trials, _), sums in zip(folds, pool.sums_by_fold(basis, used, [fold.kept for fold in folds]), strict=True):
+        predicted = [sums.refitted(fit).roll_out(trials) for fit in pilot.path]
+        predicted.append((rival.predict_windows(basis.unscaled(trials)) - basis.low[outputs]) / basis.span[outputs])
+        by_fold.append(np.stack(predicted, axis=1) - trials[:, None, basis.order :, outputs])
+    # These are trials × (the path's fits, and then the rival) × steps × outputs.
+    errors, owners = np.concatenate(by_fold), np.concatenate([fold.owners for fold in folds])
+
     # A controller would take up a unit's constant load, so no model is blamed for the error that it leaves.
     for owner in np.unique(owners):
         errors[owners == owner] -= errors[owners == owner].mean(axis=0)
-    squares, weights = np.sum(errors**2, axis=2) + 1e-18, pilot.pool.row_weights[owners]
+    squares, weights = np.sum(errors**2, axis=2) + 1e-18, pool.row_weights[owners]
     is_summarised = sum(log.weight * log.count * (-1 if log.runs else 1) for log in pilot.like) > 0
 
     def as_share(mean_squares: Array) -> Array:
@@ -261,35 +272,29 @@ def _last_that_holds_up(pilot: _Pilot, rival: FederatedPredictor) -> PooledFit |
     return pilot.path[1 + np.flatnonzero(passes)[-1]] if passes.any() else None
 
 
-def _held_out_errors(pilot: _Pilot, rival: FederatedPredictor, fold: int) -> tuple[Array, Array] | None:
-    """predictions × (the path's fits, and then the rival) × steps × outputs; and the unit that each is of."""
-    pool, basis = pilot.pool, pilot.path[-1].model.basis
-    kept, trials = zip(*(_split(unit.rows, basis, rival.horizon, fold) for unit in pool.units), strict=True)
-    owners, measured = np.repeat(np.arange(len(trials)), list(map(len, trials))), np.concatenate(trials)
+class _Fold(NamedTuple):
+    kept: list[Array]
+    """For each unit, which rows lie outside this fold's blocks."""
+    trials: Array
+    """The windows that predict within them, cases × steps × signals."""
+    owners: Array
+    """The unit that each is of."""
+
+
+def _fold(pool: Pool, basis: Basis, horizon: int, number: int) -> _Fold:
+    depth, kept, owners = basis.order + horizon, [np.array(True)] * len(pool.units), []
+    trials, training = [np.empty((0, depth * basis.width))], []
+    for unit in np.flatnonzero(pool.row_weights):
+        rows = pool.units[unit].rows
+        if isinstance(rows, SampleRows) and rows.count > depth:
+            kept[unit] = np.arange(rows.count) // max(rows.count // _BLOCKS, depth) % _FOLDS != number
+            for run, is_held_out in zip(rows.runs, rows.by_run(~kept[unit][:, None]), strict=True):
+                trials.append(windows(run, depth)[windows(is_held_out, horizon).all(axis=1)])
+                owners += len(trials[-1]) * [unit]
+        training.append(rows.points[kept[unit], : basis.width].reshape(-1, basis.width))
 
     # Beyond the range that it was fitted on, a predictor says that it extrapolates. That is not tested here.
-    training = (pool.units[n].rows.points[kept[n], : basis.width] for n in np.flatnonzero(pool.row_weights))
-    low, high = range_of(np.vstack([points.reshape(-1, basis.width) for points in training]))
-    is_inside = ((measured >= low - _SLACK) & (measured <= high + _SLACK)).all(axis=(1, 2))
-    chosen = np.flatnonzero(is_inside & (pool.row_weights[owners] > 0))
-    if not len(chosen):
-        return None
-    chosen = some_of(chosen, _TRIALS / len(chosen))
-    measured, outputs = measured[chosen], slice(basis.n_drivers, None)
-
-    used = sum(np.pad(fit.ratios, ((0, 0), (0, basis.size - fit.ratios.shape[1]))) for fit in pilot.path) > 0
-    sums = pool.sums(basis, used, kept)
-    predicted = [sums.refitted(fit).roll_out(measured) for fit in pilot.path]
-    predicted.append((rival.predict_windows(basis.unscaled(measured)) - basis.low[outputs]) / basis.span[outputs])
-    return np.stack(predicted, axis=1) - measured[:, None, basis.order :, outputs], owners[chosen]
-
-
-def _split(rows: SampleRows | MomentRows, basis: Basis, horizon: int, fold: int) -> tuple[Array, Array]:
-    """Which rows lie outside this fold's blocks; and the windows (cases × steps × signals) that predict within them."""
-    depth = basis.order + horizon
-    if isinstance(rows, MomentRows) or rows.count <= depth:
-        return np.array(True), np.empty((0, depth, basis.width))
-    is_held_out = np.arange(rows.count) // max(rows.count // _BLOCKS, depth) % _FOLDS == fold
-    by_run = zip(rows.runs, rows.by_run(is_held_out[:, None]), strict=True)
-    trials = [windows(run, depth)[windows(held_out, horizon).all(axis=1)] for run, held_out in by_run]
-    return ~is_held_out, np.vstack(trials).reshape(-1, depth, basis.width)
+    measured, (low, high) = np.vstack(trials).reshape(-1, depth, basis.width), range_of(np.vstack(training))
+    inside = np.flatnonzero(((measured >= low - _SLACK) & (measured <= high + _SLACK)).all(axis=(1, 2)))
+    chosen = some_of(inside, _TRIALS / max(len(inside), 1))
+    return _Fold(kept, measured[chosen], np.array(owners, int)[chosen])

@@ -8,7 +8,8 @@ step.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -17,15 +18,13 @@ from scipy.linalg import toeplitz
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
 from fedctrl.base.linalg import triangular
-from fedctrl.base.signals import Signals, described
+from fedctrl.base.signals import described
 from fedctrl.data import (
     Dataset,
     Summary,
-    aligned,
     as_dataset,
     can_hide,
     columns,
-    factor,
     mixed,
     repair,
     runs_as,
@@ -39,9 +38,9 @@ from fedctrl.data import (
     windows,
     with_runs,
 )
-from fedctrl.federation import label
+from fedctrl.federation import Fleet, Weighting, pooling_of, weigh
 from fedctrl.identification import LOAD_POLE, Form, Layout, Noise, SampleRegression
-from fedctrl.prediction import Predictor, inputs_without_excitation, shortened, spreads
+from fedctrl.prediction import spreads
 from fedctrl.saving import Document, register
 from fedctrl.scheduling._model import Basis
 
@@ -57,50 +56,26 @@ _CURVATURE = 15.0  # the curvature in a summary does not average out, so it coun
 _LONGEST_FILTER = 40  # taps, on a summary's windows
 
 
+@dataclass(eq=False)
 class UnitLog:
-    """The unit with this `number`, in the signals and the window of `linear`. Its likelihood is raised to `weight`.
+    """One unit in the user's units: its runs, or else the factors of its cells and of its long windows."""
 
-    It has its `runs`, with outliers repaired. A summary has none, but the factors of its cells and of its long windows.
-    """
-
-    extent: Array
-    """(least, greatest) × signals. That of a plain summary is taken to be two standard deviations either way."""
+    weight: float
+    """The power of its likelihood."""
     count: float
     """How many histories it stands for."""
     is_flat: bool
     """Whether it was logged under feedback at one set point, and so shows the controller in place of the plant."""
-
-    def __init__(self, number: int, unit: Dataset | Summary, weight: float, linear: Predictor) -> None:
-        signals, t_ini, name = linear.signals, linear.t_ini, label(number, unit)
-        self.weight, self.runs, self.is_one_cell = weight, [], False
-        if isinstance(unit, Dataset):
-            repaired = repair(runs_as(unit, signals, name), signals, quick=number > 0)
-            if number == 0 and len(repaired.outliers):
-                warn(repaired.report(signals))
-            self.runs, self.extent = repaired.runs, range_of(np.vstack(repaired.runs))
-            self.count = sum(max(len(run) - t_ini, 0) for run in self.runs)
-            step = factor(self.runs, min(t_ini, 4) + 1)
-        else:
-            summary = aligned(unit, signals, t_ini, unit.horizon, name)
-            step, window = step_factor(summary), window_factor(summary)
-            self.count = round(float(window_count(step)))
-            self._window = window if window_count(window) > self.count / 2 else step
-            if isinstance(unit, RangeSummary):
-                order = signals.order_in(unit.signals, name) or range(signals.width)
-                reordered = np.r_[0, 1 + columns(range(t_ini + 1), order, signals.width)]
-                self._cells = np.array([triangular(cell[:, reordered]) for cell in unit._cells])
-                self.extent = unit._ranges[:, order]
-            else:
-                mean, deviation = window_mean(step)[-signals.width :], spreads(step[None], signals.width)
-                self._cells, self.extent = step[None], mean + np.outer([-2, 2], deviation)
-            self.is_one_cell = len(self._cells) == 1
-        self.is_flat = not linear.feedthrough and _shows_only_feedback(step, signals)
+    extent: Array
+    """(least, greatest) × signals."""
+    runs: Sequence[Array] = ()
+    factors: Sequence[Array] = ()
 
     def rows(self, basis: Basis, most: float) -> SampleRows | MomentRows:
         """In the box of `basis`. Of more than `most` histories, evenly spread pieces are taken."""
         if not self.runs:
             box = Form(basis.low, basis.span, True, basis.feedthrough)
-            return MomentRows(box.scaled(self._cells), box.scaled(self._window), basis)
+            return MomentRows(box.scaled(self.factors[0]), box.scaled(self.factors[1]), basis)
         runs, order = self.runs, basis.order
         if self.count > most:
             length = int(min(most, _LONGEST_PIECE))
@@ -109,14 +84,32 @@ class UnitLog:
         return SampleRows([basis.scaled(run) for run in runs], basis)
 
 
-def _shows_only_feedback(step: Array, signals: Signals) -> bool:
-    """Whether, by this step factor, the inputs did nothing but answer the noise in the outputs."""
-    if not window_count(step):
-        return False
-    step = shortened(step, signals)[None]
-    spread = spreads(step, signals.width)[0]
-    scale = np.append(1.0, np.resize(np.where(spread > 0, spread, 1.0), step.shape[-1] - 1))
-    return bool(inputs_without_excitation(step / scale, signals).all())
+def logs_of(fleet: Fleet, peers: Sequence[Dataset | Summary], rule: tuple[Weighting, str]) -> list[UnitLog]:
+    """Each unit of a pooled fleet, the target first. `peers` are as the user gave them.
+
+    A peer's power is its weight by the rule, over the greatest. Samples that several records have count only once.
+    """
+    fleet.scheduled = True
+    pooling, signals, weights = pooling_of(fleet), fleet.target.signals, weigh(*rule, fleet)[0]
+    facts = zip(weights[1:] / weights.max() * pooling.independence, pooling.rows[1:], pooling.is_flat[1:], strict=True)
+    own = pooling.record.runs
+    logs = [UnitLog(1.0, pooling.rows[0], pooling.is_flat[0], range_of(np.vstack(own)), own)]
+    for peer, summary, known in zip(peers, pooling.peers, facts, strict=True):
+        if isinstance(peer, Dataset):
+            runs = repair(runs_as(peer, signals, "A peer"), signals, quick=True).runs
+            logs.append(UnitLog(*known, range_of(np.vstack(runs)), runs))
+            continue
+        step, window = step_factor(summary), window_factor(summary)
+        if isinstance(peer, RangeSummary):
+            order = signals.order_in(peer.signals, "A peer") or range(signals.width)
+            reordered = np.r_[0, 1 + columns(range(peer.t_ini + 1), order, signals.width)]
+            cells, extent = np.array([triangular(cell[:, reordered]) for cell in peer._cells]), peer._ranges[:, order]
+        else:  # a plain summary is one cell, and its range is taken to be two standard deviations either way
+            cells, mean = step[None], window_mean(step)[-signals.width :]
+            extent = mean + np.outer([-2, 2], spreads(cells, signals.width))
+        is_long = window_count(window) > window_count(step) / 2
+        logs.append(UnitLog(*known, extent, factors=(cells, window if is_long else step)))
+    return logs
 
 
 def range_of(samples: Array) -> Array:
@@ -165,7 +158,7 @@ class SampleRows:
 
     def _differenced(self, columns: Array) -> Array:
         differenced = np.array(columns, order="F")
-        differenced[1:] -= LOAD_POLE * self._follows[1:, None] * columns[:-1]
+        differenced[1:] -= LOAD_POLE * self._follows[1:, None] * differenced[:-1]
         return differenced
 
 
@@ -216,7 +209,8 @@ class MomentRows:
     def allowing_for(self, steps: Array) -> tuple[MomentRows, Array]:
         """These rows for a model that takes these steps at the points; and the process noise to add for each output.
 
-        A model's curvature makes the linearisation err, by how the unknown samples lie. More samples do not help.
+        A model's curvature makes the linearisation err, by how the unknown samples lie. They lie alike in every cell,
+        so neither more samples nor more cells help.
         """
         by_cell = steps.reshape(len(self._root_counts), len(self._design), -1)
         squares = np.sum(self._root_counts**2 * by_cell**2, axis=(0, 1)) / len(self._design)
@@ -224,8 +218,7 @@ class MomentRows:
         over_all_cells = np.maximum(squares - np.sum((self._lagged @ coordinates) ** 2, axis=0), 0.0)
         within_cells = np.maximum(over_all_cells - np.sum(contrasts**2, axis=0), 0.0)
 
-        rows = copy.copy(self)
-        samples_per_row = np.sum(self._root_counts**2) / len(self._lagged)
+        rows, samples_per_row = copy.copy(self), np.sum(self._root_counts**2) / self._size
         rows._contrast_trust = (1 + samples_per_row * np.minimum(within_cells / self._within_cells, 1.0).max()) ** -0.5
         return rows, _CURVATURE * np.minimum(over_all_cells / self._over_all_cells, 1.0)
 

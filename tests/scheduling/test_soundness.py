@@ -49,12 +49,12 @@ def test_the_bands_of_the_gains_hold_in_open_loop_and_under_feedback_alone_and_w
 
 
 def test_a_weight_is_the_power_of_a_peers_likelihood():
-    """So four copies of a peer, each at a quarter of the weight, are that peer. Summaries are never taken as copies."""
+    """Four copies of a summary divide its weight, so each has a quarter. Together they are that peer."""
     rng = np.random.default_rng(0)
     own, peer = log(Heater(), rng, 0.0, 0.4, 300), fc.RangeSummary(log(Heater(), rng, 0.2, 1.0, 400), 3, 12)
     whole, in_quarters = (
         band_at(fc.ScheduledPredictor(own, peers, 3, 12, "u", weighting=rule), [0.85, Heater().rest(0.85)])
-        for peers, rule in (([peer], "uniform"), ([peer] * 4, Given(4, 1, 1, 1, 1)))
+        for peers, rule in (([peer], "uniform"), ([peer] * 4, "uniform"))
     )
     np.testing.assert_allclose(in_quarters, whole, rtol=1e-3)
 
