@@ -43,15 +43,14 @@ USUAL_SPREAD = 0.03
 
 _NARROWEST_SPREAD, _WIDEST_SPREAD = 0.01, 0.1
 _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as a change of the gain by 1
-_TAILS = 4.0  # the degrees of freedom of the t distributions: that of the changes, and that of the rows
-_ROW_SCALE = 2.0  # of the latter, in standard deviations
+_TAILS = 4.0  # the degrees of freedom of the changes' t distribution
 _CHANGE_ROUNDS = 4
 _USUALLY_DETERMINED = 8.0  # changes, by the log of a single loop
 _NOISIEST = 25.0  # a peer whose innovations have this many times the usual variance is a stranger
 _RATIO_NUDGE = 1e-2
 _AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
 
-_WIDE = 0.25  # as a prior variance of scaled coefficients, this rules out nothing
+_FIRST, _WIDE = 0.01, 0.25  # prior variances of scaled coefficients: one to start from, and one that rules out nothing
 _WIDEST = 1.0  # past this, terms that cancel along the record would be enormous beside it
 _PRIOR_ROUNDS = 30
 _NEGLIGIBLE = 0.5  # a group that has this few effective parameters is dropped
@@ -140,13 +139,10 @@ class UnitLikelihood:
         regressors = denoised.columns(basis.regressors(denoised.points))
         passed, held = self._noise_gain_rows(basis)
         for output, noise in enumerate(self._noises):
-            own, innovations = directions[:, output], self._innovations[output]
+            own = directions[:, output]
             predicted = steps[:, output] + own @ (self.spread * self.changes)[output]
             whitened = denoised.whiten(np.column_stack([own, regressors[:, used[output]], predicted]), noise)
-            whitened[:, -1] += innovations
-            # A sample that the model cannot explain counts for little. A summary's rows are no samples.
-            surprise = isinstance(denoised, SampleRows) * innovations**2 / (_ROW_SCALE**2 * self.variance[output])
-            whitened *= np.sqrt(np.minimum((_TAILS + 1) / (_TAILS + surprise), 1.0))[:, None]
+            whitened[:, -1] += self._innovations[output]
             against_noise = np.column_stack([passed[:, used[output]], -held[:, output]])
             yield Equations(whitened[:, own.shape[1] :], whitened[:, : own.shape[1]], against_noise)
 
@@ -342,8 +338,8 @@ class Sums:
         grams = (part.take(kept, axis=1).take(kept, axis=2) for part in (self.for_fleet, self.for_target))
         return Sums(basis, self.count, *grams)
 
-    def fitted(self, tolerance: float = 0.3, oldest: float = 0.3) -> PooledFit:
-        """The fleet's model, under the prior that maximises the log evidence, to within `tolerance`."""
+    def fitted(self, oldest: float = 0.3, tolerance: float = 0.3) -> PooledFit:
+        """The fleet's model, under a `Basis.prior` whose variances maximise the log evidence, within `tolerance`."""
         groups, shapes = self.basis.prior(oldest)
         problems = zip(self.for_fleet, shapes, strict=True)
         by_output = [_regress(moments, self.count, groups, shape, tolerance) for moments, shape in problems]
@@ -377,8 +373,7 @@ def _regress(
     explain only what it cannot.
     """
     noise = max(0.1 * moments[-1, -1] / count, LEAST_NOISE)
-    power = np.bincount(groups, shape * np.diag(moments)[:-1]) / count
-    variances = np.minimum(noise / np.maximum(power, LEAST_NOISE), _WIDE) * (power > 0)
+    variances = np.full(groups.max() + 1, _FIRST)
 
     best = np.zeros(len(groups)), shape / noise, noise, -np.inf
     for _ in range(_PRIOR_ROUNDS):
@@ -390,7 +385,9 @@ def _regress(
             best = solved.coefficients, ratios, noise, solved.log_evidence
         if abs(gain) < tolerance:
             break
-        asked, shown = (np.bincount(groups[ratios > 0], of, len(power)) for of in (solved.surprise, solved.determined))
+        asked, shown = (
+            np.bincount(groups[ratios > 0], of, len(variances)) for of in (solved.surprise, solved.determined)
+        )
         variances = np.minimum(variances * asked / np.maximum(shown, _NEGLIGIBLE), _WIDEST) * (shown > _NEGLIGIBLE)
         noise = max(solved.variance, LEAST_NOISE)
     return best

@@ -19,14 +19,13 @@ from fedctrl.data import repair
 from fedctrl.identification import Gains, inverse_root, steady_state
 from fedctrl.prediction import Examined, FittedPredictor, Linearization, Model, contradiction, gains_of, stuck_readings
 from fedctrl.saving import Document
-from fedctrl.scheduling._likelihood import Sums, UnitLikelihood, regression
+from fedctrl.scheduling._likelihood import PooledFit, Sums, UnitLikelihood, regression
 from fedctrl.scheduling._model import Basis, ScheduledArx
 from fedctrl.scheduling._units import LEAST_NOISE, SampleRows, range_of, some_of
 
 SUSPECT = 3.5
 """A target this many standard deviations from the fleet may be of another kind."""
 
-_QUICKER_FADING = (0.02, 0.001)  # see `Basis.prior`
 _CANDIDATES, _SLACK = 400, 0.01  # for the operating points; and how far beyond the visited samples one may lie
 _SHOWN = 25.0  # how far the χ² of a driver's slopes must pass their number
 # Before the target's log: the odds that a path's gain is a stranger's, and its relative standard deviation if so.
@@ -230,9 +229,13 @@ class FittedSchedule:
         """
         basis, (model, roots) = self.basis, self._posterior
         starts = np.random.default_rng(0).uniform(0, 1, (_HELD_POINTS, basis.width))
-        for path in _HOLDING_ROUNDS * (self.gains.ranged if self.gains else []):
-            theta = model.theta.copy()
-            theta[path[0]] += _least_change(*self._margins(model, starts, *path), roots[path[0]])
+        # Path by path, the change that it asked for before is taken back, and the one that it now asks for is made.
+        changes = {path: np.zeros(basis.size) for path in (self.gains.ranged if self.gains else [])}
+        for output, driver in _HOLDING_ROUNDS * list(changes):
+            margins, slopes, *sizes = self._margins(model, starts, output, driver)
+            before, theta = changes[output, driver], model.theta.copy()
+            changes[output, driver] = _least_change(margins - slopes @ before, slopes, roots[output], *sizes)
+            theta[output] += changes[output, driver] - before
             model = ScheduledArx(basis, theta, self.beyond)
 
         old_points = np.vstack([self.centre, self.operating_points])
@@ -347,6 +350,7 @@ class FittedSchedule:
 
 def schedule_of(
     sums: Sums,
+    fleet: PooledFit,
     units: list[UnitLikelihood],
     own_runs: Sequence[Array],
     linear: FittedPredictor,
@@ -359,11 +363,7 @@ def schedule_of(
     The prior is centred on the fleet's model. Centred on zero, it would let the peers' shared changes stand in for
     the whole nonlinearity, and leave the target without it.
     """
-    basis, (target, *peers), fleet = sums.basis, units, sums.fitted()
-    for oldest in _QUICKER_FADING:
-        if (quicker := sums.fitted(oldest=oldest)).log_evidence <= fleet.log_evidence:
-            break
-        fleet = quicker
+    basis, (target, *peers) = sums.basis, units
     theta, grams = fleet.model.theta.copy(), sums.for_target.copy()
     for output, moments in enumerate(grams):
         moments[:-1, -1] -= moments[:-1, :-1] @ theta[output]
@@ -428,7 +428,7 @@ def _spanning_points(model: ScheduledArx, visited: Array) -> Array:
     return np.array(sorted(chosen, key=lambda point: point[on[0]]))
 
 
-def _least_change(margins: Array, slopes: Array, ripple: float, room: float, root: Array) -> Array:
+def _least_change(margins: Array, slopes: Array, root: Array, ripple: float, room: float) -> Array:
     """The most probable change of coefficients with the covariance `root` rootᵀ that brings all margins above 0.
 
     They are put a standard deviation within, if there is `room`.

@@ -40,6 +40,7 @@ _SORTING_ROUNDS, _SETTLING_ROUNDS = 3, 6
 
 _FIRST_SIGNALS, _MOST_SIGNALS = 2, 4  # to sort the units by, and in the end
 _COARSE_HARMONICS, _COARSE_VARIED = 3, 16  # enough to rank the signals, at a fraction of the cost
+_FADINGS = 0.3, 0.02, 0.001  # see `Basis.prior`
 _ROUGHLY = 2.0  # in log evidence, how closely each is fitted for that
 # A scheduling signal must raise the log evidence by a fixed amount, against chance, and by an amount per sample and
 # output, against a curvature that is real but of no use. 0.0025 is 0.5 % of the variance of the innovations.
@@ -85,7 +86,7 @@ def search(logs: list[UnitLog], linear: FederatedPredictor, on: tuple[int, ...] 
 
     weights = np.array([pilot.weights.get(log, 0.0) for log in logs])
     found = weights / weights.sum(), pilot.target_distance, _reach_of(pilot.like)
-    return schedule_of(sums, pool.units, target.runs, linear, *found)
+    return schedule_of(sums, sums.fitted(pilot.oldest), pool.units, target.runs, linear, *found)
 
 
 def moved(ranges: Array) -> Array:
@@ -172,9 +173,11 @@ class _Pilot:
 
         pool = pool.about(model, _FAR)
         sums = self._on_the_best_signals(pool, _MOST_SIGNALS)
-        self.path, on = [sums.on(()).fitted()], sums.basis.on
+        on, on_the_first = sums.basis.on, sums.on(sums.basis.on[:1])
+        self.oldest = max(_FADINGS, key=lambda oldest: on_the_first.fitted(oldest, _ROUGHLY).log_evidence)
+        self.path = [sums.on(()).fitted(self.oldest)]
         for count in range(len(on) if self._named else 1, len(on) + 1):
-            fit = sums.on(on[:count]).fitted()
+            fit = sums.on(on[:count]).fitted(self.oldest)
             if fit.log_evidence < self.path[-1].log_evidence + _needed(sums):
                 break
             self.path.append(fit)
@@ -192,7 +195,9 @@ class _Pilot:
         chosen: tuple[int, ...] = ()
         while len(chosen) < min(most, len(coarse.on)):
             trials = [(*chosen, signal) for signal in coarse.on if signal not in chosen]
-            log_evidence, best = max((sums.on(trial).fitted(_ROUGHLY).log_evidence, trial) for trial in trials)
+            log_evidence, best = max(
+                (sums.on(trial).fitted(tolerance=_ROUGHLY).log_evidence, trial) for trial in trials
+            )
             if log_evidence < so_far + _needed(sums):
                 break
             chosen, so_far = best, log_evidence
@@ -254,7 +259,7 @@ def _last_that_holds_up(pilot: _Pilot, rival: FederatedPredictor) -> PooledFit |
 
     # A controller would take up a unit's constant load, so no model is blamed for the error that it leaves.
     for owner in np.unique(owners):
-        errors[owners == owner] -= errors[owners == owner].mean(axis=0)
+        errors[owners == owner] -= np.median(errors[owners == owner], axis=0)
     squares, weights = np.sum(errors**2, axis=2) + 1e-18, pool.row_weights[owners]
     is_summarised = sum(log.weight * log.count * (-1 if log.runs else 1) for log in pilot.like) > 0
 
