@@ -11,6 +11,7 @@ import threading
 import time
 from contextlib import contextmanager
 from datetime import datetime, timedelta, timezone
+from functools import cache
 from unittest import mock
 
 import numpy as np
@@ -23,15 +24,19 @@ START = {"level": 20.0, "valve": 40.0, "target": 20.0, "auto": 1.0, "beat": 0.0}
 PATIENCE = 60.0
 
 
-def tank_controller(dt, **changes):
+@cache
+def tank_predictor(dt):
     u = 40 + 15 * fc.prbs(400, rng=0)[:, 0]
     y = np.full(400, 20.0)
     for t in range(399):
         y[t + 1] = POLE * y[t] + (1 - POLE) * GAIN * u[t]
     y += 0.01 * np.random.default_rng(0).standard_normal(400)
-    predictor = fc.HankelPredictor(fc.Dataset(u, y, dt, inputs=["valve"], outputs=["level"]), 2, 8)
+    return fc.HankelPredictor(fc.Dataset(u, y, dt, inputs=["valve"], outputs=["level"]), 2, 8)
+
+
+def tank_controller(dt, **changes):
     arguments = {"R": 0.0, "R_delta": 0.2, "u_bounds": BOUNDS, "du_bounds": MOVES, "offset_free": True}
-    return fc.DeePCController(predictor, **arguments | {"max_missing": 3} | changes)
+    return fc.DeePCController(tank_predictor(dt), **arguments | {"max_missing": 3} | changes)
 
 
 def wait_until(condition, what="the condition"):

@@ -5,9 +5,9 @@ import sys
 from fedctrl.base import registry
 from fedctrl.operation._connection import Connection, Simulated, Site, Tag, check_connection
 from fedctrl.operation._modbus import Modbus
+from fedctrl.operation._monitor import monitor
 from fedctrl.operation._opcua import OpcUa
 from fedctrl.operation._run import Operation, run_plant
-from fedctrl.operation._run_log import monitor
 
 
 @registry.hookimpl

@@ -16,6 +16,7 @@ from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, collected_warnings
 from fedctrl.control import DeePCController, design_after_losing, design_of
 from fedctrl.health import MEMORY, Health, Watchdog, diagnose
+from fedctrl.operation._monitor import record_of_samples
 from fedctrl.operation._run_log import (
     CONTROL,
     FAULT,
@@ -27,7 +28,6 @@ from fedctrl.operation._run_log import (
     Events,
     RunLog,
     Sample,
-    record_of_samples,
 )
 from fedctrl.trust import survives
 
@@ -189,7 +189,8 @@ class Runner:
         target, limits = np.full(len(names), np.nan), {}
         if plan is not None and status in _HAS_PLAN:
             with suppress(FedctrlError):  # a plant may have no steady state
-                target, limits = np.concatenate([plan.target.y, plan.target.u]), dict(plan.active)
+                steady, limits = plan.target, dict(plan.active)
+                target = np.concatenate([steady.y, steady.u])
         limits |= dict.fromkeys([*self._ctrl.out_of_service, *self._ctrl.held], OUT_OF_SERVICE)
         return target, tuple(limits.get(name, FREE) for name in names)
 
@@ -477,5 +478,6 @@ class Guard:
 
     def note_command(self, command: Array) -> None:
         """An input is undone once its command is back, as nearly as its bounds and its tag allow."""
-        self._undo_to[np.isclose(command, self._undo_to) | (command == self._last_command)] = np.nan
+        if self.is_undoing:
+            self._undo_to[np.isclose(command, self._undo_to) | (command == self._last_command)] = np.nan
         self._last_command = command

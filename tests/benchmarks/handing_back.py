@@ -79,11 +79,14 @@ def unwatched(rig, ctrl, samples):
 
 
 def trial(plant, ctrl, scenario, seed):
-    """For how many samples after the onset the heartbeat went on; and how far the outputs strayed, with and without."""
+    """Of a sound run: whether it handed back, and whether it tested the plant.
+
+    Of a fault: for how many samples the heartbeat went on, and how far the outputs strayed, watched and unwatched.
+    """
     rig = rig_for(plant, scenario, seed)
     if scenario in SOUND:
         rig.run(ctrl, SOUND_RUN)
-        return rig.outcome.handed_back is not None
+        return rig.outcome.handed_back is not None, any("to test it" in event for event in rig.events)
     y = rig.run(ctrl, ONSET + AFTER).y
     aims = np.array([rig.set_point(ONSET - 1), rig.set_point(ONSET)])
 
@@ -115,7 +118,7 @@ def run(loops, scenarios=SOUND + FAULTS):
     for scenario, by_seed in results.items():
         found = np.array(list(by_seed.values()))
         if scenario in SOUND:
-            rows.append([scenario, len(found), found.sum(), "", ""])
+            rows.append([scenario, len(found), f"{found[:, 0].sum()} (tested: {found[:, 1].sum()})", "", ""])
         else:
             delay, watched, before = found.T
             share = f"{np.median(watched / before):.2f} ({np.sum(watched <= before / 5)})"

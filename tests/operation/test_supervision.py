@@ -2,6 +2,7 @@
 
 import copy
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,13 @@ def tuned(loops):
     y = fc.System((*matrices, 0.0)).experiment(u, noise_std=NOISE, rng=rng).y
     log = fc.Dataset(40 + u, 60 + y, inputs=[f"Q{n}" for n in names], outputs=[f"T{n}" for n in names])
     return fc.tune(fc.HankelPredictor(log, 8, 25), u_bounds=(0, 100))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def one_review_for_all_runs():
+    """The rig forces its leave to write, so the verdict plays no part here."""
+    with mock.patch("fedctrl.operation._run.review", return_value=fc.review(tuned(1))):
+        yield
 
 
 def controller(loops=1, **arguments):
