@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -172,7 +173,8 @@ def next_experiment(
     if isinstance(target, DeePCController):
         target, bounds = target.predictor, design_of(target).limits.get("u_bounds")
     record, point, is_doubted = _what_is_known(target, peers)
-    taps, runs_away = None if record is None else present_controller(record), point is not None and point.runs_away
+    taps = None if record is None else present_controller(record)
+    runs_away = point is not None and point.runs_away
     if on == "auto":
         had_a_loop = taps is not None or (record is not None and under_feedback(record).any())
         on = "set point" if had_a_loop or runs_away else "input"
@@ -225,16 +227,20 @@ def _fitted(record: Dataset, peers: Any) -> Predictor:
 class _Allowance:
     """What the user allows, or else what the log suggests; in the user's units."""
 
+    noise: Array
+    """Each output's standard deviation while nothing is moved."""
+
     def __init__(self, record: Any, point: OperatingPoint | None, on: str, deviation: Any, input_change: Any) -> None:
-        self.on, self.signals = on, record.signals if point is None else point.model.signals
+        """Either the `record` or the `point` may be None."""
         if point is None:
+            self.signals, output_size = record.signals, record.y.std(axis=0)
             self.noise = np.median(np.abs(np.diff(record.y, axis=0, prepend=record.y[:1])), axis=0)  # σ, if it is white
         else:
+            self.signals, output_size = point.model.signals, point.output_scale
             self.noise = np.sqrt(point.model.noise.diagonal())
-        """Each output's standard deviation while nothing is moved."""
+        self.on = on
 
-        if deviation is None:
-            deviation = np.maximum(2 * (record.y.std(axis=0) if point is None else point.output_scale), 10 * self.noise)
+        deviation = np.maximum(2 * output_size, 10 * self.noise) if deviation is None else deviation
         self.deviation = _sizes(deviation, "max_deviation", self.signals.outputs)
         for name, size, noise in zip(self.signals.outputs, self.deviation, self.noise, strict=True):
             if size < (1 + _NOISE_PEAK) * noise:
@@ -308,9 +314,8 @@ def _blind(allowed: _Allowance, record: Dataset | None, samples: int) -> Array:
         amplitude = np.where(safe > 0, np.minimum(amplitude, safe), amplitude)
     hold = max(samples // _BLIND_HOLDS, _SHORTEST_HOLD)
     moving = (samples // hold - 1) * hold
-    return np.pad(prbs(moving, len(amplitude), hold=hold, rng=0), [(0, samples - moving), (0, 0)]) * _rounded_down(
-        amplitude
-    )
+    sequence = prbs(moving, len(amplitude), hold=hold, rng=0) * _rounded_down(amplitude)
+    return np.pad(sequence, [(0, samples - moving), (0, 0)])
 
 
 def _rounded_down(values: Any, significant: int = 2) -> Any:
@@ -365,8 +370,10 @@ class _Rig:
         self.wander = np.sqrt(np.einsum("tij,jk,tik->i", to_noise, point.noise, to_noise)) * point.output_scale
         """In the user's units, each output's standard deviation by the end of a test that moves nothing."""
 
-        # The frequencies that decide a loop reach from the phase crossover down to nearly the steady state.
-        response, frequencies = point.plants.response.to_inputs, point.plants.grid.frequencies
+    @cached_property
+    def _error_products(self) -> Array:
+        """plants × plants: of the drawn plants' relative errors, from nearly the steady state to the crossover."""
+        response, frequencies = self.point.plants.response.to_inputs, self.point.plants.grid.frequencies
         lag = -np.unwrap(np.angle(np.einsum("ij,fij->f", response[0, 0].real, response[0])))
         crossover = frequencies[np.argmax((lag > _LAG_AT_CROSSOVER) | (frequencies > _HIGHEST_CROSSOVER))]
         band = (frequencies <= crossover) & (frequencies >= min(crossover / 10, _SLOW))
@@ -374,7 +381,7 @@ class _Rig:
         # Over the model's inverse, so that of several loops the weakest direction counts most.
         relative = np.linalg.pinv(response[0, band], _WEAKEST) @ (response[1:, band] - response[1:, band].mean(axis=0))
         errors = (relative * np.sqrt(octaves / octaves.sum())[:, None, None]).reshape(len(relative), -1)
-        self._error_products = (errors @ errors.conj().T).real
+        return (errors @ errors.conj().T).real
 
     def effects(self, signal: Array) -> Array:
         """plants × time × (inputs, outputs), from rest."""
@@ -410,10 +417,8 @@ def _most_telling(rig: _Rig, allowed: _Allowance, may_end_early: bool) -> Experi
 
     def with_another_stage(signal: Array, start: int, end: int) -> Iterator[tuple[float, Array]]:
         """The signal with each possible stage added, after the error that it would leave."""
-        so_far = rig.effects(signal)
-        for direction, steps in _possible_stages(
-            rig.step_response[: rig.samples, n_u:] / most[n_u:, None], end - start
-        ):
+        so_far, outputs = rig.effects(signal), rig.step_response[: rig.samples, n_u:] / most[n_u:, None]
+        for direction, steps in _possible_stages(outputs, end - start):
             stage = np.pad(np.outer(steps, direction), [(start, rig.samples - end), (0, 0)])
             effects = rig.effects(stage)
             for sign in (1, -1) if start else (1,):

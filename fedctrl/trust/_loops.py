@@ -94,7 +94,7 @@ class PredictiveLaw:
     def __init__(self, regulator: Regulator, gain: Array, is_kalman: bool = False) -> None:
         """`gain` is K in the user's units. If it is the Kalman gain of this very model, it needs no proof."""
         self.regulator, self.K = regulator, scaled_gain(regulator.model, gain) * regulator.is_read
-        self.tracked, self._is_proven = _heeded(regulator.G), is_kalman and regulator.is_read.all()
+        self.tracked, self._is_proven = _heeded(regulator.G), is_kalman and all(regulator.is_read)
 
     @cached_property
     def is_stable(self) -> bool:

@@ -81,7 +81,7 @@ def drawn_plants(model: Model, count: int, facts: LogFacts) -> Plants:
 
     # A direct term D shows in the measurement one sample late: G becomes G − D + D q.
     hidden = np.array([storage.hidden_delay for storage in facts.storage] or [0.0])
-    more_lags = int(np.ceil(hidden.max())) + B[:, 0].any()
+    more_lags = int(np.ceil(hidden.max()) + B[:, 0].any())
     A, B, E = (np.pad(part, [(0, 0), (0, more_lags), (0, 0), (0, 0)]) for part in (A, B, E))
     direct = A @ B[:, :1]
     B += np.roll(direct, 1, axis=1) - direct

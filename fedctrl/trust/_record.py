@@ -21,7 +21,6 @@ _MOST_SAMPLES = 5000
 _FEWEST_ROWS = 40
 _AMPLE_TRAVEL = 8.0  # of an input over its log, in its typical size
 
-
 Kind = Literal["raw", "held", "averaged", "interpolated", "smoothed"]
 
 
@@ -93,6 +92,14 @@ def under_feedback(record: Dataset) -> Array:
     return inputs_under_feedback(Samples.of_runs(runs, signals.n_u, signals.n_drivers))
 
 
+def error_filters(model: Model, coefficients: Array) -> Array:
+    """… × lags × outputs × signals: what makes the one-step errors of scaled samples, under these coefficients."""
+    n_y, width = model.signals.n_y, model.signals.width
+    now = np.broadcast_to(np.eye(n_y), (*coefficients.shape[:-1], n_y))
+    oldest_first = np.concatenate([-coefficients[..., 1:], now], axis=-1).reshape(*now.shape[:-1], -1, width)
+    return np.swapaxes(oldest_first[..., ::-1, :], -2, -3) * model.scale / model.scale[-n_y:, None]
+
+
 # --- How the outputs were stored. A raw log's slopes y − y⁻ and bends y⁺ − 2 y + y⁻ are mostly the sensor's noise.
 
 _HIDDEN_SHARE = 0.8  # of the span
@@ -110,7 +117,8 @@ _SPAN_OF_A_RISE = 1.5  # the span of a smoothing, over the rise time that it giv
 
 def _storages(model: Model, runs: list[Array], fed_back: Array) -> tuple[Storage, ...]:
     signals, runs = model.signals, [run / model.scale for run in runs if len(run) > 2]
-    if sum(len(run) - 2 for run in runs) < 2 * _FEWEST_ROWS or scaled_noise(model).max() < _NOISELESS:
+    is_noisy = scaled_noise(model).diagonal() >= _NOISELESS
+    if sum(len(run) - 2 for run in runs) < 2 * _FEWEST_ROWS or not is_noisy.any():
         return tuple(map(Storage, signals.outputs))
     values, slopes, bends = (np.vstack([np.diff(run, n, axis=0)[2 - n :] for run in runs]) for n in range(3))
     steps = slopes[:, : signals.n_drivers].copy()
@@ -121,7 +129,7 @@ def _storages(model: Model, runs: list[Array], fed_back: Array) -> tuple[Storage
     def storage(output: int) -> tuple[Kind, float]:
         column, noise = signals.n_drivers + output, noises[:, output]
         levels, is_flat = np.unique(values[:, column]), slopes[:, column] == 0
-        if len(levels) < 2 or scaled_noise(model)[output, output] < _NOISELESS:
+        if len(levels) < 2:
             return "raw", 1.0
         resolution = max(1.01 * np.diff(levels).min(), 1e-6 * np.ptp(levels))
         is_straight = np.abs(bends[:, column]) <= resolution
@@ -132,11 +140,11 @@ def _storages(model: Model, runs: list[Array], fed_back: Array) -> tuple[Storage
         # Values that change by the clock, and not as they leave a band, may be the means of their intervals.
         if len(holds) > _LONGEST_SPAN and np.quantile(holds, 0.05) == np.median(holds) > 1:
             return "averaged", float(holds.mean())
-        if width := _echo(np.diff(noise, prepend=noise[0]), steps):
+        if width := is_noisy[output] and _echo(np.diff(noise, prepend=noise[0]), steps):
             return "smoothed", width
-        if _is_cut_off(noise, resolution, widest[output]):
+        if is_noisy[output] and _is_cut_off(noise, resolution, widest[output]):
             return "smoothed", float(widest[output])
-        return ("held", float(1 / (1 - is_flat.mean()))) if is_flat.mean() > _MOSTLY else ("raw", 1.0)
+        return ("held", len(is_flat) / (1 + len(holds))) if is_flat.mean() > _MOSTLY else ("raw", 1.0)
 
     return tuple(Storage(name, *storage(i)) for i, name in enumerate(signals.outputs))
 
@@ -159,7 +167,7 @@ def _is_cut_off(slopes: Array, resolution: float, span: float) -> bool:
     """
     window, frequencies = np.hanning(len(slopes)), 2 * np.pi * np.fft.rfftfreq(len(slopes))[1:]
     spectrum = np.abs(np.fft.rfft(window * slopes)[1:] / (2 * np.sin(frequencies / 2))) ** 2 / (window @ window)
-    bands = [(np.pi / 2, np.pi), (np.pi / 4, np.pi / 2), np.array([1, 3]) / np.clip(span, 1, _LONGEST_SPAN)]
+    bands = [(np.pi / 2, np.pi), (np.pi / 4, np.pi / 2), np.array([1, 3]) / min(span, _LONGEST_SPAN)]
     highest, below, passed = (spectrum[slice(*np.searchsorted(frequencies, band))].mean() for band in bands)
     return bool(highest < _ROUNDING * resolution**2 / 12 + below / _STEEP and passed > _LEFT_OVER * highest)
 
@@ -171,13 +179,13 @@ def _rise_times(model: Model) -> Array:
     speeds = np.abs(np.diff(steps[: signals.n_u], axis=1, prepend=0.0))
     speeds = speeds[speeds.max(axis=1).argmax(axis=0), :, np.arange(signals.n_y)]
     stirs, is_under_way = (speeds >= share * speeds.max(axis=1, keepdims=True) for share in (0.1, 0.8))
-    return is_under_way.argmax(axis=1) - stirs.argmax(axis=1)
+    return np.maximum(is_under_way.argmax(axis=1) - stirs.argmax(axis=1), 1)
 
 
 def _unexplained(model: Model, slopes: Array, steps: Array) -> Array:
     """The outputs' slopes, less the model's, and less what the drivers' steps just before and after explain."""
     n_drivers = steps.shape[1]
-    spectra = np.fft.rfft(_taps(model), len(slopes), axis=1).transpose(1, 0, 2)[1:]
+    spectra = np.fft.rfft(error_filters(model, model.coefficients), len(slopes), axis=0)[1:]
     pushes = spectra[..., :n_drivers] @ np.fft.rfft(slopes[:, :n_drivers], axis=0)[1:, :, None]
     effects = np.pad(-np.linalg.solve(spectra[..., n_drivers:], pushes)[..., 0], [(1, 0), (0, 0)])
 
@@ -185,18 +193,6 @@ def _unexplained(model: Model, slopes: Array, steps: Array) -> Array:
     around = sliding_window_view(np.pad(steps, [(reach, reach // 2), (0, 0)]), reach + reach // 2 + 1, axis=0)
     causes = np.hstack([around.reshape(len(slopes), -1), np.fft.irfft(effects, len(slopes), axis=0)])
     return slopes[:, n_drivers:] - causes @ np.linalg.lstsq(causes, slopes[:, n_drivers:], rcond=None)[0]
-
-
-def _taps(model: Model) -> Array:
-    return error_filters(model, model.coefficients[None])[0].transpose(1, 0, 2)
-
-
-def error_filters(model: Model, coefficients: Array) -> Array:
-    """plants × lags × outputs × signals: what makes the one-step errors of scaled samples, under these coefficients."""
-    n_y, width = model.signals.n_y, model.signals.width
-    now = np.broadcast_to(np.eye(n_y), (len(coefficients), n_y, n_y))
-    oldest_first = np.concatenate([-coefficients[..., 1:], now], axis=-1).reshape(len(now), n_y, -1, width)
-    return oldest_first.transpose(0, 2, 1, 3)[:, ::-1] * model.scale / model.scale[-n_y:, None]
 
 
 # --- A gain that varies
@@ -240,7 +236,8 @@ class _Residuals:
         self.samples = (np.vstack(runs) - model.operating_point) / model.scale
         self.has_history = np.concatenate([np.arange(len(run)) >= order for run in runs])
 
-        self.taps = _taps(model) / np.sqrt(scaled_noise(model).diagonal() + _LEAST_NOISE)[:, None, None]
+        deviations = np.sqrt(scaled_noise(model).diagonal() + _LEAST_NOISE)
+        self.taps = error_filters(model, model.coefficients) / deviations[:, None]
         self.errors = np.sum([self._filtered(j, values[None])[0] for j, values in enumerate(self.samples.T)], axis=0)
 
         # Only the variation counts. A model that has since learnt of a new gain is not held to that of the old log.
@@ -251,9 +248,9 @@ class _Residuals:
 
     def _filtered(self, signal: int, values: Array) -> Array:
         """What each row of values, in the place of that signal, adds to the errors of all outputs, less the mean."""
-        lags = self.taps.shape[1]
+        lags = len(self.taps)
         windows = sliding_window_view(values, lags, axis=1)[:, self.has_history[lags - 1 :]]
-        effects = self.taps[:, ::-1, signal] @ windows.transpose(0, 2, 1)
+        effects = self.taps[::-1, :, signal].T @ windows.transpose(0, 2, 1)
         return (effects - effects.mean(axis=2, keepdims=True)).reshape(len(values), -1)
 
     def clear_factors(self, level: Array, name: str | None) -> Array:
@@ -320,7 +317,8 @@ def _law(record: Dataset, taps: int, span: int) -> Array | None:
     if not runs:
         return None
     effects = np.vstack([bends(run.u)[taps - 1 :] for run in runs])
-    causes = np.vstack([_lagged(bends(np.cumsum(run.y[0] - run.y, axis=0)), taps) for run in runs])
+    integrals = [bends(np.cumsum(run.y[0] - run.y, axis=0)) for run in runs]
+    causes = np.vstack([sliding_window_view(each, taps, axis=0) for each in integrals]).reshape(len(effects), -1)
     typical = np.median(np.abs(effects), axis=0)
     if len(causes) < 4 * span * causes.shape[1] or not typical.all():
         return None
@@ -328,12 +326,7 @@ def _law(record: Dataset, taps: int, span: int) -> Array | None:
     coefficients = np.array([_least_absolute_fit(causes, effect) for effect in effects.T])
     if (np.median(np.abs(effects - causes @ coefficients.T), axis=0) > _UNEXPLAINED * typical).any():
         return None
-    return coefficients.reshape(len(coefficients), taps, -1).transpose(1, 0, 2)
-
-
-def _lagged(values: Array, taps: int) -> Array:
-    """Rows of [this sample, the one before, …]."""
-    return np.hstack([values[taps - 1 - lag : len(values) - lag] for lag in range(taps)])
+    return coefficients.reshape(len(coefficients), -1, taps).transpose(2, 0, 1)[::-1]
 
 
 def _least_absolute_fit(causes: Array, effect: Array) -> Array:
