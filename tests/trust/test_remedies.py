@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from loops import DEAD_TIME, INVERSE, LAG, logged, sampled, true_peak_sensitivity, under_pi
 from plants import MIXER, plant
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
 
 import fedctrl as fc
 
@@ -16,6 +18,19 @@ def remedies(ctrl):
     return {finding.topic: finding.remedy for finding in fc.review(ctrl).findings}
 
 
+@pytest.fixture(scope="module")
+def fitted_and_tuned():
+    known = {}
+
+    def of(true):
+        if id(true) not in known:
+            predictor = fc.HankelPredictor(logged(true, 600), 12, 4 if true is INVERSE else 20)
+            known[id(true)] = predictor, fc.review(fc.tune(predictor)).verdict
+        return known[id(true)]
+
+    return of
+
+
 @pytest.mark.parametrize(
     ("topic", "true", "settings"),
     [
@@ -26,10 +41,15 @@ def remedies(ctrl):
         ("slow", LAG, {"estimator": fc.Kalman(0.003), "R_delta": 3000.0}),
     ],
 )
-def test_tune_mends_a_bad_tuning(topic, true, settings):
-    predictor = fc.HankelPredictor(logged(true, 600), 12, 4 if true is INVERSE else 20)
+def test_tune_mends_a_bad_tuning(topic, true, settings, fitted_and_tuned):
+    predictor, verdict_when_tuned = fitted_and_tuned(true)
     assert remedies(fc.DeePCController(predictor, **(CALM | settings)))[topic] == "tune"
-    assert fc.review(fc.tune(predictor)).verdict == "go"
+    assert verdict_when_tuned == "go"
+
+
+@pytest.fixture(scope="module")
+def inverse():
+    return fc.HankelPredictor(logged(INVERSE), 10, 25)
 
 
 @pytest.mark.parametrize(
@@ -40,8 +60,7 @@ def test_tune_mends_a_bad_tuning(topic, true, settings):
         ("at a limit", {"y_bounds": (None, 0.5), "soft_outputs": False}, "soft_outputs", {"soft_outputs": True}),
     ],
 )
-def test_a_setting_that_is_named_helps(topic, settings, remedy, followed):
-    inverse = fc.HankelPredictor(logged(INVERSE), 10, 25)
+def test_a_setting_that_is_named_helps(topic, settings, remedy, followed, inverse):
     settings = CALM | {"estimator": fc.Kalman(0.05), "R_delta": 3.0, "u_bounds": (-4, 4)} | settings
     assert remedies(fc.DeePCController(inverse, **settings))[topic] == remedy
     assert topic not in remedies(fc.DeePCController(inverse, **(settings | followed)))
@@ -83,6 +102,17 @@ def test_a_valve_that_sticks_is_named_until_it_is_serviced():
 
 
 TIME = np.arange(900)
+LATE = sampled([1], [40, 22, 1], delay=4)
+
+
+@pytest.fixture(scope="module")
+def raw():
+    return LATE.record(900, np.random.default_rng(0), 0.005, u=fc.prbs(900, hold=37, rng=0))
+
+
+@pytest.fixture(scope="module")
+def remedies_for_the_raw_log(raw):
+    return remedies(fc.tune(fc.HankelPredictor(raw, 20, 25)))
 
 
 @pytest.mark.parametrize(
@@ -93,13 +123,38 @@ TIME = np.arange(900)
         ("averaged", lambda y: y.reshape(-1, 9).mean(axis=1).repeat(9)),
     ],
 )
-def test_the_dead_time_that_a_historian_hides_is_allowed_for_and_the_raw_log_frees_the_loop(kind, store):
-    true = sampled([1], [40, 22, 1], delay=4)
-    raw = true.record(900, np.random.default_rng(0), 0.005, u=fc.prbs(900, hold=37, rng=0))
+def test_the_dead_time_that_a_historian_hides_is_allowed_for_and_the_raw_log_frees_the_loop(
+    kind, store, raw, remedies_for_the_raw_log
+):
     stored = store(raw.y[:, 0])
     ctrl = fc.tune(fc.HankelPredictor(fc.Dataset(raw.u[5:-5], stored[5:-5]), 20, 25))
-    assert remedies(ctrl)[kind] == "raw log" and true_peak_sensitivity(true, ctrl) < 2.5
-    assert kind not in remedies(fc.tune(fc.HankelPredictor(raw, 20, 25)))
+    assert remedies(ctrl)[kind] == "raw log" and true_peak_sensitivity(LATE, ctrl) < 2.5
+    assert kind not in remedies_for_the_raw_log
+
+
+def stepped(true, noise):
+    return true.record(900, np.random.default_rng(1), noise, u=fc.prbs(900, hold=37, rng=1))
+
+
+@pytest.mark.parametrize(
+    "store",
+    [lambda y: np.interp(TIME, TIME[::6], y[::6]), lambda y: gaussian_filter1d(y, 3, mode="nearest")],
+    ids=["interpolated", "a bell"],
+)
+def test_a_smoothing_is_allowed_for_though_the_values_were_then_rounded_to_the_noise(store):
+    true = sampled([1], [40, 22, 1], delay=3)
+    raw = stepped(true, 0.015)
+    rounded = 0.015 * np.round(store(raw.y[:, 0]) / 0.015)
+    ctrl = fc.tune(fc.HankelPredictor(fc.Dataset(raw.u[:-6], rounded[:-6]), 16, 20))
+    assert remedies(ctrl)["smoothed"] == "raw log" and true_peak_sensitivity(true, ctrl) < 2.5
+
+
+def test_a_coarse_sensor_or_one_with_a_lag_is_not_taken_for_a_smoothing():
+    clean = stepped(LAG, 0.0)
+    noise = 0.005 * np.random.default_rng(2).standard_normal(clean.y.shape)
+    for y in 0.02 * np.round((clean.y + noise) / 0.02), clean.y + lfilter([0.3], [1, -0.7], noise, axis=0):
+        predictor = fc.HankelPredictor(fc.Dataset(clean.u, y), 8, 10)
+        assert "smoothed" not in remedies(fc.DeePCController(predictor, **CALM))
 
 
 def test_feedforward_goes_as_far_as_the_data_support():

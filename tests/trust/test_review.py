@@ -88,11 +88,11 @@ def test_the_noise_in_the_input_is_that_of_a_run(predictor, tuned):
 
 def test_the_probability_of_a_stable_loop_is_the_share_of_the_drawn_plants():
     predictor = fc.HankelPredictor(logged(DEAD_TIME, 150, noise=0.1), 10, 20)
-    shares = []
+    drawn, shares = [model.to_statespace() for model in predictor.model.draw(200, rng=0)], []
     for load in 0.5, 1.0:
         ctrl = fc.DeePCController(predictor, R=1e-4, offset_free=load, regularizer=False)
-        drawn = [model.to_statespace() for model in predictor.model.draw(200, rng=0)]
-        loops = [control.feedback(loop_gain(each, ctrl)) for each in drawn]
+        law = ctrl.to_statespace()[:, :1]
+        loops = [control.feedback(each, law, sign=1) for each in drawn]
         shares.append(np.mean([np.abs(loop.poles()).max() < 1 for loop in loops]))
         assert fc.review(ctrl).p_stable == shares[-1]
     assert any(0 < share < 1 for share in shares)
@@ -118,7 +118,8 @@ def test_a_fragile_loop_gets_caution():
     predictor = fc.HankelPredictor(logged(DEAD_TIME, 1000, noise=0.005), 12, 20)
     ctrl = fc.DeePCController(predictor, **(CALM | {"estimator": fc.Kalman(1.0), "R_delta": 0.1}))
     assert 2.5 < true_peak_sensitivity(DEAD_TIME, ctrl) < np.inf
-    assert fc.review(ctrl).verdict == "caution" and "fragile" in str(fc.review(ctrl))
+    found = fc.review(ctrl)
+    assert found.verdict == "caution" and "fragile" in str(found)
 
 
 @pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
