@@ -5,7 +5,7 @@ The other signals are read off at those ticks.
 """
 
 from collections.abc import Sequence
-from itertools import compress, pairwise
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -28,9 +28,7 @@ def side_by_side(traces: Sequence[Trace], request: Request, source: Source, has_
     """The traces as one, with a column for each."""
     traces = _without_old_means(traces, request, source) if has_clock else traces
     first = traces[0]
-    if not all(np.array_equal(trace.lines, first.lines) for trace in traces[1:]):
-        return _aligned(traces, request, source, has_blanks=False)
-    if not all(_have_one_clock(first, trace, source) for trace in traces[1:]):
+    if not all(_share_rows_and_clock(first, trace, source) for trace in traces[1:]):
         return _aligned(traces, request, source, has_blanks=False)
     is_complete = ~np.any([np.isnan(trace.values) for trace in traces], axis=0)
     is_mostly_complete = 2 * np.count_nonzero(is_complete) >= np.count_nonzero(first.flaws == Flaw.NONE)
@@ -62,16 +60,15 @@ def _without_old_means(traces: Sequence[Trace], request: Request, source: Source
     return [trace.take(~np.isin(trace.time, times)) for trace in traces]
 
 
-def _have_one_clock(one: Trace, other: Trace, source: Source) -> bool:
+def _share_rows_and_clock(one: Trace, other: Trace, source: Source) -> bool:
     """Time columns that agree in nearly every row are copies of one clock, so a row where they are far apart is bad."""
+    if not np.array_equal(one.lines, other.lines):
+        return False
     if one.time is other.time or np.array_equal(one.time, other.time, equal_nan=True):
         return True
     apart = abs(other.time - one.time)
-    if (
-        np.mean(apart == 0) > 0.95
-        and apart[-1] == 0
-        and (far := apart > np.nanmedian(abs(np.diff(one.time))) / 4).any()
-    ):
+    far = apart > np.nanmedian(abs(np.diff(one.time))) / 4
+    if np.mean(apart == 0) > 0.95 and apart[-1] == 0 and far.any():
         remedy = "Correct the row, or choose one with time= to pair the signals row by row."
         raise source.error(f"the time columns agree elsewhere, but differ here. {remedy}", one.lines[far.argmax()])
     return False
@@ -79,7 +76,7 @@ def _have_one_clock(one: Trace, other: Trace, source: Source) -> bool:
 
 def _with_blanks_held(traces: Sequence[Trace], request: Request, source: Source) -> Trace:
     """The rows as they are, but with the blanks filled in inputs that were stored on change."""
-    rows, guessed = Trace(traces[0].time, np.column_stack([trace.values for trace in traces]), *traces[0][2:4]), []
+    rows, guessed = traces[0]._replace(values=np.column_stack([trace.values for trace in traces])), []
     for column, signal, trace in zip(rows.values.T, request.signals, traces, strict=True):
         if not np.isnan(column).any():
             continue
@@ -91,9 +88,8 @@ def _with_blanks_held(traces: Sequence[Trace], request: Request, source: Source)
             stops |= _follows_an_outage(own.time, own.time[np.isfinite(own.values)])
         elif signal not in (request.hold or ()):
             continue
-        column[order] = own.values[
-            np.maximum.accumulate(np.where(~np.isnan(own.values) | stops, np.arange(len(stops)), 0))
-        ]
+        last_stored = np.maximum.accumulate(np.where(~np.isnan(own.values) | stops, np.arange(len(stops)), 0))
+        column[order] = own.values[last_stored]
     if guessed:
         source.notes.append(_HELD.format(" and ".join(guessed)))
     return rows
@@ -135,23 +131,22 @@ def _aligned(traces: Sequence[Trace], request: Request, source: Source, has_blan
     """`has_blanks` says that the traces are columns of the same rows, where a blank may be a lost reading."""
     readings = [_in_order(trace, source) for trace in traces]
     drivers, outputs, hold = readings[: request.n_drivers], readings[request.n_drivers :], request.hold
-    is_steady = [
-        _is_steady(own) if hold is None else y not in hold for y, own in zip(request.outputs, outputs, strict=True)
-    ]
-    steady = list(compress(outputs, is_steady))
+    is_named = [signal in (hold or ()) for signal in request.signals]
+    held_outputs = [not _is_steady(own) for own in outputs] if hold is None else is_named[len(drivers) :]
+    steady = [own for own, is_held in zip(outputs, held_outputs, strict=True) if not is_held]
     leader = next((own for own in steady if own.step >= 0.9 * max(other.step for other in steady)), None)
-    rows = [_in_order(traces[0]._replace(values=np.zeros(len(traces[0].time))), source.part(""))] if has_blanks else []
+    rows = [_row_times(traces[0])] if has_blanks else []
     if leader is None:
         ticks = _ticks_for_held_outputs(outputs, rows + drivers, request, source)
     else:
-        ticks = _with_blank_rows(leader, rows[0]) if has_blanks else leader
+        ticks = _with_blank_rows(leader, *rows) if has_blanks else leader
+    held_drivers = (
+        [_skips_ticks(own, ticks, has_blanks) for own in drivers] if hold is None else is_named[: len(drivers)]
+    )
 
     columns, guessed = [], []
-    for i, (signal, own) in enumerate(zip(request.signals, readings, strict=True)):
-        if is_output := i >= len(drivers):
-            is_held = not is_steady[i - len(drivers)]
-        else:
-            is_held = _skips_ticks(own, ticks, has_blanks) if hold is None else signal in hold
+    for i, (own, is_held) in enumerate(zip(readings, held_drivers + held_outputs, strict=True)):
+        is_output = i >= len(drivers)
         if own is leader:
             columns.append(ticks.values)
         elif is_held:
@@ -225,6 +220,13 @@ def _is_steady(readings: _Series) -> bool:
         return False
     is_even = bool(steps.max() < _SKIP * steps.min())
     return is_even or not _is_stored_on_change(steps / np.quantile(steps, 0.1), readings.values, is_cautious=True)
+
+
+def _row_times(trace: Trace) -> _Series:
+    """The times of all rows, as the readings of a constant."""
+    timed = trace.take(np.isfinite(trace.time))
+    time, first = np.unique(timed.time, return_index=True)
+    return _Series(time, np.zeros(len(time)), timed.lines[first], usual_step(time) or np.inf)
 
 
 def _with_blank_rows(readings: _Series, rows: _Series) -> _Series:

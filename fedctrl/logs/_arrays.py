@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 
 from fedctrl.base.checks import MAX_VALUES, Array
 from fedctrl.base.errors import ArgumentError
-from fedctrl.logs._layout import stated_step
+from fedctrl.logs._pace import stated_step
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import (
     HEAD_CELLS,

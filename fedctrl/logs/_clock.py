@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import FedctrlError, collected_warnings
-from fedctrl.logs._layout import steps_for
+from fedctrl.logs._pace import DAY, is_named_as_time, name_words, named_unit, unit_from_settings, unit_of_count
 from fedctrl.logs._request import Request, matches
 from fedctrl.logs._table import (
     CLOCK,
@@ -24,7 +24,6 @@ from fedctrl.logs._table import (
     MISSING,
     NUMBER,
     STAMP,
-    TIME_NAME,
     Cells,
     Column,
     Contents,
@@ -37,7 +36,6 @@ from fedctrl.logs._table import (
     listed,
     quoted,
     seconds_in,
-    split_unit,
     words_of,
 )
 
@@ -91,7 +89,7 @@ def find_tag_clock(table: Table, request: Request, free: list[Column]) -> Clock:
         raise table.source.error("it has a row for each tag, so it needs a time column. Name it with time=.")
     # A timestamp needs no unit, so it is surer than a count beside it.
     found = [column for column in found if column.holds(STAMP)] or found
-    return _clock(list(filter(_is_named_as_time, found)) or found, parts, table, request, free)
+    return _clock(list(filter(is_named_as_time, found)) or found, parts, table, request, free)
 
 
 def _clock(found: list[Column], parts: Sequence[Column], table: Table, request: Request, free: list[Column]) -> Clock:
@@ -111,14 +109,14 @@ def _named_clocks(table: Table, request: Request, free: list[Column]) -> tuple[l
         return [], []
     if request.time is not None:
         return parts, _as_asked(request.time, table, request, free)
-    if table.index and (_is_named_as_time(table.index) or table.index.holds(STAMP, CLOCK)):
+    if table.index and (is_named_as_time(table.index) or table.index.holds(STAMP, CLOCK)):
         return parts, [table.index]
     aliased = [c for c in request.lookup("time", table) if c in free] if "time" in request.aliases else []
-    found = aliased or [column for column in free if _is_named_as_time(column) or column.holds(STAMP)]
+    found = aliased or [column for column in free if is_named_as_time(column) or column.holds(STAMP)]
     # Beside "Time", "T" is a temperature; alone, it is one unless it advances as a clock does.
     found = [column for column in found if column.name != "T"] or [column for column in found if column.steady_step]
     # A query's start and end may be repeated in every row.
-    return parts, [c for c in found if _is_named_as_time(c) or len(set(c.head)) > 1] or found or parts
+    return parts, [c for c in found if is_named_as_time(c) or len(set(c.head)) > 1] or found or parts
 
 
 def _as_asked(asked: str | int, table: Table, request: Request, free: list[Column]) -> list[Column]:
@@ -146,7 +144,7 @@ def _by_values(table: Table, request: Request, free: list[Column], signals: list
         return rising if rising and _named_after(rising, signals) else rising[:1]
     # An instrument that states its sample time may put a count before the signals, or before each of them.
     places = {0, *(signal.position - 1 for signal in signals)}
-    return [column for column in free if column.position in places and _unit_from_settings(column, table)]
+    return [column for column in free if column.position in places and unit_from_settings(column, table)]
 
 
 def _suggests_time(column: Column, table: Table) -> bool:
@@ -161,7 +159,7 @@ def _may_be_clock(column: Column, request: Request) -> bool:
     steps = np.diff(column.numbers)
     if len(steps) < 2 or not (column.steady_step or np.mean(steps > 0) > 0.95):
         return False
-    unit, is_date = request.time_unit or _named_unit(column) or 1, column.numbers[0] > 9e8
+    unit, is_date = request.time_unit or named_unit(column) or 1, column.numbers[0] > 9e8
     return not request.dt or is_date or 0.5 * float(np.median(steps)) * unit <= request.dt
 
 
@@ -175,7 +173,7 @@ def _named_after(clocks: list[Column], signals: list[Column]) -> list[Column]:
 def _beside(clocks: list[Column], signals: list[Column]) -> list[Column]:
     """For each signal the clock to its left, or to its right if signals come first; empty if the clocks are unalike."""
     places, at = np.array([clock.position for clock in clocks]), np.array([signal.position for signal in signals])
-    names = {tuple(_name_words(re.sub(r"[._ ]?\d+$", "", clock.name))) for clock in clocks}
+    names = {tuple(name_words(re.sub(r"[._ ]?\d+$", "", clock.name))) for clock in clocks}
     has_one_each = (np.diff(places) > 1).all() and np.isin(at - 1, places).all()
     nearest = (np.searchsorted(places, at) - (places[0] < at.min())).clip(max=len(clocks) - 1)
     return [clocks[i] for i in nearest] if len(names) == 1 or has_one_each else []
@@ -211,22 +209,6 @@ def with_names_over_values(table: Table, request: Request) -> Table:
             return table
         columns[times.position : values.position + 1] = replace(times, name="time"), replace(values, name=times.name)
     return replace(table, columns=columns)
-
-
-def _name_words(name: str) -> list[str]:
-    """The words of a name, without its unit or the struct that it is a field of."""
-    return words_of(split_unit(name)[0].rstrip(".").rpartition(".")[2]) or [""]
-
-
-def _is_named_as_time(column: Column) -> bool:
-    name = column.name
-    words = _name_words(name.replace("/", " ") if folded(name).startswith("date") else name)
-    if len(words) > 1 and seconds_in(words[-1]):
-        words.pop()
-    if words == ["t"] and name != "t":  # "T [°C]" is a temperature and "T_min" a limit.
-        unit = split_unit(name)[1] or column.below_name.strip("-")
-        return bool(seconds_in(unit)) if unit else name == "T" or name.islower()
-    return bool(TIME_NAME.fullmatch("_".join(words)) and column.example)
 
 
 def _is_loosely_named(column: Column) -> bool:
@@ -269,8 +251,6 @@ def _lies_within(column: Column, low: float, high: float) -> bool:
 
 # --- Their cells as seconds
 
-_DAY = 86400.0
-
 
 class _Times(NamedTuple):
     seconds: Array
@@ -306,9 +286,8 @@ def read_clocks(clocks: list[Clock], contents: Contents, request: Request) -> tu
 def _since_first(stamps: Array) -> _Times:
     """Of datetime64 or timedelta64. The difference is taken before precision is lost."""
     first = stamps[np.isnat(stamps).argmin()]
-    return _Times(
-        (stamps - first) / np.timedelta64(1, "s"), first.astype("M8[us]") if first.dtype.kind == "M" else None
-    )
+    origin = first.astype("M8[us]") if first.dtype.kind == "M" else None
+    return _Times((stamps - first) / np.timedelta64(1, "s"), origin)
 
 
 def _from_calendar(parts: dict[str, Array]) -> _Times:
@@ -359,9 +338,8 @@ def _timestamps(clocks: list[Clock], contents: Contents, request: Request) -> li
         seconds, origin = np.full(len(known), np.nan), None
         if known.any():
             seconds[known], origin = _from_text(cells, request.time_format or stated, refuse)
-    return [
-        _Times(own, origin) for own in np.split(seconds, np.cumsum([len(cells) for cells in parts[:-1]], dtype=int))
-    ]
+    ends = np.cumsum([len(cells) for cells in parts])
+    return [_Times(own, origin) for own in np.split(seconds, ends[:-1])]
 
 
 def _from_text(cells: Cells, time_format: str | None, refuse: Callable[..., Exception]) -> _Times:
@@ -397,7 +375,7 @@ def _by_format(cells: Cells, time_format: str, refuse: Callable[..., Exception])
     if stamps.hasnans:
         raise refuse(stamps.isna().argmax(), f"does not fit time_format={time_format!r}. Correct the one or the other.")
     times = _since_first(stamps.dt.tz_localize(None).to_numpy())
-    period = _DAY if re.search("%[HIX]", time_format) else 3600
+    period = DAY if re.search("%[HIX]", time_format) else 3600
     return times if re.search("%[djxc]", time_format) else _unwrapped(times.seconds, period)
 
 
@@ -421,7 +399,7 @@ def _by_parts(cells: Cells, refuse: Callable[..., Exception]) -> _Times:
     seconds = seconds + each(second, lambda text: float(re.sub("[,:]", ".", text) or 0))
     dates, codes = labels_of(_joined(date, year))
     if dates == [""]:
-        return _unwrapped(seconds, _DAY)
+        return _unwrapped(seconds, DAY)
     if hours.max() > 24:
         raise refuse(np.argmax(hours > 24))
     readings = list(_readings(dates))
@@ -467,126 +445,17 @@ def _unwrapped(seconds: Array, period: float) -> _Times:
 
 # --- Plain numbers
 
-_USUAL_MINUTES = np.r_[1.5, 2, 2.5, 3, 4, 5, 6, 10, 12, 15, 20, 30, 60 * np.r_[1, 2, 3, 4, 6, 8, 12]]
-_USUAL_STEPS = np.r_[0.01, 0.02, 0.05, 0.1, 0.2, 0.25, 0.5, 1:61, 60 * _USUAL_MINUTES]
 _EPOCHS = {np.datetime64("1970-01-01", "us"): (9e8, 2.8e9), np.datetime64("1899-12-30", "us"): (3e9, 5e9)}
 """Where Unix and Excel start to count, and the seconds from there to our time."""
-_COUNTS_OF_TODAY = [(9e8 / unit, 4e9 / unit, unit) for unit in (1, 1e-3, 1e-6, 1e-9)]
-_COUNTS_OF_TODAY += [(1.25e17, 1.5e17, 1e-7), (6.3e17, 6.6e17, 1e-7)]
-"""The range and the unit of Unix time, and of the ticks that Windows counts since 1601, and .NET since the year 1."""
-_REMEDY = 'To name the unit, pass time_format="s", "ms", "us", "min", "h" or "days".'
 
 
 def _from_count(values: Array, column: Column, table: Table, request: Request, from_first: bool) -> _Times:
-    """In the unit that was given, or that the table states, or that their size shows; otherwise they are seconds.
-
-    Counting `from_first` keeps all their digits, but then they cannot be compared with those of another clock.
-    """
+    """Counting `from_first` keeps all their digits, but then they cannot be compared with those of another clock."""
     known = values[np.isfinite(values)]
-    first = known[:1].sum()
-    is_wincc = column.name == "Time_ms" and 3e10 < first < 7e10 and (known % 1).any()  # It counts millionths of days.
-    unit = request.time_unit or (_DAY / 1e6 if is_wincc else _named_unit(column)) or table.stated.time_unit
-    unit = unit or _unit_from_settings(column, table) or _apparent_unit(np.unique(known), column, table, request.dt)
+    first, unit = known[:1].sum(), unit_of_count(known, column, table, request)
     origin = next((epoch for epoch, (low, high) in _EPOCHS.items() if low < first * unit < high), None)
     if from_first and unit != 1:
         values = values - first
         origin = None if origin is None else origin + np.timedelta64(round(1e3 * first * unit), "ms")
     # Dividing by 1000 is exact where multiplying by 0.001 is not.
     return _Times(values / round(1 / unit) if math.isclose(round(1 / unit) * unit, 1) else values * unit, origin)
-
-
-def _named_unit(column: Column) -> float | None:
-    """Seconds per unit, from "Time (ms)", a units row, "time_ms" or "ms since boot"; None if the table does not say."""
-    (name, unit), words = split_unit(column.name), _name_words(column.name)
-    last_word = words[-1] if len(words) > 1 or len(name) > 1 else ""
-    if stated := seconds_in(unit) or seconds_in(column.below_name) or seconds_in(last_word):
-        return stated
-    label = f"{column.name} {column.below_name}"
-    named = {seconds_in(re.sub(r"^(?:time(?:stamp)?|t)(?=m)", "", word)) for word in words_of(label)} - {None}
-    return 1e-3 if named == {1e-3} and not re.search(r"\d\W*m", label) else None  # "10 ms" is another unit.
-
-
-def _unit_from_settings(column: Column, table: Table) -> float | None:
-    """Seconds per unit of a column that advances by a stated sample time, or that counts samples."""
-    step, own = column.steady_step or 0, steps_for(table, [column])
-    for stated in table.stated.steps:
-        if stated.unit and math.isclose(step * stated.unit, stated.seconds, rel_tol=0.02):
-            return stated.unit
-    return own[0].seconds if step == 1 and not _is_named_as_time(column) and len(own) == 1 and own[0].unit else None
-
-
-def _apparent_unit(times: Array, column: Column, table: Table, dt: float | None) -> float:
-    """That which the sorted, distinct `times` show. Seconds are taken with a warning if in doubt, or refused."""
-    if len(times) < 2:
-        return 1.0
-    low, high, step = times[0], times[-1], float(np.median(np.diff(times)))
-    if unit := next((unit for least, most, unit in _COUNTS_OF_TODAY if least < low and high < most), None):
-        return unit
-    # Days since 1900 (Excel), since the year 0 (MATLAB) or since midnight, in steps that are round only as seconds.
-    is_date = (low > 3e4 and high < 7e4) or (low > 7.2e5 and high < 7.7e5)
-    if (is_date and "date" in column.name.lower()) or (
-        (is_date or 0.01 < low < high < 2) and _has_steps_of_days(times)
-    ):
-        table.source.warn(f"{column.label} is read as days, as Excel and MATLAB count dates. {_REMEDY}")
-        return _DAY
-    sign, is_odd = (
-        _sign_of_fractions(column, table, low, step),
-        column is not table.index and _has_odd_step(times, step),
-    )
-    is_in_doubt = (dt or 0) < 0.9 * step and (sign or is_odd)
-    if is_in_doubt and (sign or low > 0 or np.ptp(np.diff(times)) > 0):  # An exact clock from 0 may be a simulation's.
-        problem = f"it rises by {step:g} a row, in a unit that is not stated{sign and ', and '}{sign}."
-        raise table.source.error(f"{problem} {_REMEDY}", None, column.label)
-    doubt = ""
-    if is_in_doubt:
-        doubt = f"but its step of {step:g} may be in a smaller unit. {_REMEDY}"
-    elif low > 4e4 and high < 5e4 and (step == 1 or (step < 0.3 and not _is_round(step, 1e-3))):
-        doubt = f"but {low:.0f} may be a date as Excel counts it. {_REMEDY}"
-    elif low > 1e6 and step > 1.5 and not dt and not (times % 1).any():
-        doubt = f"but it starts at {low:.0f}, as a count of ms or µs may. {_REMEDY}"
-    elif not re.fullmatch(r"-*|1", column.unit):
-        doubt = f"since {column.unit!r} is not a known unit of time. {_REMEDY}"
-    elif (stated := table.stated.steps) and column.steady_step == 1 != stated[0].seconds and column.name != "X_Value":
-        doubt = f"but {stated[0].name!r} says {stated[0].seconds:g}. Pass time=False to go by that."
-    if doubt:
-        table.source.warn(f"{column.label} is read as seconds, {doubt}")
-    return 1.0
-
-
-def _sign_of_fractions(column: Column, table: Table, start: float, step: float) -> str:
-    """What in the file says that a clock counts less than seconds, without saying for sure what; or nothing."""
-    if start > 1e11:
-        return "no calendar has counted so many seconds"
-    if step < 1.5:  # It may count the rows.
-        return ""
-    for stated in table.stated.steps:
-        if stated.unit and np.isclose(stated.seconds / step, [1e-3, 1e-6], rtol=0.05, atol=0).any():
-            return f"{stated.name!r} says {stated.seconds:g} s"
-    if re.search(r"ticks?(?:count)?\b", compact(column.name)):
-        return "ticks are seldom seconds"
-    if {"timestamp", "accx", "accy", "accz"} <= set(map(compact, table.names)):
-        return "loggers of motion that write this header count ms"
-    return ""
-
-
-def _has_odd_step(times: Array, step: float) -> bool:
-    """Whether a steady clock has a step such as 500 or 4000, which as seconds no one would choose."""
-    is_in_days = abs(step / _DAY - round(step / _DAY)) < 0.01 < step / _DAY
-    is_usual = is_in_days or np.isclose(step, _USUAL_STEPS, rtol=0.03).any()
-    return bool(step > 95 and not is_usual and np.mean(abs(np.diff(times) / step - 1) < 0.25) > 0.75)
-
-
-def _has_steps_of_days(times: Array) -> bool:
-    steps = np.diff(times)
-    step = steps[steps <= 2.5 * np.median(steps)].mean()  # The mean, since the numbers may be rounded.
-    if step < 5e-5 and times[0] > 3e4:  # A few seconds in days is likelier than 20 kHz on a clock that far along.
-        return True
-    if (abs(times * 1e4 - (times * 1e4).round()) > 1e-3).any() and len(times) > 8:
-        seconds = (times - times[0]) * _DAY
-        if np.quantile(abs(seconds - seconds.round()), 0.9) < 0.02:  # They fall on whole seconds, however unevenly.
-            return True
-    return bool(np.isclose(step * _DAY, _USUAL_STEPS, rtol=2e-3).any() and not _is_round(step, 1e-4))
-
-
-def _is_round(step: float, tolerance: float) -> bool:
-    return math.isclose(step, float(f"{step:.2g}"), rel_tol=tolerance)

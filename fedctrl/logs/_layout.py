@@ -1,9 +1,8 @@
 """From the rows of a text file or a sheet to a table: where its header, its settings and its data lie."""
 
-import math
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from itertools import pairwise
 from statistics import mode
 from typing import Any
@@ -13,30 +12,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedctrl.base.checks import Array
-from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
+from fedctrl.logs._pace import stated_in
 from fedctrl.logs._request import Request, matches
 from fedctrl.logs._table import (
     HEAD_CELLS,
     MISSING,
     NUMBER,
-    TIME_NAME,
     Block,
     Cells,
     Column,
     Flaw,
     Source,
-    Stated,
-    StatedStep,
     Table,
     fits,
-    folded,
     is_quantity,
     is_unit_of_measure,
     is_value,
     is_word,
     quoted,
     seconds_in,
-    split_unit,
 )
 
 HEAD_ROWS = 500
@@ -107,7 +101,7 @@ class Layout:
             beside = [["" if j in self.numeric else cell for j, cell in enumerate(row)] for row in self.data[:30]]
             settings += beside
             self.names = _channel_names(beside, self.numeric)
-        self.stated = _stated_in(settings, request)
+        self.stated = stated_in(settings, request)
         starts_plainly = Counter(j for i in late for j in values[i] if rows[i][j].startswith(_STARTS_OF_A_NUMBER))
         self.key = max(self.numeric, key=lambda j: min(starts_plainly[j], 0.9 * len(late)), default=0)
         """The first column that nearly always starts with a digit."""
@@ -297,154 +291,3 @@ def _channel_names(settings: list[list[str]], numeric: list[int]) -> list[str]:
             if setting == "Source" and len(pair := [column for column in numeric if column > j][:2]) == 2:
                 names |= dict(zip(pair, ("time", channel), strict=True))
     return [names.get(j, "") for j in range(max(numeric) + 1)] if names else []
-
-
-# --- What a file states of its sample time and its marks: in a block of settings, or as variables beside the signals
-
-_STEP_NAMES = (
-    r"(?:sampl(?:e|ing)|scan|log(?:ging)?|cycle|time|measurement|acquisition|horizontal|wf|abtast)[ _-]?"
-    r"(?:time|intervall?|period|step|increment|zeit)"
-    r"|interval|[xt]?[ _]?increment|[xt]inc|delta[ _]?[xt]|hresolution|dt|ts|t_?samp(?:le)?"
-)
-_RATE_NAMES = r"(?:sampl(?:e|ing)|scan|acquisition|abtast)[ _-]?(?:rate|freq(?:uency|uenz)?)|fs"
-_ALWAYS_STATED = ("dt", "Ts", "Delta_X")
-_PER_SECOND = re.compile(r"([kmg]?)(?:hz|sps|sa?/s|samples/s(?:ec)?)?")
-_PREFIXES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
-
-_NUMBER = r"\d*[.,]?\d+(?:[eE][-+]?\d+)?"
-_QUANTITY = re.compile(rf"(?:CH\w+: ?)?\+?({_NUMBER})(?![\d.:/-]) *([^\W\d][\w/]*)?")
-"""A number and perhaps its unit: "2e-05", "20 us", or "CH1:2e-05" where each channel has its own."""
-_SETTING = re.compile(
-    rf"(?:^|[\t#%,;(])\s*((?:{_STEP_NAMES}|{_RATE_NAMES}) ?(?:[(\[][^()\[\]]*[)\]])?)[\s:=,;]+{_QUANTITY.pattern}",
-    re.IGNORECASE,
-)
-_MARK = re.compile(
-    rf"\b(?:no[ _]?data|(?:missing|null|fill|bad)[ _]?(?:values?|data))(?:[ _]value)?[\s:=,;]+(-?{_NUMBER})(?!\S)",
-    re.IGNORECASE,
-)
-_UNIT_OF_TIME = re.compile(
-    r"(?:^|[,;.(])\W*time(?:\W?stamps?|s)?\W+(?:(?:is|are)\W+)?(?:in|units?)\W+(\w+)", re.IGNORECASE
-)
-_ON_PACE = re.compile(
-    rf"(?:rate|freq\w*|period|interval\w*|increment|sampling|sample time|every|\bdt|\bts)\W+(?:\w+[)\]]\W+)?{_NUMBER}"
-    r"|\d ?(?:[kM]?Hz|[mµμun]s|[kM]?Sa?/s)\b",
-    re.IGNORECASE,
-)
-
-
-def _stated_in(rows: list[list[str]], request: Request) -> Stated:
-    """What the rows above the data say of them."""
-    # The cells of a comment are its words, so "sample" and "time" are joined again.
-    lines = ["\t".join(filter(None, row))[:2000] for row in rows]
-    lines = [re.sub(r"(?i)\b(sampl(?:e|ing)|scan|cycle|time|delta)\t(?=[a-z]+\b)", r"\1 ", line) for line in lines]
-    settings = [found.groups("") for line in lines for found in _SETTING.finditer(line)] + list(_above_values(rows))
-    steps = [stated_step(name.strip(), _float(number), unit, request) for name, number, unit in settings]
-    marks = [_float(found[1]) for line in lines if (found := _MARK.search(line))]
-    remark = " ".join(next(filter(_ON_PACE.search, lines), "").split())
-    time_unit = next((seconds_in(found[1]) for line in lines if (found := _UNIT_OF_TIME.search(line))), None)
-    decimal = (cell for row in rows if row[:1] == ["Decimal_Separator"] for cell in row if cell in (".", ","))
-    return Stated(list(dict.fromkeys(filter(None, steps))), marks, remark, time_unit, next(decimal, None))
-
-
-def _above_values(rows: list[list[str]]) -> Iterator[tuple[str, str, str]]:
-    """The name, number and unit of settings that head a column, with their value in the row below."""
-    for row, next_row in pairwise(rows):
-        for name, below in zip(row[1:], next_row[1:], strict=False):
-            if is_name_of_a_step(name) and (quantity := _QUANTITY.fullmatch(below)):
-                yield name, quantity[1], quantity[2] or ""
-
-
-def _float(number: str) -> float:
-    return float(number.replace(",", "."))
-
-
-def is_name_of_a_step(name: str) -> bool:
-    """Whether the name is one for a sample time or rate. "dT" is a difference of temperatures."""
-    return name != "dT" and bool(re.fullmatch(f"{_STEP_NAMES}|{_RATE_NAMES}", _key(name)))
-
-
-def stated_step(name: str, number: float, unit: str, request: Request) -> StatedStep | None:
-    """The sample time that a setting or a variable gives, if it gives one."""
-    own_name = name.rpartition(".")[2]
-    overruled = not request.timed and request.dt and own_name not in _ALWAYS_STATED
-    if overruled or not 0 < number < math.inf:
-        return None
-    unit = split_unit(own_name)[1] or unit
-    if re.fullmatch(_RATE_NAMES, _key(own_name)) and (rate := _PER_SECOND.fullmatch(folded(unit))):
-        return StatedStep(name, 1 / (number * _PREFIXES[rate[1]]), 1.0)
-    if not re.fullmatch(_STEP_NAMES, _key(own_name)):
-        return None
-    if seconds := seconds_in(unit):
-        return StatedStep(name, float(f"{number * seconds:.15g}"), seconds)
-    # Instruments write seconds, but a bare 100 may as well be milliseconds.
-    return StatedStep(name, number, 1.0 if number < 1 or own_name in _ALWAYS_STATED else None)
-
-
-def _key(name: str) -> str:
-    """'sampletime' from 'Sample Time [ms]'."""
-    return re.sub(r"[\W_]", "", folded(split_unit(name)[0]))
-
-
-def steps_for(table: Table, signals: Sequence[Column]) -> list[StatedStep]:
-    """The different sample times that are stated for these columns. The "Ts" of a struct is for its fields alone."""
-
-    def scope(step: StatedStep) -> str:
-        return step.name[: step.name.rfind(".") + 1]
-
-    ours = [step for step in table.stated.steps if any(column.name.startswith(scope(step)) for column in signals)]
-    nearest = [step for step in ours if scope(step)] or ours or table.stated.steps
-    distinct: list[StatedStep] = []
-    for step in nearest:
-        if not any(math.isclose(step.seconds, other.seconds, rel_tol=SAMPLE_TIME_TOLERANCE) for other in distinct):
-            distinct.append(step)
-    return distinct
-
-
-# --- Without a time column, the sample time never becomes 1 s in silence if the file hints at another
-
-_ODD_TIME = re.compile(r".*\d[:h]\d\d.*|(?:\w+#|PT)?(?:[\d.,]+ ?(?:[mµun]?s|sec|min|[mh]) ?)+", re.IGNORECASE)
-
-
-def step_without_clock(table: Table, request: Request, signals: list[Column]) -> float:
-    """The sample time that the file states, or else `dt`. Tell of a column that could be the time."""
-    steps, source = steps_for(table, signals), table.source
-    if len(steps) == 1 and steps[0].unit:
-        return steps[0].seconds
-    if len(steps) > 1 and not request.dt:
-        stated = " and ".join(f"{step.seconds:g} s as {step.name!r}" for step in steps)
-        raise source.error(f"it states different sample times: {stated}. Pass the right one as dt=.")
-    if steps and not request.dt:
-        source.warn(
-            f"{steps[0].name!r} has no unit, so the rows are taken as {steps[0].seconds:g} s apart. Or pass dt=."
-        )
-        return steps[0].seconds
-    doubts = [_doubt_about(column, table, request.dt) for column in [*table.other_than(signals), table.index] if column]
-    if table.stated.remark_on_pace and not request.dt:
-        doubts.append(f"it says {quoted(table.stated.remark_on_pace)}. Pass dt=.")
-    if request.timed and any(doubts):
-        source.warn(f"the rows are taken as {request.dt or 1:g} s apart, but {next(filter(None, doubts))}")
-    return request.dt or 1.0
-
-
-def _doubt_about(column: Column, table: Table, dt: float | None) -> str:
-    """Why this column, which was not taken as the time, may be one that disagrees with `dt`; or nothing."""
-    name, numbers, advice = column.name, column.numbers, f"Pass time={column.name or column.position!r}"
-    if not dt and TIME_NAME.fullmatch(folded(name)) and not column.example:
-        return f"{column.label} is empty. Pass dt=."
-    if not dt and _ODD_TIME.fullmatch(column.example) and len(set(column.head)) > 2:
-        return f"{column.label} seems to hold times. {advice} and time_format= to use it, or dt=."
-    if not dt and is_name_of_a_step(name) and len(numbers) and (usual := np.median(numbers)) != 1:
-        is_constant = np.ptp(numbers) == 0 if name == "Ts" else np.mean(abs(numbers - usual) < 0.25 * usual) > 0.75
-        if is_constant and usual > 0:
-            return f"{column.label} may give the sample time as {usual:g}. Pass dt=."
-
-    step, steps, is_bare_index = column.steady_step, np.diff(numbers), column is table.index and not name
-    rises_unevenly = np.count_nonzero(steps > 0) > max(2, 0.05 * len(steps)) and np.mean(steps < 0) < 0.02
-    if not step and not dt and rises_unevenly and not is_bare_index:  # An index jumps where rows were dropped.
-        step = float(steps[steps >= 0].mean())
-    counts_rows = step == 1 and (any(table.names) or (dt or 1) < 1)
-    if not step or counts_rows or abs(step / (dt or 1) - 1) <= 0.05:
-        return ""
-    if is_bare_index:
-        return "" if dt else f'its index rises by {step:g} a row. Name the index "time" to use it, or pass dt=.'
-    return f"{column.label} rises like a clock, by {step:g} a row. {advice} to use it, or time=False."

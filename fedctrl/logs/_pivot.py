@@ -75,9 +75,7 @@ def has_signals(table: Table, request: Request) -> bool:
         return False
 
 
-def _contents(
-    table: Table, request: Request, signals: list[Column], clocks: list[Clock], others: list[Column]
-) -> Contents:
+def _load(table: Table, request: Request, signals: list[Column], clocks: list[Clock], others: list[Column]) -> Contents:
     """The signals with their units of measure, the clocks and the other columns, in one pass through the file."""
     counts = [column for clock in clocks for column in numeric_columns(clock, request)]
     tested = [column for condition in request.where or () for column in request.lookup(condition.column, table)]
@@ -116,7 +114,7 @@ def _wide_units(table: Table, request: Request, units: dict[str, list[Column]], 
     modes = list(dict.fromkeys(column for columns in modes_of.values() for column in columns))
     qualities = qualities_of_signals(table, request, signals)
 
-    contents = _contents(table, request, signals, clocks, [*labelled, *modes, *qualities])
+    contents = _load(table, request, signals, clocks, [*labelled, *modes, *qualities])
     for clock in clocks:
         own = [signal for signal in signals if clock_of[signal] == clock]
         contents.check_lengths([*own, *clock.columns, *(labelled + modes if last in own else ())])
@@ -140,11 +138,9 @@ def _mode_columns(table: Table, request: Request, unit: str, free: list[Column])
     """The column of each condition. Without any, the unit's columns that start with few words or small codes."""
     if request.where is not None:
         found = [(c.column, _of_unit(table.names, request, c.column, unit)) for c in request.where]
-        return [table.columns[own[0]] if len(own) == 1 else request.find(asked, table) for asked, own in found]
-    # In a run's log, those of fedctrl are about the controller.
-    own = [
-        c for c in free if c.name and unit in c.name and not c.name.startswith("fedctrl_") and not table.of_variables
-    ]
+        return [table.columns[own[0]] if unit and len(own) == 1 else request.find(asked, table) for asked, own in found]
+    own = [] if table.of_variables else [column for column in free if column.name and unit in column.name]
+    own = [column for column in own if not column.name.startswith("fedctrl_")]  # Those are about the controller.
     return [column for column in own if _look_like_modes(set(column.head) - {""})][:_MOST_MODES]
 
 
@@ -218,15 +214,12 @@ def _long_units(table: Table, request: Request, tag_column: Column, tags: list[s
     clock = find_tag_clock(table, request, [column for column in free if column not in qualities])
     free = [column for column in free if column not in [*qualities, *clock.columns]]
     values = values or [_only_numeric_column(table, [column for column in free if not _names_units(column, request)])]
-    labelled = (
-        _labelling_columns(table, request, [c for c in free if c not in values], of_tags=True)
-        if ONLY_UNIT in units
-        else []
-    )
+    free = [column for column in free if column not in values]
+    labelled = _labelling_columns(table, request, free, of_tags=True) if ONLY_UNIT in units else []
 
     # Only the rows of these tags need to hold times, and only those of the signals numbers.
     tested_columns = [subject for subject in tested if isinstance(subject, Column)]
-    contents = _contents(table, request, values, [clock], [tag_column, *qualities, *labelled, *tested_columns])
+    contents = _load(table, request, values, [clock], [tag_column, *qualities, *labelled, *tested_columns])
     contents.check_lengths(list(contents.cells))
     cut_short = contents.lines[contents.flaws == Flaw.INCOMPLETE]
     tag_of_row = contents.labels(tag_column)
@@ -256,7 +249,7 @@ def _long_units(table: Table, request: Request, tag_column: Column, tags: list[s
 
 def _subject(table: Table, request: Request, tags: list[str], asked: Asked, unit: str) -> str | Column:
     """What a condition is about: a tag, or else a column."""
-    if len(found := _of_unit(tags, request, asked, unit)) == 1:
+    if isinstance(asked, str) and len(found := _of_unit(tags, request, asked, unit)) == 1:
         return tags[found[0]]
     if not request.lookup(asked, table):
         raise table.source.error(f"there is no single tag {asked!r} for where=. Choose from {listed(tags)}.")
@@ -326,11 +319,10 @@ def _by_unit(names: Sequence[str], request: Request, signals: Sequence[Asked]) -
     The signal "temp" of the unit "Oven1" is "Oven1.temp"; and the signal "TIC*.PV" of the unit "101" is "TIC101.PV".
     """
     units: dict[str, dict[Asked, int]] = {}
-    for signal, spelling in ((s, own) for s in signals for own in request.spellings(s) if isinstance(own, str)):
-        prefixed = f"(.+)[{re.escape(_PARTINGS)}]{re.escape(spelling)}"
-        pattern = re.compile(
-            "(.+?)".join(map(re.escape, spelling.split("*", 3))) if "*" in spelling else prefixed, re.I
-        )
+    spellings = [(signal, own) for signal in signals for own in request.spellings(signal) if isinstance(own, str)]
+    for signal, spelling in spellings:
+        starred = "(.+?)".join(map(re.escape, spelling.split("*", 3)))
+        pattern = re.compile(starred if "*" in spelling else f"(.+)[{re.escape(_PARTINGS)}]{starred}", re.IGNORECASE)
         for position, name in enumerate(names):
             if match := pattern.fullmatch(name) or pattern.fullmatch(split_unit(name)[0]):
                 units.setdefault(" ".join(match.groups()).strip(_PARTINGS), {}).setdefault(signal, position)
@@ -346,7 +338,7 @@ def _by_unit(names: Sequence[str], request: Request, signals: Sequence[Asked]) -
 def _of_unit(names: Sequence[str], request: Request, asked: Asked, unit: str) -> list[int]:
     """The positions among `names` of a unit's own column or tag, or else of one that all units share."""
     own = _by_unit(names, request, [asked]).get(unit) if unit else None
-    return [own[asked]] if own else request.positions(asked, names) if isinstance(asked, str) else []
+    return [own[asked]] if own else request.positions(asked, names)
 
 
 def _warn_of_lacking(units: list[str], table: Table) -> None:
@@ -377,7 +369,7 @@ def _labelling_columns(table: Table, request: Request, free: list[Column], of_ta
 
 def _divided(whole: Unit, columns: list[Column], contents: Contents, request: Request, fleet: bool) -> dict[str, Unit]:
     """A unit for each label of those `columns` that tell units apart."""
-    if not (telling := _telling_labels(whole, columns, contents, request, fleet)):
+    if not (telling := _telling(whole, columns, contents, request, fleet)):
         return {ONLY_UNIT: whole}
     labels = telling[0]
     for more in telling[1:]:  # A further column counts if it tells more units apart.
@@ -399,18 +391,12 @@ def _divided(whole: Unit, columns: list[Column], contents: Contents, request: Re
     return units
 
 
-def _telling_labels(
-    whole: Unit, columns: list[Column], contents: Contents, request: Request, fleet: bool
-) -> list[Labels]:
-    """Those that were asked for, or else those that the rows of an output bear out."""
-    labels, of_tags, output = (
-        {column: contents.labels(column) for column in columns},
-        not whole.columns,
-        whole.traces[-1],
-    )
+def _telling(whole: Unit, columns: list[Column], contents: Contents, request: Request, fleet: bool) -> list[Labels]:
+    """The labels that were asked for, or else those that the rows of an output bear out."""
+    labels = {column: contents.labels(column) for column in columns}
     if request.unit_column is not None:
         return list(labels.values())
-    output = output.take(output.flaws == Flaw.NONE)
+    of_tags, output = not whole.columns, whole.traces[-1].take(whole.traces[-1].flaws == Flaw.NONE)
     output = output.take(np.argsort(output.time, kind="stable")) if of_tags else output
     rows, is_read = np.searchsorted(contents.lines, output.lines), np.isfinite(output.values)
     share_times = np.mean(np.diff(output.time) == 0) > 0.4

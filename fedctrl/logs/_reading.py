@@ -3,6 +3,7 @@
 import os
 import zipfile
 from collections.abc import Sequence
+from itertools import starmap
 from pathlib import Path
 from typing import Any
 
@@ -16,14 +17,13 @@ from fedctrl.base.signals import Signals, default_names
 from fedctrl.logs._align import SAME_SCAN, side_by_side
 from fedctrl.logs._arrays import frame_table, matlab_table, numpy_table, parquet_table
 from fedctrl.logs._clock import with_names_over_values
-from fedctrl.logs._layout import step_without_clock
+from fedctrl.logs._pace import step_without_clock
 from fedctrl.logs._pivot import ONLY_UNIT, Unit, units_in
 from fedctrl.logs._request import Condition, Request, matches
 from fedctrl.logs._runs import as_scans, even_runs, runs_backwards, usual_step
+from fedctrl.logs._sheets import text_table, workbook_table
 from fedctrl.logs._table import Flaw, Source, Table, Trace, listed, quoted
-from fedctrl.logs._text import text_table
 from fedctrl.logs._values import in_one_unit, without_marks
-from fedctrl.logs._workbook import workbook_table
 from fedctrl.sampling import Labels, Log, Regime, Samples, moment, other_regime, spells, transients
 from fedctrl.saving import is_saved
 
@@ -120,21 +120,22 @@ def _chosen_unit(units: Sequence[str], request: Request, source: Source) -> str:
 
 
 def _log(name: str, unit: Unit, table: Table, request: Request) -> Log:
-    source, step = table.source.part(name and f"unit {name!r}"), None
-    traces = [without_marks(trace, request, table.stated.marks, source) for trace in unit.traces]
-    traces, units = zip(*(in_one_unit(trace, source) for trace in traces), strict=True)
-    rows = side_by_side(traces, request, source, unit.has_clock)
-    del traces, unit.traces[:]  # The rows are a copy.
-    if not unit.has_clock:
-        step = step_without_clock(table, request, unit.columns)
+    source = table.source.part(f"unit {name!r}" if name else "")
+    signals = _signals(request, unit)
+    measures = [column.unit.strip("-") for column in unit.columns] or [""] * len(unit.traces)
+    for i, trace in enumerate(unit.traces):
+        unit.traces[i], in_cells = in_one_unit(without_marks(trace, request, table.stated.marks, source), source)
+        measures[i] = in_cells or measures[i]
+    rows = side_by_side(unit.traces, request, source, unit.has_clock)
+    unit.traces.clear()  # The rows are a copy.
+    if step := None if unit.has_clock else step_without_clock(table, request, unit.columns):
         rows = rows._replace(time=step * _sample_numbers(rows, table, request))
     rows = as_scans(rows, source)
     if request.where != ():
         rows = _in_service(rows, unit, request, source)
-    log = even_runs(rows, _signals(request, unit), source, request.dt, step)
-    of_columns = [column.unit.strip("-") for column in unit.columns] or units
-    stated = {signal: own or other for signal, own, other in zip(log.signals.names, units, of_columns, strict=True)}
-    return log._replace(origin=unit.origin, unit=name or None, units_of_measure={s: u for s, u in stated.items() if u})
+    log = even_runs(rows, signals, source, request.dt, step)
+    stated = {signal: measure for signal, measure in zip(signals.names, measures, strict=True) if measure}
+    return log._replace(origin=unit.origin, unit=name or None, units_of_measure=stated)
 
 
 def _sample_numbers(rows: Trace, table: Table, request: Request) -> Array:
@@ -164,14 +165,14 @@ def _signals(request: Request, unit: Unit) -> Signals:
 def _in_service(rows: Trace, unit: Unit, request: Request, source: Source) -> Trace:
     """The rows, with those of a stopped plant and of its start-ups marked."""
     step, steps = usual_step(rows.time[:10_000]), np.diff(rows.time, prepend=rows.time[0])
-    labels = [_at_rows(mode, rows, step, unit.has_clock) for mode in unit.modes]
+    labels = [(mode.name, _at_rows(mode, rows, step, unit.has_clock)) for mode in unit.modes]
     is_sound = (rows.flaws == Flaw.NONE) & np.all([np.isfinite(signal) for signal in rows.values.T], axis=0)
     follows_a_gap = (steps > 3 * (step or np.inf)) | (steps < 0)
     samples = Samples.of(rows.values, is_sound & ~follows_a_gap, len(request.inputs), request.n_drivers)
     if request.where:
-        stopped, is_marked = ~_meeting(request.where, unit.modes, labels, is_sound, source), True
-    elif regime := other_regime(samples, {mode.name: own for mode, own in zip(unit.modes, labels, strict=True)}):
-        stopped, is_marked = _shutdowns(regime, rows.take(is_sound), is_sound, unit, source), regime.column is not None
+        stopped, is_marked = ~_meeting(request.where, labels, is_sound, source), True
+    elif regime := other_regime(samples, dict(labels)):
+        stopped, is_marked = _shutdowns(regime, rows, is_sound, unit, source), regime.column is not None
     else:
         return rows
     unsettled = transients(samples, stopped, before_stops=not is_marked)
@@ -195,56 +196,49 @@ def _at_rows(mode: Trace, rows: Trace, step: float, has_clock: bool) -> Labels:
     else:
         places, wanted = mode.time[stored], rows.time + SAME_SCAN * step
     order = np.argsort(places, kind="stable")
-    return Labels(
-        [*names, ""], np.r_[len(names), codes[stored[order]]][np.searchsorted(places[order], wanted, "right")]
-    )
+    in_order = np.r_[len(names), codes[stored[order]]]
+    return Labels([*names, ""], in_order[np.searchsorted(places[order], wanted, "right")])
 
 
-def _meeting(
-    where: Sequence[Condition], modes: list[Trace], labels: list[Labels], is_sound: Array, source: Source
-) -> Array:
+def _meeting(where: Sequence[Condition], labels: list[tuple[str, Labels]], is_sound: Array, source: Source) -> Array:
     """Which rows meet all the conditions."""
-    contents = [_contents(mode.name, own.names) for mode, own in zip(modes, labels, strict=True)]
-    met = np.array([own.where(condition.holds) for condition, own in zip(where, labels, strict=True)])
-    for condition, own, there in zip(where, met, contents, strict=True):
-        if not own.any():
-            raise source.error(f"no row meets {condition.text}. {there} Correct where=.")
-    if is_sound.any() and not (met.all(axis=0) & is_sound).any():
-        every = " and ".join(condition.text for condition in where)
-        raise source.error(f"no row with sound readings meets {every}. {' '.join(contents)} Ease where=.")
-    return met.all(axis=0)
+    met = np.ones(len(is_sound), bool)
+    for condition, (name, own) in zip(where, labels, strict=True):
+        if not (meets := own.where(condition.holds)).any():
+            raise source.error(f"no row meets {condition.text}. {_contents(name, own)} Correct where=.")
+        met &= meets
+    if is_sound.any() and not (met & is_sound).any():
+        every, there = " and ".join(condition.text for condition in where), " ".join(starmap(_contents, labels))
+        raise source.error(f"no row with sound readings meets {every}. {there} Ease where=.")
+    return met
 
 
-def _contents(name: str, labels: list[str | float]) -> str:
-    if len(numbers := [label for label in labels if isinstance(label, float)]) > 10:
+def _contents(name: str, labels: Labels) -> str:
+    if len(numbers := [label for label in labels.names if isinstance(label, float)]) > 10:
         return f"{name!r} runs from {min(numbers):g} to {max(numbers):g}."
-    shown = [f"{label:g}" if isinstance(label, float) else label for label in labels if label != ""]
+    shown = [f"{label:g}" if isinstance(label, float) else label for label in labels.names if label != ""]
     return f"{name!r} holds {listed(shown, 12) or 'nothing'}."
 
 
-def _shutdowns(regime: Regime, sound: Trace, is_sound: Array, unit: Unit, source: Source) -> Array:
+def _shutdowns(regime: Regime, rows: Trace, is_sound: Array, unit: Unit, source: Source) -> Array:
     """The rows to leave out for this other regime, after a note or a refusal."""
-    mode, only, others = (
-        f"{regime.column} is {quoted(regime.label)}",
-        *(f'where="{regime.column}{sign}{regime.label}"' for sign in ("=", "!=")),
-    )
+    cause, remedy = "the plant does not answer its inputs", "Name the rows to use with where="
+    if regime.column is not None:
+        cause, others = f"{regime.column} is {quoted(regime.label)}", f'where="{regime.column}!={regime.label}"'
+        remedy = f"Confirm that with {others}"
     if regime.is_reversed:
-        raise source.error(
-            f"it holds two regimes: the inputs work the other way while {mode}. Pass {only} or {others}."
-        )
+        remedy = f'Pass where="{regime.column}={regime.label}" or {others}.'
+        raise source.error(f"it holds two regimes: the inputs work the other way while {cause}. {remedy}")
     stopped = regime.rows[is_sound]
-    starts, share = [start for start, _ in spells(stopped)], f"{100 * stopped.mean():.0f} % of the log"
-    times = ", ".join(moment(sound.time[start], unit.origin) for start in starts[:3]) + ", …" * (len(starts) > 3)
-    if not unit.has_clock:
-        times = f"{source.row} {listed(sound.lines[starts], 3)}"
+    starts = rows.take(np.flatnonzero(is_sound)[[start for start, _ in spells(stopped)]])
+    count, share = len(starts.time), f"{100 * stopped.mean():.0f} % of the log"
+    times = ", ".join(moment(time, unit.origin) for time in starts.time[:3]) + ", …" * (count > 3)
+    times = times if unit.has_clock else f"{source.row} {listed(starts.lines, 3)}"
     # If the plant stops just once, for good, and nothing says that it was meant to, that is evidence to keep.
-    if regime.column is None and len(starts) == 1 and not regime.is_idle and stopped[-len(stopped) // 20 :].any():
-        source.notes.insert(
-            0, f"From {times} on, the plant no longer answers its inputs. Leave that {share} out before a fit."
-        )
+    if regime.column is None and count == 1 and not regime.is_idle and stopped[-len(stopped) // 20 :].any():
+        note = f"From {times} on, the plant no longer answers its inputs. Leave that {share} out before a fit."
+        source.notes.insert(0, note)
         return np.zeros(len(is_sound), bool)
-    cause = "the plant does not answer its inputs" if regime.column is None else mode
-    remedy = "Name the rows to use with where=" if regime.column is None else f"Confirm that with {others}"
-    left_out = f"{len(starts)} shutdown(s), in which {cause}, were left out: {share}, from {times}."
-    source.notes.insert(0, f"{left_out} {remedy}, or keep every row with where=[].")
+    note = f"{count} shutdown(s), in which {cause}, were left out: {share}, from {times}."
+    source.notes.insert(0, f"{note} {remedy}, or keep every row with where=[].")
     return regime.rows

@@ -55,10 +55,6 @@ STAMP = (
     rf"|{CLOCK},? {DATE}|{DATE}[-T_ ]\d\d[-.:]\d\d[-.:]\d\d(?:[.,]\d+)?|{COMPACT}"
 )
 VALUE = "|".join([NUMBER, DATE, CLOCK, STAMP])
-TIME_NAME = re.compile(
-    r"(?:(?:elapsed|relative|rel|unix|epoch|local|utc|log|date)_?)?time(?:_?stamp|_elapsed|_utc)?"
-    r"|t|tout|elapsed|epoch|x_value|zeit|temps|tiempo|tempo|tijd|millis|micros|milliseconds|seconds?|secs?"
-)
 
 _VALUE = re.compile(VALUE)
 _COMMON_UNIT = re.compile(r"%|[°º].*|deg.*|[kMmµu]?(?:[CFKVAWNJgml]|Wh|Pa|Hz|bar|rpm|rad|psi)(?:/\w+)?|Volts?|Amperes?")

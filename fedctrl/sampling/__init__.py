@@ -3,20 +3,3 @@
 from fedctrl.sampling._regimes import Labels, Regime, other_regime, spells, transients
 from fedctrl.sampling._resampling import Log, Piece, check_sample_time, moment, resample, resampled
 from fedctrl.sampling._rough_model import Samples, inputs_under_feedback, suitable_dt
-
-__all__ = [
-    "Labels",
-    "Log",
-    "Piece",
-    "Regime",
-    "Samples",
-    "check_sample_time",
-    "inputs_under_feedback",
-    "moment",
-    "other_regime",
-    "resample",
-    "resampled",
-    "spells",
-    "suitable_dt",
-    "transients",
-]

@@ -1,7 +1,8 @@
 """The spells in which a plant was not the one to be modelled: stopped, or still starting up.
 
-A spell is a shutdown if the rough model of the other rows fails on it, and the inputs stand still or do nothing there.
-The spells that are put to this test come from a column of modes, from the inputs, or from the outputs' response.
+A spell is a shutdown if the inputs stand still or do nothing there, and the rough model of the other rows fails on it.
+The spells that are put to this test are those that a column of modes marks, those in which the inputs are parked, and
+those that a model without inputs explains best.
 """
 
 import re
@@ -88,9 +89,8 @@ def _marked_spells(samples: Samples, modes: Mapping[str, Labels]) -> list[tuple[
     moves, marked = np.r_[False, _moves(samples.values[:, : samples.n_u])], []
     for column, (names, codes) in modes.items():
         counts = np.bincount(codes[samples.usable])
-        marked += [
-            (column, names[i], codes == i) for i, count in enumerate(counts) if LAGS < count < counts.sum() - LAGS
-        ]
+        is_frequent = (counts > LAGS) & (counts < counts.sum() - LAGS)
+        marked += [(column, names[code], codes == code) for code in np.flatnonzero(is_frequent)]
     return sorted(marked, key=lambda spell: moves[spell[2] & samples.usable].mean())
 
 
@@ -216,9 +216,12 @@ def _clipped(samples: Samples) -> Array:
 
 def _unanswered_spell(samples: Samples) -> Regime | None:
     """Rows in which an output ignores its inputs. Longer strides are tried for an output that shows them faintly."""
-    stride, faint = max(len(samples.usable) // _EXCERPT, 1), set(samples.outputs)
+    stride, faint = 1, set(samples.outputs)
     is_open_loop = not is_under_feedback(samples.first(_EXCERPT))
-    while faint and len((windows := Windows.of(samples, stride, is_open_loop)).ends) >= 2 * samples.least_windows:
+    while faint:
+        windows = Windows.of(samples, stride, at_instants=is_open_loop).thinned()
+        if len(windows.ends) < 2 * samples.least_windows:
+            break
         for output, regression in zip(samples.outputs, windows.regressions(), strict=True):
             if output not in faint:
                 continue
@@ -252,10 +255,8 @@ def _is_unanswered(rows: Array, windows: Windows, regression: Lagged) -> bool:
         return False
     own = RoughFit(spell)
     effect, error = own.share_of(running.step_responses(2 * LAGS))
-    # Under feedback a fit is less sure, so the other rows' model must fail outright.
-    is_unsuited = _fails(running, spell) or (
-        windows.at_instants and np.mean(running.errors(spell) ** 2) > 2 * own.variance
-    )
+    is_worse = np.mean(running.errors(spell) ** 2) > 2 * own.variance
+    is_unsuited = _fails(running, spell) or (is_worse and windows.at_instants)  # Under feedback a fit is less sure.
     return bool(abs(effect + 2 * error) < _DEAD and is_unsuited and not _is_held(spell, others, samples.within(rows)))
 
 

@@ -8,7 +8,7 @@ import pytest
 from support import shared
 
 from fedctrl import Dataset, FedctrlWarning, FileError
-from fedctrl.logs import _text
+from fedctrl.logs import _sheets
 
 HEAD, ROW = "Time,Q,Y\n", "{i},{u},{y}"
 SAVINGS = {
@@ -50,7 +50,7 @@ def test_savings(log, saving):
 
 @pytest.mark.parametrize("saving", ["quoted decimal commas", "remarks of two lines", "empty lines"])
 def test_blocks_join_up(log, saving, monkeypatch):
-    monkeypatch.setattr(_text, "BLOCK_CHARACTERS", 200)
+    monkeypatch.setattr(_sheets, "BLOCK_CHARACTERS", 200)
     log.check(log.read(log.write(*SAVINGS[saving])))
 
 
