@@ -309,10 +309,10 @@ _RESPELLINGS = {
     rf"({DATE})(?:-(\d\d):|[-T_ ](\d\d)[-.])(\d\d)[-.:](\d\d(?:[.,]\d+)?)": r"\1 \2\3:\4:\5",
 }
 """Other spellings, and how each becomes a date followed by a clock time."""
-_TIMESTAMP = (
-    r"^(?:(?P<date>[^:]*?),?[ T_]+)?(?P<hour>\d{1,6}):(?P<minute>[0-5]?\d)"
-    r"(?::(?P<second>(?:[0-5]?\d|60)(?:[.,:]\d+)?))?(?i: *(?:(?P<half>[ap])\.?m\.?)?) *[A-Za-z]{0,5} *"
-    r"(?P<zone>[-+]\d\d?:?(?:\d\d)?)?(?P<year> \d{4})?$"
+_BEFORE_COLON = r"(?:(?P<date>.*?),?[ T_]+)?(?P<hour>\d{1,6})"
+_AFTER_COLON = (
+    r"(?P<minute>[0-5]?\d)(?::(?P<second>[0-5]?\d|60)(?:[.,:](?P<fraction>\d+))?)?"
+    r"(?i: *(?:(?P<half>[ap])\.?m\.?)? *[a-z]{0,5}) *(?P<zone>[-+]\d\d?:?(?:\d\d)?)?(?P<year> \d{4})?"
 )
 
 
@@ -327,7 +327,7 @@ def _timestamps(clocks: list[Clock], contents: Contents, request: Request) -> li
         if len(clocks[0].parts) == 2:
             dates = as_texts(contents.cells[clocks[0].parts[0]])
             is_blank = pc.or_(pc.equal(dates, ""), pc.equal(cells, ""))
-            cells = pc.if_else(is_blank, "", pc.binary_join_element_wise(dates, cells, " "))
+            cells = pc.if_else(is_blank, "", _joined(dates, " ", cells))
         known = ~fits(cells, MISSING)
         cells = cells if known.all() else cells.filter(known)
 
@@ -385,19 +385,28 @@ def _by_parts(cells: Cells, refuse: Callable[..., Exception]) -> _Times:
         if not fits(cells, r"\d+:\d\d[.,]\d+").any():
             raise refuse(0, 'may be hours or minutes. Pass time_format="%H:%M" or time_format="%M:%S".')
         return _unwrapped(_by_parts(pc.replace_substring_regex(cells, f"^{short}$", r"0:\0"), refuse).seconds, 3600)
-    parts = pc.extract_regex(pc.if_else(fits(cells, ".*:.*"), cells, _joined(cells, " 0:00")), _TIMESTAMP)
-    if parts.null_count:
-        raise refuse(np.argmax(parts.is_null()))
-    date, hour, minute, second, half, zone, year = parts.flatten()
+    if not pc.all(has_clock := pc.match_substring(cells, ":")).as_py():  # At midnight, some write only the date.
+        cells = pc.if_else(has_clock, cells, _joined(cells, " 0:00"))
+    halves = pc.split_pattern(cells, ":", max_splits=1)
 
-    def each(part: Cells, meaning: Callable[[str], float]) -> Array:
-        texts, codes = labels_of(part)
-        return np.array([meaning(text) for text in texts])[codes]
+    def parts(side: int, pattern: str) -> tuple[list[Cells], Array]:
+        """Those of the few different texts on one side of the first colon, and which text each row has."""
+        texts = pc.list_element(halves, side).dictionary_encode().combine_chunks()
+        found, rows = pc.extract_regex(texts.dictionary, f"^{pattern}$"), texts.indices.to_numpy()
+        if found.null_count:
+            raise refuse(np.array(found.is_null())[rows].argmax())
+        return found.flatten(), rows
 
-    hours, noon = each(hour, int), each(half, lambda letter: {"a": 0, "p": 12}.get(letter.lower(), -1))
-    seconds = 3600 * np.where(noon < 0, hours, hours % 12 + noon) + 60 * each(minute, int) - each(zone, _offset)
-    seconds = seconds + each(second, lambda text: float(re.sub("[,:]", ".", text) or 0))
-    dates, codes = labels_of(_joined(date, year))
+    (date, hour), before = parts(0, _BEFORE_COLON)
+    (minute, second, fraction, half, zone, year), after = parts(1, _AFTER_COLON)
+    hours, minutes, seconds = (
+        np.array(own.cast("float64")) for own in (hour, minute, _joined("0", second, ".", fraction))
+    )
+    hours, is_am, is_pm = hours[before], fits(half, "[aA]")[after], fits(half, "[pP]")[after]
+    zones = labels_of(zone)
+    seconds = (60 * minutes + seconds - np.array([_offset(name) for name in zones.names])[zones.codes])[after]
+    seconds += 3600 * np.where(is_am | is_pm, hours % 12 + 12 * is_pm, hours)
+    dates, codes = labels_of(_joined(date.take(before), year.take(after)))
     if dates == [""]:
         return _unwrapped(seconds, DAY)
     if hours.max() > 24:
@@ -413,8 +422,8 @@ def _by_parts(cells: Cells, refuse: Callable[..., Exception]) -> _Times:
     return _Times(valid[0].seconds + seconds, valid[0].origin if is_dated else None)
 
 
-def _joined(cells: Cells, more: Cells) -> Cells:
-    return pc.binary_join_element_wise(cells, more, "")
+def _joined(*texts: Cells) -> Cells:
+    return pc.binary_join_element_wise(*texts, "")
 
 
 def _readings(texts: list[str]) -> Iterator[Array]:

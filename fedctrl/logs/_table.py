@@ -155,7 +155,7 @@ def labels_of(cells: Cells) -> Labels:
     if isinstance(cells, np.ndarray):
         distinct, codes = np.unique(cells, return_inverse=True)
         return Labels(list(map(as_text, distinct)), codes)
-    encoded = cells.dictionary_encode().combine_chunks()
+    encoded = pa.table({"cells": cells})["cells"].dictionary_encode().combine_chunks()
     return Labels(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
 
 

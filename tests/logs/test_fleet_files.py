@@ -61,6 +61,17 @@ def test_columns_for_each_unit(oven):
     check_fleet(oven, fc.read_fleet(oven.save("time,A.valve,A.temp,B.valve,B.temp", rows), **SIGNALS), ("A", "B"))
 
 
+def test_the_weather_is_given_to_every_unit(oven):
+    path = oven.wide("time,A.valve,A.temp,B.valve,B.temp,outside", "{s},{u},{y},{u},{y},{k}")
+    fleet = fc.read_fleet(path, disturbances="outside", **SIGNALS)
+    assert [data.d[:, 0].tolist() for data in fleet] == [list(range(120))] * 2
+
+
+def test_two_columns_may_name_a_unit_together(oven):
+    path = oven.long("Station,Unit,Time,Tag,Value", "{unit},{t},{tag},{v}", units=("North,1", "North,2", "South,1"))
+    check_fleet(oven, fc.read_fleet(path, **SIGNALS), ("North 1", "North 2", "South 1"))
+
+
 def test_a_column_can_be_denied_to_name_units(oven):
     path = oven.wide("time,device,valve,temp", "{s},0,{u},{y}", at=dict.fromkeys(range(0, 120, 2), "{s},1,{u},{y}"))
     with pytest.raises(fc.FileError, match="holds 2 units"):

@@ -185,6 +185,18 @@ def test_a_row_that_cannot_be_placed_is_told_of(oven, row):
     oven.check(oven.read(path, "incomplete or have no time were left out, at line 134"))
 
 
+def test_a_quotation_mark_that_would_hide_tags_is_refused(oven):
+    with pytest.raises(FileError, match="line 58: a quotation mark is not closed"):
+        oven.read(oven.long("Tag,Time,Value,Note", "{tag},{t},{v},", bad='{tag},{t},{v},"open'))
+
+
+def test_tags_whose_clock_was_set_back_lose_the_stretch_that_came_twice(oven):
+    rows = [f"{10 * k - 103 * (k >= 60)},temp,{y}" for k, y in enumerate(oven.y)]
+    rows += [f"{10 * k - 103 * (k >= 60)},valve,{u}" for k, u in enumerate(oven.u)]
+    data = oven.read(oven.save("time,tag,value", rows), "Was the clock set back")
+    np.testing.assert_array_equal(data.y[:, 0], np.delete(oven.y, range(50, 70)))
+
+
 def test_a_missing_tag_is_told_with_the_tags_there_are(oven):
     with pytest.raises(FileError, match=r"no tag 'flow'. Its tags are 'valve', 'temp'"):
         oven.read(oven.long("Time,Tag,Value", "{t},{tag},{v}"), signals=("flow", "temp"))
@@ -199,6 +211,10 @@ def test_an_input_that_is_stored_on_change_is_held(oven, head, row):
     oven.check(oven.read(path, HELD))
     oven.check(oven.read(path, hold="valve"))
     assert len(oven.read(path, "Split into 12 runs", hold=[])) == 12
+
+
+def test_an_input_is_held_without_a_clock_too(oven):
+    oven.check(oven.read(oven.wide("valve,temp", "{new},{y}"), HELD, dt=10))
 
 
 @pytest.mark.parametrize("blank", [[33, 34, 77], range(20, 100), [k for k in range(120) if k % 30 >= 10]], ids=len)

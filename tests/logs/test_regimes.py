@@ -25,8 +25,8 @@ def heating(seed, off=None, valve_when_off=None, controlled=True, cold=0, days=6
     for k in range(rows):
         temp[k] = room + 0.02 * rng.normal()
         error = set_point[k] - temp[k]
-        integral = np.clip(integral + 1.5 * error, 0, 100)
-        valve[k] = np.clip(integral + 12 * error, 0, 100) if controlled else steps[k]
+        integral = min(max(integral + 1.5 * error, 0), 100)
+        valve[k] = min(max(integral + 12 * error, 0), 100) if controlled else steps[k]
         if not on[k] and valve_when_off is not None:
             valve[k] = valve_when_off
         since_start = since_start + 1 if on[k] else 0
@@ -168,3 +168,37 @@ def test_rests_of_a_nonlinear_plant_never_rule_out_a_fit(seed):
 def test_the_rows_in_control_are_no_shutdown_beside_a_long_rest(column):
     frame = pd.read_csv(Path(__file__).with_name("handed_back.csv"), comment="#").rename(columns={"status": column})
     assert len(fc.Dataset.from_frame(frame, ["Q1", "Q2"], ["T1", "T2"])) == 300
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_two_days_show_shutdowns_that_nothing_marks(seed):
+    frame = heating(seed, at_night, controlled=False, days=2)
+    on = (frame.boiler == "ON").to_numpy()
+    _, kept, _ = read(frame.drop(columns="boiler"))
+    assert kept[~on].mean() < 0.1 and kept[on].mean() > 0.7
+
+
+def upset_lag(seed, upset, controlled=False, most=np.inf):
+    """A simulated lag that runs throughout, with an `upset` in a quarter of its rows. Its sensor reads at `most` so."""
+    rng, rows = np.random.default_rng(seed), 1500
+    load = lfilter([0.01], [1, -0.99], rng.normal(size=rows)) + upset(rng, rows) * (np.arange(rows) % 750 // 190 == 2)
+    u, y, x, integral = rng.uniform(-1, 1, rows).repeat(12)[:rows], 0.02 * rng.normal(size=rows), 0.0, 0.0
+    for k in range(rows):
+        y[k] = min(y[k] + x, most)
+        if controlled:
+            integral = max(integral - 0.1 * y[k], -1)
+            u[k] = max(integral - y[k], -1)
+        x += (u[k] + load[k] - x) / 10
+    return fc.Dataset(u, y)
+
+
+UPSETS = {
+    "a rough load": {"upset": lambda rng, rows: lfilter([0.3], [1, -0.95], rng.normal(size=rows))},
+    "a clipped sensor": {"upset": lambda rng, rows: 1.0, "most": 0.9},
+    "a controller at its limit": {"upset": lambda rng, rows: 1.1, "controlled": True},
+}
+
+
+@pytest.mark.parametrize("upset", UPSETS)
+def test_a_long_upset_is_no_second_regime(upset):
+    assert [seed for seed in range(8) if two_regimes(upset_lag(seed, **UPSETS[upset]))] == []
