@@ -6,7 +6,7 @@ from statistics import median_low
 
 from fedctrl.base.findings import Finding
 from fedctrl.data._dataset import Dataset, runs_as, runs_of
-from fedctrl.sampling import Samples, inputs_under_feedback, other_regime, spells, suitable_dt
+from fedctrl.sampling import Samples, other_regime, spells, suitable_dt
 
 _ENOUGH = 2_000
 """Samples. A shorter record is helped by its peers, and is fitted quickly whatever its sample time."""
@@ -47,11 +47,9 @@ def two_regimes(data: Dataset) -> Finding | None:
         return None
     starts = [start for start, _ in spells(regime.rows)]
     times = ", ".join(map(data.when, starts[:3])) + ", …" * (len(starts) > 3)
-    # Where no controller ran, inputs at rest may be a level of the test, at which the plant is not linear.
-    is_sure = not regime.is_idle or bool(inputs_under_feedback(samples.within(~regime.rows)).any())
-    seen = "does not answer its inputs" if is_sure else "rests, and behaves otherwise than in the rest"
+    seen = "does not answer its inputs" if regime.is_sure else "rests, and behaves otherwise than in the rest"
     message = (
         f"In {100 * regime.rows.mean():.0f} % of the record, from {times}, the plant {seen}, as in a shutdown. "
         "One model cannot fit both regimes: read the log with where=, to name the rows in which it ran."
     )
-    return Finding("two regimes", message, is_sure, remedy="where")
+    return Finding("two regimes", message, regime.is_sure, remedy="where")

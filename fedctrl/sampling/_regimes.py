@@ -57,6 +57,8 @@ class Regime(NamedTuple):
     """Whether the inputs rest there: at 0, at their lowest, or while an output runs away."""
     is_reversed: bool = False
     """Whether the inputs work the other way there. Otherwise the plant is stopped."""
+    is_sure: bool = True
+    """False where it may as well be one level of a test of a nonlinear plant, or a controller at its limit."""
 
 
 def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None:
@@ -71,7 +73,9 @@ def other_regime(samples: Samples, modes: Mapping[str, Labels]) -> Regime | None
 def _known_spell(samples: Samples, parked: Array, marked: list[tuple[str, str, Array]]) -> Regime | None:
     """The first of the `marked` spells that is another regime, or else the `parked` rows if they are."""
     windows = _windows(samples, samples.within(~parked)).thinned()
-    idle = parked & (parked.any() and _is_idle(samples, parked, is_open_loop=windows.at_instants))
+    is_open_loop, is_parted = windows.at_instants, parked.any() and np.count_nonzero(samples.usable & ~parked) > 1
+    rests = is_parted and _is_at_rest(samples, parked, is_open_loop)
+    idle = parked & (rests or (is_parted and _lets_an_output_go(samples, parked)))
     for column, label, rows in marked:
         # Rows in which the inputs stay parked cannot show how the running plant answers them.
         if np.mean(parked[~rows & samples.usable]) > 0.7 and not parked[rows].any() and not _STOPPED.fullmatch(label):
@@ -80,8 +84,9 @@ def _known_spell(samples: Samples, parked: Array, marked: list[tuple[str, str, A
         if (effect := _effect_in(rows, windows, is_idle, label)) is not None:
             return Regime(rows, column, label, is_idle, is_reversed=effect < -_DEAD)
     # One rest may well be the start or the end of a test.
-    is_shutdown = _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is not None
-    return Regime(parked, is_idle=bool(idle.any())) if is_shutdown else None
+    if _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is None:
+        return None
+    return Regime(parked, is_idle=bool(idle.any()), is_sure=not idle.any() if is_open_loop else bool(rests))
 
 
 def _marked_spells(samples: Samples, modes: Mapping[str, Labels]) -> list[tuple[str, str, Array]]:
@@ -188,21 +193,22 @@ def _parked(samples: Samples) -> Array:
     return parked
 
 
-def _is_idle(samples: Samples, parked: Array, is_open_loop: bool) -> bool:
-    """Whether the inputs were switched to 0 or to their lowest, or an output leaves its range once they are parked."""
+def _is_at_rest(samples: Samples, parked: Array, is_open_loop: bool) -> bool:
+    """Whether the inputs were switched to 0 or to their lowest. A controller gets to its limit step by step."""
     starts, running = np.array(spells(parked))[:, 0], np.flatnonzero(samples.usable & ~parked)
-    if len(running) < 2:
-        return False
-    inputs, outputs = samples.values[:, : samples.n_u], samples.values[:, samples.n_drivers :]
-    setting = inputs[starts[0]]
-    above = inputs[running] - setting
-    # A controller that meets its limit under a large load gets there step by step.
+    setting = samples.values[starts[0], : samples.n_u]
+    above = samples.values[running, : samples.n_u] - setting
     last_step, usual = (np.median(abs(own), axis=0) for own in (above[np.searchsorted(running, starts) - 2], above))
-    if (not setting.any() or above.min() >= 0) and (is_open_loop or np.any(last_step > usual / 3)):
-        return True
-    low, high = np.quantile(outputs[running], [0.01, 0.99], axis=0)
+    return bool((not setting.any() or above.min() >= 0) and (is_open_loop or np.any(last_step > usual / 3)))
+
+
+def _lets_an_output_go(samples: Samples, parked: Array) -> bool:
+    """Whether an output leaves its usual range once the inputs are parked, as with a valve wide open on a cold pipe."""
+    outputs = samples.values[:, samples.n_drivers :]
+    low, high = np.quantile(outputs[samples.usable & ~parked], [0.01, 0.99], axis=0)
     distance = np.maximum(low - outputs, outputs - high) / np.where(high > low, high - low, np.inf)
-    return bool(np.any(np.median(distance[parked], axis=0) > np.median(distance[starts], axis=0).clip(0) + 0.25))
+    at_starts = np.median(distance[[start for start, _ in spells(parked)]], axis=0)
+    return bool(np.any(np.median(distance[parked], axis=0) > np.maximum(at_starts, 0) + 0.25))
 
 
 def _clipped(samples: Samples) -> Array:
@@ -227,9 +233,9 @@ def _unanswered_spell(samples: Samples) -> Regime | None:
                 continue
             pooled = RoughFit(regression)
             if (deaf := _deaf_windows(pooled, samples.least_windows)) is not None:
-                rows = np.zeros(len(samples.usable), bool)
-                for first, stop in spells(deaf):
-                    rows[windows.ends[first] * stride : (windows.ends[stop - 1] + 1) * stride] = True
+                # Each row goes with the last window that ends before it, and the first rows with the first.
+                strides = np.arange(len(samples.usable)) // stride
+                rows = deaf[(np.searchsorted(windows.ends, strides, "right") - 1).clip(0)]
                 if _is_unanswered(rows, windows, regression):
                     return Regime(rows)
             if pooled.squares_without(regression.of_inputs) > _UNEXPLAINED * pooled.squares:
