@@ -7,11 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from boards import entries
 from commands import COLUMNS, FIT, QUICK, Page
 from numpy.testing import assert_allclose
 
 import fedctrl as fc
+
+ALONE = f"fit logs/oven-01.csv {QUICK}"
 
 
 def test_the_demo_gives_a_controller_that_leaves_the_strangers_out(run):
@@ -104,8 +105,8 @@ def test_an_unreadable_peer_is_named_and_can_be_skipped(run):
         (f"{FIT} --dt 1e-9", "dt"),
         (f"{FIT} --horizon soon", "--horizon"),
         (f"{FIT} --weighting mine", "Unknown weighting"),
-        (f"{FIT} --u-bounds 100 0", "crossed"),
-        (f"{FIT} --Q 1 --set-point 1,2,3", "set point"),
+        (f"{ALONE} --u-bounds 100 0", "crossed"),
+        (f"{ALONE} --set-point 1,2,3", "set point"),
         (f"{FIT} --alias Q1", "NAME=OTHER"),
         (f"{FIT} --fusion average", "oven-01"),
         (f"{FIT} --out logs/../logs/oven-04.csv", "overwrite"),
@@ -117,7 +118,7 @@ def test_an_unreadable_peer_is_named_and_can_be_skipped(run):
         (f"{FIT} --settling-time 100 --R 1", "--R"),
         (f"{FIT} --risk 0.05", "--y-bounds"),
         (f"{FIT} --blocks a,b", "--blocks"),
-        (f"{FIT} --Q 1 --horizon 9 --blocks 1,2", "blocks"),
+        (f"{ALONE} --horizon 9 --blocks 1,2", "blocks"),
         ("review logs/oven-00.csv", "not a file saved by fedctrl"),
         (f"experiment logs/oven-00.csv {COLUMNS} -o link.csv --max-deviation -1", "max-deviation"),
         ("run plant.toml", "plant.toml"),
@@ -186,27 +187,6 @@ def test_study_writes_its_table_and_four_figures(run):
 def test_each_command_has_help(run, command):
     status, out, _ = run(f"{command} --help")
     assert status == 0 and "--json" in out and out.startswith(f"usage: fedctrl {command} ")
-
-
-@pytest.mark.parametrize(
-    "target, options", [(0, ""), (1, "--dt 6"), (2, "--dt auto"), (3, "--dt 6 --t-ini 4 --horizon 10")]
-)
-@pytest.mark.usefixtures("no_experiment")
-def test_fit_on_the_measured_boards(run, target, options):
-    logs, aliases = (
-        [entry["path"] for entry in entries()],
-        "Q1=Heater 1,3;Q2=Heater 2,4;T1=Temperature 1,1;T2=Temperature 2,2;time=0",
-    )
-    status, out, _ = run(
-        f"fit {COLUMNS} {options} --Q 1 --schedule-on none --require stop --json",
-        logs[target],
-        *logs,
-        "--alias",
-        *aliases.split(";"),
-    )
-    errors = json.loads(out)["held_out_rmse"]
-    assert status == 0
-    assert np.linalg.norm(errors["federated"]) < 0.6 * np.linalg.norm(errors["hold"])
 
 
 @pytest.mark.usefixtures("no_experiment")

@@ -202,7 +202,7 @@ def test_the_experiment_keeps_the_true_plant_within_the_deviation(run):
 
 
 def test_an_experiments_table_among_the_logs_is_no_log(run):
-    assert run("experiment logs/oven-01.csv --inputs Q1 Q2 --outputs T1 T2 -o logs/")[0] == 0
+    assert run("experiment logs/oven-01.csv --inputs Q1 --outputs T1 -o logs/")[0] == 0
     assert len(json.loads(run("check logs --inputs Q1 --outputs T1 --json")[1])["logs"]) == 12
 
 
