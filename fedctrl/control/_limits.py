@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import combinations, islice
 from operator import le
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -263,6 +264,7 @@ _LEAD = 2.0  # the response so far, over the most that one later step adds to it
 _CLEAR = 3.0  # the response so far, over the noise of its prediction and over its own standard error
 _NO_EFFECT = 1e-6  # of the whole response
 _RINGING, _GROWING = 0.98, 1.001  # magnitudes of a zero
+_MOST_CORNERS = 20  # sets of limits that are tried together
 _SURE_NOISE = 0.6  # of the sensors' noise by the model, which may take some of the plant's own for it
 _STAY = 300  # samples near a limit, over which the error of the approach to it is spread
 
@@ -280,23 +282,25 @@ def _coincidence(limit: Constraint, dynamics: Dynamics, design: Design, running:
     first = np.array([0 if each.can_be_held_at_once() else each.coincidence_step() for each in limited])
     is_closed = np.isfinite([limit.lower, limit.upper]).reshape(-1, len(matrix)).any(axis=0)
     is_closed |= not is_closed.any()  # its values are still to be assigned
-    together = np.flatnonzero(is_closed & ~matrix[:, ~design.outputs_in_service].any(axis=1))
-    if 1 < len(together) <= dynamics.signals.n_u:
-        first[together] = _held_together([limited[row] for row in together], first[together])
+    in_force = np.flatnonzero(is_closed & ~matrix[:, ~design.outputs_in_service].any(axis=1))
+    if min(len(in_force), dynamics.signals.n_u) > 1:
+        first[in_force] = _held_together([limited[row] for row in in_force], first[in_force])
     return (step >= first).ravel(), ((step == first) & (first > 0)).ravel()
 
 
 def _held_together(limited: list["_Limited"], first: Array) -> Array:
-    """Their coincidence points, put off if need be until the inputs come to rest while all limits bind at once.
+    """Their coincidence points, put off if need be until the inputs come to rest while the limits bind together.
 
-    Coupled loops may have an inverse response that none shows alone.
+    Coupled loops may have an inverse response that none shows alone. As many limits may bind as there are inputs.
     """
+    at_once = min(len(limited), len(limited[0].direction))
+    corners = [list(rows) for rows in islice(combinations(range(len(limited)), at_once), _MOST_CORNERS)]
 
     def growth(earliest: int) -> float:
         steps = [max(step, each.delay, earliest) for step, each in zip(first, limited, strict=True)]
         ahead = np.array([each.ahead[step] for step, each in zip(steps, limited, strict=True)])
         responses = np.array([each.responses[step - 1] for step, each in zip(steps, limited, strict=True)])
-        return limited[0].growth(np.linalg.pinv(responses) @ ahead)
+        return max(limited[0].growth(np.linalg.pinv(responses[rows]) @ ahead[rows]) for rows in corners)
 
     last = max(limited[0].horizon - 1, 1)
     if growth(1) < _GROWING or (at_last := growth(last)) >= _GROWING:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -91,7 +92,7 @@ class Plan(Drawable):
         """
         return self._evaluated().g
 
-    @property
+    @cached_property
     def target(self) -> Target:
         """The steady-state optimum, ``target.u`` and ``target.y``. Under `Q_range` the plan heads for it."""
         origin, state = self._origin, self._window()
@@ -109,7 +110,7 @@ class Plan(Drawable):
 
         Without `Q_range`, an input that is at its bound now is listed too.
         """
-        active, design = self.target.active, self._origin.step.design
+        active, design = list(self.target.active), self._origin.step.design
         if design.Q_range is None:
             for side, bound in zip(("lower", "upper"), design.present_bounds("u_bounds"), strict=True):
                 at_bound = np.setdiff1d(np.flatnonzero(self._is_near(self.u[0], bound)), design.held_inputs)
