@@ -57,6 +57,10 @@ class Basis:
         return self.width - self.n_y
 
     @cached_property
+    def frequencies(self) -> Array:
+        return np.pi * np.arange(1, self.harmonics + 1)
+
+    @cached_property
     def lagged(self) -> int:
         """How many lagged values there are. They come first in a history."""
         return self.order * self.width + self.feedthrough * self.n_drivers
@@ -120,7 +124,11 @@ class Basis:
 
     def clipped(self, lagged: Array) -> Array:
         """Scaled lagged values, with the outputs among them held within the box."""
-        return np.where(self.signal_at < self.n_drivers, lagged, np.minimum(np.maximum(lagged, 0.0), 1.0))
+        return np.minimum(np.maximum(lagged, self._limits[0]), self._limits[1])
+
+    @cached_property
+    def _limits(self) -> tuple[Array, ...]:
+        return tuple(np.where(self.signal_at < self.n_drivers, [[-np.inf], [np.inf]], [[0.0], [1.0]]))
 
     def waves(self, values: Array) -> Array:
         """exp(ikπx) for each harmonic k, along a new last axis. As powers, they cost one sine and one cosine."""
@@ -128,13 +136,13 @@ class Basis:
 
     def regressors(self, lagged: Array) -> Array:
         """cases × regressors, from scaled lagged values."""
-        lagged, frequencies = self.clipped(lagged), np.pi * np.arange(1, self.harmonics + 1)
+        lagged = self.clipped(lagged)
         linear = (lagged - 0.5) @ self.differences
         blocks = [np.ones(len(lagged)), linear]
         for places in map(self.places, self.on):
             inside = lagged[:, places].clip(0.0, 1.0)
             waves = self.waves(inside).swapaxes(1, 2)
-            curves = waves.imag / frequencies[:, None] + waves.real * (lagged[:, places] - inside)[:, None]
+            curves = waves.imag / self.frequencies[:, None] + waves.real * (lagged[:, places] - inside)[:, None]
             blocks.append(curves.reshape(-1, len(places)) @ self.differences[places][:, places])
             blocks.append(waves.real[..., self.order - 1, None] * linear[:, None, self.varied])
         return np.hstack([block.reshape(len(lagged), -1) for block in blocks])
@@ -181,13 +189,21 @@ class ScheduledArx:
         table[block, harmonic - 1, :, place] = theta[:, 1:].T
         table = table @ basis.differences.T  # from the differences to the lagged values themselves
 
-        self._frequencies = np.pi * np.arange(1, basis.harmonics + 1)
-        self._bent = np.flatnonzero(np.isin(basis.signal_at, basis.on))  # the samples of the scheduling signals
-        self._last = (basis.order - 1) * basis.width + np.array(basis.on, int)  # the last past sample of each
-        self._last_bent = np.searchsorted(self._bent, self._last)
         self._constant, self._linear = theta[:, 0] + 0.5, table[0, 0] + np.eye(basis.lagged)[basis.last_outputs]
-        self._curves = table[1::2].sum(axis=0).transpose(2, 0, 1)[self._bent].copy()  # samples × harmonics × outputs
-        self._products = table[2::2].reshape(-1, basis.n_y * basis.lagged)
+
+        self._bent = np.flatnonzero(np.isin(basis.signal_at, basis.on))  # the samples of the scheduling signals
+        last = (basis.order - 1) * basis.width + np.array(basis.on, int)  # the last past sample of each
+        self._last, self._at_last = np.searchsorted(self._bent, last), np.eye(basis.lagged)[last]
+        # A row of the next two tables is multiplied by a cosine or a sine of one harmonic of one sample.
+        curves = np.zeros((len(self._bent), basis.harmonics, 2, basis.n_y, 1 + basis.lagged))
+        for row, place in zip(curves, self._bent, strict=True):
+            row[:, 0, :, 1 + place] = table[1::2, ..., place].sum(axis=0)
+            row[:, 1, :, 0] = row[:, 0, :, 1 + place] / basis.frequencies[:, None]
+        self._curves = curves.reshape(-1, basis.n_y * (1 + basis.lagged))  # to each output's [value, slopes]
+        products = np.zeros((len(last), basis.harmonics, 2, basis.n_y, 1 + len(last), basis.lagged))
+        for number, (row, coefficients) in enumerate(zip(products, table[2::2], strict=True)):
+            row[:, 0, :, 0], row[:, 1, :, 1 + number] = coefficients, -basis.frequencies[:, None, None] * coefficients
+        self._products = products.reshape(-1, np.prod(products.shape[3:]))  # to its [coefficients, their slopes]
         self._beyond = self.slowest_recursion(np.full((1, basis.lagged), 0.5)) if beyond is None else beyond
 
     def step(self, lagged: Array) -> tuple[Array, Array]:
@@ -238,19 +254,16 @@ class ScheduledArx:
         return is_output * slopes[radii.argmax()] * (_SLOWEST_POLE / max(radii.max(), _SLOWEST_POLE)) ** lags
 
     def _step_in_box(self, lagged: Array) -> tuple[Array, Array]:
-        cases, n_y, centred, bent = len(lagged), self.basis.n_y, lagged - 0.5, lagged[:, self._bent]
-        inside = np.minimum(np.maximum(bent, 0.0), 1.0)
-        waves = self.basis.waves(inside)
+        cases, n_y, centred = len(lagged), self.basis.n_y, lagged - 0.5
+        inside = np.minimum(np.maximum(lagged, 0.0), 1.0)
+        waves = self.basis.waves(inside.take(self._bent, axis=1)).view(float)
+        curves = waves.reshape(cases, -1).dot(self._curves).reshape(cases, n_y, -1)
+        varied = waves.take(self._last, axis=1).reshape(cases, -1).dot(self._products)
+        products = (varied.reshape(cases, -1, centred.shape[1]) @ centred[..., None]).reshape(cases, n_y, -1)
 
-        # The products make the linear coefficients depend on the last sample of each scheduling signal.
-        of_last = waves[:, self._last_bent]
-        slopes = self._linear + of_last.real.reshape(cases, -1).dot(self._products).reshape(cases, n_y, -1)
-        outputs = self._constant + (slopes @ centred[..., None])[..., 0]
-        by_harmonic = centred.dot(self._products.reshape(-1, centred.shape[1]).T).reshape(*of_last.shape, n_y)
-        slopes[..., self._last] -= np.einsum("csk,csky->cys", of_last.imag * self._frequencies, by_harmonic)
-
-        # The curves go on straight beyond the box.
-        curves = waves.imag / self._frequencies + waves.real * (bent - inside)[..., None]
-        outputs += curves.reshape(cases, -1).dot(self._curves.reshape(-1, n_y))
-        slopes[..., self._bent] += np.einsum("csk,sky->cys", waves.real, self._curves)
+        outputs = self._constant + centred.dot(self._linear.T) + curves[..., 0] + products[..., 0]
+        slopes = self._linear + curves[..., 1:] + varied.reshape(cases, n_y, -1, centred.shape[1])[:, :, 0]
+        slopes += products[..., 1:] @ self._at_last
+        if np.count_nonzero(excess := lagged - inside):  # the curves go on straight
+            outputs += (curves[..., 1:] @ excess[..., None])[..., 0]
         return outputs, slopes

@@ -105,15 +105,15 @@ class FittedSchedule:
         return [self.signals.names[column] for column in self.basis.on if beyond[column]]
 
     def roll_out(self, windows: Array) -> Array:
-        _, _, output_low, output_span = self._box
-        return output_low + output_span * self.model.roll_out(self.basis.scaled(windows))
+        basis, outputs = self.basis, slice(self.basis.n_drivers, None)
+        return basis.low[outputs] + basis.span[outputs] * self.model.roll_out(basis.scaled(windows))
 
     def step(self, histories: Array) -> Linearization:
         """The next outputs and their slopes, for rows of [t_ini past samples, this sample's drivers]."""
-        low, span, output_low, output_span = self._box
+        low, span, output_low, output_span, slope_scale = self._box
         outputs, slopes = self.model.step((histories[:, : len(low)] - low) / span)
         jacobian = np.zeros((*outputs.shape, histories.shape[1]))
-        jacobian[..., : len(low)] = slopes * (output_span[:, None] / span)
+        np.multiply(slopes, slope_scale, out=jacobian[..., : len(low)])
         return Linearization(output_low + output_span * outputs, jacobian)
 
     def linearize(self, window: Array, load: Array | None) -> Linearization:
@@ -128,16 +128,17 @@ class FittedSchedule:
         return Linearization(filled.reshape(window.shape)[future], sensitivity.reshape(*window.shape, -1)[future])
 
     @cached_property
-    def _box(self) -> tuple[Array, Array, Array, Array]:
-        """Its corner and its size for the lagged values, and the same for the outputs."""
+    def _box(self) -> tuple[Array, ...]:
+        """Its corner and its size for the lagged values, the same for the outputs, and the factor on the slopes."""
         basis, outputs = self.basis, slice(self.basis.n_drivers, None)
-        return basis.at_rest(basis.low), basis.at_rest(basis.span), basis.low[outputs], basis.span[outputs]
+        low, span = basis.at_rest(basis.low), basis.at_rest(basis.span)
+        return low, span, basis.low[outputs], basis.span[outputs], basis.span[outputs, None] / span
 
     # --- Local models, and how sure they are
 
     def model_at(self, sample: Array, name: str | None) -> Model:
         """The tangent to the model at a plant that has stayed at `sample`."""
-        basis, (_, span, _, output_span) = self.basis, self._box
+        basis, (_, span, _, output_span, _) = self.basis, self._box
         outputs, slopes = self.step(np.tile(sample, basis.order + 1)[None, : -basis.n_y])
         coefficients = np.column_stack([outputs[0] - sample[basis.n_drivers :], slopes[0]])
 
