@@ -1,4 +1,4 @@
-"""An ARX model whose coefficients vary with the operating point: its regressors, its steps and its steady states.
+"""An ARX model whose coefficients vary with the operating point: its regressors, its steps and its fit.
 
 A *history* is the `order` past samples and this one, flattened; its *lagged values* are those that the prediction may
 use. Signals are scaled so that the *box*, the range of the data with a margin, is [0, 1]. With x a scheduling signal
@@ -14,19 +14,29 @@ The cosines level off at the ends of the box and are held beyond them, so nothin
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.identification import Solved, bayesian_regression
+
+LEAST_NOISE = 1e-8
+"""No scaled signal is taken to be predictable to a smaller variance: a unit's changes are right to first order only."""
 
 _ROUGHNESS = 3.0  # the prior variance of harmonic k falls as k to this power
 _SMALL_STEP = 1e-5  # for slopes by differences
 _SLOWEST_POLE = 0.995  # beyond the box, no pole lies further from the origin than this
 _NEWTON_STEPS, _LONGEST_STEP = 15, 0.1
 _STIFFNESS = 5.0  # how much less readily a scheduling signal moves on the way to a steady state than another signal
+_FIRST, _WIDE = 0.01, 0.25  # prior variances of scaled coefficients: one to start from, and one that rules out nothing
+_WIDEST = 1.0  # past this, terms that cancel along the record would be enormous beside it
+_PRIOR_ROUNDS = 30
+_NEGLIGIBLE = 0.5  # a group that has this few effective parameters is dropped
 
 
 @dataclass(frozen=True, eq=False)
@@ -267,3 +277,91 @@ class ScheduledArx:
         if np.count_nonzero(excess := lagged - inside):  # the curves go on straight
             outputs += (curves[..., 1:] @ excess[..., None])[..., 0]
         return outputs, slopes
+
+
+# --- Its fit to the sums of a fleet
+
+
+@dataclass(frozen=True, eq=False)
+class Sums:
+    """All that a fit needs of its units: for each output, the Gram matrix of [regressors, response]."""
+
+    basis: Basis
+    count: float
+    """How many histories are behind them."""
+    for_fleet: Array
+    for_target: Array
+
+    def on(self, signals: Sequence[int]) -> Sums:
+        """The sums for some of the scheduling signals, which keep their order."""
+        kept = np.flatnonzero(np.append(np.isin(self.basis.scheduled_by, [-1, *signals]), True))
+        basis = replace(self.basis, on=tuple(signal for signal in self.basis.on if signal in signals))
+        grams = (part.take(kept, axis=1).take(kept, axis=2) for part in (self.for_fleet, self.for_target))
+        return Sums(basis, self.count, *grams)
+
+    def fitted(self, oldest: float = 0.3, tolerance: float = 0.3) -> PooledFit:
+        """The fleet's model, under a `Basis.prior` whose variances maximise the log evidence, within `tolerance`."""
+        groups, shapes = self.basis.prior(oldest)
+        problems = zip(self.for_fleet, shapes, strict=True)
+        by_output = [_regress(moments, self.count, groups, shape, tolerance) for moments, shape in problems]
+        theta, ratios, variance, log_evidence = map(np.array, zip(*by_output, strict=True))
+        return PooledFit(ScheduledArx(self.basis, theta), ratios, variance, float(log_evidence.sum()))
+
+    def refitted(self, fit: PooledFit) -> ScheduledArx:
+        """The fleet's model under the prior of an earlier fit, which is many times quicker than learning it."""
+        grams = self.on(fit.model.basis.on).for_fleet
+        theta = [regression(*pair).coefficients for pair in zip(grams, fit.ratios, strict=True)]
+        return ScheduledArx(fit.model.basis, np.array(theta))
+
+
+class PooledFit(NamedTuple):
+    """A model, and the prior that it was fitted under."""
+
+    model: ScheduledArx
+    ratios: Array
+    """outputs × regressors: the prior variances, as multiples of the noise's; 0 for those that were dropped."""
+    variance: Array
+    """Of each output's innovations."""
+    log_evidence: float
+
+
+def _regress(
+    moments: Array, count: float, groups: Array, shape: Array, tolerance: float
+) -> tuple[Array, Array, float, float]:
+    """One output's part of a `PooledFit`, by MacKay's fixed-point steps on the groups' variances and the noise.
+
+    A coefficient's prior variance is its group's times its `shape`. Group 0 keeps a wide prior, so that the others
+    explain only what it cannot.
+    """
+    noise = max(0.1 * moments[-1, -1] / count, LEAST_NOISE)
+    variances = np.full(groups.max() + 1, _FIRST)
+
+    best = np.zeros(len(groups)), shape / noise, noise, -np.inf
+    for _ in range(_PRIOR_ROUNDS):
+        variances[0] = _WIDE
+        ratios = variances[groups] * shape / noise
+        solved = regression(moments, ratios, noise, count)
+        gain = solved.log_evidence - best[-1]
+        if gain > 0:
+            best = solved.coefficients, ratios, noise, solved.log_evidence
+        if abs(gain) < tolerance:
+            break
+        asked, shown = (
+            np.bincount(groups[ratios > 0], of, len(variances)) for of in (solved.surprise, solved.determined)
+        )
+        variances = np.minimum(variances * asked / np.maximum(shown, _NEGLIGIBLE), _WIDEST) * (shown > _NEGLIGIBLE)
+        noise = max(solved.variance, LEAST_NOISE)
+    return best
+
+
+def regression(moments: Array, ratios: Array, noise: float = 1.0, count: float = 1.0) -> Solved:
+    """From the Gram matrix of [regressors, response], under prior variances that are `ratios` times the `noise`.
+
+    The result has all coefficients. Its other parts are of those alone whose ratio is above 0.
+    """
+    used, coefficients = np.flatnonzero(ratios), np.zeros(len(ratios))
+    moments = moments.take(np.append(used, -1), axis=0).take(np.append(used, -1), axis=1)
+    moments[np.diag_indices(len(used))] *= 1 + 1e-11  # this outweighs the rounding, which could make them indefinite
+    solved = bayesian_regression(moments, count, np.sqrt(noise * ratios[used]), noise)
+    coefficients[used] = solved.coefficients
+    return solved._replace(coefficients=coefficients)

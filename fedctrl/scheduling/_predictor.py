@@ -34,8 +34,8 @@ from fedctrl.prediction import (
 )
 from fedctrl.saving import Document, register
 from fedctrl.scheduling._schedule import FittedSchedule
-from fedctrl.scheduling._search import moved, search
-from fedctrl.scheduling._units import logs_of, range_of
+from fedctrl.scheduling._search import logs_of, moved, search
+from fedctrl.scheduling._units import range_of
 
 _SOME_SAY = 0.1  # of all weight
 _GRACE = 0.1  # of the range that was seen: this far beyond it, a prediction is not yet called an extrapolation

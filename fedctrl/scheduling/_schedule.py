@@ -19,9 +19,8 @@ from fedctrl.data import repair
 from fedctrl.identification import Gains, inverse_root, steady_state
 from fedctrl.prediction import Examined, FittedPredictor, Linearization, Model, contradiction, gains_of, stuck_readings
 from fedctrl.saving import Document
-from fedctrl.scheduling._likelihood import PooledFit, Sums, UnitLikelihood, regression
-from fedctrl.scheduling._model import Basis, ScheduledArx
-from fedctrl.scheduling._units import LEAST_NOISE, SampleRows, range_of, some_of
+from fedctrl.scheduling._model import LEAST_NOISE, Basis, PooledFit, ScheduledArx, Sums, regression
+from fedctrl.scheduling._units import SampleRows, UnitLikelihood, range_of
 
 SUSPECT = 3.5
 """A target this many standard deviations from the fleet may be of another kind."""
@@ -35,6 +34,7 @@ _HELD_POINTS, _HOLDING_ROUNDS = 200, 4  # steady states at which the stated gain
 _CONTRADICTION, _RIPPLE = 4.0, 0.05  # standard deviations; and one more of those, as a share of the greatest gain
 _CONTEXT = 100  # of the target's newest samples are kept: to judge a few further ones by, and to start their filter
 _BLOCK = 5_000  # histories of an update whose regressors are held at once
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 _NOISE_MEMORY = 20.0  # the noise known from the fleet, or left by forgetting, has the weight of this many samples
 
 
@@ -406,6 +406,11 @@ def schedule_of(
         tail=own_runs[-1][-max(basis.order, _CONTEXT) :].copy(),
     )
     return schedule.held() if schedule.gains else schedule
+
+
+def some_of(rows: Array, share: float) -> Array:
+    """About this share of the rows, evenly spread. A fixed stride could fall in step with a clocked input."""
+    return rows[np.arange(len(rows)) * _GOLDEN_RATIO % 1 < share]
 
 
 def _spanning_points(model: ScheduledArx, visited: Array) -> Array:

@@ -1,24 +1,31 @@
-"""The units of a fleet as the scheduled fit reads them: their samples, or what they share in place of those.
+"""What one unit's log, or the summary that it shares in place of that, says of a scheduled model.
 
-Either becomes *rows*. They have `points`, the scaled lagged values at which to evaluate regressors, and turn what was
-evaluated there into `columns` that can be combined linearly, and whitened. `response` is the outputs' change over one
-step.
+The equation error v has the three sources of :class:`Noise`, with one fixed filter per unit and output. Least squares
+on whitened equations would still be biased, since the filter depends on the poles that are sought. So the regressors
+are evaluated at *denoised* samples, from which the filter has taken the sensor's noise. That makes the fit a
+Gauss–Newton step of the prediction-error method, and it stays right under feedback.
+
+A unit is the fleet's model with a few small *changes*: an offset and a gain on each signal, another speed, and a
+little on each linear coefficient. The first three mean the same at every operating point, so two units can be compared
+that never ran at the same one. To first order each change adds one regressor, its *direction*. The changes are drawn
+from a Student's t distribution.
 """
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.linalg import toeplitz
 
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import DataError, warn
-from fedctrl.base.linalg import triangular
-from fedctrl.base.signals import described
+from fedctrl.base.linalg import gram, triangular
+from fedctrl.base.signals import Signals, described
 from fedctrl.data import (
     Dataset,
     Summary,
@@ -27,28 +34,36 @@ from fedctrl.data import (
     columns,
     mixed,
     repair,
-    runs_as,
     runs_of,
-    samples_of,
-    step_factor,
     taper,
     window_count,
-    window_factor,
     window_mean,
     windows,
     with_runs,
 )
-from fedctrl.federation import Fleet, Weighting, pooling_of, weigh
-from fedctrl.identification import LOAD_POLE, Form, Layout, Noise, SampleRegression
+from fedctrl.identification import (
+    LOAD_POLE,
+    LONGEST_RATIO_STEP,
+    RATIO_DEVIATIONS,
+    USUAL_RATIOS,
+    Layout,
+    Noise,
+    SampleRegression,
+    bayesian_regression,
+    noise_with,
+)
 from fedctrl.prediction import spreads
 from fedctrl.saving import Document, register
-from fedctrl.scheduling._model import Basis
+from fedctrl.scheduling._model import LEAST_NOISE, Basis, ScheduledArx
 
-LEAST_NOISE = 1e-8
-"""No scaled signal is taken to be predictable to a smaller variance: a unit's changes are right to first order only."""
+USUAL_SPREAD = 0.03
+"""Of a change among like units, as a share of the gain, of the speed or of the box, until the fleet shows its own."""
 
-_LONGEST_PIECE = 250  # histories, where only some pieces of a log are used
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+_COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as a change of the gain by 1
+_TAILS, _CHANGE_ROUNDS = 4.0, 4  # the degrees of freedom of the changes' t distribution, and the steps to fit it
+_USUALLY_DETERMINED = 8.0  # changes, by the log of a single loop
+_RATIO_NUDGE = 1e-2
+_AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
 _MOST_CELLS = 16
 _WINDOWS_PER_VALUE = 2  # a cell has at least this many windows for each value in a window
 _RANGE_STEPS = 16  # a saved range is rounded to between this many steps and twice as many
@@ -56,73 +71,174 @@ _CURVATURE = 15.0  # the curvature in a summary does not average out, so it coun
 _LONGEST_FILTER = 40  # taps, on a summary's windows
 
 
-@dataclass(eq=False)
-class UnitLog:
-    """One unit in the user's units: its runs, or else the factors of its cells and of its long windows."""
+class Equations(NamedTuple):
+    """One output's, of one unit."""
 
-    weight: float
-    """The power of its likelihood."""
-    count: float
-    """How many histories it stands for."""
-    is_flat: bool
-    """Whether it was logged under feedback at one set point, and so shows the controller in place of the plant."""
-    extent: Array
-    """(least, greatest) × signals."""
-    runs: Sequence[Array] = ()
-    factors: Sequence[Array] = ()
+    rows: Array
+    """[regressors, response], whitened."""
+    directions: Array
+    against_noise: Array
+    """Further rows: see `UnitLikelihood._noise_gain_rows`."""
 
-    def rows(self, basis: Basis, most: float) -> SampleRows | MomentRows:
-        """In the box of `basis`. Of more than `most` histories, evenly spread pieces are taken."""
-        if not self.runs:
-            box = Form(basis.low, basis.span, True, basis.feedthrough)
-            return MomentRows(box.scaled(self.factors[0]), box.scaled(self.factors[1]), basis)
-        runs, order = self.runs, basis.order
-        if self.count > most:
-            length = int(min(most, _LONGEST_PIECE))
-            pieces = [run[i : i + order + length] for run in runs for i in range(0, len(run) - order, length)]
-            runs = [pieces[i] for i in some_of(np.arange(len(pieces)), most / self.count)]
-        return SampleRows([basis.scaled(run) for run in runs], basis)
+    def weighted(self, row_weights: Array) -> tuple[Array, Array]:
+        """All rows, and the directions of the first ones. There is a weight for each of those, or one for all."""
+        roots = np.sqrt(row_weights)[..., None]
+        return np.vstack([roots * self.rows, np.sqrt(row_weights.mean()) * self.against_noise]), roots * self.directions
 
 
-def logs_of(fleet: Fleet, peers: Sequence[Dataset | Summary], rule: tuple[Weighting, str]) -> list[UnitLog]:
-    """Each unit of a pooled fleet, the target first. `peers` are as the user gave them.
+class UnitLikelihood:
+    """One unit against one model. Its changes have the standard deviations `spread`, and `tails` degrees of freedom.
 
-    A peer's power is its weight by the rule, over the greatest. Samples that several records have count only once.
+    `ratios` are those of each output's noise, and `weight` is the power of the likelihood.
     """
-    fleet.scheduled = True
-    pooling, signals, weights = pooling_of(fleet), fleet.target.signals, weigh(*rule, fleet)[0]
-    facts = zip(weights[1:] / weights.max() * pooling.independence, pooling.rows[1:], pooling.is_flat[1:], strict=True)
-    own = pooling.record.runs
-    logs = [UnitLog(1.0, pooling.rows[0], pooling.is_flat[0], range_of(np.vstack(own)), own)]
-    for peer, summary, known in zip(peers, pooling.peers, facts, strict=True):
-        if isinstance(peer, Dataset):
-            runs = repair(runs_as(peer, signals, "A peer"), signals, quick=True).runs
-            logs.append(UnitLog(*known, range_of(np.vstack(runs)), runs))
-            continue
-        step, window = step_factor(summary), window_factor(summary)
-        if isinstance(peer, RangeSummary):
-            order = signals.order_in(peer.signals, "A peer") or range(signals.width)
-            reordered = np.r_[0, 1 + columns(range(peer.t_ini + 1), order, signals.width)]
-            cells, extent = np.array([triangular(cell[:, reordered]) for cell in peer._cells]), peer._ranges[:, order]
-        else:  # a plain summary is one cell, and its range is taken to be two standard deviations either way
-            cells, mean = step[None], window_mean(step)[-signals.width :]
-            extent = mean + np.outer([-2, 2], spreads(cells, signals.width))
-        is_long = window_count(window) > window_count(step) / 2
-        logs.append(UnitLog(*known, extent, factors=(cells, window if is_long else step)))
-    return logs
+
+    variance: Array
+    """Of each output's innovations, once the changes are allowed for."""
+    changes: Array
+    """outputs × changes: the most probable ones."""
+    determined: Array
+    """For each of them, from 0 (left to the fleet) to 1 (fixed by the log)."""
+    stretch: Array
+    """For each output the factor, at least 1, by which their variance exceeds the usual one."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        model: ScheduledArx,
+        ratios: Array,
+        weight: float = 1.0,
+        spread: Array | float = USUAL_SPREAD,
+        tails: float = _TAILS,
+    ) -> None:
+        basis = model.basis
+        steps, slopes, directions = _directions(model, rows.points)
+        rows, self._misfit = rows.allowing_for(steps)
+        self.rows, self.model, self.ratios, self.weight = rows, model, ratios, weight
+        self.spread = np.broadcast_to(spread, directions.shape[1:])
+        columns = np.concatenate([rows.columns(directions), (rows.response - rows.columns(steps))[..., None]], axis=2)
+
+        usual_slopes = slopes.mean(axis=0)
+        own_pasts = [usual_slopes[y, basis.places(basis.n_drivers + y)[::-1]] for y in range(basis.n_y)]
+        self._denominators = np.column_stack([np.ones(basis.n_y), -np.array(own_pasts)])
+        self._noises = [self._noise(output, ratios[output]) for output in range(basis.n_y)]
+        self._whitened = np.array([rows.whiten(columns[:, y], noise) for y, noise in enumerate(self._noises)])
+
+        by_output = zip(gram(self._whitened), self.spread, strict=True)
+        found = [_changes_in(moments, rows.count, deviations, tails) for moments, deviations in by_output]
+        self.changes, self.determined, self.variance, self.stretch = map(np.array, zip(*found, strict=True))
+        combination = np.column_stack([-self.changes, np.ones(basis.n_y)])
+        self._innovations = np.einsum("yrc,yc->yr", self._whitened, combination)
+        self.residuals = np.einsum("ryc,yc->ry", columns, combination)
+        """As columns, before the whitening."""
+
+    @property
+    def distance(self) -> float:
+        """The size of its changes, in standard deviations: the largest of any output."""
+        # A log that determines many changes finds a like unit further away, by the root of their number.
+        by_chance = np.sqrt(np.maximum(self.determined.sum(axis=1), _USUALLY_DETERMINED)) - np.sqrt(_USUALLY_DETERMINED)
+        return float(np.max(np.linalg.norm(self.changes / self.spread, axis=1) - by_chance, initial=0.0))
+
+    def about(self, model: ScheduledArx, spread: Array | float) -> UnitLikelihood:
+        """The same unit against a better model, with its noise ratios moved towards the most probable ones."""
+        ratios = np.array([self._better_ratios(output) for output in range(model.basis.n_y)])
+        return UnitLikelihood(self.rows, model, ratios, self.weight, spread)
+
+    def equations(self, basis: Basis, used: Array) -> Iterator[Equations]:
+        """For each output, a least-squares problem in the regressors that its row of `used` marks."""
+        denoised, steps, directions = self._denoised
+        regressors = denoised.columns(basis.regressors(denoised.points))
+        passed, held = self._noise_gain_rows(basis)
+        for output, noise in enumerate(self._noises):
+            own = directions[:, output]
+            predicted = steps[:, output] + own @ self.changes[output]
+            whitened = denoised.whiten(np.column_stack([own, regressors[:, used[output]], predicted]), noise)
+            whitened[:, -1] += self._innovations[output]
+            against_noise = np.column_stack([passed[:, used[output]], -held[:, output]])
+            yield Equations(whitened[:, own.shape[1] :], whitened[:, : own.shape[1]], against_noise)
+
+    def gain_evidence(self, newest: int = 0) -> Array:
+        """(information, pull) × outputs × drivers: what this log, or its `newest` rows, says of each path's gain.
+
+        The log-likelihood of a factor 1 + x on it is pull · x − information · x² / 2, whatever the offsets and the
+        other paths' factors.
+        """
+        width, n_drivers = self.model.basis.width, self.model.basis.n_drivers
+        all_moments = gram(self._whitened[:, -newest:, np.r_[: width + n_drivers, -1]])
+        deviations, evidence = np.repeat([10.0, 1.0], [width, n_drivers]), []
+        for moments, variance in zip(all_moments, self.variance, strict=True):
+            solved = bayesian_regression(moments, self.rows.count, deviations, variance)
+            evidence.append(np.array([solved.determined.clip(0.0), solved.coefficients]) / (1 - solved.determined))
+        return np.stack(evidence, axis=1)[..., width:]
+
+    @cached_property
+    def _denoised(self) -> tuple[Rows, Array, Array]:
+        """The denoised rows, and on them, as columns, the model's steps and the directions."""
+        denoised = self.rows.denoised(self.residuals, self._noises)
+        steps, _, directions = _directions(self.model, denoised.points)
+        return denoised, denoised.columns(steps), denoised.columns(directions)
+
+    def _noise_gain_rows(self, basis: Basis) -> tuple[Array, Array]:
+        """What the regressors, and the last outputs, change by if the past outputs are jittered by noise.
+
+        An equation of a higher order than the plant's has a common factor, which the likelihood leaves open. Rows that
+        ask the prediction not to change, worth a small share of the samples, choose the factor that passes the
+        least noise to a controller.
+        """
+        cases = int(self.rows.count / 8) + 20
+        points = self.rows.points[np.linspace(0, len(self.rows.points) - 1, cases).astype(int)]
+        deviations = np.append(np.zeros(basis.n_drivers), np.sqrt(self.variance))
+        jitter = basis.at_rest(deviations) * np.random.default_rng(0).standard_normal(points.shape)
+        size = np.sqrt(_AGAINST_NOISE_GAIN * self.rows.count / cases)
+        jittered, plain = np.split(basis.regressors(np.vstack([points + jitter, points])), 2)
+        return size * (jittered - plain), size * jitter[:, basis.last_outputs]
+
+    def _noise(self, output: int, ratios: Array) -> Noise:
+        noise = noise_with(self._denominators[output], ratios)
+        return replace(noise, process=noise.process + self._misfit[output])
+
+    def _better_ratios(self, output: int) -> Array:
+        """One Gauss–Newton step. The likelihood is far from quadratic in the ratios, so the step is kept short."""
+        ratios, innovations, residuals = self.ratios[output], self._innovations[output], self.residuals[:, [output]]
+        nudged = [self._noise(output, ratios + nudge) for nudge in _RATIO_NUDGE * np.eye(2)]
+        slopes = np.array([self.rows.whiten(residuals, noise)[:, 0] - innovations for noise in nudged]) / _RATIO_NUDGE
+        information = slopes @ slopes.T / self.variance[output] + np.diag(RATIO_DEVIATIONS**-2)
+        gradient = slopes @ innovations / self.variance[output] + (ratios - USUAL_RATIOS) / RATIO_DEVIATIONS**2
+        return ratios - np.linalg.solve(information, gradient).clip(-LONGEST_RATIO_STEP, LONGEST_RATIO_STEP)
 
 
-def range_of(samples: Array) -> Array:
-    return np.array([samples.min(axis=0), samples.max(axis=0)])
+def _changes_in(moments: Array, count: float, spread: Array, tails: float) -> tuple[Array, Array, float, float]:
+    """One output's changes, determined, variance and stretch, from the Gram matrix of [directions, error]."""
+    variance, stretch = max(moments[-1, -1] / count, LEAST_NOISE), 1.0
+    for _ in range(_CHANGE_ROUNDS):
+        solved = bayesian_regression(moments, count, np.sqrt(stretch) * spread, variance)
+        size, determined = stretch * solved.surprise.sum(), solved.determined.sum()
+        variance, stretch = max(solved.variance, LEAST_NOISE), 1 + max(size - determined, 0.0) / (tails + determined)
+    return solved.coefficients, solved.determined, variance, stretch
 
 
-def some_of(rows: Array, share: float) -> Array:
-    """About this share of the rows, evenly spread. A fixed stride could fall in step with a clocked input."""
-    return rows[np.arange(len(rows)) * _GOLDEN_RATIO % 1 < share]
+def _directions(model: ScheduledArx, points: Array) -> tuple[Array, Array, Array]:
+    """At each point and for each output: the model's step, its slopes, and the directions."""
+    basis = model.basis
+    outputs, slopes = model.step(points)
+    steps, centred = outputs - points[:, basis.last_outputs], points - 0.5
+
+    # A sensor's offset or gain also acts on the output that is predicted.
+    of_signal, of_output = np.eye(basis.width)[basis.signal_at], np.eye(basis.width)[basis.n_drivers :]
+    offsets = np.tensordot(slopes, of_signal, 1) - of_output
+    gains = np.tensordot(slopes * centred[:, None], of_signal, 1) - of_output * (outputs - 0.5)[..., None]
+    linear = np.repeat(_COEFFICIENT * (centred @ basis.differences[:, basis.varied])[:, None], basis.n_y, axis=1)
+    return steps, slopes, np.concatenate([offsets, gains, steps[..., None], linear], axis=2)
+
+
+# --- A log or a summary, as rows
 
 
 class SampleRows:
-    """A unit's histories, one to a row."""
+    """A unit's histories, one to a row, in scaled signals.
+
+    Either kind of rows has `points`, the lagged values at which to evaluate regressors, and turns what was evaluated
+    there into `columns` that can be combined linearly, and whitened. `response` is the outputs' change over one step.
+    """
 
     def __init__(self, runs: list[Array], basis: Basis) -> None:
         self.runs, self._basis = [run for run in runs if len(run) > basis.order], basis
@@ -252,6 +368,9 @@ class MomentRows:
         return coordinates, rows - self._lagged @ coordinates
 
 
+Rows: TypeAlias = SampleRows | MomentRows
+
+
 @lru_cache(maxsize=8)
 def _design(size: int) -> Array:
     """Rows [1, ξ] of fixed points ξ, symmetric about the origin, whose covariance is exactly the identity."""
@@ -259,6 +378,13 @@ def _design(size: int) -> Array:
     left, _, right = np.linalg.svd(half, full_matrices=False)
     half = np.sqrt(len(half)) * left @ right
     return np.column_stack([np.ones(2 * len(half)), np.vstack([half, -half])])
+
+
+def range_of(samples: Array) -> Array:
+    return np.array([samples.min(axis=0), samples.max(axis=0)])
+
+
+# --- What a nonlinear unit shares in place of its record
 
 
 class RangeSummary(Summary):
@@ -287,7 +413,7 @@ class RangeSummary(Summary):
         histories, width = np.vstack(by_run), data.signals.width
         if not len(histories):
             raise DataError(f"A summary needs a run of at least t_ini + 1 = {plain.t_ini + 1} samples. Log more.")
-        exact = _cells(histories, np.ones(len(histories)), width), range_of(samples_of(data))
+        exact = _cells(histories, np.ones(len(histories)), width), range_of(np.vstack(repaired.runs))
 
         # The cells add up to the summary's step factor, so in a file they need the same disguise.
         weights = np.concatenate([taper(len(run), plain.t_ini + 1) for run in by_run])
@@ -309,6 +435,15 @@ class RangeSummary(Summary):
         return described(self, detail)
 
 
+def cells_of(summary: Summary, step: Array, signals: Signals) -> tuple[Array, Array]:
+    """A summary's cells and its range, in the order of `signals`. `step` is its step factor in that order."""
+    if not isinstance(summary, RangeSummary):  # one cell, taken to reach two standard deviations either way
+        return step[None], window_mean(step)[-signals.width :] + np.outer([-2, 2], spreads(step[None], signals.width))
+    order = signals.order_in(summary.signals, "A peer") or range(signals.width)
+    reordered = np.r_[0, 1 + columns(range(summary.t_ini + 1), order, signals.width)]
+    return np.array([triangular(cell[:, reordered]) for cell in summary._cells]), summary._ranges[:, order]
+
+
 def _cells(histories: Array, weights: Array, width: int) -> Array:
     """The factors of [1, histories] in each cell. The widest cell is halved across its main axis, again and again."""
     deviations = histories[:, :width].std(axis=0)
@@ -320,19 +455,13 @@ def _cells(histories: Array, weights: Array, width: int) -> Array:
         count = weights[members].sum()
         return count * float(scaled[members].var(axis=0).sum()) if count >= 2 * least else 0.0
 
-    def halves(members: Array) -> list[Array]:
-        centred = scaled[members] - scaled[members].mean(axis=0)
-        main_axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
-        along_it = members[np.argsort(centred @ main_axis)]
-        counted = np.cumsum(weights[along_it])
-        return np.split(along_it, [1 + np.searchsorted(counted, counted[-1] / 2)])
-
     cells = [np.arange(len(histories))]
-    scatters = [scatter(cells[0])]
-    while len(cells) < _MOST_CELLS and max(scatters) > 0:
-        widest = int(np.argmax(scatters))
-        cells[widest : widest + 1] = pair = halves(cells[widest])
-        scatters[widest : widest + 1] = map(scatter, pair)
+    while len(cells) < _MOST_CELLS and max(scatters := [scatter(members) for members in cells]) > 0:
+        members = cells.pop(int(np.argmax(scatters)))
+        main_axis = np.linalg.eigh(gram(scaled[members] - scaled[members].mean(axis=0)))[1][:, -1]
+        along_it = members[np.argsort(scaled[members] @ main_axis)]
+        counted = np.cumsum(weights[along_it])
+        cells += np.split(along_it, [1 + np.searchsorted(counted, counted[-1] / 2)])
     rows = np.sqrt(weights)[:, None] * np.column_stack([np.ones(len(histories)), histories])
     return np.array([triangular(rows[members]) for members in cells])
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import block_diag
 
-from fedctrl.scheduling._likelihood import _Total
+from fedctrl.scheduling._search import _Total
 
 ROWS, REGRESSORS, CHANGES, STRETCH = 30, 8, 3, 2.5
 WEIGHTS = np.array([1.0, 1.0, 0.5, 0.1])

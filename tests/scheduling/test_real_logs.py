@@ -5,7 +5,7 @@ import pytest
 from nonlinear_plants import fleet, record, rest, scheduled, under_pi, valve, valve_gain, with_outputs
 
 import fedctrl as fc
-from fedctrl.scheduling._units import some_of
+from fedctrl.scheduling._schedule import some_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
 
