@@ -173,7 +173,9 @@ class ScheduledPredictor(RolledOut):
         return self._schedule is None if keeps_to_its_model(self) else super().is_linear
 
     def linearize(self, window: Array, load: Array | None = None) -> Linearization:
-        return ((keeps_to_its_model(self) and self._schedule) or super()).linearize(window, load)
+        if self._schedule is not None and keeps_to_its_model(self):
+            return self._schedule.linearize(window, load)
+        return super().linearize(window, load)
 
     @property
     def step_function(self) -> Callable[[Array], Linearization] | None:
@@ -265,7 +267,7 @@ def _columns(on: str | Sequence[str], signals: Signals, coverage: Array) -> tupl
     for name in names:
         if not isinstance(name, str) or name not in signals.names:
             raise ArgumentError(f'There is no signal {name!r} to schedule on. Choose from {signals.names}, or "auto".')
-        if not moved(range_of(np.vstack(coverage)))[signals.names.index(name)]:
+        if not moved(range_of(coverage.reshape(-1, signals.width)))[signals.names.index(name)]:
             raise DataError(
                 f"{name} has one value in all the records, so they cannot show what changes with it. "
                 "Schedule on another signal, or add a record at another value."

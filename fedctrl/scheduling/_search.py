@@ -113,6 +113,7 @@ def logs_of(fleet: Fleet, peers: Sequence[Dataset | Summary], rule: tuple[Weight
             runs = repair(runs_as(peer, signals, "A peer"), signals, quick=True).runs
             logs.append(UnitLog(*known, range_of(np.vstack(runs)), runs))
         else:
+            assert isinstance(summary, Summary)
             step, window = step_factor(summary), window_factor(summary)
             (cells, extent), is_long = cells_of(peer, step, signals), window_count(window) > window_count(step) / 2
             logs.append(UnitLog(*known, extent, factors=(cells, window if is_long else step)))
@@ -306,7 +307,7 @@ class Pool:
         self.variance = self.usual([unit.variance for unit in units])
         self.row_weights = np.array([unit.weight * self.trust_in(unit) for unit in units])
 
-    def usual(self, values: Sequence[Array | float]) -> Array:
+    def usual(self, values: Sequence[Any]) -> Array:
         """The mean of the middle fifth of the units, by weight: a median that does not jump as a weight changes."""
         order, weights = np.argsort(values, axis=0), np.array([unit.weight for unit in self.units])
         edges = (np.cumsum(weights[order], axis=0) / weights.sum()).clip(0.4, 0.6)
@@ -406,9 +407,9 @@ def _last_that_holds_up(pilot: _Pilot, rival: FederatedPredictor) -> PooledFit |
     folds = [fold for number in range(_FOLDS) if len((fold := _fold(pool, basis, rival.horizon, number)).trials)]
     if not folds:
         return None
-    used = sum(np.pad(fit.ratios, ((0, 0), (0, basis.size - fit.ratios.shape[1]))) for fit in pilot.path) > 0
-    by_fold = []
-    for (_, trials, _), sums in zip(folds, pool.sums_by_fold(basis, used, [fold.kept for fold in folds]), strict=True):
+    ratios = [np.pad(fit.ratios, ((0, 0), (0, basis.size - fit.model.basis.size))) for fit in pilot.path]
+    all_sums, by_fold = pool.sums_by_fold(basis, np.any(ratios, axis=0), [fold.kept for fold in folds]), []
+    for (_, trials, _), sums in zip(folds, all_sums, strict=True):
         predicted = [sums.refitted(fit).roll_out(trials) for fit in pilot.path]
         predicted.append((rival.predict_windows(basis.unscaled(trials)) - basis.low[outputs]) / basis.span[outputs])
         by_fold.append(np.stack(predicted, axis=1) - trials[:, None, basis.order :, outputs])
