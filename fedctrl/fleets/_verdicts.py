@@ -98,7 +98,8 @@ class FleetVerdicts(Result):
         return "\n".join(lines)
 
     def table(self) -> str:
-        return str(self.figures().to_string(max_rows=_MOST_PRINTED, na_rep="", float_format="{:.3g}".format))
+        rounded = self.figures().round({"peak sensitivity": 2, "phase margin": 1})
+        return str(rounded.to_string(max_rows=_MOST_PRINTED, na_rep="", float_format="{:g}".format))
 
     def figures(self) -> Frame:
         """The verdict and the figures of each unit that has a controller, the gravest first."""
