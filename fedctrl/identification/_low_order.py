@@ -79,7 +79,7 @@ def _same_lags(one: Equation, other: Equation, data: Regression) -> bool:
     return bool(np.isin(columns[data.layout.signal_of(columns) < data.layout.n_drivers], one.terms.columns).all())
 
 
-class _Option(NamedTuple):
+class _Choice(NamedTuple):
     score: float
     chosen: Array
     """Which of the screening's columns it uses."""
@@ -119,7 +119,7 @@ class _Screening:
         in_use = [lags[: 2 * self._poles + 2] for lags in self._of_drivers]
         for sweep in range(2):
             self._settle_sizes(in_use, of_drivers=sweep > 0)
-            options: list[_Option] = []
+            options: list[_Choice] = []
             for driver, lags in enumerate(self._of_drivers):
                 others = np.concatenate([self._always, *in_use[:driver], *in_use[driver + 1 :]])
                 ranked = self._dead_times(lags, others)
@@ -144,7 +144,7 @@ class _Screening:
             self._deviation[len(self._always) :] = 2 * max(size, _LEAST_SIZE)
         self._add_the_prior()
 
-    def _dead_times(self, lags: Array, others: Array) -> list[_Option]:
+    def _dead_times(self, lags: Array, others: Array) -> list[_Choice]:
         """The best runs of consecutive lags for one driver: as many as there are poles, or one more."""
         # What the other columns explain is taken out once, of this driver's lags and of the output.
         rest = np.append(lags, -1)
@@ -158,7 +158,7 @@ class _Screening:
             scores = -0.5 * self._count * np.log(self._squares_after(np.sum(change * moments, axis=1), left[-1, -1]))
             scores -= PRICE * (len(others) + length)
             best = np.argsort(-scores)[:2]
-            options += [_Option(scores[i], np.sort(np.append(others, lags[runs[i]])), lags[runs[i]]) for i in best]
+            options += [_Choice(scores[i], np.sort(np.append(others, lags[runs[i]])), lags[runs[i]]) for i in best]
         return sorted(options, key=lambda option: -option.score)
 
     def _solve(self, chosen: Array) -> tuple[Array, float]:

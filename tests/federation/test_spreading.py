@@ -6,6 +6,7 @@ from pathlib import Path
 import joblib
 import numpy as np
 import pytest
+from commands import LOCAL_CLUSTER
 from numpy.testing import assert_allclose, assert_array_equal
 from plants import MIXER
 from threadpoolctl import threadpool_info
@@ -16,7 +17,7 @@ import fedctrl as fc
 @pytest.fixture(scope="module")
 def cluster():
     distributed = pytest.importorskip("dask.distributed", reason="needs the dask extra")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = LOCAL_CLUSTER | {"processes": True}
     with distributed.LocalCluster(**options) as workers, distributed.Client(workers) as client:
         yield client
 
