@@ -75,14 +75,10 @@ def back_substitute(R: Array, right: Array) -> Array:
     return blas.dtrsm(1.0, R, right) if right.size else right
 
 
-def is_diagonal(matrix: Array) -> bool:
-    return bool(np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()))
-
-
 def square_root(matrix: Array) -> Array:
     """S with SᵀS = matrix, for a symmetric matrix that is positive semidefinite up to rounding."""
     size = np.sqrt(np.maximum(matrix.diagonal(), 0.0))
-    if is_diagonal(matrix):
+    if np.count_nonzero(matrix) == np.count_nonzero(matrix.diagonal()):  # it is diagonal
         return np.diag(size)
     size[size == 0] = 1.0  # equilibrated, so that entries of very different sizes all keep their digits
     values, vectors = np.linalg.eigh(matrix / size / size[:, None])

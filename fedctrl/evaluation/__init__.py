@@ -5,6 +5,6 @@ from fedctrl.evaluation._compare_controllers import ControllerComparison, compar
 from fedctrl.evaluation._explain import Comparison, Explanation, compare, explain, scheduled_errors
 from fedctrl.evaluation._gains import SteadyGains, steady_gains
 from fedctrl.evaluation._settings import Suggestion, suggest, tune_ridge
-from fedctrl.evaluation._simulate import Replay, Run, replay, simulate
+from fedctrl.evaluation._simulate import Run, replay, simulate
 from fedctrl.evaluation._study import Study, paper_study
 from fedctrl.prediction import Validation, validate
