@@ -11,8 +11,17 @@ import fedctrl as fc
 from fedctrl.base.errors import warn
 from fedctrl.base.files import is_stream, printable, require_writable
 from fedctrl.cli._options import Keywords
-from fedctrl.data import read_units
-from fedctrl.federation import Entry, Unit, at_sample_time, common_dt, file_identity, files_in, read_entries, readable
+from fedctrl.federation import (
+    Entry,
+    Unit,
+    at_sample_time,
+    common_dt,
+    file_identity,
+    files_in,
+    read_entries,
+    read_units,
+    readable,
+)
 from fedctrl.fleets import distinct
 from fedctrl.saving import is_saved
 

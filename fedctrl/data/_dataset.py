@@ -195,7 +195,7 @@ class Dataset(Described, Immutable, Saveable, figures.Drawable):
         cells = dict(decimal=decimal, time_format=time_format, encoding=encoding, missing=missing, states=states)
         request = logs.Request(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **rows, **cells)
         (log,) = logs.read_file(path, request)
-        data = cls._converted(_of_log(log, (log.unit or Path(path).stem) if name is None else name))
+        data = cls._converted(dataset_of_log(log, (log.unit or Path(path).stem) if name is None else name))
         return data.resample("auto") if _is_auto(dt) else data
 
     @classmethod
@@ -216,7 +216,7 @@ class Dataset(Described, Immutable, Saveable, figures.Drawable):
 
         request = logs.Request(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **options)
         (log,) = logs.read_frame(df, request)
-        data = cls._converted(_of_log(log, log.unit if name is None else name))
+        data = cls._converted(dataset_of_log(log, log.unit if name is None else name))
         return data.resample("auto") if _is_auto(dt) else data
 
     @classmethod
@@ -443,31 +443,8 @@ register("Dataset", Dataset, _document, _restored)
 # What other folders may know of a record. A sample is the row (inputs, disturbances, outputs).
 
 
-def read_units(
-    source: PathLike | Frame,
-    inputs: Columns,
-    outputs: Columns,
-    time: str | int | None = None,
-    dt: float | None = None,
-    *,
-    disturbances: Columns = (),
-    name: str | None = None,
-    skip_unreadable: bool = False,
-    **options: Any,
-) -> list[Dataset]:
-    """The record of every unit in a file or a DataFrame. The arguments are those of :meth:`Dataset.read`.
-
-    With `skip_unreadable`, a unit that cannot be read is left out with a warning, provided that another can be.
-    """
-    from fedctrl import logs
-
-    request = logs.Request(inputs, disturbances, outputs, time, dt, **options)
-    read, file_name = (logs.read_frame, None) if hasattr(source, "columns") else (logs.read_file, Path(source).stem)
-    found = read(source, request, fleet=True, skip_unreadable=skip_unreadable)
-    return [_of_log(log, name if len(found) == 1 and name is not None else log.unit or file_name) for log in found]
-
-
-def _of_log(log: Log, name: str | None) -> Dataset:
+def dataset_of_log(log: Log, name: str | None) -> Dataset:
+    """A record with the log's times and units of measure."""
     return dataset_of(log.runs, log.signals, name, log.starts, log.origin, log.units_of_measure)
 
 

@@ -13,6 +13,7 @@ from fedctrl.federation._reading import (
     files_in,
     read_entries,
     read_fleet,
+    read_units,
     readable,
 )
 from fedctrl.federation._weighting import Weighting, resolve, weigh

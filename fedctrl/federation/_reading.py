@@ -16,7 +16,7 @@ from fedctrl.base.files import PathLike, located, printable
 from fedctrl.base.parallel import is_configured, spread
 from fedctrl.base.results import Frame
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
-from fedctrl.data import Dataset, Summary, fleet_dt, read_units
+from fedctrl.data import Dataset, Summary, dataset_of_log, fleet_dt
 from fedctrl.federation._gather import Unit
 from fedctrl.saving import is_saved, load, saved_kind
 
@@ -60,6 +60,31 @@ def read_fleet(
         dt = fleet_dt(records)
         return [record.resample(dt) for record in records]
     return records
+
+
+def read_units(
+    source: "PathLike | Frame",
+    inputs: Any,
+    outputs: Any,
+    time: str | int | None = None,
+    dt: float | None = None,
+    *,
+    disturbances: Any = (),
+    name: str | None = None,
+    skip_unreadable: bool = False,
+    **options: Any,
+) -> list[Dataset]:
+    """The record of every unit in a file or a DataFrame. The arguments are those of :meth:`Dataset.read`.
+
+    With `skip_unreadable`, a unit that cannot be read is left out with a warning, provided that another can be.
+    """
+    from fedctrl import logs
+
+    request = logs.Request(inputs, disturbances, outputs, time, dt, **options)
+    read, file_name = (logs.read_frame, None) if hasattr(source, "columns") else (logs.read_file, Path(source).stem)
+    found = read(source, request, fleet=True, skip_unreadable=skip_unreadable)
+    is_named = len(found) == 1 and name is not None
+    return [dataset_of_log(log, name if is_named else log.unit or file_name) for log in found]
 
 
 def _warn_of_other_units(records: Sequence[Dataset]) -> None:
