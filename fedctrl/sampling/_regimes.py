@@ -249,7 +249,8 @@ def _is_unanswered(rows: Array, windows: Windows, regression: Lagged) -> bool:
 
     The model of the other rows cannot tell: under another load or in manual, a running plant has other coefficients.
     """
-    samples, inside, outside = windows.samples, windows.within(rows), windows.within(~rows)
+    samples, later = windows.samples, np.roll(rows, -LAGS * windows.stride)
+    inside, outside = windows.within(rows & later), windows.within(~rows & ~later)  # The edges are only roughly known.
     if inside.sum() < samples.least_windows or outside.sum() < max(samples.least_windows, len(outside) / 10):
         return False
     spell, others = regression.take(inside), regression.take(outside)
