@@ -36,7 +36,8 @@ def side_by_side(traces: Sequence[Trace], request: Request, source: Source, has_
         return _with_blanks_held(traces, request, source)
     stretches = _between_restarts(traces)
     parts = [_aligned([trace.take(rows) for trace in traces], request, source, has_blanks=True) for rows in stretches]
-    return Trace(*(np.concatenate(field) for field in zip(*(part[:4] for part in parts), strict=True)))
+    time, values, lines, flaws = map(np.concatenate, zip(*(part[:4] for part in parts), strict=True))
+    return Trace(time, values, lines, flaws)
 
 
 def _without_old_means(traces: Sequence[Trace], request: Request, source: Source) -> Sequence[Trace]:

@@ -44,10 +44,10 @@ def _cells(vector: Array) -> Cells:
     return vector if vector.dtype.kind in "biufcmM" else as_texts(vector)
 
 
-def _block(columns: list[Cells]) -> Block:
-    """The rows count from 0."""
+def _blocks(columns: list[Cells]) -> list[Block]:
+    """Just one, whose rows count from 0."""
     rows = max(map(len, columns))
-    return Block(np.arange(rows), np.zeros(rows, np.int8), columns)
+    return [Block(np.arange(rows), np.zeros(rows, np.int8), columns)]
 
 
 # --- DataFrames, and Parquet files by way of them
@@ -68,7 +68,7 @@ def frame_table(df: Any, source: Source) -> Table:
     series = _series(df)
     *columns, index = (_column(i, name, _vector(series[i].iloc[:HEAD_CELLS])) for i, name in enumerate(names))
     kind = series[-1].dtype.kind
-    table = Table(source, columns, lambda wanted: _block([_series_cells(series[i]) for i in wanted]))
+    table = Table(source, columns, lambda wanted: _blocks([_series_cells(series[i]) for i in wanted]))
     if index.name and is_word(index.example) and kind not in "mM":  # Tags or units are a column like any other.
         return replace(table, columns=[*columns, index])
     return replace(table, index=index, has_float_index=kind == "f")
@@ -87,21 +87,22 @@ def parquet_table(path: Path, source: Source) -> Table:
     if indexes and isinstance(even := indexes[-1], dict):
         head.index = pd.Index(even["start"] + even["step"] * np.arange(len(head)), name=even["name"])
 
-    def load(wanted: list[int]) -> Block:
+    def load(wanted: list[int]) -> list[Block]:
         source.check_size(rows * len(wanted))
         loaded = [i for i in wanted if i < len(fields)] or [0]  # Without a column, there would be no rows.
         with open(path, "rb") as stream, pq.ParquetFile(stream) as file:
             part = file.read([fields[i] for i in loaded], use_threads=False, use_pandas_metadata=True)
         levels = range(len(fields), len(fields) + head.index.nlevels)
         series = dict(zip([*loaded, *levels], _series(part.to_pandas(split_blocks=True)), strict=True))
-        return _block([_series_cells(series[i]) for i in wanted])
+        return _blocks([_series_cells(series[i]) for i in wanted])
 
     return replace(frame_table(head, source), load=load)
 
 
 def _series(df: Any) -> list[Any]:
     """Each column, and then each level of the index."""
-    return [column for _, column in df.items()] + [column for _, column in df.index.to_frame(index=False).items()]
+    levels = [df.index.get_level_values(level).to_series() for level in range(df.index.nlevels)]
+    return [column for _, column in df.items()] + levels
 
 
 def _series_cells(series: Any) -> Cells:
@@ -187,9 +188,9 @@ def _variables_table(variables: dict[str, Array], source: Source, request: Reque
     is_bare = len(arrays) == 1 and not any(asked in named for asked in request.signals)
     columns = [_column(i, "" if is_bare else name, named[name]) for i, name in enumerate(named)]
 
-    def load(wanted: list[int]) -> Block:
+    def load(wanted: list[int]) -> list[Block]:
         source.check_size(sum(len(vectors[i]) for i in wanted))
-        return _block([_cells(vectors[i]) for i in wanted])
+        return _blocks([_cells(vectors[i]) for i in wanted])
 
     scalars = {name: v.item() for name, v in variables.items() if v.size == 1 and v.dtype.kind in "iuf"}
     steps = [step for name, number in scalars.items() if (step := stated_step(name, float(number), "", request))]

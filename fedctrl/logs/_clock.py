@@ -36,6 +36,7 @@ from fedctrl.logs._table import (
     listed,
     quoted,
     seconds_in,
+    stacked,
     words_of,
 )
 
@@ -320,10 +321,11 @@ def _timestamps(clocks: list[Clock], contents: Contents, request: Request) -> li
     """All clocks are read as one long column, which gives them one origin and one order of day and month."""
     column, parts = clocks[0].parts[-1], [contents.cells[clock.parts[-1]] for clock in clocks]
     rows = np.concatenate([np.arange(len(cells)) for cells in parts])
-    if len(clocks[0].parts) == 1 and all(isinstance(cells, np.ndarray) and cells.dtype.kind in "mM" for cells in parts):
-        seconds, origin = _since_first(np.concatenate(parts))
+    cells = stacked(parts)
+    if len(clocks[0].parts) == 1 and isinstance(cells, np.ndarray) and cells.dtype.kind in "mM":
+        seconds, origin = _since_first(cells)
     else:
-        cells = pa.chunked_array([chunk for own in parts for chunk in as_texts(own).chunks])
+        cells = as_texts(cells)
         if len(clocks[0].parts) == 2:
             dates = as_texts(contents.cells[clocks[0].parts[0]])
             is_blank = pc.or_(pc.equal(dates, ""), pc.equal(cells, ""))
@@ -399,13 +401,11 @@ def _by_parts(cells: Cells, refuse: Callable[..., Exception]) -> _Times:
 
     (date, hour), before = parts(0, _BEFORE_COLON)
     (minute, second, fraction, half, zone, year), after = parts(1, _AFTER_COLON)
-    hours, minutes, seconds = (
-        np.array(own.cast("float64")) for own in (hour, minute, _joined("0", second, ".", fraction))
-    )
-    hours, is_am, is_pm = hours[before], fits(half, "[aA]")[after], fits(half, "[pP]")[after]
     zones = labels_of(zone)
-    seconds = (60 * minutes + seconds - np.array([_offset(name) for name in zones.names])[zones.codes])[after]
-    seconds += 3600 * np.where(is_am | is_pm, hours % 12 + 12 * is_pm, hours)
+    offsets = np.array([_offset(name) for name in zones.names])[zones.codes]
+    past_the_hour = 60 * np.array(minute.cast("int64")) + np.array(_joined("0", second, ".", fraction).cast("float64"))
+    hours, is_am, is_pm = np.array(hour.cast("int64"))[before], fits(half, "[aA]")[after], fits(half, "[pP]")[after]
+    seconds = 3600 * np.where(is_am | is_pm, hours % 12 + 12 * is_pm, hours) + (past_the_hour - offsets)[after]
     dates, codes = labels_of(_joined(date.take(before), year.take(after)))
     if dates == [""]:
         return _unwrapped(seconds, DAY)

@@ -124,18 +124,8 @@ class Layout:
         is_full = bool(self.numeric) and len(row) >= self.least
         return is_full and (len(_values(row)) > self._count_words(row) + 1 or self.numeric[0] in _values(row))
 
-    def table(self, blocks: Callable[[list[int]], Iterable[Block]], **facts: Any) -> Table:
-        """`blocks` gives all rows from the start on, so that a long file's text is never held whole."""
-
-        def load(wanted: list[int]) -> Block:
-            parts: list[Block] = []
-            for block in blocks(wanted):
-                parts.append(block)
-                self.source.check_size(sum(len(part.lines) for part in parts) * max(len(wanted) - 1, 1))
-            lines, flaws, cells = zip(*parts, strict=True)
-            columns = [pa.chunked_array(column) for column in zip(*cells, strict=True)]
-            return Block(np.concatenate(lines), np.concatenate(flaws), columns)
-
+    def table(self, load: Callable[[list[int]], Iterable[Block]], **facts: Any) -> Table:
+        """`load` gives the blocks of all rows from the start on."""
         columns = [
             Column(j, _cell(self.names, j), [_cell(row, j) for row in self.data[:HEAD_CELLS]], _cell(self.units, j))
             for j in range(max(len(self.names), *map(len, self.data)))
@@ -285,7 +275,7 @@ def _is_units(row: list[str]) -> bool:
 
 def _channel_names(settings: list[list[str]], numeric: list[int]) -> list[str]:
     """A setting "Source, CH1" beside the data names the next two columns of numbers: the time, and that channel."""
-    names = {}
+    names: dict[int, str] = {}
     for row in settings:
         for j, (setting, channel) in enumerate(pairwise(row)):
             if setting == "Source" and len(pair := [column for column in numeric if column > j][:2]) == 2:

@@ -267,7 +267,7 @@ def _is_round(step: float, tolerance: float) -> bool:
 _ODD_TIME = re.compile(r".*\d[:h]\d\d.*|(?:\w+#|PT)?(?:[\d.,]+ ?(?:[mµun]?s|sec|min|[mh]) ?)+", re.IGNORECASE)
 
 
-def step_without_clock(table: Table, request: Request, signals: list[Column]) -> float:
+def step_without_clock(table: Table, request: Request, signals: Sequence[Column]) -> float:
     """The sample time that the file states, or else `dt`. Tell of a column that could be the time."""
     steps, source = _steps_for(table, signals), table.source
     if len(steps) == 1 and steps[0].unit:

@@ -1,7 +1,7 @@
 """From a table to the traces of each unit, whether it has a column for each signal or a row for each tag and time."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ from fedctrl.logs._table import (
     LOST,
     NUMBER,
     SWITCHES,
+    Block,
     Column,
     Contents,
     Flaw,
@@ -165,9 +166,11 @@ def _find_tags(table: Table, request: Request) -> tuple[Column, list[str]] | Non
         candidates = [column for column in candidates if len(set(column.head)) < len(column.head)]
     if not candidates or not all(isinstance(signal, str) for signal in request.signals):
         return None
-    contents = Contents.of(table, request.notation, [], candidates)
-    distinct = {column: list(filter(None, contents.labels(column).names)) for column in candidates}
-    distinct = {column: tags for column, tags in distinct.items() if 0 < len(tags) <= _MOST_TAGS}
+    cells: dict[Column, dict[str, None]] = {column: {} for column in candidates}
+    for block in table.load([column.position for column in candidates]):
+        for seen, own in zip(cells.values(), block.cells, strict=True):
+            seen |= dict.fromkeys(filter(None, labels_of(own).names) if len(seen) <= _MOST_TAGS else ())
+    distinct = {column: list(seen) for column, seen in cells.items() if 0 < len(seen) <= _MOST_TAGS}
     for column in sorted(distinct, key=_is_tag_column, reverse=True):
         if _units_among(distinct[column], request):
             return column, distinct[column]
@@ -217,16 +220,11 @@ def _long_units(table: Table, request: Request, tag_column: Column, tags: list[s
     free = [column for column in free if column not in values]
     labelled = _labelling_columns(table, request, free, of_tags=True) if ONLY_UNIT in units else []
 
-    # Only the rows of these tags need to hold times, and only those of the signals numbers.
-    tested_columns = [subject for subject in tested if isinstance(subject, Column)]
-    contents = _load(table, request, values, [clock], [tag_column, *qualities, *labelled, *tested_columns])
-    contents.check_lengths(list(contents.cells))
-    cut_short = contents.lines[contents.flaws == Flaw.INCOMPLETE]
+    others = [tag_column, *qualities, *labelled, *(subject for subject in tested if isinstance(subject, Column))]
+    contents = _load(_with_tags(table, tag_column, signal_tags | tested), request, values, [clock], others)
     tag_of_row = contents.labels(tag_column)
-    is_wanted = tag_of_row.where((signal_tags | tested).__contains__)
-    contents, tag_of_row = contents.where(is_wanted), tag_of_row.take(is_wanted)
     times, origin = read_clocks([clock], contents, request)
-    if len(unusable := np.union1d(cut_short, contents.lines[np.isnan(times[clock])])):
+    if len(unusable := contents.lines[np.isnan(times[clock])]):
         table.source.warn(
             f"rows that are incomplete or have no time were left out, at {table.source.row} {listed(unusable, 5)}. "
             "If one held a change of an input, its old value stands until the next."
@@ -245,6 +243,18 @@ def _long_units(table: Table, request: Request, tag_column: Column, tags: list[s
         traces = [readings.take(rows_of[tag])._replace(name=f"tag {tag!r}") for tag in own]
         found[unit] = Unit(traces, [mode(subject, own[-1]) for subject in subjects[unit]], origin)
     return _divided(found[ONLY_UNIT], labelled, contents, request, fleet) if labelled else found
+
+
+def _with_tags(table: Table, tag_column: Column, tags: Container[str | Column]) -> Table:
+    """Only the rows of these tags, which may be few among many; and the incomplete rows, whose tag is not known."""
+
+    def load(wanted: list[int]) -> Iterator[Block]:
+        for lines, flaws, cells in table.load(wanted):
+            is_wanted = labels_of(cells[wanted.index(tag_column.position)]).where(tags.__contains__)
+            rows = np.flatnonzero(is_wanted | (flaws == Flaw.INCOMPLETE))
+            yield Block(lines[rows], flaws[rows], [own.take(rows) for own in cells])
+
+    return replace(table, load=load)
 
 
 def _subject(table: Table, request: Request, tags: list[str], asked: Asked, unit: str) -> str | Column:

@@ -141,7 +141,7 @@ def _log(name: str, unit: Unit, table: Table, request: Request) -> Log:
 def _sample_numbers(rows: Trace, table: Table, request: Request) -> Array:
     """Those of rows without a clock. One is left out where a DataFrame's index jumps, as after dropna or concat."""
     numbers = np.arange(len(rows.lines))
-    index = table.load([table.index.position]).cells[0] if table.index and request.timed else None
+    index = next(iter(table.load([table.index.position]))).cells[0] if table.index and request.timed else None
     if not isinstance(index, np.ndarray) or index.dtype.kind not in "iu" or not 2 < len(index) == len(numbers):
         return numbers
     steps = np.diff(index.astype(np.int64))

@@ -182,7 +182,7 @@ def _breaks_of_the_clock(
     # Runs of one sample also repeat a time, but only the first.
     coarse = bool(np.count_nonzero((steps == 0) & (time[1:] != time[0])) > 0.1 * len(steps))
     ratio = steps / usual_step(time)
-    jitter = np.quantile(abs(ratio[steps > 0] - 1), 0.8, method="lower")
+    jitter = float(np.quantile(abs(ratio[steps > 0] - 1), 0.8, method="lower"))
     if jitter > 0.5 and not coarse and _loses_rows(ratio[steps > 0], usual_step(time)):
         jitter = 0.0
     # A stalled logger is late and then catches up, so its odd steps come in pairs. Lost rows leave one long step.

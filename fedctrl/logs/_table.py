@@ -143,7 +143,16 @@ def as_text(cell: Any) -> str:
 
 def as_texts(cells: Any) -> Cells:
     """The same of a whole column."""
-    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([map(as_text, cells)], pa.string())
+    if isinstance(cells, np.ndarray):
+        cells = pa.array(map(as_text, cells), pa.string())
+    return cells if isinstance(cells, pa.ChunkedArray) else pa.chunked_array([cells])
+
+
+def stacked(parts: Sequence[Cells]) -> Cells:
+    """Parts of a column, one below the other."""
+    if all(isinstance(part, np.ndarray) for part in parts):
+        return np.concatenate(parts) if len(parts) > 1 else parts[0]
+    return pa.chunked_array([chunk for part in parts for chunk in as_texts(part).chunks], pa.string())
 
 
 def fits(cells: Cells, pattern: str) -> Array:
@@ -155,7 +164,7 @@ def labels_of(cells: Cells) -> Labels:
     if isinstance(cells, np.ndarray):
         distinct, codes = np.unique(cells, return_inverse=True)
         return Labels(list(map(as_text, distinct)), codes)
-    encoded = pa.table({"cells": cells})["cells"].dictionary_encode().combine_chunks()
+    encoded = as_texts(cells).dictionary_encode().combine_chunks()
     return Labels(encoded.dictionary.to_pylist(), encoded.indices.to_numpy())
 
 
@@ -298,8 +307,8 @@ class Table:
 
     source: Source
     columns: list[Column]
-    load: Callable[[list[int]], Block]
-    """All rows of the columns at these positions."""
+    load: Callable[[list[int]], Iterable[Block]]
+    """All rows of the columns at these positions. A long text comes in several blocks, and is never held whole."""
     stated: Stated = field(default_factory=Stated)
     index: Column | None = None
     """A DataFrame's. It is none of the `columns`."""
@@ -405,17 +414,16 @@ class Contents:
     @classmethod
     def of(cls, table: Table, given: Notation, numeric: Sequence[Column], others: Iterable[Column] = ()) -> "Contents":
         columns = list(dict.fromkeys([*numeric, *others]))
-        lines, flaws, cells = table.load([column.position for column in columns])
-        if not len(lines):
+        blocks, rows = [], 0
+        for block in table.load([column.position for column in columns]):
+            blocks.append(block)
+            rows += len(block.lines)
+            table.source.check_size(rows * max(len(numeric) - 1, 1))  # One of them may be the clock.
+        if not rows:
             raise table.source.error("it has no rows. Check that the log was saved whole.")
-        return cls(table, lines, flaws, dict(zip(columns, cells, strict=True)), numeric, given)
-
-    def where(self, rows: Array) -> "Contents":
-        """Only the rows of this mask."""
-        if rows.all():
-            return self
-        cells = {c: own[rows] if isinstance(own, np.ndarray) else own.filter(rows) for c, own in self.cells.items()}
-        return replace(self, lines=self.lines[rows], flaws=self.flaws[rows], cells=cells)
+        lines, flaws, cells = zip(*blocks, strict=True)
+        whole = dict(zip(columns, map(stacked, zip(*cells, strict=True)), strict=True))
+        return cls(table, stacked(lines), stacked(flaws), whole, numeric, given)
 
     def error(self, message: str, column: Column, row: int | np.integer | None = None) -> FedctrlError:
         return self.table.source.error(message, None if row is None else self.lines[row], column.label)
@@ -484,7 +492,7 @@ class Contents:
 def _count_telling(cells: Cells, mark: str) -> int:
     """The numbers in which this mark can only be the decimal one."""
     with_mark = rf"[-+−]?(?:\d[\d{_OTHER[mark]}'\xa0 ]*)?[{mark}]\d+(?:[eE][-+]?\d+)?{_ANY_UNIT}"
-    return np.count_nonzero(fits(cells, with_mark) & ~fits(cells, _EITHER))
+    return int(np.sum(fits(cells, with_mark) & ~fits(cells, _EITHER)))
 
 
 def _floats(text: Cells, is_number: Any) -> Array:
