@@ -42,7 +42,7 @@ _PROSE = re.compile(r"[^\W\d_]\D*\d*\D*")
 _STARTS_OF_A_NUMBER = tuple("0123456789+-.")
 
 
-class Layout:
+class Arrangement:
     """What the first `rows` show. Those at `comments` cannot be data, but numpy.savetxt makes one the header.
 
     Where rows `are_lines` of text, they can be cut short, and a stray field shifts the rest.

@@ -1,4 +1,4 @@
-"""Logs that are rows of cells, which `Layout` makes sense of: delimited text, LabVIEW's included, and workbooks."""
+"""Logs that are rows of cells in some `Arrangement`: delimited text, LabVIEW's included, and workbooks."""
 
 import csv
 import datetime
@@ -21,7 +21,7 @@ from charset_normalizer import from_bytes
 from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from fedctrl.base.errors import FileError, warn
-from fedctrl.logs._layout import HEAD_ROWS, Layout, is_comment, names_found
+from fedctrl.logs._layout import HEAD_ROWS, Arrangement, is_comment, names_found
 from fedctrl.logs._pivot import has_signals
 from fedctrl.logs._request import Request
 from fedctrl.logs._table import (
@@ -66,7 +66,7 @@ def text_table(path: Path, source: Source, request: Request) -> Table:
         text = head[i].lstrip(" #%/")
         rows[i] = _split(text, next((mark for mark in (separator.strip(), ",") if mark and mark in text), _WHITESPACE))
     _mend_header(rows, head, request)
-    layout = Layout(rows, request, source, are_lines=True, comments=comments)
+    layout = Arrangement(rows, request, source, are_lines=True, comments=comments)
     if separator == _WHITESPACE and layout.names in rows[: layout.start] and layout.names:
         _join_spaced_names(layout, rows, head)
 
@@ -156,7 +156,7 @@ def _mend_header(rows: list[list[str]], head: list[str], request: Request) -> No
             return
 
 
-def _join_spaced_names(layout: Layout, rows: list[list[str]], head: list[str]) -> None:
+def _join_spaced_names(layout: Arrangement, rows: list[list[str]], head: list[str]) -> None:
     """Where spaces separate the fields, "Time (s)" and "Heater 1" fall apart: join them, or refuse."""
     at, widths = rows.index(layout.names), {len(row) for row in rows[layout.start :]}
     line = head[at].strip(" #%/")
@@ -211,7 +211,7 @@ def _tidied(text: str, separator: str, done: int, source: Source) -> bytes:
     return text.encode()
 
 
-def _parsed(data: bytes, done: int, separator: str, layout: Layout, wanted: list[int]) -> tuple[Block, int]:
+def _parsed(data: bytes, done: int, separator: str, layout: Arrangement, wanted: list[int]) -> tuple[Block, int]:
     """The rows of a piece that follows `done` lines, and its number of lines."""
     ragged: dict[int, list[str]] = {}
 
@@ -275,7 +275,7 @@ def _sheet_table(sheet: Any, source: Source, request: Request) -> Table:
     early = sheet.to_python(skip_empty_area=False, nrows=HEAD_ROWS)
     filled = [j for j, cells in enumerate(zip(*early, strict=True)) if cells.count("") < len(cells)] or [0]
     width = 1 + filled[np.argmax(np.diff(filled, append=np.inf) > _WIDEST_GAP)]
-    layout = Layout([_early_texts(row[:width]) for row in early], request, source, are_lines=False)
+    layout = Arrangement([_early_texts(row[:width]) for row in early], request, source, are_lines=False)
 
     @cache  # Turning cells into text is slow, and a table may be loaded more than once.
     def fields() -> list[Cells]:
