@@ -17,7 +17,6 @@ difference of two misfits, thus comes from moves that the errors did not cause, 
 
 from collections.abc import Iterator
 from functools import lru_cache
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -98,8 +97,8 @@ def groups_of_paths(signals: Signals) -> list[Array]:
     return [every, *(every * one for one in np.eye(signals.n_u) if signals.n_u > 1)]
 
 
-class Response(NamedTuple):
-    """How the plant responds, against the model."""
+class Change(NamedTuple):
+    """How the plant responds on some paths, against the model."""
 
     evidence: float
     """For this plant, against the best one within the tolerances."""
@@ -113,18 +112,23 @@ class Response(NamedTuple):
     def has_changed(self) -> bool:
         return self.evidence > _EVIDENCE
 
+    def names(self, signals: Signals) -> tuple[str, str]:
+        """Of the paths' inputs, and of their outputs."""
+        outputs, inputs = map(np.unique, np.nonzero(self.paths))
+        return ", ".join(signals.inputs[j] for j in inputs), ", ".join(signals.outputs[i] for i in outputs)
 
-def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Response:
+
+def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Change:
     """The gain and the extra dead time that explain the errors best, of all the inputs together or of one alone."""
     terms, groups = delayed(errors.input_terms, LONGEST_LAG), groups_of_paths(model.signals)
     usable = np.flatnonzero(np.isfinite(errors.values).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3)))
     if len(usable) < _FEWEST:
-        return Response(0.0, groups[0])
+        return Change(0.0, groups[0])
 
     # At a fixed set point, a few sudden loads may be all that moved. They are no steady noise, and mimic some evidence.
     discount = _DISCOUNT_AT_REST if (y_ref[-_SPANS[-1] :] == y_ref[-1]).all() else 1.0
     is_tolerated = (_GAINS >= _LOWEST_GAIN) & (_GAINS <= _HIGHEST_GAIN)
-    strongest, is_tested = Response(0.0, groups[0]), False
+    strongest, is_tested = Change(0.0, groups[0]), False
     for span in {min(span, len(usable)) for span in _SPANS}:
         rows = usable[-span:]
         misfit = np.array([misfits(errors.values[rows], terms[rows], errors.noise, _GAINS, paths) for paths in groups])
@@ -132,18 +136,18 @@ def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Response:
         is_tested |= bool(misfit[0, _GAINS == 0.5].min() - misfit.min() > _EVIDENCE)
         if evidence > strongest.evidence:
             group, gain, delay = np.unravel_index(misfit.argmin(), misfit.shape)
-            strongest = Response(evidence, groups[group], float(_GAINS[gain]), int(delay))
+            strongest = Change(evidence, groups[group], float(_GAINS[gain]), int(delay))
     return strongest._replace(is_tested=is_tested)
 
 
-def explained(errors: Errors, response: Response) -> Errors:
+def explained(errors: Errors, response: Change) -> Errors:
     """The errors that the model would make if it had this gain and dead time."""
     b = (errors.input_terms * response.paths).sum(axis=2)
     return errors._replace(values=errors.values + b - response.gain * delayed(b, response.delay)[..., -1])
 
 
-def changed_response(response: Response, model: Model) -> Iterator[Finding]:
-    names = ", ".join(compress(model.inputs, response.paths.any(axis=0)))
+def changed_response(response: Change, model: Model) -> Iterator[Finding]:
+    names = response.names(model.signals)[0]
     if abs(response.gain) < 0.15:
         message = f"The outputs hardly respond to {names} any more. Check the actuator and the sensors."
         yield Finding("no response", message, signal=names)

@@ -322,7 +322,8 @@ class Handles:
 
         read = np.array([self._plant["lower_limits"], self._plant["upper_limits"]])
         proposed = np.where(np.isfinite(read), read, self._standing)
-        is_crossed = np.greater(*self._clamped(proposed)).any(axis=0)
+        lower, upper = self._clamped(proposed)
+        is_crossed = np.count_nonzero(lower > upper, axis=0) > 0
         message = "The limits of {} cross each other or the controller's bounds. The last good ones stand."
         notices |= {f"crossed limits of {name}": message.format(name) for name in compress(self._names, is_crossed)}
         self._events.troubles("handles", notices)
