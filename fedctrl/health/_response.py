@@ -97,7 +97,7 @@ def groups_of_paths(signals: Signals) -> list[Array]:
     return [every, *(every * one for one in np.eye(signals.n_u) if signals.n_u > 1)]
 
 
-class Change(NamedTuple):
+class ResponseChange(NamedTuple):
     """How the plant responds on some paths, against the model."""
 
     evidence: float
@@ -118,17 +118,17 @@ class Change(NamedTuple):
         return ", ".join(signals.inputs[j] for j in inputs), ", ".join(signals.outputs[i] for i in outputs)
 
 
-def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Change:
+def estimate_response(errors: Errors, y_ref: Array, model: Model) -> ResponseChange:
     """The gain and the extra dead time that explain the errors best, of all the inputs together or of one alone."""
     terms, groups = delayed(errors.input_terms, LONGEST_LAG), groups_of_paths(model.signals)
     usable = np.flatnonzero(np.isfinite(errors.values).all(axis=1) & np.isfinite(terms).all(axis=(1, 2, 3)))
     if len(usable) < _FEWEST:
-        return Change(0.0, groups[0])
+        return ResponseChange(0.0, groups[0])
 
     # At a fixed set point, a few sudden loads may be all that moved. They are no steady noise, and mimic some evidence.
     discount = _DISCOUNT_AT_REST if (y_ref[-_SPANS[-1] :] == y_ref[-1]).all() else 1.0
     is_tolerated = (_GAINS >= _LOWEST_GAIN) & (_GAINS <= _HIGHEST_GAIN)
-    strongest, is_tested = Change(0.0, groups[0]), False
+    strongest, is_tested = ResponseChange(0.0, groups[0]), False
     for span in {min(span, len(usable)) for span in _SPANS}:
         rows = usable[-span:]
         misfit = np.array([misfits(errors.values[rows], terms[rows], errors.noise, _GAINS, paths) for paths in groups])
@@ -136,17 +136,17 @@ def estimate_response(errors: Errors, y_ref: Array, model: Model) -> Change:
         is_tested |= bool(misfit[0, _GAINS == 0.5].min() - misfit.min() > _EVIDENCE)
         if evidence > strongest.evidence:
             group, gain, delay = np.unravel_index(misfit.argmin(), misfit.shape)
-            strongest = Change(evidence, groups[group], float(_GAINS[gain]), int(delay))
+            strongest = ResponseChange(evidence, groups[group], float(_GAINS[gain]), int(delay))
     return strongest._replace(is_tested=is_tested)
 
 
-def explained(errors: Errors, response: Change) -> Errors:
+def explained(errors: Errors, response: ResponseChange) -> Errors:
     """The errors that the model would make if it had this gain and dead time."""
     b = (errors.input_terms * response.paths).sum(axis=2)
     return errors._replace(values=errors.values + b - response.gain * delayed(b, response.delay)[..., -1])
 
 
-def changed_response(response: Change, model: Model) -> Iterator[Finding]:
+def changed_response(response: ResponseChange, model: Model) -> Iterator[Finding]:
     names = response.names(model.signals)[0]
     if abs(response.gain) < 0.15:
         message = f"The outputs hardly respond to {names} any more. Check the actuator and the sensors."

@@ -27,7 +27,7 @@ from fedctrl.health._record import (
     step_responses,
     sure_move,
 )
-from fedctrl.health._response import LEAD_IN, TOLERATED_DELAY, Change, delayed, groups_of_paths, misfits
+from fedctrl.health._response import LEAD_IN, TOLERATED_DELAY, ResponseChange, delayed, groups_of_paths, misfits
 from fedctrl.prediction import Predictor, polynomials
 
 _BORNE_GAINS, _HARMFUL_GAINS = [0.25, 0.5, 0.7, 1.0, 1.4, 2.0], [-4.0, -2.0, -1.0, -0.5, 0.0, 3.0, 4.0, 6.0, 10.0]
@@ -187,19 +187,19 @@ class Watchdog:
             self._suspicion *= 2  # a flaw of the model or a restless load must not start one test after another
         return [Alarm(self._report(found), "", self._before_the_test)] if found.evidence > _PROOF else []
 
-    def _report(self, found: Change) -> str:
+    def _report(self, found: ResponseChange) -> str:
         moved, seen = found.names(self._signals)
         if found.gain == 0:
             return f"The moves of {moved} have no effect on {seen}. Check the sensor and the actuator."
         how = "in the wrong direction" if found.gain < 0 else f"about {found.gain:g} times as strongly as predicted"
         return f"The moves of {moved} act on {seen} {how}. Check the tags and their units, or refit."
 
-    def _most_harmful(self, longer_by: int) -> Change:
+    def _most_harmful(self, longer_by: int) -> ResponseChange:
         """The harmful change with the most evidence: of all paths, of one input's, or of those to one sensor."""
         n_u, n_y = self._signals.n_u, self._signals.n_y
         groups = groups_of_paths(self._signals)
         groups += [groups[0] * one[:, None] for one in np.eye(n_y) if n_y > 1]
-        strongest = Change(0.0, groups[0])
+        strongest = ResponseChange(0.0, groups[0])
         if (self._errors[-_SPANS[0] - longer_by :].var(axis=0) < 1.5 * self._noise).all():  # the usual sample
             return strongest
 
@@ -217,7 +217,7 @@ class Watchdog:
                 evidence[_GAINS <= 0] *= (np.ptp(u, axis=0) > play)[paths.any(axis=0)].any()
                 evidence[_GAINS == 0] *= (np.ptp(effects, axis=1) > self._model.scale[-n_y:]).any()
                 if evidence.max() > strongest.evidence:
-                    strongest = Change(evidence.max(), paths, _GAINS[evidence.argmax()])
+                    strongest = ResponseChange(evidence.max(), paths, _GAINS[evidence.argmax()])
 
         # One sudden load is no steady noise, and mimics some evidence.
         for_a_step = self._evidence_for_a_step(strongest.paths, _SPANS[0] + longer_by) if strongest.evidence else 0.0
