@@ -18,6 +18,8 @@ _UNEXPLAINED = 5.0
 """The mean surprise at which a model fails: errors of over twice the usual size."""
 _WILD = 25.0
 """No window counts for more surprise than this, so that a few wrong values make no regime."""
+_FAINT = 1.1
+"""Inputs that shrink the squared errors by less than this factor are seen too faintly to tell when they act."""
 _DEAD = 0.25
 """Inputs with less than this share of their usual effect do nothing."""
 _SWITCH = 20.0
@@ -232,13 +234,14 @@ def _unanswered_spell(samples: Samples) -> Regime | None:
             if output not in faint:
                 continue
             pooled = RoughFit(regression)
-            if (deaf := _deaf_windows(pooled, samples.least_windows)) is not None:
+            clearness = pooled.squares_without(regression.of_inputs) / (pooled.squares + 1e-6)
+            if clearness > _FAINT and (deaf := _deaf_windows(pooled, samples.least_windows)) is not None:
                 # Each row goes with the last window that ends before it, and the first rows with the first.
                 strides = np.arange(len(samples.usable)) // stride
                 rows = deaf[(np.searchsorted(windows.ends, strides, "right") - 1).clip(0)]
                 if _is_unanswered(rows, windows, regression):
                     return Regime(rows)
-            if pooled.squares_without(regression.of_inputs) > _UNEXPLAINED * pooled.squares:
+            if clearness > _UNEXPLAINED:
                 faint.remove(output)
         stride *= 4
     return None
@@ -251,14 +254,21 @@ def _is_unanswered(rows: Array, windows: Windows, regression: Lagged) -> bool:
     """
     samples, later = windows.samples, np.roll(rows, -LAGS * windows.stride)
     inside, outside = windows.within(rows & later), windows.within(~rows & ~later)  # The edges are only roughly known.
-    if inside.sum() < samples.least_windows or outside.sum() < max(samples.least_windows, len(outside) / 10):
+    if inside.sum() < samples.least_windows or outside.sum() < len(outside) / 10:
         return False
+    # A dead zone or a saturation also ignores the inputs, but in a part of their range. So compare like with like.
+    inputs, drivers = windows.means[:, : samples.n_u], windows.means[:, : samples.n_drivers, -1]
+    is_alike = _lies_among(drivers[inside], drivers[outside], 0.1)
+    low, high = inputs[inside].min(axis=(0, 2))[:, None], inputs[inside].max(axis=(0, 2))[:, None]
+    outside &= ((low - 1e-9 <= inputs) & (inputs <= high + 1e-9)).all(axis=(1, 2))
     spell, others = regression.take(inside), regression.take(outside)
-    # A valve's dead zone or a coil's saturation also ignores the inputs, but only in a part of their range.
-    drivers, inputs = (windows.means[:, :count, -1] for count in (samples.n_drivers, samples.n_u))
-    is_alike = _lies_among(drivers[inside], drivers[outside], 0.1) and _lies_among(inputs[outside], inputs[inside], 0.1)
     is_stuck = np.ptp(np.quantile(spell.output, [0.25, 0.75])) < 1e-6
-    if is_stuck or not is_alike or not (running := RoughFit(others)).inputs_act:
+    if (
+        is_stuck
+        or not is_alike
+        or outside.sum() < samples.least_windows
+        or not (running := RoughFit(others)).inputs_act
+    ):
         return False
     own = RoughFit(spell)
     effect, error = own.share_of(running.step_responses(2 * LAGS))
