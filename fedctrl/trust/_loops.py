@@ -115,8 +115,8 @@ class PredictiveLaw:
         from_e, direct = predicted[..., e], np.delete(predicted, e, axis=-1)
 
         # e from (u, y, d): it takes part in its own prediction.
-        measured = np.eye(n_y, direct.shape[-1], n_u)
-        innovation = product(inverse_and_determinant(np.eye(n_y) + from_e[:, n_u:])[0], measured - direct[:, n_u:])
+        reading = np.eye(n_y, direct.shape[-1], n_u)
+        innovation = product(inverse_and_determinant(np.eye(n_y) + from_e[:, n_u:])[0], reading - direct[:, n_u:])
         feedback = direct[:, :n_u] + product(from_e[:, :n_u] + regulator.F @ K, innovation)
         on_inputs, on_outputs, on_disturbances = np.split(feedback, [n_u, n_u + n_y], axis=-1)
         return CoprimeFactors(np.eye(n_u) - on_inputs, on_outputs, on_disturbances + regulator.D, regulator.G[None])
@@ -149,13 +149,9 @@ class PID:
         return _comes_to_rest(transitions(self.closed_around(self._model))[0])
 
     def at(self, frequencies: Array) -> CoprimeFactors:
-        on_errors, no_feedforward = (
-            at_frequencies(self.taps, frequencies),
-            (self.taps.shape[1], self._model.E.shape[-1]),
-        )
-        return CoprimeFactors(
-            at_frequencies(self._difference, frequencies), -on_errors, np.zeros(no_feedforward), on_errors
-        )
+        on_errors = at_frequencies(self.taps, frequencies)
+        no_feedforward = np.zeros((self.taps.shape[1], self._model.E.shape[-1]))
+        return CoprimeFactors(at_frequencies(self._difference, frequencies), -on_errors, no_feedforward, on_errors)
 
     def closed_around(self, plants: Plants) -> Array:
         """For each plant, the A(q) with A(q) (u, y) = 0: the law's equations, and below them the plant's."""

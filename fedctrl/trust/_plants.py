@@ -79,18 +79,18 @@ def drawn_plants(model: Model, count: int, facts: LogFacts) -> Plants:
         mostly_near_the_ends = random.beta(0.5, 0.5, (len(B), len(lowest)))
         B[1:] *= (lowest + (highest - lowest) * mostly_near_the_ends)[1:, None, None]
 
-    # A direct term D shows in the measurement one sample late: G becomes G − D + D q.
     hidden = np.array([storage.hidden_delay for storage in facts.storage] or [0.0])
     more_lags = int(np.ceil(hidden.max()) + B[:, 0].any())
     A, B, E = (np.pad(part, [(0, 0), (0, more_lags), (0, 0), (0, 0)]) for part in (A, B, E))
+
+    # A direct term D shows in the measurement one sample late: G becomes G − D + D q.
     direct = A @ B[:, :1]
     B += np.roll(direct, 1, axis=1) - direct
 
     if hidden.any():  # by plants × outputs. A part of a sample is interpolated.
         delays = random.uniform(0, hidden, (len(B), len(hidden)))[1:, None, :, None]
-        B[1:] = sum(
-            np.roll(B[1:], lag, axis=1) * np.maximum(1 - np.abs(delays - lag), 0) for lag in range(more_lags + 1)
-        )
+        shares = [np.maximum(1 - np.abs(delays - lag), 0) for lag in range(more_lags + 1)]
+        B[1:] = sum(share * np.roll(B[1:], lag, axis=1) for lag, share in enumerate(shares))
     return Plants(A, B, E, Grid(model.order + int(hidden.max()), max(B.shape[2:]), model.poles()))
 
 
