@@ -263,14 +263,11 @@ def _is_unanswered(rows: Array, windows: Windows, regression: Lagged) -> bool:
     outside &= ((low - 1e-9 <= inputs) & (inputs <= high + 1e-9)).all(axis=(1, 2))
     spell, others = regression.take(inside), regression.take(outside)
     is_stuck = np.ptp(np.quantile(spell.output, [0.25, 0.75])) < 1e-6
-    if (
-        is_stuck
-        or not is_alike
-        or outside.sum() < samples.least_windows
-        or not (running := RoughFit(others)).inputs_act
-    ):
+    if is_stuck or not is_alike or outside.sum() < samples.least_windows:
         return False
-    own = RoughFit(spell)
+    running, own = RoughFit(others), RoughFit(spell)
+    if not running.inputs_act:
+        return False
     effect, error = own.share_of(running.step_responses(2 * LAGS))
     is_worse = np.mean(running.errors(spell) ** 2) > 2 * own.variance
     is_unsuited = _fails(running, spell) or (is_worse and windows.at_instants)  # Under feedback a fit is less sure.
