@@ -261,9 +261,8 @@ class _Sensor:
 
     @property
     def rounding(self) -> float:
-        """Half the smallest step of its readings, if they are few enough to be rounded."""
-        is_rounded = len(set(self._earlier)) < len(self._earlier) / 2
-        return float(resolution(np.array(self._earlier))) / 2 if is_rounded else 0.0
+        """The smallest step of its readings. A coarse sensor that flips by one makes a small move look large."""
+        return float(resolution(np.array([*self._earlier, self._reading])))
 
     def fault(
         self, reading: float, expected: float, drivers: Array, in_control: bool, is_at_a_bound: bool
