@@ -35,6 +35,7 @@ _GAINS = np.array(_BORNE_GAINS + _HARMFUL_GAINS)
 _SPANS = (24, 48)  # samples: a short one soon forgets the plant as it was, and a long one sees a slow loop's moves
 _SUSPICION, _PROOF = 10.0, 16.0  # the evidence that starts a test, and that must stand at its end
 _WEIGHT_OF_A_STEP = 0.4  # of the evidence for a sudden load, which has many more shapes to choose from than a gain
+_SHARE_OF_MOVES = 0.6
 _PLAY_IN_RANGE, _PLAY_IN_SCALE = 0.1, 2.0  # a valve that sticks may ignore a move up to the smaller of these
 
 _SWING_SPAN, _WIDE_SWING = 100, 0.5  # samples; and the share of its range by which an input swings in them
@@ -104,10 +105,13 @@ class Watchdog:
         # A modest jump stays in the record: it may be how another plant answers a move.
         self._remember(y, expected, np.isfinite(y - expected) & [sensor.is_plausible for sensor in self._sensors])
 
-        # What a plant does unseen or in other hands is no evidence. Nor are the errors that lean on a rest before the
-        # first sample, since it may have been moving; but until they end, they may start a test.
-        if alarms or not in_control or self._samples_seen == self._model.order:
-            self._errors[:], self._input_terms[:] = self._errors[-1], self._input_terms[-1]
+        # A failed sensor's errors are void. So are those that lean on a rest before the first sample, though until
+        # they end they may start a test. Moves in other hands are no evidence, but the errors then show the loads.
+        is_void = alarms or self._samples_seen == self._model.order
+        if is_void:
+            self._errors[:] = self._errors[-1]
+        if is_void or not in_control:
+            self._input_terms[:] = self._input_terms[-1]
             self.test_inputs, self._test_age = None, MEMORY
             return alarms
         return self._test_the_plant()
@@ -175,9 +179,10 @@ class Watchdog:
         self._test_age += 1
         if self._test_age > 2 * self._test_length:
             self._suspicion = max(self._suspicion * (1 - 1 / MEMORY), _SUSPICION)
-            if self._most_harmful(0).evidence > self._suspicion:
-                self.test_inputs = self._before_the_test = self._inputs_before(_SPANS[-1])
-                self._test_age = 0
+            if (found := self._most_harmful(0)).evidence > self._suspicion:
+                self._before_the_test, self._test_age = self._inputs_before(_SPANS[-1]), 0
+                # The other inputs are held, since their moves would blur the answer.
+                self.test_inputs = np.where(found.paths.any(axis=0), self._before_the_test, self._inputs_before(1))
             return []
         if self._test_age < self._test_length or self._samples_seen < self._model.order:
             return []
@@ -196,7 +201,7 @@ class Watchdog:
 
     def _most_harmful(self, longer_by: int) -> ResponseChange:
         """The harmful change with the most evidence: of all paths, of one input's, or of those to one sensor."""
-        n_u, n_y = self._signals.n_u, self._signals.n_y
+        n_y = self._signals.n_y
         groups = groups_of_paths(self._signals)
         groups += [groups[0] * one[:, None] for one in np.eye(n_y) if n_y > 1]
         strongest = ResponseChange(0.0, groups[0])
@@ -205,23 +210,42 @@ class Watchdog:
 
         noise = np.maximum(self._noise, [sensor.rounding**2 for sensor in self._sensors])
         terms = delayed(self._input_terms, TOLERATED_DELAY)
-        play = np.minimum(_PLAY_IN_RANGE * self._input_range, _PLAY_IN_SCALE * self._model.scale[:n_u])
         for span, paths in product(np.add(_SPANS, longer_by), groups):
             rows = slice(-span - LEAD_IN, None)
+            # Where other inputs do more, or the effects cancel, the errors show the model's flaws and not the gain.
+            b = terms[-span:, :, :, 0]
+            moves, all_moves = (b * paths).sum(axis=2).std(axis=0), b.std(axis=0).sum(axis=1)
+            if (moves <= _SHARE_OF_MOVES * all_moves)[np.argmax(moves**2 / noise)]:
+                continue
             misfit = misfits(self._errors[rows], terms[rows], noise, _GAINS, paths).min(axis=1)
             evidence = misfit[: len(_BORNE_GAINS)].min() - misfit
             if evidence.max() > max(strongest.evidence, _SUSPICION):
-                # A valve that sticks ignores small moves. And a slow load is much like no response to modest ones.
-                u = self._inputs_in_control()[-span:]
-                effects = [response_to_moves(u * paths[i], self._step_responses[:, i, :n_u]) for i in range(n_y)]
-                evidence[_GAINS <= 0] *= (np.ptp(u, axis=0) > play)[paths.any(axis=0)].any()
-                evidence[_GAINS == 0] *= (np.ptp(effects, axis=1) > self._model.scale[-n_y:]).any()
+                evidence *= self._plausible_gains(paths, span)
                 if evidence.max() > strongest.evidence:
                     strongest = ResponseChange(evidence.max(), paths, _GAINS[evidence.argmax()])
 
         # One sudden load is no steady noise, and mimics some evidence.
         for_a_step = self._evidence_for_a_step(strongest.paths, _SPANS[0] + longer_by) if strongest.evidence else 0.0
         return strongest._replace(evidence=strongest.evidence - _WEIGHT_OF_A_STEP * max(for_a_step, 0.0))
+
+    def _plausible_gains(self, paths: Array, span: int) -> Array:
+        """Marks the `_GAINS` that are plain to see in the inputs and outputs themselves, as far as they need to be."""
+        n_u, n_y = self._signals.n_u, self._signals.n_y
+        u, scale = self._inputs_in_control()[-span:], self._model.scale
+        y = self._samples[-len(u) - 1 : -1, -n_y:].T
+        on_paths, on_others = (
+            np.array([response_to_moves(u * marked[i], self._step_responses[:, i, :n_u]) for i in range(n_y)])
+            for marked in (paths, 1 - paths)
+        )
+        main = np.argmax(on_paths.var(axis=1) / self._noise)
+
+        # A valve that sticks ignores small moves, and a slow load is much like no response to modest ones.
+        play = np.minimum(_PLAY_IN_RANGE * self._input_range, _PLAY_IN_SCALE * scale[:n_u])
+        has_moved = (np.ptp(u, axis=0) > play)[paths.any(axis=0)].any()
+        is_opposed = has_moved and np.cov(y[main] - on_others[main], on_paths[main])[0, 1] < 0
+        is_ignored = has_moved and (np.ptp(on_paths, axis=1) > scale[-n_y:]).any()
+        is_of_inputs = paths.any(axis=1).all()  # of one sensor, only deafness is suspected
+        return np.select([_GAINS < 0, _GAINS == 0], [is_of_inputs and is_opposed, is_ignored], is_of_inputs)
 
     def _evidence_for_a_step(self, paths: Array, span: int) -> float:
         """How much better a load that stepped at an input fits the errors than the moves on these paths do."""
