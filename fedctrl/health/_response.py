@@ -60,10 +60,11 @@ def misfits(errors: Array, terms: Array, noise: Array, gains: Array, paths: Arra
     # A load moves several outputs together, and must not count once for each. So they share one vote, by their moves.
     votes = b[:, 0].var(axis=1) / noise + 1e-12
     voters = [i for i in np.argsort(-votes)[:_MOST_VOTERS] if votes[i] > 0.01 * votes.max()]
-    errors, b, floor = errors[:, voters], b[voters], floor[voters]
+    errors, b = errors[:, voters], b[voters]
+    floor = floor[voters] + 1e-10 * (errors.var(axis=0) + b.var(axis=2).max(axis=1))  # for the rounding of wild values
 
     def with_its_past(series: Array) -> Array:
-        return (series @ filters).reshape(*series.shape[:2], -1, n)
+        return ((series - series[..., :1]) @ filters).reshape(*series.shape[:2], -1, n)
 
     # The moments of v = a − k b and its past are a quadratic in k. Each is outputs × delays × (past, v) × (past, v).
     a_rows, b_rows = with_its_past(errors.T[:, None] + b[:, :1]), with_its_past(b)

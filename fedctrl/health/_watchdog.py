@@ -256,7 +256,8 @@ class Watchdog:
             """That of the best of these shapes, which are time × outputs × shapes."""
             shapes = (shapes - shapes.mean(axis=0)) / noise[:, None]
             explained = np.einsum("to,tos->s", errors, shapes) ** 2 / (np.square(shapes).sum(axis=(0, 1)) + 1e-12)
-            return span * np.log(np.square(errors).sum() - explained.max() + 0.2 * span)
+            left = max(np.square(errors).sum() - explained.max(), 0.0)
+            return span * np.log(left + 0.2 * span)  # far below the noise, a better fit means nothing
 
         moves = np.einsum("toid,oi->tod", delayed(self._input_terms, TOLERATED_DELAY)[-span:], paths)
         step = np.pad(self._b, ((span - 1, span), (0, 0), (0, 0))).cumsum(axis=0)

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import fedctrl as fc
-from fedctrl.health import LoopRecord, diagnose
+from fedctrl.health import LoopRecord, Watchdog, diagnose
 from fedctrl.health._response import misfits
 
 POLE, GAIN, DELAY, AMBIENT, NOISE = 0.9, 0.6, 2, 20.0, 0.05
@@ -284,6 +284,17 @@ def test_a_record_of_any_rubbish_gets_an_answer():
         y, u, y_ref = (rng.choice(values, (length, 1))[np.arange(length) // rng.choice([1, 60])] for _ in range(3))
         record = LoopRecord(y, u, u, np.empty((length, 0)), y_ref, open_bounds, open_bounds, open_bounds)
         assert diagnose(record, PREDICTOR).samples == min(length, 400)
+
+
+def test_the_watchdog_bears_any_rubbish_and_asks_only_for_inputs_that_it_has_seen():
+    rng = np.random.default_rng(0)
+    for _ in range(12):
+        watchdog = Watchdog(PREDICTOR, (np.zeros(1), np.full(1, 100.0)))
+        u, y = rng.choice([np.nan, 0.0, 50.0, 51.0, 1e9, -1e29], (2, 12)).repeat(rng.choice([1, 3, 9]), axis=1)
+        y = y + NOISE * rng.standard_normal(len(y))
+        for t in range(len(y)):
+            for alarm in watchdog.alarms(u[[t]], np.empty(0), y[[t]], in_control=t % 40 > 3):
+                assert np.nanmin(u) <= alarm.inputs <= np.nanmax(u)
 
 
 def test_the_result_prints_tabulates_and_draws_its_findings():
