@@ -5,7 +5,7 @@ import pytest
 from scipy.io import savemat
 from scipy.io.matlab import MatlabObject
 
-from fedctrl import FileError
+from fedctrl import Dataset, FileError
 
 
 @pytest.fixture
@@ -89,3 +89,13 @@ def test_a_huge_variable_that_is_not_asked_for_is_left_alone(oven, saved, monkey
     for module in ("_table", "_arrays"):
         monkeypatch.setattr(f"fedctrl.logs.{module}.MAX_VALUES", 100_000)
     oven.check(oven.read(saved(video=np.zeros(200_000), valve=oven.u, temp=oven.y, Ts=10)))
+
+
+@pytest.mark.parametrize("kind", [np.uint8, np.int16, float])
+def test_a_struct_past_the_limit_is_refused_before_it_is_unpacked(saved, monkeypatch, kind):
+    path = saved(log={"u": np.ones(2_000_000, kind), "y": np.ones(2_000_000, kind)})
+    for module in "_arrays", "_table":
+        monkeypatch.setattr(f"fedctrl.logs.{module}.MAX_VALUES", 3_000_000)
+    monkeypatch.setattr("scipy.io.loadmat", lambda *arguments, **options: pytest.fail("It was unpacked."))
+    with pytest.raises(FileError, match="more than the limit"):
+        Dataset.read(path, inputs=["log.u"], outputs=["log.y"])
