@@ -51,6 +51,15 @@ def test_it_schedules_on_a_measured_disturbance():
         assert predictor.model_at([0, value, 0]).dcgain()[0, 0] == pytest.approx(1 / value, rel=0.05)
 
 
+def test_a_valves_curve_does_not_act_before_its_dead_time_is_over():
+    data = record(valve, 0, 1, 1000)
+    predictor = fc.ScheduledPredictor(fc.Dataset(data.u[4:], data.y[:-4]), t_ini=6, on="u[0]")
+    for u in (0.2, 0.5, 0.8):
+        response = predictor.predict([u] * 6, [rest(valve, u)] * 6, [u + 0.01] * 12)[:, 0]
+        moved = (response - predictor.predict([u] * 6, [rest(valve, u)] * 6, [u] * 12)[:, 0]) / (0.01 * valve_gain(u))
+        np.testing.assert_allclose(moved[:7], [0, 0, 0, 0, 0, 0.2, 0.36], atol=0.03)
+
+
 def test_it_finds_a_dead_zone_and_a_saturation():
     def limited(y, u, gain=1.0):
         return 0.8 * y + 0.2 * gain * np.clip((u - 0.2) / 0.6, 0, 1)
@@ -114,6 +123,13 @@ def test_peers_may_come_as_range_summaries():
     predictor = fc.ScheduledPredictor(target, (fc.RangeSummary(peer, 3, 12) for peer in peers), 3, 12)
     assert predictor.weights.all()
     assert gain_at(predictor, 0.8) == pytest.approx(valve_gain(0.8), rel=0.1)
+
+
+@pytest.mark.parametrize("seed", [1, 5])
+def test_a_quiet_target_is_not_unlike_the_summary_of_its_sharply_curved_twin(seed):
+    target, twin = (record(valve, 0, 1, 1500, seed + i, noise=0.0002) for i in (0, 10))
+    predictor = fc.ScheduledPredictor(target, [fc.RangeSummary(twin, 3, 6)], 3, 6, "u")
+    assert predictor.weights.all() and not predictor.doubts
 
 
 def test_peers_may_come_as_plain_summaries():

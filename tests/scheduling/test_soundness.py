@@ -1,14 +1,12 @@
 """No bias under noise and feedback, bands that hold, and weights that scale the likelihoods without a jump.
 
-The benchmark's part `bands` has the same trials on more seeds.
+The bands under feedback, and with each kind of peers, are in tests/benchmarks/test_scheduled.py.
 """
-
-from itertools import product
 
 import numpy as np
 import pytest
 from nonlinear_plants import fleet, record, rest, valve, valve_gain
-from scheduled_trials import SHARED_AS, Heater, Tank, gains_found, log, trial
+from scheduled_trials import Heater, log
 
 import fedctrl as fc
 
@@ -37,15 +35,6 @@ def test_sensor_noise_under_tight_feedback_does_not_bias_the_gain():
     predictor = fc.ScheduledPredictor(fc.Dataset(*np.transpose(rows)), t_ini=6)
     assert predictor.on
     assert predictor.model_at([0, -0.2]).dcgain().item() == pytest.approx(2, rel=0.15)
-
-
-def test_the_bands_of_the_gains_hold_in_open_loop_and_under_feedback_alone_and_with_any_peers():
-    cases = enumerate(product(SHARED_AS, (False, True)))
-    found = [gains_found(*trial((Heater, Tank)[n // 2 % 2], n, how, feedback=loop)) for n, (how, loop) in cases]
-    fitted, low, high = np.vstack(found).T
-    assert abs(fitted.mean() - 1) < 0.02
-    assert np.mean((low < 1) & (high > 1)) > 0.8
-    assert 0.6 < np.sqrt(np.mean(((fitted - 1) / ((high - low) / 3.29)) ** 2)) < 1.4
 
 
 def test_a_weight_is_the_power_of_a_peers_likelihood():
