@@ -37,7 +37,7 @@ from fedctrl.scheduling._units import USUAL_SPREAD, MomentRows, Rows, SampleRows
 
 _MARGIN = 0.2  # the box reaches this share of the data's range beyond either end of it
 _FULL_REACH = 20.0  # a peer whose weight leaves it fewer samples than this widens the range only in part
-_FAR = 5.0  # standard deviations: a peer this far is a stranger
+_FAR = 4.0  # standard deviations: a peer this far is a stranger
 _FAR_FOR_TARGET = 8.0  # the target loses the whole fleet by that verdict, so it takes more
 _NOISIEST = 25.0  # a peer whose innovations have this many times the usual variance is a stranger
 _NARROWEST_SPREAD, _WIDEST_SPREAD = 0.01, 0.1

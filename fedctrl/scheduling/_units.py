@@ -60,7 +60,8 @@ USUAL_SPREAD = 0.03
 """Of a change among like units, as a share of the gain, of the speed or of the box, until the fleet shows its own."""
 
 _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as a change of the gain by 1
-_TAILS, _CHANGE_ROUNDS = 4.0, 4  # the degrees of freedom of the changes' t distribution, and the steps to fit it
+_TAILS = 4.0  # the degrees of freedom of the changes' t distribution
+_CHANGE_ROUNDS, _SETTLED = 5, 0.2  # the most steps to fit it, and the relative step at which they end
 _USUALLY_DETERMINED = 8.0  # changes, by the log of a single loop
 _RATIO_NUDGE = 1e-2
 _AGAINST_NOISE_GAIN = 0.08  # see `UnitLikelihood._noise_gain_rows`
@@ -211,8 +212,10 @@ def _changes_in(moments: Array, count: float, spread: Array, tails: float) -> tu
     variance, stretch = max(moments[-1, -1] / count, LEAST_NOISE), 1.0
     for _ in range(_CHANGE_ROUNDS):
         solved = bayesian_regression(moments, count, np.sqrt(stretch) * spread, variance)
-        size, determined = stretch * solved.surprise.sum(), solved.determined.sum()
+        size, determined, before = stretch * solved.surprise.sum(), solved.determined.sum(), stretch / variance
         variance, stretch = max(solved.variance, LEAST_NOISE), 1 + max(size - determined, 0.0) / (tails + determined)
+        if abs(stretch / variance - before) < _SETTLED * before:
+            break
     return solved.coefficients, solved.determined, variance, stretch
 
 
