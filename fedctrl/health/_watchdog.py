@@ -81,7 +81,8 @@ class Watchdog:
         self._samples = np.full((MEMORY + model.order, model.signals.width), np.nan)
         length = TOLERATED_DELAY + LEAD_IN + _SPANS[-1] + 2 * self._test_length
         self._errors, self._input_terms = np.zeros((length, n_y)), np.zeros((length, n_y, n_u))
-        self._unmeasured_for, self._samples_seen, self._samples_in_control = np.zeros(n_y, int), 0, 0
+        self._unmeasured_for, self._samples_in_control = np.zeros(n_y, int), 0
+        self._samples_seen, self._was_moving = 0, False
 
     @property
     def doubted(self) -> Array:
@@ -92,7 +93,6 @@ class Watchdog:
         """Take a sample. `u` acted since the last one, and is the controller's if `in_control`. `y` may hold NaN."""
         if not (np.isfinite(u).all() and np.isfinite(d).all()):
             return []
-        self._samples_seen += 1
         self._samples_in_control = self._samples_in_control + 1 if in_control else 0
         expected = self._shift_in(u, d, y)
 
@@ -105,9 +105,9 @@ class Watchdog:
         # A modest jump stays in the record: it may be how another plant answers a move.
         self._remember(y, expected, np.isfinite(y - expected) & [sensor.is_plausible for sensor in self._sensors])
 
-        # A failed sensor's errors are void. So are those that lean on a rest before the first sample, though until
-        # they end they may start a test. Moves in other hands are no evidence, but the errors then show the loads.
-        is_void = alarms or self._samples_seen == self._model.order
+        # Errors that rest on a failed sensor or a false past are void. Moves in other hands are no evidence either,
+        # but the errors then show the loads.
+        is_void = self._has_a_false_past(y - expected) or alarms
         if is_void:
             self._errors[:] = self._errors[-1]
         if is_void or not in_control:
@@ -172,6 +172,15 @@ class Watchdog:
         self._errors[-1] += np.where(is_believed, y - expected, 0.0)
         self._input_terms[-1] = input_terms(self._samples[None, -len(self._b) :], self._model)[0]
 
+    def _has_a_false_past(self, surprises: Array) -> bool:
+        """Whether the predictions still lean on the rest before the first sample, and the plant was not at rest."""
+        self._samples_seen += 1
+        if self._samples_seen > self._model.order:
+            return False
+        by_moves = np.ptp(self._input_terms[-self._samples_seen :].sum(axis=2), axis=0)
+        self._was_moving |= any(np.abs(surprises) > 4 * (np.sqrt(self._noise) + by_moves))
+        return self._was_moving
+
     # --- Another plant
 
     def _test_the_plant(self) -> list[Alarm]:
@@ -184,7 +193,7 @@ class Watchdog:
                 # The other inputs are held, since their moves would blur the answer.
                 self.test_inputs = np.where(found.paths.any(axis=0), self._before_the_test, self._inputs_before(1))
             return []
-        if self._test_age < self._test_length or self._samples_seen < self._model.order:
+        if self._test_age < self._test_length:
             return []
 
         found, self.test_inputs = self._most_harmful(self._test_age), None
