@@ -3,7 +3,7 @@
 from fedctrl.federation._federated_predictor import FederatedPredictor, SurveyedFleet, federated
 from fedctrl.federation._fleet import Fleet, Prior, pooling_of
 from fedctrl.federation._fusion import assemble, average
-from fedctrl.federation._gather import Overlaps, Peers, Unit, label, summarize, units_of
+from fedctrl.federation._gather import Peers, Unit, summarize, units_of
 from fedctrl.federation._kind import UnitFits
 from fedctrl.federation._reading import (
     Entry,

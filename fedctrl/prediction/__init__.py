@@ -37,10 +37,8 @@ from fedctrl.prediction._predictor import (
     checked_forecast,
     checked_past,
     checked_predictor,
-    checked_window,
     extent_of,
     keeps_to_its_model,
-    predicts_like,
     require_updatable,
 )
 from fedctrl.prediction._probing import Linearization
@@ -54,7 +52,7 @@ from fedctrl.prediction._record import (
     shows_operating_point,
     spreads,
 )
-from fedctrl.prediction._update import stuck_readings, without_stuck_sensors
+from fedctrl.prediction._update import stuck_readings
 from fedctrl.prediction._window import (
     best_t_ini,
     dead_time_advice,

@@ -31,7 +31,7 @@ def updated(fit: Fit, data: Dataset, forgetting: float, continues: bool, last_ru
         warn(f"A run of {t_ini} samples or fewer teaches nothing alone. Pass continues=True with the next.")
 
     before = fit.memory.runs[-1] if continues else runs[0][:0]
-    sound, continues, stuck = without_stuck_sensors(runs, before, signals, continues)
+    sound, continues, stuck = _without_stuck_sensors(runs, before, signals, continues)
     drivers_meanwhile = np.vstack(runs)[stuck.any(axis=1), : signals.n_drivers]
     if stuck.any() and (np.ptp(drivers_meanwhile, axis=0).any() or fit.one_step.variance.max() > 1e-10):
         warn(_stuck_report(signals, stuck.sum(axis=0)))
@@ -84,7 +84,7 @@ def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> 
     return replace(fit, form=learner.form, one_step=one_step, memory=memory.bounded(outputs, t_ini), doubts=doubts)
 
 
-def without_stuck_sensors(
+def _without_stuck_sensors(
     runs: Sequence[Array], before: Array, signals: Signals, continues: bool
 ) -> tuple[list[Array], bool, Array]:
     """The stretches in which no sensor is stuck; whether the first follows on `before`; and `stuck_readings` of all."""
