@@ -125,6 +125,7 @@ def test_peers_may_come_as_range_summaries():
     assert gain_at(predictor, 0.8) == pytest.approx(valve_gain(0.8), rel=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*are outliers")
 @pytest.mark.parametrize("seed", [1, 5])
 def test_a_quiet_target_is_not_unlike_the_summary_of_its_sharply_curved_twin(seed):
     target, twin = (record(valve, 0, 1, 1500, seed + i, noise=0.0002) for i in (0, 10))
