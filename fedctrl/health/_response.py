@@ -37,6 +37,7 @@ LEAD_IN = 10
 
 _MEMORIES = (0.6, 0.9)  # of the running means that predict v, beside its last two values
 _PRICE_OF_A_LOAD = 5.0  # in samples: of two loads that predict themselves equally well, the smaller is the likelier
+_PRICE_AT_A_HIGH_GAIN = 22.0  # feedback makes a load mimic a low gain only, and a loop that swings predicts itself
 _MODEL_ERROR, _LEAST_NOISE = 0.15, 0.4  # no model is right to better than these shares of b and of the fit's noise
 _MOST_VOTERS = 4  # outputs
 
@@ -72,8 +73,10 @@ def misfits(errors: Array, terms: Array, noise: Array, gains: Array, paths: Arra
     k = gains[:, None, None, None, None]
     moments = aa + floor[:, None, None, None] * of_white_noise - k * (ab + ab.swapaxes(2, 3)) + k**2 * bb
     whole, unexplained = moments[..., -1, -1], np.linalg.cholesky(moments)[..., -1, -1] ** 2
-    misfit = n * np.log(unexplained) + _PRICE_OF_A_LOAD * np.log(whole)
-    return np.average(misfit - misfit[gains == 1, :, :1], axis=1, weights=votes[voters])
+    prices = np.where(gains > 1, _PRICE_AT_A_HIGH_GAIN, _PRICE_OF_A_LOAD)[:, None, None]
+    whole, unexplained = (np.log(variance / variance[gains == 1, :, :1]) for variance in (whole, unexplained))
+    misfit = n * unexplained + prices * whole
+    return np.average(misfit, axis=1, weights=votes[voters])
 
 
 @lru_cache(maxsize=64)

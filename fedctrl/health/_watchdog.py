@@ -118,7 +118,7 @@ class Watchdog:
 
     def alarm_of(self, health: Health) -> Alarm | None:
         """A change that is borne at first, such as more dead time, is a fault once the loop swings wide."""
-        causes = [found.message for found in health.findings if found.topic in ("gain", "dead time")]
+        causes = [found.message for found in health.findings if found.refit]
         oscillates = any(found.topic == "oscillation" for found in health.findings)
         inputs = self._inputs_in_control()[-_SWING_SPAN:]
         swings = len(inputs) > _SWING_SPAN / 2 and (np.ptp(inputs, axis=0) > _WIDE_SWING * self._input_range).any()
