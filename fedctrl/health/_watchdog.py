@@ -40,6 +40,7 @@ _PLAY_IN_RANGE, _PLAY_IN_SCALE = 0.1, 2.0  # a valve that sticks may ignore a mo
 
 _SWING_SPAN, _WIDE_SWING = 100, 0.5  # samples; and the share of its range by which an input swings in them
 _WILD_JUMP, _WILD_JUMP_IN_REACH = 4.0, 0.4  # of an output's scale, and of all that the inputs can do to it
+_FEWEST_READINGS = 20  # a coarse sensor needs some to show the size of its steps
 _LONGEST_GAP = 3  # samples without a reading, after which the predictions may have drifted
 
 
@@ -332,7 +333,8 @@ class _Sensor:
             self._earlier.extend([self._reading] * min(self._repeats, MEMORY // 8))
             self._reading, self._repeats, self._is_stuck = reading, 0, False
         self._repeats += 1
-        if self._repeats >= SHORTEST_FREEZE and not self._is_stuck:
+        is_known = len(self._earlier) + self._repeats >= _FEWEST_READINGS
+        if self._repeats >= SHORTEST_FREEZE and is_known and not self._is_stuck:
             start = max(len(drivers) - self._repeats - 1, 0)
             earlier = np.array(self._earlier)
             move = sure_move(drivers, start, self._step_response, self._scale, np.append(earlier, reading))
