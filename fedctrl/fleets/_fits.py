@@ -141,12 +141,15 @@ def _scheduled(members: list[Any], index: int, **options: Any) -> ScheduledPredi
 
 
 def distinct(names: Iterable[str]) -> list[str]:
-    """The names, with " (2)" after the second of a kind, and so on."""
-    found: dict[str, None] = {}
-    for name in names:
-        candidates = (name if number == 1 else f"{name} ({number})" for number in count(1))
-        found[next(candidate for candidate in candidates if candidate not in found)] = None
-    return list(found)
+    """The names, with " (2)" after the second of a kind, and so on. None takes the name that another has."""
+    given = list(names)
+    taken, found = set(given), []
+    for name in given:
+        if name in found:
+            name = next(numbered for number in count(2) if (numbered := f"{name} ({number})") not in taken)
+            taken.add(name)
+        found.append(name)
+    return found
 
 
 def _matched(units: Mapping[str, Unit | str], t_ini: int | str, horizon: int | str) -> dict[str, Unit | str]:

@@ -66,6 +66,13 @@ def test_one_bad_unit_stops_no_other(units):
     assert "dt=2" in told and "at least 5 samples" in told
 
 
+def test_a_twin_does_not_take_the_name_of_another_unit():
+    records = [unit(seed, name=name) for seed, name in enumerate(["tank", "tank", "tank (2)"])]
+    found = fc.fit_fleet(records, 3, 8)
+    assert list(found) == ["tank", "tank (3)", "tank (2)"]
+    assert_allclose(found["tank (2)"].record.y, records[2].y)
+
+
 def test_summaries_are_peers_only_and_names_are_kept_apart(units):
     twins = [unit(seed, name="tank") for seed in (1, 2)]
     found = fc.fit_fleet([units[3].summarize(3, 8), *twins, [unit(4), unit(5)]], "auto", "auto")
