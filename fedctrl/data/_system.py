@@ -262,7 +262,8 @@ def _integrated(rate: Callable[[float, Array], Array], start: float, end: float,
     with np.errstate(all="ignore"):
         solver = LSODA(rate, start, x, end, rtol=1e-9, atol=1e-12)
         for steps in count(1):
-            time, state, message = solver.t, solver.y, solver.step()
+            time, state = solver.t, solver.y
+            message = solver.step()
             fault = f"LSODA gave up ({message})" if solver.status == "failed" else None
             if not np.isfinite(solver.y).all():
                 fault = "it blows up, or leaves the domain of its equations"
@@ -310,7 +311,7 @@ def _sampled(model: Any, dt: float) -> Matrices | None:
     if not isinstance(model, control.LTI):
         return None
     matrices = _checked_matrices(control.ssdata(model) if isinstance(model, control.StateSpace) else _realise(model))
-    return control.ssdata(control.ss(*matrices).sample(dt)) if model.dt == 0 and len(matrices[0]) else matrices
+    return control.ssdata(control.ss(*matrices, 0).sample(dt)) if model.dt == 0 and len(matrices[0]) else matrices
 
 
 def _checked_matrices(matrices: Any) -> Matrices:

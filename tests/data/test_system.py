@@ -24,6 +24,12 @@ def test_a_continuous_mimo_transfer_function_is_sampled_exactly():
     assert_allclose(y, np.c_[1 - np.exp(-t) + 2 * np.exp(-2 * t), 3 * t], atol=1e-10)
 
 
+def test_sampling_does_not_depend_on_python_controls_default_time_base(monkeypatch):
+    lag = control.tf(1, [1, 1])
+    monkeypatch.setitem(control.config.defaults, "control.default_dt", True)
+    assert_allclose(fc.System(lag, 0.1).matrices[0], np.exp(-0.1))
+
+
 def test_a_static_gain_has_no_states():
     assert_allclose(fc.System(control.tf(2, 1), dt=1).experiment([1.0, 3.0]).y, [[2], [6]])
 
