@@ -16,7 +16,7 @@ from fedctrl.data._dataset import (
 from fedctrl.data._demo import write_demo_logs
 from fedctrl.data._hankel import blocks, checked_lengths, columns, factor, factors, window_count, window_mean, windows
 from fedctrl.data._outliers import repair
-from fedctrl.data._screening import fleet_dt, oversampling, suggested_dt, two_regimes
+from fedctrl.data._screening import fleet_dt, oversampling, suggested_dt, two_regimes, warn_of_other_units
 from fedctrl.data._summary import (
     Summary,
     aligned,

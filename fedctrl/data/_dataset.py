@@ -449,7 +449,7 @@ def dataset_of_log(log: Log, name: str | None) -> Dataset:
 
 
 def dataset_of(runs: Sequence[Array], signals: Signals, name: str | None, *times_and_units: Any) -> Dataset:
-    """A record from runs of samples that need no check."""
+    """A record from runs of samples that need no check; perhaps with their starts, origin and units of measure."""
     data = Dataset.__new__(Dataset)
     data._set(runs, signals, name, *times_and_units)
     return data

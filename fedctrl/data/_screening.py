@@ -1,12 +1,15 @@
-"""What a rough model tells of a record, in a small part of a fit's time: its sample time, and its shutdowns."""
+"""What can be told of records in a small part of a fit's time: their sample time, their units, and shutdowns."""
 
+import re
 from collections.abc import Iterable, Sequence
 from heapq import nlargest
 from statistics import median_low
 
+from fedctrl.base.errors import warn
 from fedctrl.base.findings import Finding
+from fedctrl.base.sensors import stretches
 from fedctrl.data._dataset import Dataset, runs_as, runs_of
-from fedctrl.sampling import Samples, other_regime, spells, suitable_dt
+from fedctrl.sampling import Samples, other_regime, suitable_dt
 
 _ENOUGH = 2_000
 """Samples. A shorter record is helped by its peers, and is fitted quickly whatever its sample time."""
@@ -40,12 +43,24 @@ def oversampling(data: Dataset) -> str | None:
     )
 
 
+def warn_of_other_units(records: Iterable[object]) -> None:
+    """Tell of each signal whose unit of measure differs between the Datasets among these."""
+    first_in: dict[str, dict[str, str]] = {}
+    for record in records:
+        if isinstance(record, Dataset):
+            for signal, unit in record.units.items():
+                first_in.setdefault(signal, {}).setdefault(re.sub(r"[°º ]|deg", "", unit), f"{unit!r} in {record.name}")
+    for signal, units in first_in.items():
+        if len(units) > 1:
+            warn(f"{signal!r} is in {', and in '.join(units.values())}. Convert it, or the units will seem unlike.")
+
+
 def two_regimes(data: Dataset) -> Finding | None:
     """If the record holds spells in which the plant was stopped. One that was read from a log has none by default."""
     samples = Samples.of_runs(runs_of(data), data.signals.n_u, data.signals.n_drivers)
     if (regime := other_regime(samples, {})) is None:
         return None
-    starts = [start for start, _ in spells(regime.rows)]
+    starts = [start for start, _ in stretches(regime.rows)]
     times = ", ".join(map(data.when, starts[:3])) + ", …" * (len(starts) > 3)
     seen = "does not answer its inputs" if regime.is_sure else "rests, and behaves otherwise than in the rest"
     message = (

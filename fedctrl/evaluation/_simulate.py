@@ -157,7 +157,8 @@ class Scenario:
         else:
             self.x0 = plant.first_samples(x0).ravel()
             last_u, last_d, _ = np.split(self.x0[-signals.width :], [signals.n_u, signals.n_drivers])
-            u0, d = last_u if u0 is None else u0, last_d if d is None and signals.n_d else d
+            u0 = last_u if u0 is None else u0
+            d = last_d if d is None and signals.n_d else d
 
         if steps is None:
             steps = _length((y_ref, signals.n_y), (d, signals.n_d), (load, signals.n_u), (price, signals.n_u))

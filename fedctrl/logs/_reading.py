@@ -13,6 +13,7 @@ import pyarrow as pa
 from fedctrl.base.checks import Array
 from fedctrl.base.errors import ArgumentError, FedctrlError, FileError, warn
 from fedctrl.base.files import PathLike
+from fedctrl.base.sensors import stretches
 from fedctrl.base.signals import Signals, default_names
 from fedctrl.logs._align import SAME_SCAN, side_by_side
 from fedctrl.logs._arrays import frame_table, matlab_table, numpy_table, parquet_table
@@ -24,7 +25,7 @@ from fedctrl.logs._runs import as_scans, even_runs, runs_backwards, usual_step
 from fedctrl.logs._sheets import text_table, workbook_table
 from fedctrl.logs._table import Flaw, Source, Table, Trace, listed, quoted
 from fedctrl.logs._values import in_one_unit, without_marks
-from fedctrl.sampling import Labels, Log, Regime, Samples, moment, other_regime, spells, transients
+from fedctrl.sampling import Labels, Log, Regime, Samples, moment, other_regime, transients
 from fedctrl.saving import is_saved
 
 
@@ -176,7 +177,7 @@ def _in_service(rows: Trace, unit: Unit, request: Request, source: Source) -> Tr
     else:
         return rows
     unsettled = transients(samples, stopped, before_stops=not is_marked)
-    if lengths := [stop - start for start, stop in spells(unsettled)]:
+    if lengths := [stop - start for start, stop in stretches(unsettled)]:
         usual = f"{np.median(lengths) * step:.6g} s" if unit.has_clock else f"{np.median(lengths):.0f} {source.row}s"
         source.notes.append(f"{len(lengths)} transient(s) of starting or stopping, of about {usual}, were left out.")
     return rows._replace(flaws=np.where(stopped | unsettled, Flaw.STOPPED, rows.flaws))
@@ -230,7 +231,7 @@ def _shutdowns(regime: Regime, rows: Trace, is_sound: Array, unit: Unit, source:
         remedy = f'Pass where="{regime.column}={regime.label}" or {others}.'
         raise source.error(f"it holds two regimes: the inputs work the other way while {cause}. {remedy}")
     stopped = regime.rows[is_sound]
-    starts = rows.take(np.flatnonzero(is_sound)[[start for start, _ in spells(stopped)]])
+    starts = rows.take(np.flatnonzero(is_sound)[[start for start, _ in stretches(stopped)]])
     count, share = len(starts.time), f"{100 * stopped.mean():.0f} % of the log"
     times = ", ".join(moment(time, unit.origin) for time in starts.time[:3]) + ", …" * (count > 3)
     times = times if unit.has_clock else f"{source.row} {listed(starts.lines, 3)}"

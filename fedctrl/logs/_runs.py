@@ -6,9 +6,10 @@ from itertools import pairwise
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.base.sensors import stretches
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE, Signals
 from fedctrl.logs._table import Flaw, Source, Trace, listed
-from fedctrl.sampling import Log, Piece, check_sample_time, resampled, spells
+from fedctrl.sampling import Log, Piece, check_sample_time, resampled
 
 _FLAWS = {
     Flaw.BLANK: "blank or non-finite cells",
@@ -63,8 +64,8 @@ def _without_doubled_times(rows: Trace) -> Trace:
     two_steps = time[2:] - time[:-2]
     step = np.quantile(two_steps[:: 1 + len(time) // 10_000], 0.8, method="lower") / 2
     is_doubled = np.zeros(len(time), bool)
-    stretches = spells((two_steps > 0.75 * step) & (two_steps < 1.25 * step))
-    for start, stop in stretches if len(stretches) < 20 else ():
+    halved = stretches((two_steps > 0.75 * step) & (two_steps < 1.25 * step))
+    for start, stop in halved if len(halved) < 20 else ():
         inner = slice(start + 1, stop + 1)
         steps = np.diff(time[inner])
         is_an_hour = abs(steps.sum() + step - 3600) < 1.5 * step and steps.min(initial=0) >= 0
@@ -88,10 +89,10 @@ def _one_row_per_scan(rows: Trace, source: Source) -> Trace:
     """
     timed = np.flatnonzero(np.isfinite(rows.time))
     steps = np.diff(rows.time[timed])
-    if (
-        len(early := steps[:2000]) < 8
-        or np.mean((early > 0) & (early < (brief := _BURST * np.quantile(early, 0.85)))) < 0.1
-    ):
+    if len(early := steps[:2000]) < 8:
+        return rows
+    brief = _BURST * np.quantile(early, 0.85)
+    if np.mean((early > 0) & (early < brief)) < 0.1:
         return rows
     is_first = np.r_[True, (steps < 0) | (steps >= brief)]
     first, last = timed[is_first], timed[np.roll(is_first, -1)]

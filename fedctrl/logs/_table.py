@@ -308,7 +308,7 @@ class Table:
     source: Source
     columns: list[Column]
     load: Callable[[list[int]], Iterable[Block]]
-    """All rows of the columns at these positions. A long text comes in several blocks, and is never held whole."""
+    """All rows of the columns at these positions. A long text comes in several blocks, without its other columns."""
     stated: Stated = field(default_factory=Stated)
     index: Column | None = None
     """A DataFrame's. It is none of the `columns`."""

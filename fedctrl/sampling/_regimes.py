@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fedctrl.base.checks import Array
+from fedctrl.base.sensors import stretches
 from fedctrl.sampling._rough_model import LAGS, Lagged, RoughFit, Samples, Windows, is_under_feedback, rise_times
 
 _UNEXPLAINED = 5.0
@@ -86,7 +87,7 @@ def _known_spell(samples: Samples, parked: Array, marked: list[tuple[str, str, A
         if (effect := _effect_in(rows, windows, is_idle, label)) is not None:
             return Regime(rows, column, label, is_idle, is_reversed=effect < -_DEAD)
     # One rest may well be the start or the end of a test.
-    if _effect_in(parked, windows, is_idle=len(spells(idle[samples.usable])) > 1) is None:
+    if _effect_in(parked, windows, is_idle=len(stretches(idle[samples.usable])) > 1) is None:
         return None
     return Regime(parked, is_idle=bool(idle.any()), is_sure=not idle.any() if is_open_loop else bool(rests))
 
@@ -165,15 +166,9 @@ def _windows(samples: Samples, running: Samples) -> Windows:
     excerpt = running.first(min(max(count // 8, _EXCERPT), 8 * _EXCERPT))
     is_open_loop = not is_under_feedback(excerpt)
     quickest = np.fmin.reduce(rise_times(excerpt, is_open_loop, only_quickest=True), initial=np.inf)
-    typical_spell = np.median([stop - start for start, stop in spells(running.usable)] or [0])
+    typical_spell = np.median([stop - start for start, stop in stretches(running.usable)] or [0])
     stride = max(int(min(quickest / 4, count / (4 * samples.least_windows), typical_spell / (4 * LAGS))), 1)
     return Windows.of(samples, stride, at_instants=is_open_loop)
-
-
-def spells(rows: Array) -> list[tuple[int, int]]:
-    """Where each unbroken stretch of these rows starts and stops."""
-    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
-    return list(zip(edges[::2], edges[1::2], strict=True))
 
 
 # --- Without a column of modes
@@ -197,7 +192,7 @@ def _parked(samples: Samples) -> Array:
 
 def _is_at_rest(samples: Samples, parked: Array, is_open_loop: bool) -> bool:
     """Whether the inputs were switched to 0 or to their lowest. A controller gets to its limit step by step."""
-    starts, running = np.array(spells(parked))[:, 0], np.flatnonzero(samples.usable & ~parked)
+    starts, running = np.array(stretches(parked))[:, 0], np.flatnonzero(samples.usable & ~parked)
     setting = samples.values[starts[0], : samples.n_u]
     above = samples.values[running, : samples.n_u] - setting
     last_step, usual = (np.median(abs(own), axis=0) for own in (above[np.searchsorted(running, starts) - 2], above))
@@ -209,7 +204,7 @@ def _lets_an_output_go(samples: Samples, parked: Array) -> bool:
     outputs = samples.values[:, samples.n_drivers :]
     low, high = np.quantile(outputs[samples.usable & ~parked], [0.01, 0.99], axis=0)
     distance = np.maximum(low - outputs, outputs - high) / np.where(high > low, high - low, np.inf)
-    at_starts = np.median(distance[[start for start, _ in spells(parked)]], axis=0)
+    at_starts = np.median(distance[[start for start, _ in stretches(parked)]], axis=0)
     return bool(np.any(np.median(distance[parked], axis=0) > np.maximum(at_starts, 0) + 0.25))
 
 
@@ -316,7 +311,7 @@ def transients(samples: Samples, stopped: Array, *, before_stops: bool = False) 
     With `before_stops`, also those before each stop, whose moment is then only roughly known.
     """
     middles = np.zeros(len(stopped), bool)
-    for start, stop in spells(~stopped):
+    for start, stop in stretches(~stopped):
         quarter = (stop - start) // 4
         middles[start + quarter * bool(start) : stop - quarter * before_stops * (stop < len(stopped))] = True
     settled = samples.within(middles)
@@ -337,7 +332,7 @@ def _unsettled(windows: Windows, stopped: Array, middles: Array, before_stops: b
     fitted = windows.take(windows.within(middles)).thinned()
     if len(fitted.ends) < windows.samples.least_windows:
         return unsettled
-    runs, longest = spells(~stopped), _LONGEST_TRANSIENT * windows.stride
+    runs, longest = stretches(~stopped), _LONGEST_TRANSIENT * windows.stride
     for start, stop in runs:
         near_an_end[start : start + longest] = True
         near_an_end[max(stop - longest * before_stops, start) : stop] = True

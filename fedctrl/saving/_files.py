@@ -107,8 +107,9 @@ def _read(file: IO[bytes], name: str) -> tuple[Any, int]:
         return _array(archive, member)
 
     text = array("header").tobytes()
-    program, version = map(json.loads(text).__getitem__, ("format", "version"))
-    if program != "fedctrl" or type(version) is not int or version < 1:
+    header = json.loads(text)  # No array is read until the version is known.
+    version = header["version"]
+    if header["format"] != "fedctrl" or type(version) is not int or version < 1:
         raise ValueError("its header is another program's, or has no format version")
     if version > FORMAT_VERSION:
         raise FileError(
