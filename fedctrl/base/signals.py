@@ -81,8 +81,8 @@ class Signals:
             return None
         if not math.isclose(self.dt, other.dt, rel_tol=SAMPLE_TIME_TOLERANCE):
             raise DataError(
-                f"{unit} has sample time dt={other.dt:g}, where dt={self.dt:g} is expected. "
-                "Bring the records to one sample time, with Dataset.read(..., dt=) or Dataset.resample."
+                f"{unit} has a sample time of {other.dt:g}, where {self.dt:g} is expected. "
+                f"Read or resample all records at one sample time, such as dt={max(self.dt, other.dt):g}."
             )
         order: list[int] = []
         for role, letter in (("inputs", "u"), ("disturbances", "d"), ("outputs", "y")):

@@ -107,7 +107,8 @@ def stage(doing: str, progress: bool) -> Iterator[None]:
 @contextmanager
 def on_request_to_end(handler: Callable[[int], None]) -> Iterator[None]:
     """Within it, `handler` gets Ctrl-C, and the signal of a scheduler, a service manager or a closing terminal."""
-    numbers = [getattr(signal, name) for name in _REQUESTS_TO_END if hasattr(signal, name)]
+    may_handle = threading.current_thread() is threading.main_thread()
+    numbers = [getattr(signal, name) for name in _REQUESTS_TO_END if may_handle and hasattr(signal, name)]
     heeded = [number for number in numbers if signal.getsignal(number) not in (signal.SIG_IGN, None)]  # as by nohup
     previous = {number: signal.signal(number, lambda received, frame: handler(received)) for number in heeded}
     try:

@@ -11,6 +11,7 @@ import fedctrl as fc
 from fedctrl.base.errors import warn
 from fedctrl.base.files import is_stream, printable, require_writable
 from fedctrl.cli._options import Keywords
+from fedctrl.data import warn_of_other_units
 from fedctrl.federation import (
     Entry,
     Unit,
@@ -54,14 +55,16 @@ def load(path: Path, kind: Any = fc.DeePCController, need: str = "a controller. 
 
 
 def read_records(paths: Sequence[Path], reading: Keywords, work: Keywords) -> list[Entry]:
-    """At least one record. Each has a sample time of its own, unless --dt gives one."""
+    """At least one record. Each has a sample time of its own, unless --dt gives or asks for one."""
     entries = []
     for entry in _entries(paths, reading, work):
         if isinstance(entry.unit, fc.Summary):
             entry = entry._replace(unit=f"{entry.path} is a summary, and can only be a peer. Give the log itself.")
-        elif isinstance(entry.unit, fc.Dataset):
-            entry = at_sample_time(entry, common_dt([entry], reading.get("dt")))
         entries.append(entry)
+    if "dt" in reading and any(isinstance(entry.unit, fc.Dataset) for entry in entries):
+        dt = common_dt(entries, reading["dt"])
+        entries = [at_sample_time(entry, dt) for entry in entries]
+    warn_of_other_units(entry.unit for entry in entries)
     if all(isinstance(entry.unit, str) for entry in entries):
         raise fc.FileError(f"None of the {len(entries)} logs could be read. " * (len(entries) > 1) + entries[0].unit)
     return readable(entries, "skip_unreadable" in reading)
@@ -97,8 +100,10 @@ def read_target_and_peers(paths: Sequence[Path], reading: Keywords, work: Keywor
     [(_, target, _)] = readable([at_sample_time(own, max(dt, logged.dt))], skip_unreadable=False)
     if "dt" not in reading and target is not logged:
         warn(f"The logs differ in sample time, so the controller's is {dt:g}, not {logged.dt:g}. Choose with --dt.")
-    peers = [_matched(at_sample_time(entry, target.dt), target) for entry in others]
-    return target, [entry.unit for entry in readable(peers, "skip_unreadable" in reading)]
+    matched = [_matched(at_sample_time(entry, target.dt), target) for entry in others]
+    peers = [entry.unit for entry in readable(matched, "skip_unreadable" in reading)]
+    warn_of_other_units([target, *peers])
+    return target, peers
 
 
 def _matched(peer: Entry, target: fc.Dataset) -> Entry:
@@ -123,6 +128,7 @@ def read_whole_fleet(paths: Sequence[Path], reading: Keywords, work: Keywords) -
     if not paces:
         reason = next(iter(failed.values()), "A summary holds no samples, and can only be a peer.")
         raise fc.FileError(f"There is no log to fit. {reason}")
+    warn_of_other_units(entry.unit for entry in entries)
     dt = common_dt(entries, reading.get("dt"), median_high(paces))  # so that no one log sets it for all
     return {name: at_sample_time(entry, dt).unit for name, entry in zip(_names(entries), entries, strict=True)}
 

@@ -12,7 +12,19 @@ from fedctrl.base.errors import warn
 from fedctrl.base.files import is_stream, portable_stems, require_writable, write_all
 from fedctrl.cli._console import Outcome, Status, facts_of
 from fedctrl.cli._files import check_outputs, read_records, read_target_and_peers, target_and_peer_files
-from fedctrl.cli._options import READING, TEST, WORK, Keywords, Option, count, path, place, takes, with_flags
+from fedctrl.cli._options import (
+    READING,
+    TEST,
+    WORK,
+    Keywords,
+    Option,
+    count,
+    names_a_folder,
+    path,
+    place,
+    takes,
+    with_flags,
+)
 from fedctrl.federation import files_in
 from fedctrl.saving import as_bytes, is_saved
 
@@ -64,7 +76,7 @@ def summarize(
     The whole fleet must agree on --dt and --t-ini. A summary serves any horizon up to its own.
     """
     logs, where = files_in(logs), path(out)
-    may_be_a_file = len(logs) == 1 and place("x", out) == where and (bool(where.suffix) or is_stream(where))
+    may_be_a_file = len(logs) == 1 and not names_a_folder(out) and (bool(where.suffix) or is_stream(where))
     require_writable(where, folder=not may_be_a_file)
 
     entries = read_records(logs, reading, work)
@@ -123,4 +135,5 @@ def experiment(
         raise fc.ArgumentError(f"{files[0]} has learnt from its peers already. Leave them out, or name the unit's log.")
     proposed.to_csv(table)
     facts = facts_of(proposed, "on", "names", "amplitude", "dt", "hold", "max_deviation", "expected_deviation")
-    return Outcome(f"{with_flags(str(proposed))}\n\nTable: {table}", {"table": table, "samples": len(proposed)} | facts)
+    instructions, _, _rows = str(proposed).partition("\n\n")
+    return Outcome(f"{with_flags(instructions)}\n\nTable: {table}", {"table": table, "samples": len(proposed)} | facts)

@@ -130,10 +130,14 @@ def path(text: str) -> Path:
     return Path(os.path.expanduser(text))
 
 
+def names_a_folder(text: str) -> bool:
+    """Whether a path ends in a separator, or a folder is there."""
+    return os.path.basename(text) in ("", ".", "..") or os.path.isdir(path(text))
+
+
 def place(usual_name: str, text: str) -> Path:
-    """The file to write. It has its usual name if the text names a folder that is there, or ends in a separator."""
-    is_folder = os.path.basename(text) in ("", ".", "..") or os.path.isdir(path(text))
-    return path(text) / usual_name if is_folder else path(text)
+    """The file to write. In a folder it gets its usual name."""
+    return path(text) / usual_name if names_a_folder(text) else path(text)
 
 
 def _column(text: str) -> str | int:

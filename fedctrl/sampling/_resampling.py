@@ -75,7 +75,7 @@ def check_sample_time(dt: float, step: float, size: int, name: str) -> None:
         values = size * step / dt
         excess = f", and make {values:.1e} values where the limit is {MAX_VALUES:,}" * (values > MAX_VALUES)
         raise DataError(
-            f"dt={dt:g} is finer than the sample time {step:g} of {name}: it would invent data{excess}. "
+            f"A sample time of {dt:g} is finer than the {step:g} of {name}: it would invent data{excess}. "
             f"Choose dt={step:g} or more."
         )
 

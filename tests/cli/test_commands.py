@@ -3,12 +3,14 @@ import json
 import os
 import re
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
-from commands import COLUMNS, FIT, QUICK, Page
+from commands import COLUMNS, FIT, QUICK, Page, write_log
 from numpy.testing import assert_allclose
+from scipy.signal import lfilter
 
 import fedctrl as fc
 
@@ -69,6 +71,35 @@ def test_a_peer_at_a_pace_that_the_target_cannot_have_counts_as_unreadable(run):
         assert status == 1 and all(words in err for words in (peer, cause, "--skip-unreadable"))
     facts = json.loads(run(f"fit logs/oven-02.csv slow.fedctrl quick.fedctrl {QUICK} --skip-unreadable --json")[1])
     assert (facts["dt"], len(facts["units"])) == (10, 1)
+
+
+@pytest.mark.usefixtures("bare_report")
+@pytest.mark.parametrize("command", ["fit", "fit --all", "summarize"])
+def test_logs_that_give_a_signal_in_different_units_bring_a_warning(run, command):
+    Path("other.csv").write_bytes(Path("logs/oven-03.csv").read_bytes().replace("°C".encode(), "°F".encode()))
+    options = QUICK if command.startswith("fit") else COLUMNS
+    _, _, err = run(f"{command} logs/oven-01.csv other.csv {options} --jobs 1")
+    assert err.count("'T1' is in '°C' in oven-01, and in '°F' in other") == 1
+
+
+def test_summaries_at_a_suggested_sample_time_all_get_the_same(run):
+    u = fc.prbs(3000, hold=100, rng=0).ravel()
+    for name, pole in ("quick", 0.8), ("slow", 0.99):
+        write_log(f"{name}.csv", u, lfilter([0, 1 - pole], [1, -pole], u))
+    _, out, _ = run("summarize quick.csv slow.csv --inputs u --outputs y --t-ini 1 --horizon 1 --dt auto --json")
+    quick, slow = json.loads(out)["summaries"]
+    assert quick["dt"] == slow["dt"]
+
+
+def test_a_summary_at_another_sample_time_is_refused_in_the_command_lines_words(run):
+    fc.Dataset.read("logs/oven-03.csv", "Q1", "T1", dt=20).summarize(2, 5).save("peer.fedctrl")
+    _, _, err = run(f"fit logs/oven-01.csv peer.fedctrl {QUICK} --dt 10")
+    assert "sample time of 20, where 10 is expected" in err and "such as --dt 20" in err and "Dataset" not in err
+
+
+def test_a_command_runs_in_any_thread(run):
+    with ThreadPoolExecutor() as pool:
+        assert pool.submit(run, "plugins").result()[0] == 0
 
 
 def test_rows_are_chosen_and_words_are_numbers_in_any_encoding(run):

@@ -202,7 +202,8 @@ def test_the_experiment_keeps_the_true_plant_within_the_deviation(run):
 
 
 def test_an_experiments_table_among_the_logs_is_no_log(run):
-    assert run("experiment logs/oven-01.csv --inputs Q1 --outputs T1 -o logs/")[0] == 0
+    status, out, _ = run("experiment logs/oven-01.csv --inputs Q1 --outputs T1 -o logs/")
+    assert status == 0 and "Table: logs" in out and len(out.splitlines()) < 6  # the rows are in the file alone
     assert len(json.loads(run("check logs --inputs Q1 --outputs T1 --json")[1])["logs"]) == 12
 
 

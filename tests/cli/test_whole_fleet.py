@@ -61,6 +61,7 @@ def test_bad_logs_stop_no_other_and_each_is_accounted_for(run):
     page = Page("controllers/report.html")
     for cause in ("broken.csv", "too short", "--dt 5"):
         assert cause in err and cause in page.text
+    assert "--dt 1 " not in err  # that is the fleet's, and was not given
     with open("controllers/units.csv", newline="", encoding="utf-8") as file:
         assert {row["unit"]: row["verdict"] for row in csv.DictReader(file)} == verdicts(out)
 
