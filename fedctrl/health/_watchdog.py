@@ -35,6 +35,7 @@ _GAINS = np.array(_BORNE_GAINS + _HARMFUL_GAINS)
 _SPANS = (24, 48)  # samples: a short one soon forgets the plant as it was, and a long one sees a slow loop's moves
 _SUSPICION, _PROOF = 10.0, 16.0  # the evidence that starts a test, and that must stand at its end
 _WEIGHT_OF_A_STEP = 0.4  # of the evidence for a sudden load, which has many more shapes to choose from than a gain
+_BORNE_GROWTH = 1.1  # of an output that is left alone for the length of a test
 _SHARE_OF_MOVES = 0.6
 _PLAY_IN_RANGE, _PLAY_IN_SCALE = 0.1, 2.0  # a valve that sticks may ignore a move up to the smaller of these
 
@@ -75,6 +76,8 @@ class Watchdog:
         # A test lasts until half of a move's effect on the errors is due, and for long enough after that to see it.
         effect = np.abs(self._b.cumsum(axis=0) / model.scale[-n_y:, None]).max(axis=1)
         self._test_length = int((effect >= effect.max(axis=0) / 2).argmax(axis=0).max()) + TOLERATED_DELAY + 4
+        self._may_hold = np.abs(model.poles()).max() ** self._test_length < _BORNE_GROWTH
+        """An unstable plant would run away in a test. It stays under control, and is only watched."""
         self.test_inputs: Array | None = None
         """Where the inputs should be held, while a suspicion is tested."""
         self._test_age, self._suspicion, self._before_the_test = MEMORY, _SUSPICION, np.zeros(n_u)
@@ -192,7 +195,8 @@ class Watchdog:
             if (found := self._most_harmful(0)).evidence > self._suspicion:
                 self._before_the_test, self._test_age = self._inputs_before(_SPANS[-1]), 0
                 # The other inputs are held, since their moves would blur the answer.
-                self.test_inputs = np.where(found.paths.any(axis=0), self._before_the_test, self._inputs_before(1))
+                held = np.where(found.paths.any(axis=0), self._before_the_test, self._inputs_before(1))
+                self.test_inputs = held if self._may_hold else None
             return []
         if self._test_age < self._test_length:
             return []

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from rigs import Rig
+from scipy.signal import lfilter
 
 import fedctrl as fc
 
@@ -165,6 +166,18 @@ def test_a_load_that_mimics_a_reversed_gain_is_told_from_one_by_taking_the_move_
     assert sum("Taking the last moves back" in event for event in run.events) == 1
     assert run.obeyed[1:].all() and not handed_back(run)
     assert 0 < np.count_nonzero(run.u[ONSET + 1 :] < 100 - 1e-6) <= 12 and run.u[-1] == pytest.approx(100)
+
+
+@pytest.mark.parametrize(("load", "set_point"), [(-4.0, 1.0), (4.0, 0.5)])
+def test_an_unstable_plant_is_never_let_go_for_a_test(load, set_point):
+    rng = np.random.default_rng(0)
+    dither, noise = rng.standard_normal(400), 0.01 * rng.standard_normal(400)
+    y = lfilter([0, 0.2], [1, -1.2 + 0.2 * 3], dither - 3 * noise) + noise
+    predictor = fc.HankelPredictor(fc.Dataset(dither - 3 * y, y, inputs=["Q"], outputs=["T"]), 4, 8)
+    rig = Rig(np.array([[1.2]]), np.array([[0.2]]), np.eye(1), sensor=lambda k, y: y + 0.01 * rng.normal())
+    rig.load, rig.set_point = lambda k: load * (k > 40), lambda k: set_point * (k >= 40)
+    run = rig.run(fc.DeePCController(predictor, R_delta=0.05, u_bounds=(-12, 12), offset_free=True), 90)
+    assert run.obeyed[1:].all() and np.abs(run.y).max() < 5
 
 
 def test_a_plant_that_is_moving_at_the_first_sample_is_no_fault():
