@@ -128,12 +128,13 @@ class HorizonLimits(Limits):
     def __init__(self, statement: Statement, dynamics: Dynamics, design: Design, running: bool) -> None:
         super().__init__(dynamics, design.block_of_step[-1] + 1)
         n_u, expressions, is_held = dynamics.signals.n_u, [], [np.empty(0, bool)]
+        points = _coincidence_points(statement.constraints, dynamics, design) if running else {}
         for limit in statement.constraints:
             if _bounds_the_inputs(limit):
                 variables = (design.block_of_step[:, None] * n_u + np.arange(n_u)).ravel()
                 self.sections.append(Section(limit, np.arange(len(variables)), variables, None, dynamics, design))
                 continue
-            is_enforced, at_coincidence = _coincidence(limit, dynamics, design, running)
+            is_enforced, at_coincidence = _coincidence(limit, points)
             entries = np.flatnonzero(is_enforced & _can_change(limit, dynamics, design, running))
             size = _typical_size(limit.expression, dynamics)[entries]
             self._add_rows(limit, entries, size, design)
@@ -141,6 +142,13 @@ class HorizonLimits(Limits):
             is_held.append(at_coincidence[entries])
         self.expression, self._held = joined(expressions), np.flatnonzero(np.concatenate(is_held))
         self._dearest_output = float(np.sum(statement.output_weights(dynamics) ** 2, axis=1).max(initial=0.0))
+        may_couple = running and design.soft_outputs is True and n_u > 1
+        on_outputs = [name for name in design.limits if name.startswith("y") and may_couple]
+        self._left_out = {name: ~_may_bind(*design.limits[name]) for name in on_outputs}
+
+    def allow_for(self, design: Design) -> bool:
+        """Whether the coincidence points hold for these values of the limits: no row that was left out may bind."""
+        return not any(np.isfinite(design.limits[name][1:])[..., rows].any() for name, rows in self._left_out.items())
 
     def hold_first_input(self, on_inputs: Array) -> None:
         """Make the rows at a coincidence point what they are if every later input equals the first, in place."""
@@ -272,40 +280,63 @@ FREE_DEBT, MOST_DEBT, CAUTION_PER_DEBT = 3.0, 100.0, 0.1
 """Samples past a limit that widen no margin yet, and that widen it most; and by what share each one between does."""
 
 
-def _coincidence(limit: Constraint, dynamics: Dynamics, design: Design, running: bool) -> tuple[Array, Array]:
+def _coincidence_points(limits: list[Constraint], dynamics: Dynamics, design: Design) -> dict[bytes, int]:
+    """For each output, or combination of outputs, that has a soft limit: the first step at which it is enforced."""
+    rows: dict[bytes, _Limited] = {}
+    in_force: set[bytes] = set()
+    for limit in limits:
+        if (matrix := limit.output_matrix) is not None and limit.soft is True:
+            gain = design.correction(dynamics.model)
+            rows |= {row.tobytes(): _Limited(dynamics.model, gain, row, design.horizon) for row in matrix}
+            is_read = ~matrix[:, ~design.outputs_in_service].any(axis=1)
+            in_force |= {row.tobytes() for row in matrix[is_read & _may_bind(matrix, limit.lower, limit.upper)]}
+    points = {row: 0 if each.can_be_held_at_once() else each.coincidence_step() for row, each in rows.items()}
+
+    # As many limits may bind together as there are inputs. To put one corner off may upset another, so it is repeated.
+    at_once = min(len(in_force), dynamics.signals.n_u)
+    corners = list(islice(combinations([row for row in rows if row in in_force], at_once), _MOST_CORNERS))
+    before = None
+    while at_once > 1 and points != before:
+        before = points.copy()
+        for corner in corners:
+            earliest = _held_together([rows[row] for row in corner], [points[row] for row in corner])
+            points |= {row: max(points[row], earliest) for row in corner}
+    return points
+
+
+def _may_bind(matrix: Array, lower: Array, upper: Array) -> Array:
+    """Marks the rows of a limit that have a finite side at some step; or all, if its values are still to come."""
+    is_closed = np.isfinite([lower, upper]).reshape(-1, len(matrix)).any(axis=0)
+    return is_closed if is_closed.any() else ~is_closed
+
+
+def _coincidence(limit: Constraint, points: dict[bytes, int]) -> tuple[Array, Array]:
     """For each entry: whether it is enforced, and whether with the first input held."""
     entries, matrix = len(limit.lower), limit.output_matrix
-    if matrix is None or not running or limit.soft is not True:
+    if matrix is None or not points or limit.soft is not True:
         return np.ones(entries, bool), np.zeros(entries, bool)
-    gain, step = design.correction(dynamics.model), np.arange(design.horizon)[:, None]
-    limited = [_Limited(dynamics.model, gain, row, design.horizon) for row in matrix]
-    first = np.array([0 if each.can_be_held_at_once() else each.coincidence_step() for each in limited])
-    is_closed = np.isfinite([limit.lower, limit.upper]).reshape(-1, len(matrix)).any(axis=0)
-    is_closed |= not is_closed.any()  # its values are still to be assigned
-    in_force = np.flatnonzero(is_closed & ~matrix[:, ~design.outputs_in_service].any(axis=1))
-    if min(len(in_force), dynamics.signals.n_u) > 1:
-        first[in_force] = _held_together([limited[row] for row in in_force], first[in_force])
+    first, step = np.array([points[row.tobytes()] for row in matrix]), np.arange(entries // len(matrix))[:, None]
     return (step >= first).ravel(), ((step == first) & (first > 0)).ravel()
 
 
-def _held_together(limited: list["_Limited"], first: Array) -> Array:
-    """Their coincidence points, put off if need be until the inputs come to rest while the limits bind together.
+def _held_together(limited: list["_Limited"], points: list[int]) -> int:
+    """The step to which their coincidence points must be put off, for the inputs to come to rest while all bind.
 
-    Coupled loops may have an inverse response that none shows alone. As many limits may bind as there are inputs.
+    Coupled loops may have an inverse response that none shows alone. It is 0 if there is no need, or no such step.
     """
-    at_once = min(len(limited), len(limited[0].direction))
-    corners = [list(rows) for rows in islice(combinations(range(len(limited)), at_once), _MOST_CORNERS)]
 
     def growth(earliest: int) -> float:
-        steps = [max(step, each.delay, earliest) for step, each in zip(first, limited, strict=True)]
+        steps = [max(point, each.delay, earliest, 1) for point, each in zip(points, limited, strict=True)]
         ahead = np.array([each.ahead[step] for step, each in zip(steps, limited, strict=True)])
         responses = np.array([each.responses[step - 1] for step, each in zip(steps, limited, strict=True)])
-        return max(limited[0].growth(np.linalg.pinv(responses[rows]) @ ahead[rows]) for rows in corners)
+        return limited[0].growth(np.linalg.pinv(responses) @ ahead)
 
-    last = max(limited[0].horizon - 1, 1)
-    if growth(1) < _GROWING or (at_last := growth(last)) >= _GROWING:
-        return first
-    return np.maximum(first, next(step for step in range(1, last + 1) if growth(step) <= max(_RINGING, at_last)))
+    if growth(1) < _GROWING:
+        return 0
+    # A slow mode that no step removes is no reason to wait.
+    at_last = growth(limited[0].horizon - 1)
+    calm = at_last if _RINGING < at_last < _GROWING else _RINGING
+    return next((step for step in range(2, limited[0].horizon) if growth(step) <= calm), 0)
 
 
 def _margins(model: Model, design: Design, matrix: Array) -> Array:

@@ -134,6 +134,9 @@ class Planner:
         if not self._optimizer:
             self._horizon.take_references(references)
 
+    def can_take_limits(self, design: Design) -> bool:
+        return self._horizon.limits.allow_for(design)
+
     def take_limits(self, design: Design) -> None:
         """Take the values of the limits from `design`, whose kinds and matrices are the same as before."""
         self.step, self._key = self.step.with_limits(design), None
@@ -248,9 +251,14 @@ class Setup:
     def take_limits(self, design: Design) -> None:
         """Take the values of the limits from `design` in place, which is quick."""
         self.design = replace(self.design, limits=design.limits)
-        for part in [*vars(self).values(), *self._after_losses.values()]:
-            if isinstance(part, Planner | Setup):
-                part.take_limits(design)
+        planners = {name: part for name, part in vars(self).items() if isinstance(part, Planner)}
+        for name, planner in planners.items():
+            if planner.can_take_limits(design):
+                planner.take_limits(design)
+            else:
+                delattr(self, name)  # it is built anew when it is next needed
+        for setup in self._after_losses.values():
+            setup.take_limits(design)
 
 
 @contextmanager

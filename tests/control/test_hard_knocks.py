@@ -119,14 +119,53 @@ def test_an_exact_model_does_not_run_away_to_keep_a_limit_behind_an_inverse_resp
     assert_allclose([u[-1, 0], y[-1, 0]], [0.4, 1.0], atol=1e-3)
 
 
+def four_tanks(noise):
+    """With most of each pump's flow going the long way. No single response is an inverse one."""
+    A = np.diag([0.9, 0.9, 0.8, 0.8]) + 0.2 * np.eye(4, k=2)
+    tanks = plant(A, 0.1 * np.array([[0.35, 0], [0, 0.35], [0, 0.65], [0.65, 0]]), np.eye(2, 4))
+    return tanks, fc.HankelPredictor(tanks.record(600, np.random.default_rng(0), noise), 3, 15)
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.005])
 @pytest.mark.parametrize("u_bounds", [None, (-8, 8)], ids=str)
 def test_limits_on_coupled_loops_do_not_invert_a_zero_that_only_both_together_have(noise, u_bounds):
-    """Four tanks, with most of each pump's flow going the long way. No single response is an inverse one."""
-    A = np.diag([0.9, 0.9, 0.8, 0.8]) + 0.2 * np.eye(4, k=2)
-    tanks = plant(A, 0.1 * np.array([[0.35, 0], [0, 0.35], [0, 0.65], [0.65, 0]]), np.eye(2, 4))
-    predictor = fc.HankelPredictor(tanks.record(600, np.random.default_rng(0), noise), 3, 15)
+    tanks, predictor = four_tanks(noise)
     limits = {"y_bounds": ([0.9, -0.1], [1.1, 0.1]), "u_bounds": u_bounds}
     ctrl = fc.DeePCController(predictor, R=0.3, terminal_cost="infinite", offset_free=True, **limits)
     u, y = close_loop(tanks, ctrl, [1.0, 0.0], 200)
     assert_allclose([u[-1], y[-1]], [[-7 / 6, 13 / 6], [1.0, 0.0]], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("argument", "value"),
+    [("y_bounds", ([0.9, -0.1], [1.1, 0.1])), ("terms", [fc.OutputLimit([None, -0.1], [None, 0.1])])],
+    ids=["in y_bounds", "as a term"],
+)
+def test_nor_does_a_limit_on_the_second_loop_that_is_added_later(argument, value):
+    tanks, predictor = four_tanks(0.005)
+    first_only = [0.9, None], [1.1, None]
+    ctrl = fc.DeePCController(predictor, R=0.3, terminal_cost="infinite", offset_free=True, y_bounds=first_only)
+    ctrl.reset()
+    setattr(ctrl, argument, value)
+    assert_allclose(close_loop(tanks, ctrl, [1.0, 0.0], 200)[1][-1], [1.0, 0.0], atol=0.01)
+
+
+@pytest.mark.parametrize("seed", [7011, 7018], ids=["one pair upsets another", "one pair is past help"])
+def test_two_inputs_keep_three_limited_outputs_in_their_ranges(seed):
+    rng = np.random.default_rng(seed)
+    true = random_plant(rng, 4, 2, 3)
+    record = true.record(400, rng, 0.01)
+    y_ref = true.C @ np.linalg.solve(np.eye(4) - true.A, true.B) @ rng.uniform(-1, 1, 2)
+    size, load = record.y.std(axis=0), rng.uniform(-0.4, 0.4, 2)
+    limits = {"y_bounds": (y_ref - size / 10, y_ref + size / 10), "u_bounds": (-5, 5)}
+    predictor = fc.HankelPredictor(record, 4, 15)
+    ctrl = fc.DeePCController(predictor, size**-2, 0.1, terminal_cost="infinite", offset_free=True, **limits)
+    _, y = close_loop(true, ctrl, y_ref, 200, load=lambda t: load * (t > 100))
+    assert (np.abs(y[-40:] - y_ref) < size / 10).all()
+
+
+def test_a_plan_cut_to_its_first_input_is_shown_as_held(predictor):
+    plan = fc.DeePCController(predictor).solve(np.zeros((4, 2)), np.zeros((4, 2)), 1.0)
+    plan.u = np.full((10, 2), 0.25)
+    held, plan.u = plan._repr_html_(), plan.u[:1]
+    assert plan._repr_html_() == held
