@@ -397,14 +397,14 @@ class DeePCController(Adjustable):
         if (now.t_ini, now.horizon) != (before.t_ini, before.horizon):  # another predictor was assigned meanwhile
             u_ini, y_ini, d_ini = (refitted(a, before.t_ini, now.t_ini, -1) for a in (u_ini, y_ini, d_ini))
             y_ref, u_ref, d_future = (refitted(a, before.horizon, now.horizon) for a in (y_ref, u_ref, d_future))
-        self._window.vector[:] = loop.vector
-        d = self._take_past(u_ini, y_ini, d_ini, d_future)
         planner = self._setup.after_losing(loop.lost).for_step
-        planner.aim(y_ref, u_ref, d, loop.references.price if prices is None else prices)
+        self._window.vector[:] = loop.vector
         try:
+            d = self._take_past(u_ini, y_ini, d_ini, d_future)
+            planner.aim(y_ref, u_ref, d, loop.references.price if prices is None else prices)
             return planner.plan(self._window.vector, loop.guess, loop.caution, loop.last_target)
         finally:
-            self._window.load[:] = 0.0
+            self._window.load[:] = 0.0  # a later `solve` knows of none
 
     # --- Ways out
 

@@ -366,7 +366,7 @@ class Loop(State):
             return u
         self.last_target = plan._origin.target
         if self.observer.one_step is None:
-            self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._solution.at(self.vector).y])
+            self.guess = np.hstack([continued(plan.u, self.dynamics.horizon), plan._optimal().y])
         return self._send(u)
 
     def fall_back(self, u: Array, rest: Array, status: str, action: str) -> Array:

@@ -64,9 +64,12 @@ class Plan(Drawable):
         """Marks the inputs that are the same but for a solver's tolerance."""
         return np.abs(u - other) <= 100 * TOLERANCE * self._origin.step.dynamics.scale[: self._signals.n_u]
 
+    def _optimal(self) -> Any:
+        """The solution as it was found, whatever has been done to `u` since."""
+        return self._solution.at(np.frombuffer(self._state))
+
     def _evaluated(self) -> Any:
-        state = np.frombuffer(self._state)
-        optimal = self._solution.at(state)
+        state, optimal = np.frombuffer(self._state), self._optimal()
         u = continued(np.asarray(self.u, float), len(optimal.u))
         return optimal if self._is_near(u, optimal.u).all() else self._origin.with_inputs(self._origin, state, u)
 
@@ -145,7 +148,8 @@ class Plan(Drawable):
         return f"<Plan: {self.status}, {len(self.u)} steps, u[0]={np.array2string(self.u[0], precision=4)}>"
 
     def _repr_html_(self) -> str:
-        table = frame(np.hstack([self.u, self.y]), columns=self._signals.inputs + self._signals.outputs)
+        y = self.y
+        table = frame(np.hstack([continued(self.u, len(y)), y]), columns=self._signals.inputs + self._signals.outputs)
         facts = {"status": self.status, "cost": self.cost, "limits that bind": list(map(" ".join, self.active))}
         return html_card("Plan", facts=facts, table=table)
 
@@ -168,6 +172,9 @@ class _PickledPlan(Plan):
     _signals = property(lambda self: self._solution.signals)
     target = property(lambda self: self._solution.target)
     active = property(lambda self: self._solution.active)
+
+    def _optimal(self) -> Any:
+        return self._solution
 
     def _evaluated(self) -> Any:
         if not np.array_equal(self.u, self._solution.u):

@@ -1,5 +1,7 @@
 """The control path of nonlinear predictors, against a general optimiser and against the true plants."""
 
+import pickle
+
 import numpy as np
 import pytest
 from nonlinear_plants import closed_loop, record, rest, scheduled, tank, valve
@@ -135,3 +137,27 @@ def test_a_plan_does_not_stall_in_a_dead_zone_or_at_saturation(u_start, y_ref):
     assert y[-1] == pytest.approx(y_ref, abs=0.002)
     plan = ctrl.solve([u_start], [rest(DeadZone.plant, u_start)], y_ref=y_ref)
     assert plan.y[-1, 0] == pytest.approx(y_ref, abs=0.01)
+
+
+def test_a_step_takes_a_plan_that_was_made_elsewhere():
+    class ByAWorker(fc.DeePCController):
+        def adjust_plan(self, plan):
+            return pickle.loads(pickle.dumps(plan))
+
+    ours, plain = (kind(scheduled(valve), u_bounds=(0, 0.7), R_delta=1.0) for kind in (ByAWorker, fc.DeePCController))
+    for _ in range(3):
+        assert ours.step([3.0], 3.2) == pytest.approx(plain.step([3.0], 3.2))
+
+
+def test_a_step_that_its_own_solve_breaks_off_leaves_no_load_to_later_plans():
+    class Careless(fc.DeePCController):
+        def solve(self, u_ini, y_ini, y_ref):
+            return super().solve(u_ini, y_ini, np.where(np.equal(y_ref, 5.0), np.nan, y_ref))
+
+    ctrl = Careless(scheduled(valve), u_bounds=(0, 0.7), offset_free=True)
+    past = np.full((ctrl.predictor.t_ini, 1), 0.3), np.full((ctrl.predictor.t_ini, 1), 3.0)
+    before = ctrl.solve(*past, 4.0).y
+    ctrl.step([3.0], 4.0, u_applied=[0.6])
+    with pytest.raises(fc.ArgumentError, match="y_ref"):
+        ctrl.step([3.0], 5.0)
+    assert ctrl.solve(*past, 4.0).y == pytest.approx(before)
