@@ -272,7 +272,7 @@ class _Allowance:
             dt=self.signals.dt,
             max_deviation=dict(zip(outputs, self.deviation.tolist(), strict=True)),
             expected_deviation=None if expected is None else dict(zip(outputs, expected.tolist(), strict=True)),
-            beyond_the_log=in_manual and bool((np.abs(signal) > self._usual_change).any()),
+            beyond_the_log=in_manual and bool((np.abs(signal) > (1 + 1e-6) * self._usual_change).any()),
         )
 
 

@@ -28,6 +28,14 @@ def test_the_input_keeps_to_its_logged_range_unless_told():
     assert fc.next_experiment(record, max_deviation=50, max_input_change=0.257).amplitude == [0.25]
 
 
+@pytest.mark.parametrize("gain", [0.0, 1.0], ids=["blind", "with a model"])
+def test_an_input_that_keeps_to_its_logged_range_is_not_said_to_leave_it(gain):
+    u = np.where(fc.prbs(200, hold=5, rng=0)[:, 0] > 0, 0.6, 0.4)  # half of 0.6 − 0.4 is a hair less than 0.1
+    y = lfilter([0, 0.1 * gain], [1, -0.9], u - 0.5) + np.random.default_rng(0).normal(0, 0.01, 200)
+    experiment = fc.next_experiment(fc.Dataset(u, y), max_deviation=20)
+    assert experiment.amplitude == [0.1] and not experiment.beyond_the_log and "cancel" not in str(experiment)
+
+
 def test_the_present_pi_controller_is_read_from_its_log():
     taps = present_controller(under_pi(LAG, MOVING, kp=0.8, ki=0.06))
     assert taps.ravel() == pytest.approx([0.86, -0.8, 0.0], abs=1e-3)
