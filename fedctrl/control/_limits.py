@@ -307,7 +307,7 @@ def _coincidence_points(limits: list[Constraint], dynamics: Dynamics, design: De
 def _may_bind(matrix: Array, lower: Array, upper: Array) -> Array:
     """Marks the rows of a limit that have a finite side at some step; or all, if its values are still to come."""
     is_closed = np.isfinite([lower, upper]).reshape(-1, len(matrix)).any(axis=0)
-    return is_closed if is_closed.any() else ~is_closed
+    return np.where(is_closed.any(), is_closed, True)
 
 
 def _coincidence(limit: Constraint, points: dict[bytes, int]) -> tuple[Array, Array]:
