@@ -18,7 +18,7 @@ from fedctrl.trust._loops import Loops, Steps, linear_laws
 from fedctrl.trust._plants import OperatingPoint, is_uncertain
 
 _REACH = 2.0  # of each set point from the operating point, in the output's typical size
-_LONGEST = 1000  # samples, at each set point
+_LONGEST, _LONGEST_TIMED = 1000, 6000  # samples at each set point: to see an overshoot, and to time the settling
 _SLOW = 0.01  # rad/sample: a plant drifts if its bandwidth is less
 _MOST_STEPS = 3  # of the slowest outputs
 
@@ -76,10 +76,10 @@ class Trials:
             output, linear = law.tracked[i], max(small.outputs[0, :, i, i].max() - 1, 0.0)
             ends = self._ends_of_the_range(output)
             try:
-                rising, falling = _at_rest(plant, ctrl, ends, output, 8 * response_times[i] + 30)[..., output]
+                legs = _at_rest(plant, ctrl, ends, output, 8 * response_times[i] + 30, _LONGEST)
             except DataError:
                 return np.inf
-            top, bottom = ends[:, output]
+            (rising, falling), (top, bottom) = legs[..., output], ends[:, output]
             overshoots.append(max(rising.max() - top, bottom - falling.min()) / (top - bottom) - linear)
         return float(max(overshoots))
 
@@ -103,7 +103,9 @@ class Trials:
         for i, output in enumerate(tracked):
             swings = np.outer([-1, 1, -1], np.arange(len(scale)) == output)
             set_points = model.operating_point[-len(scale) :] + swings * scale
-            low, rising, falling = _at_rest(model, ctrl, set_points, output, 2 * expected + 20) / (2 * scale)
+            low, rising, falling = _at_rest(model, ctrl, set_points, output, 2 * expected + 20, _LONGEST_TIMED) / (
+                2 * scale
+            )
             steps, stepped_first = np.array([rising - low[-1], rising[-1] - falling]), np.roll(tracked, -i)
             yield Steps(np.arange(len(low), dtype=float), steps[..., stepped_first, None])
 
@@ -159,13 +161,17 @@ def _drifts(point: OperatingPoint) -> bool:
     return point.growth >= 1 or bool((steady > np.sqrt(2) * slow).any())
 
 
-def _at_rest(plant: Model | Predictor, ctrl: DeePCController, set_points: Array, output: int, samples: float) -> Array:
+def _at_rest(
+    plant: Model | Predictor, ctrl: DeePCController, set_points: Array, output: int, samples: float, longest: int
+) -> Array:
     """set points × time × outputs. Each is held ever longer, until this output comes to rest at all, or runs away."""
     samples, step = int(min(samples, _LONGEST)), np.ptp(set_points[:, output])
     while True:
         legs = np.array(np.split(simulate(plant, ctrl, np.repeat(set_points, samples, axis=0)).y, len(set_points)))
-        last_motion = np.ptp(legs[:, -samples // 3 :, output], axis=1).max() / step
+        # Under a tight rate limit it creeps, so its last motion is held against the way that it has come.
+        last_motion = np.ptp(legs[:, -samples // 3 :, output], axis=1).max()
+        is_at_rest = last_motion <= criteria.BAND / 2 * min(np.ptp(legs[..., output]), step)
         overshoot = np.abs(legs[..., output] - set_points[:2, output].mean()).max() / step - 0.5
-        if last_motion < criteria.BAND / 2 or overshoot > criteria.RUNAWAY_STEP + 0.5 or samples == _LONGEST:
+        if is_at_rest or overshoot > criteria.RUNAWAY_STEP + 0.5 or samples == longest:
             return legs
-        samples = min(3 * samples, _LONGEST)
+        samples = min(3 * samples, longest)

@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
-from loops import LAG, sampled, true_peak_sensitivity, under_pi
+from loops import LAG, logged, sampled, true_peak_sensitivity, under_pi
 
 import fedctrl as fc
+from fedctrl.control import design_of
+from fedctrl.trust._plants import operating_points
+from fedctrl.trust._trials import Trials
 
 SQUARE_WAVE = np.repeat(np.tile([1.0, -1.0], 6), 40)
 
@@ -67,3 +70,13 @@ def test_a_constant_gain_is_not_said_to_vary_even_after_an_update_to_another():
     for each in predictor, updated:
         found = fc.review(fc.tune(each))
         assert found.verdict == "go" and "varies" not in str(found)
+
+
+def test_a_step_that_a_rate_limit_draws_out_is_timed_to_its_end():
+    """Cut short, it would seem to meet a settling time that it misses."""
+    predictor = fc.HankelPredictor(logged(LAG), 3, 6)
+    (point,) = operating_points(predictor)
+    way = 2 * point.output_scale[0] / (LAG.C @ np.linalg.solve(np.eye(len(LAG.A)) - LAG.A, LAG.B)).item()
+    ctrl = fc.DeePCController(predictor, du_bounds=(-way / 1300, way / 1300), offset_free=True, blocks=1)
+    (steps,) = Trials(predictor, design_of(ctrl), "daqp").large_steps(point, np.array([0]), 10.0)
+    assert steps.settling_time == pytest.approx([1300, 1300], rel=0.05)
