@@ -29,6 +29,7 @@ _EXACT = 1e-6  # the share of an output's unforeseen moves that an exact tie lea
 # A step response over its first jump. That of a controller's inverse falls back: to 0 under integral action, and less
 # far if the logged input is noisy.
 _LASTING, _LASTING_IF_EXACT = 0.9, 0.2
+_MOST_PATHS = 0.75  # the share of them that must last
 
 
 def has_direct_term(step: Array, signals: Signals) -> bool:
@@ -59,33 +60,42 @@ class _SameSample:
         tied = np.flatnonzero(self._helps(self._outputs, self._drivers, self._past)).tolist()
         if not tied:
             return False
-        at_once, soon, steady = map(np.linalg.norm, self._response(with_direct_term=True))
-        lasts = steady > _LASTING_IF_EXACT * at_once if self.is_exact() else min(soon, steady) > _LASTING * at_once
         is_a_test = sum(map(self._odds_of_a_test_signal, tied)) > _PLAIN and not any(map(self._chatters, tied))
-        return bool(lasts) and (is_a_test or self._has_the_gains_sign())
+        return self._lasts(tied) and (is_a_test or self._has_the_gains_sign())
 
     def is_exact(self) -> bool:
         """Whether this sample's drivers leave nothing open of an output that the past does not settle."""
         left = self._squares(self._outputs, self._past + self._drivers)
         return self._count > left.shape[1] + 3 and bool((left[:, -1] < _EXACT * left[:, len(self._past)]).any())
 
+    def _lasts(self, tied: list[int]) -> bool:
+        """Each tied driver is judged on its strongest path, lest one loop's plant vouch for another's controller."""
+        responses = np.abs(self._response(with_direct_term=True))
+        at_once, soon, steady = responses[:, tied, responses[0, tied].argmax(axis=1)]
+        later, least = (steady, _LASTING_IF_EXACT) if self.is_exact() else (np.minimum(soon, steady), _LASTING)
+        return bool(np.mean(later > least * at_once) >= _MOST_PATHS)
+
     def _odds_of_a_test_signal(self, driver: int) -> float:
         """The log odds that the driver follows from the drivers' past alone, and not from the outputs."""
-        in_full = self._squares([driver], self._past + self._outputs)[0]
-        from_the_past, with_outputs = in_full[len(self._past)], in_full[-1]
+        samples = min(self._count, _MOST_SAMPLES)
 
         def loss(squares: Array, best: float) -> Array:
             """For a model with each number of terms: its misfit beside the full one, and the price of its terms."""
-            samples = min(self._count, _MOST_SAMPLES)
             return 0.5 * samples * np.log(squares / best) + 0.5 * np.arange(len(squares)) * np.log1p(samples / squares)
 
+        def as_a_law(outputs: list[int]) -> float:
+            """The loss of the best law on these outputs, less the price of a direct term on each of them."""
+            in_full = self._squares([driver], self._past + outputs)[0]
+            in_short, best = self._squares([driver], outputs + self._past_of([driver, *outputs]))[0], in_full[-1]
+            price_of_the_tie = loss(np.full(1 + len(outputs), best), best)[-1]
+            return float(min(loss(in_short, best).min(), loss(in_full, best)[-1]) - price_of_the_tie)
+
+        from_the_past = self._squares([driver], self._past)[0, -1]
         histories = self._past_of([driver]), self._past_of(self._drivers)
         as_a_test = min(loss(self._squares([driver], terms)[0], from_the_past).min() for terms in histories)
-        price_of_the_tie = loss(np.full(1 + len(self._outputs), with_outputs), with_outputs)[-1]
-        seen = [self._outputs, *([output] for output in self._outputs)]
-        laws = [outputs + self._past_of([driver, *outputs]) for outputs in seen]
-        as_a_law = min(loss(self._squares([driver], terms)[0], with_outputs).min() for terms in laws)
-        return float(min(as_a_law, loss(in_full, with_outputs)[-1]) - as_a_test - price_of_the_tie)
+        # A controller answers all outputs, or else the one that it is paired with.
+        paired = min(self._outputs, key=lambda output: self._squares([driver], [*self._past, output])[0, -1])
+        return float(min(as_a_law(self._outputs), as_a_law([paired])) - as_a_test)
 
     def _chatters(self, driver: int) -> bool:
         """Derivative action on noise takes each move back at once. Its inverse is a lag, and would pass for a plant."""

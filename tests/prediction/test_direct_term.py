@@ -1,5 +1,7 @@
 """A direct term is told from feedback, although both tie an input to the output of the same sample."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from logged_loops import Tank
@@ -48,6 +50,20 @@ def test_a_pi_loop_that_may_saturate_is_not_taken_for_a_direct_term(set_points, 
 def test_a_short_or_noisy_log_of_a_loop_is_not_taken_for_a_direct_term(kind):
     """The fit would be the controller's inverse, with no doubt."""
     assert not any(given_a_direct_term(under_control(kind, np.random.default_rng(seed)) for seed in range(40)))
+
+
+@pytest.mark.parametrize("kind", ["PI", "PI, flat", "filtered"])
+def test_two_loops_side_by_side_are_not_taken_for_a_direct_term(kind):
+    logs = [np.transpose(under_control(kind, np.random.default_rng(seed)))[:150] for seed in range(60)]
+    logs = [log for log in logs if len(log) == 150]
+    assert not any(given_a_direct_term(np.stack(pair, axis=2).swapaxes(0, 1) for pair in pairwise(logs)))
+
+
+def test_the_direct_terms_of_many_separate_paths_are_found():
+    rng = np.random.default_rng(0)
+    u = rng.choice([-1.0, 1.0], (500, 10))
+    y = 0.5 * u + lfilter([0, 0.2], [1, -0.8], u, axis=0) + 0.02 * rng.standard_normal(u.shape)
+    assert given_a_direct_term([(u, y)]) == [True]
 
 
 def test_derivative_action_on_noise_is_not_taken_for_a_lag_with_a_direct_term():
