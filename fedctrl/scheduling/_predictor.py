@@ -76,8 +76,10 @@ class ScheduledPredictor(RolledOut):
         feedthrough: bool | Literal["auto"] = "auto",
         gains: KnownGains | None = None,
     ) -> None:
-        target, others, rule = as_dataset(target), list(units_of(peers)), resolve(weighting)
+        target, rule = as_dataset(target), resolve(weighting)
+        columns = _columns(on, target.signals)
         stated = Assumptions.checked(target.signals, "auto", feedthrough, gains)
+        others = list(units_of(peers))
         with collected_warnings() as warnings:
             if advice := oversampling(target):
                 warn(advice)
@@ -88,7 +90,8 @@ class ScheduledPredictor(RolledOut):
             logs = logs_of(fleet, others, rule)
 
         coverage = np.array([log.extent for log in logs])
-        self._set(linear, search(logs, linear, _columns(on, target.signals, coverage)), coverage)
+        _require_movement(columns or (), coverage, target.signals)
+        self._set(linear, search(logs, linear, columns), coverage)
         if self._schedule is not None:  # what the linear fit warned of need not hold for this one
             repaired = pooling_of(fleet).record.repair
             warnings = [repaired.report(self.signals)] if len(repaired.outliers) else []
@@ -259,7 +262,7 @@ class ScheduledPredictor(RolledOut):
                 )
 
 
-def _columns(on: str | Sequence[str], signals: Signals, coverage: Array) -> tuple[int, ...] | None:
+def _columns(on: str | Sequence[str], signals: Signals) -> tuple[int, ...] | None:
     """The columns of the signals named in `on`; None for "auto"."""
     if isinstance(on, str) and on == "auto":
         return None
@@ -267,12 +270,17 @@ def _columns(on: str | Sequence[str], signals: Signals, coverage: Array) -> tupl
     for name in names:
         if not isinstance(name, str) or name not in signals.names:
             raise ArgumentError(f'There is no signal {name!r} to schedule on. Choose from {signals.names}, or "auto".')
-        if not moved(range_of(coverage.reshape(-1, signals.width)))[signals.names.index(name)]:
+    return tuple(dict.fromkeys(map(signals.names.index, names)))
+
+
+def _require_movement(columns: tuple[int, ...], coverage: Array, signals: Signals) -> None:
+    moves = moved(range_of(coverage.reshape(-1, signals.width)))
+    for column in columns:
+        if not moves[column]:
             raise DataError(
-                f"{name} has one value in all the records, so they cannot show what changes with it. "
+                f"{signals.names[column]} has one value in all the records, so they cannot show what changes with it. "
                 "Schedule on another signal, or add a record at another value."
             )
-    return tuple(dict.fromkeys(map(signals.names.index, names)))
 
 
 def _document(predictor: ScheduledPredictor) -> Document:
@@ -336,7 +344,7 @@ class ScheduleReport(Result):
     coverage: Array
     """units × (least, greatest) × signals. For a plain summary, two standard deviations either side of its mean."""
     rmse: Array | None
-    """Each output's error over the horizon on the held-out record, if there was one."""
+    """Each output's error on the held-out record, as :func:`validate` gives it; None if there was no such record."""
     linear_rmse: Array | None
     """The same for the linear predictor."""
 

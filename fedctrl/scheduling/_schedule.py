@@ -289,9 +289,8 @@ class FittedSchedule:
         order, logged = self.basis.order, [np.vstack([self.tail, runs[0]]) if continues else runs[0], *runs[1:]]
         schedule = unlearnt = replace(self, tail=logged[-1][-max(order, _CONTEXT) :].copy())
         repaired = repair(logged, self.signals).runs
-        if Examined(
-            [repaired[0][-max(len(runs[0]), _CONTEXT) :], *repaired[1:]], self.signals, order
-        ).idle_inputs.all():
+        newest = [repaired[0][-max(len(runs[0]), _CONTEXT) :], *repaired[1:]]
+        if Examined(newest, self.signals, order).idle_inputs.all():
             return schedule
         for raw, samples, new in zip(logged, repaired, runs, strict=True):
             is_sound = ~stuck_readings(raw, raw[:0], self.signals).any(axis=1)
@@ -309,13 +308,20 @@ class FittedSchedule:
         weights, kept = np.where(age < new, forgetting**age, 0.0), forgetting**new
         likelihood = UnitLikelihood(rows, self.model, self.noise_ratios)
 
-        # A target that is noisier than its fleet counts for less, as it did in the first fit.
-        trust, grams = np.minimum(self.pool_noise / (self.noise * self.innovation_share), 1.0), kept * self.grams
-        for output, equations in enumerate(likelihood.equations(basis, self.prior_ratios >= 0)):
-            weighted = equations.weighted(trust[output] * weights)[0]
+        added = np.zeros_like(self.grams)
+        for output, equations in enumerate(likelihood.equations(basis, np.ones(self.coefficients.shape, bool))):
+            weighted = equations.weighted(weights)[0]
             weighted[:, -1] -= weighted[:, :-1] @ self.first_coefficients[output]
-            grams[output] += gram(weighted)
-        model = replace(self, grams=grams)._posterior[0]
+            added[output] = gram(weighted)
+
+        # Samples that are noisier than the fleet's count for less, as in the first fit. Their noise is first taken to
+        # be the target's so far. Then it is what they leave unexplained, if that is more: a load may have kicked.
+        variance = self.noise * self.innovation_share
+        for _ in range(2):
+            grams = kept * self.grams + np.minimum(self.pool_noise / variance, 1.0)[:, None, None] * added
+            model = replace(self, grams=grams)._posterior[0]
+            likelihood = UnitLikelihood(rows, model, self.noise_ratios)
+            variance = np.maximum(variance, likelihood.variance)
 
         errors = rows.response + rows.points[:, basis.last_outputs] - model.step(rows.points)[0]
         old_count = max(kept * self.noise_samples, _NOISE_MEMORY)
@@ -326,7 +332,7 @@ class FittedSchedule:
             grams=grams,
             noise=np.maximum((old_count * self.noise + weights @ errors**2) / count, LEAST_NOISE),
             noise_samples=float(count),
-            gain_evidence=self.gain_evidence + UnitLikelihood(rows, model, self.noise_ratios).gain_evidence(new),
+            gain_evidence=self.gain_evidence + likelihood.gain_evidence(new),
             own_reach=range_of(np.vstack([self.own_reach, samples])),
             reach=range_of(np.vstack([self.reach, samples])),
         )

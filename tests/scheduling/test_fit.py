@@ -201,6 +201,10 @@ def test_bad_arguments_are_refused_with_the_remedy():
     for on in ("level", ["u", "level"], 0, None):
         with pytest.raises(fc.ArgumentError, match=r"no signal .* Choose from \('u', 'y'\)"):
             fc.ScheduledPredictor(target, on=on)
+    unread = iter(peers)
+    with pytest.raises(fc.ArgumentError, match="no signal"):
+        fc.ScheduledPredictor(target, unread, on="level")
+    assert next(unread) is peers[0]
     with pytest.raises(fc.DataError, match="Summarise its record again"):
         fc.ScheduledPredictor(target, [fc.RangeSummary(peers[0], 2, 12)], 3, 12)
     still = fc.Dataset(target.u, target.y, d=np.ones(len(target)), disturbances=["flow"])

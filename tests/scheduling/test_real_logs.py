@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from nonlinear_plants import fleet, record, rest, scheduled, under_pi, valve, valve_gain, with_outputs
+from scipy.signal import lfilter
 
 import fedctrl as fc
 from fedctrl.scheduling._schedule import some_of
@@ -76,6 +77,19 @@ def test_an_update_learns_nothing_from_a_stuck_sensor_or_a_flat_log():
         with pytest.warns(fc.FedctrlWarning, match=warning):
             new = old.update(data, forgetting=0.95)
         np.testing.assert_array_equal(new.model.coefficients, old.model.coefficients)
+
+
+def test_kicks_of_a_load_do_not_make_an_update_sure_of_a_wrong_gain():
+    errors = []
+    for seed in range(6):
+        rng, calm = np.random.default_rng(seed), record(valve, 0.1, 0.9, 200, seed=60 + seed)
+        kicks = lfilter([0, 1], [1, -0.8], (rng.random(200) < 0.02) * rng.standard_normal(200))
+        updated = scheduled(valve).update(with_outputs(calm, slice(None), calm.y + kicks[:, None]))
+        for u in 0.2, 0.5, 0.8:
+            model = updated.model_at([u, rest(valve, u)])
+            deviation = np.std([drawn.dcgain().item() for drawn in model.draw(60, rng=0)])
+            errors.append((model.dcgain().item() - valve_gain(u)) / deviation)
+    assert np.sqrt(np.mean(np.square(errors))) < 2
 
 
 def test_an_update_repairs_an_outlier_even_if_it_comes_alone():
