@@ -90,7 +90,8 @@ def _without_stuck_sensors(
     """The stretches in which no sensor is stuck; whether the first follows on `before`; and `stuck_readings` of all."""
     stuck = [stuck_readings(run, before if number == 0 else run[:0], signals) for number, run in enumerate(runs)]
     sound: list[Array] = []
-    for run, is_bad in zip(runs, (each.any(axis=1) for each in stuck), strict=True):
+    for run, readings in zip(runs, stuck, strict=True):
+        is_bad = readings.sum(axis=1) > 0
         cuts = 1 + np.flatnonzero(np.diff(is_bad))
         sound += [part for part, start in zip(np.split(run, cuts), [0, *cuts], strict=True) if not is_bad[start]]
     return sound, continues and not stuck[0][0].any(), np.vstack(stuck)

@@ -315,13 +315,13 @@ class FittedSchedule:
             added[output] = gram(weighted)
 
         # Samples that are noisier than the fleet's count for less, as in the first fit. Their noise is first taken to
-        # be the target's so far. Then it is what they leave unexplained, if that is more: a load may have kicked.
+        # be the target's so far. Then it is what neither model explains, if that is more: a load may have kicked.
         variance = self.noise * self.innovation_share
         for _ in range(2):
             grams = kept * self.grams + np.minimum(self.pool_noise / variance, 1.0)[:, None, None] * added
             model = replace(self, grams=grams)._posterior[0]
-            likelihood = UnitLikelihood(rows, model, self.noise_ratios)
-            variance = np.maximum(variance, likelihood.variance)
+            after = UnitLikelihood(rows, model, self.noise_ratios)
+            variance = np.maximum(variance, np.minimum(likelihood.variance, after.variance))
 
         errors = rows.response + rows.points[:, basis.last_outputs] - model.step(rows.points)[0]
         old_count = max(kept * self.noise_samples, _NOISE_MEMORY)
@@ -332,7 +332,7 @@ class FittedSchedule:
             grams=grams,
             noise=np.maximum((old_count * self.noise + weights @ errors**2) / count, LEAST_NOISE),
             noise_samples=float(count),
-            gain_evidence=self.gain_evidence + likelihood.gain_evidence(new),
+            gain_evidence=self.gain_evidence + after.gain_evidence(new),
             own_reach=range_of(np.vstack([self.own_reach, samples])),
             reach=range_of(np.vstack([self.reach, samples])),
         )

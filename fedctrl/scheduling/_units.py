@@ -60,7 +60,8 @@ USUAL_SPREAD = 0.03
 """Of a change among like units, as a share of the gain, of the speed or of the box, until the fleet shows its own."""
 
 _COEFFICIENT = 0.3  # the change of a linear coefficient that counts as much as a change of the gain by 1
-_TAILS = 4.0  # the degrees of freedom of the changes' t distribution
+_TAILS = 4.0  # the degrees of freedom of the t distributions, of the changes and of the rows
+_ROW_SCALE = 4.0  # standard deviations, beyond which a row loses weight
 _CHANGE_ROUNDS, _SETTLED = 5, 0.2  # the most steps to fit it, and the relative step at which they end
 _USUALLY_DETERMINED = 8.0  # changes, by the log of a single loop
 _RATIO_NUDGE = 1e-2
@@ -154,6 +155,9 @@ class UnitLikelihood:
             predicted = steps[:, output] + own @ self.changes[output]
             whitened = denoised.whiten(np.column_stack([own, regressors[:, used[output]], predicted]), noise)
             whitened[:, -1] += self._innovations[output]
+            if isinstance(self.rows, SampleRows):  # Student-t weights, so that the kick of a load counts for little
+                squares = self._innovations[output] ** 2 / (_ROW_SCALE**2 * self.variance[output])
+                whitened *= np.sqrt(np.minimum((_TAILS + 1) / (_TAILS + squares), 1.0))[:, None]
             against_noise = np.column_stack([passed[:, used[output]], -held[:, output]])
             yield Equations(whitened[:, own.shape[1] :], whitened[:, : own.shape[1]], against_noise)
 

@@ -110,3 +110,15 @@ def test_a_target_with_an_unusual_gain_keeps_the_fleets_curve():
 def test_thinning_sees_every_phase_of_a_clocked_input(period):
     phases = some_of(np.arange(4000), 1 / period) % period
     np.testing.assert_allclose(np.bincount(phases), 4000 / period**2, rtol=0.15)
+
+
+def test_rare_kicks_of_a_load_do_not_bend_the_curve():
+    errors = []
+    for seed in range(3000, 3006):
+        rng, u = np.random.default_rng(seed), record(valve, 0, 1, 800, seed=seed).u[:, 0]
+        kicks = (rng.random(800) < 0.005) * rng.standard_normal(800)
+        start = rest(valve, 0.5)
+        y = start + lfilter([0, 1], [1, -0.8], valve(start, u) - start + kicks) + 0.013 * rng.standard_normal(800)
+        predictor = fc.ScheduledPredictor(fc.Dataset(u, y), t_ini=3)
+        errors += [predictor.model_at([x, rest(valve, x)]).dcgain().item() / valve_gain(x) - 1 for x in (0.2, 0.5, 0.8)]
+    assert np.abs(errors).max() < 0.2
