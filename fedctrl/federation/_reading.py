@@ -16,7 +16,7 @@ from fedctrl.base.files import PathLike, located, printable
 from fedctrl.base.parallel import is_configured, spread
 from fedctrl.base.results import Frame
 from fedctrl.base.signals import SAMPLE_TIME_TOLERANCE
-from fedctrl.data import Dataset, Summary, dataset_of_log, fleet_dt
+from fedctrl.data import Dataset, Summary, dataset_of_log, fleet_dt, warn_of_other_units
 from fedctrl.federation._gather import Unit
 from fedctrl.saving import is_saved, load, saved_kind
 
@@ -48,14 +48,16 @@ def read_fleet(
     With ``dt="auto"``, all units get one sample time.
     """
     is_auto = isinstance(options.get("dt"), str) and options["dt"] == "auto"
-    read = partial(read_units, **options | {"dt": None} if is_auto else options, skip_unreadable=skip_unreadable)
+    if is_auto:
+        del options["dt"]
+    read: Callable[[Any], list[Dataset]] = partial(read_units, **options, skip_unreadable=skip_unreadable)
     if hasattr(paths, "columns"):
         records = read(paths)
     else:
         given = [paths] if isinstance(paths, str | os.PathLike) else paths
         files = [file for path in given for file in _logs_named_by(located(path))]
         records = [entry.unit for entry in readable(read_entries(files, read, n_jobs, progress), skip_unreadable)]
-    _warn_of_other_units(records)
+    warn_of_other_units(records)
     if is_auto and records:
         dt = fleet_dt(records)
         return [record.resample(dt) for record in records]
@@ -85,17 +87,6 @@ def read_units(
     found = read(source, request, fleet=True, skip_unreadable=skip_unreadable)
     is_named = len(found) == 1 and name is not None
     return [dataset_of_log(log, name if is_named else log.unit or file_name) for log in found]
-
-
-def _warn_of_other_units(records: Sequence[Dataset]) -> None:
-    """Tell of each signal whose unit of measure differs between the logs."""
-    first_in: dict[str, dict[str, str]] = {}
-    for record in records:
-        for signal, unit in record.units.items():
-            first_in.setdefault(signal, {}).setdefault(re.sub(r"[°º ]|deg", "", unit), f"{unit!r} in {record.name}")
-    for signal, units in first_in.items():
-        if len(units) > 1:
-            warn(f"{signal!r} is in {', and in '.join(units.values())}. Convert it, or the units will seem unlike.")
 
 
 class Entry(NamedTuple):
