@@ -208,13 +208,23 @@ class Dataset(Described, Immutable, Saveable, figures.Drawable):
         dt: SampleTime | None = None,
         *,
         disturbances: Columns = (),
+        where: Where | None = None,
+        aliases: Mapping[str, Columns] | None = None,
         name: str | None = None,
-        **options: Any,
+        decimal: str | None = None,
+        time_format: str | None = None,
+        unit: str | int | None = None,
+        unit_column: str | int | None = None,
+        hold: Columns | None = None,
+        missing: Marks | None = None,
+        states: Mapping[str, float] | None = None,
     ) -> D:
-        """Take columns of a DataFrame, with the `options` of :meth:`read`. An index of times serves as `time`."""
+        """Take columns of a DataFrame, as :meth:`read` does of a file. An index of times serves as `time`."""
         from fedctrl import logs
 
-        request = logs.Request(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **options)
+        rows = dict(where=where, unit=unit, unit_column=unit_column, aliases=aliases, hold=hold)
+        cells = dict(decimal=decimal, time_format=time_format, missing=missing, states=states)
+        request = logs.Request(inputs, disturbances, outputs, time, None if _is_auto(dt) else dt, **rows, **cells)
         (log,) = logs.read_frame(df, request)
         data = cls._converted(dataset_of_log(log, log.unit if name is None else name))
         return data.resample("auto") if _is_auto(dt) else data
