@@ -34,6 +34,7 @@ _BORNE_GAINS, _HARMFUL_GAINS = [0.25, 0.5, 0.7, 1.0, 1.4, 2.0], [-4.0, -2.0, -1.
 _GAINS = np.array(_BORNE_GAINS + _HARMFUL_GAINS)
 _SPANS = (24, 48)  # samples: a short one soon forgets the plant as it was, and a long one sees a slow loop's moves
 _SUSPICION, _PROOF = 10.0, 16.0  # the evidence that starts a test, and that must stand at its end
+_URGENCY = 50.0  # the evidence on which a test goes ahead even if it may break a limit
 _WEIGHT_OF_A_STEP = 0.4  # of the evidence for a sudden load, which has many more shapes to choose from than a gain
 _BORNE_GROWTH = 1.1  # of an output that is left alone for the length of a test
 _SHARE_OF_MOVES = 0.6
@@ -79,7 +80,10 @@ class Watchdog:
         self._may_hold = np.abs(model.poles()).max() ** self._test_length < _BORNE_GROWTH
         """An unstable plant would run away in a test. It stays under control, and is only watched."""
         self.test_inputs: Array | None = None
-        """Where the inputs should be held, while a suspicion is tested."""
+        """Where the inputs should be held, while a suspicion is tested. Set it to None to only watch the plant."""
+        self.is_urgent = False
+        """Whether the evidence is so strong that the run would have to hand back without the test."""
+        self._inputs_to_hold: Array | None = None
         self._test_age, self._suspicion, self._before_the_test = MEMORY, _SUSPICION, np.zeros(n_u)
 
         self._samples = np.full((MEMORY + model.order, model.signals.width), np.nan)
@@ -129,6 +133,11 @@ class Watchdog:
         if causes and oscillates and swings:
             return Alarm(f"The loop swings. {causes[0]}", "", inputs.mean(axis=0))
         return None
+
+    def outputs_under_test(self, wanted: Array) -> Array:
+        """Where a test would leave a sound plant's outputs, if the `wanted` inputs would keep them where they are."""
+        response = self._step_responses[self._test_length, :, : self._signals.n_u]
+        return self._samples[-1, -self._signals.n_y :] + response @ (self.test_inputs - wanted)
 
     def _inputs_in_control(self) -> Array:
         """Those of this spell in control, from the ones that it found."""
@@ -196,12 +205,19 @@ class Watchdog:
                 self._before_the_test, self._test_age = self._inputs_before(_SPANS[-1]), 0
                 # The other inputs are held, since their moves would blur the answer.
                 held = np.where(found.paths.any(axis=0), self._before_the_test, self._inputs_before(1))
-                self.test_inputs = held if self._may_hold else None
-            return []
-        if self._test_age < self._test_length:
+                self.test_inputs = self._inputs_to_hold = held if self._may_hold else None
+                self.is_urgent = found.evidence > _URGENCY
             return []
 
-        found, self.test_inputs = self._most_harmful(self._test_age), None
+        found = self._most_harmful(self._test_age)
+        if self._test_age < self._test_length:
+            if found.evidence < _SUSPICION:  # it was a load, under which each further sample lets the outputs stray
+                self.test_inputs = None
+            elif found.evidence > _URGENCY:
+                self.test_inputs, self.is_urgent = self._inputs_to_hold, True
+            return []
+
+        self.test_inputs = None
         if self._test_age == 2 * self._test_length and found.evidence < _SUSPICION:
             self._suspicion *= 2  # a flaw of the model or a restless load must not start one test after another
         return [Alarm(self._report(found), "", self._before_the_test)] if found.evidence > _PROOF else []
@@ -218,7 +234,7 @@ class Watchdog:
         n_y = self._signals.n_y
         groups = groups_of_paths(self._signals)
         groups += [groups[0] * one[:, None] for one in np.eye(n_y) if n_y > 1]
-        strongest = ResponseChange(0.0, groups[0])
+        strongest, its_span = ResponseChange(0.0, groups[0]), 0
         if (self._errors[-_SPANS[0] - longer_by :].var(axis=0) < 1.5 * self._noise).all():  # the usual sample
             return strongest
 
@@ -236,10 +252,10 @@ class Watchdog:
             if evidence.max() > max(strongest.evidence, _SUSPICION):
                 evidence *= self._plausible_gains(paths, span)
                 if evidence.max() > strongest.evidence:
-                    strongest = ResponseChange(evidence.max(), paths, _GAINS[evidence.argmax()])
+                    strongest, its_span = ResponseChange(evidence.max(), paths, _GAINS[evidence.argmax()]), span
 
         # One sudden load is no steady noise, and mimics some evidence.
-        for_a_step = self._evidence_for_a_step(strongest.paths, _SPANS[0] + longer_by) if strongest.evidence else 0.0
+        for_a_step = self._evidence_for_a_step(strongest.paths, its_span) if strongest.evidence else 0.0
         return strongest._replace(evidence=strongest.evidence - _WEIGHT_OF_A_STEP * max(for_a_step, 0.0))
 
     def _plausible_gains(self, paths: Array, span: int) -> Array:
@@ -274,8 +290,12 @@ class Watchdog:
             return span * np.log(left + 0.2 * span)  # far below the noise, a better fit means nothing
 
         moves = np.einsum("toid,oi->tod", delayed(self._input_terms, TOLERATED_DELAY)[-span:], paths)
-        step = np.pad(self._b, ((span - 1, span), (0, 0), (0, 0))).cumsum(axis=0)
-        steps = sliding_window_view(step, span, axis=0).transpose(3, 1, 0, 2)  # for each onset and input
+        # The load may be at one input, or at all in the ratio of their widest move.
+        n_u = self._signals.n_u
+        u = self._samples[-span - 1 : -1, :n_u]
+        widest = u[np.linalg.norm((u - u[0]) / self._model.scale[:n_u], axis=1).argmax()] - u[0]
+        step = np.pad(self._b @ np.c_[np.eye(n_u), widest], ((span - 1, span), (0, 0), (0, 0))).cumsum(axis=0)
+        steps = sliding_window_view(step, span, axis=0).transpose(3, 1, 0, 2)  # for each onset and load
         return misfit(moves) - misfit(steps.reshape(span, len(noise), -1))
 
 

@@ -132,7 +132,7 @@ class Runner:
         switched_off = self._handles.switched_off
         y = guard.believed(self._inputs.value, self._disturbances.value, switched_off, any(self._in_force))
         wanted, status = self._step(y)
-        guard.decide(switched_off)
+        guard.decide(wanted, switched_off)
 
         obstacle = self._obstacle(status) if is_connected else "there is no connection"
         wanted = guard.overruled(wanted)
@@ -426,8 +426,12 @@ class Guard:
 
     # --- After the step
 
-    def decide(self, switched_off: Collection[str]) -> None:
-        """Go on with all loops or with the rest, wait, or hand back."""
+    def decide(self, wanted: Array, switched_off: Collection[str]) -> None:
+        """Go on with all loops or with the rest, wait, or hand back. `wanted` is the controller's input."""
+        watchdog = self._watchdog
+        if watchdog.test_inputs is not None and not watchdog.is_urgent and self._test_may_break_a_limit(wanted):
+            watchdog.test_inputs = None
+
         obstacle = self._why_the_rest_cannot_go_on(switched_off)
         if obstacle and self._failed.keys() - self._found_idle and self._plant.auto == 1 and not self.handed_back:
             self.handed_back = " ".join(self._failed.values()).rstrip(".")
@@ -437,7 +441,7 @@ class Guard:
         else:
             lost = {name: f"{name} has no reading, and is out of service." for name in self._ctrl.lost if not obstacle}
             faults = {f"the fault of {name or 'the plant'}": text for name, text in (lost | self._failed).items()}
-            if self._watchdog.test_inputs is not None:
+            if watchdog.test_inputs is not None:
                 faults["the doubt of the plant"] = "The plant answers oddly. Taking the last moves back, to test it."
             self._events.troubles("alarms", faults)
 
@@ -449,6 +453,14 @@ class Guard:
         if self._plant.auto != 1 or self._undo_samples > _LONGEST_UNDO:
             self._undo_to[:] = np.nan
         self.obstacle = None if self.handed_back and self.is_undoing else self.handed_back or obstacle
+
+    def _test_may_break_a_limit(self, wanted: Array) -> bool:
+        """Only the controller can keep a polytope, or what a user's terms ask."""
+        design = design_of(self._ctrl)
+        if design.terms or design.limits.keys() & {"u_polytope", "y_polytope"}:
+            return True
+        outputs, (lowest, highest) = self._watchdog.outputs_under_test(wanted), design.present_bounds("y_bounds")
+        return bool(((outputs < lowest) | (outputs > highest)).any())
 
     def _why_the_rest_cannot_go_on(self, switched_off: Collection[str]) -> str | None:
         if "" in self._failed:

@@ -168,6 +168,42 @@ def test_a_load_that_mimics_a_reversed_gain_is_told_from_one_by_taking_the_move_
     assert 0 < np.count_nonzero(run.u[ONSET + 1 :] < 100 - 1e-6) <= 12 and run.u[-1] == pytest.approx(100)
 
 
+def loaded_as_it_moves(loops, step, load):
+    return oven(loops, set_point=lambda k: 60 + step * (k >= ONSET), load=lambda k: load * (k > ONSET))
+
+
+def test_the_moves_are_taken_back_only_until_the_evidence_has_gone():
+    run = loaded_as_it_moves(1, 8, -55.0).run(controller(), 60)
+    assert any("Taking the last moves back" in event for event in run.events)
+    assert run.y.min() > 55 and run.u[ONSET + 11 :] == pytest.approx(100)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"y_bounds": (54, 90)},
+        {"y_bounds": (54, 90), "soft_outputs": False},
+        {"y_polytope": ([[-1.0]], [-54.0])},
+    ],
+    ids=["soft", "hard", "polytope"],
+)
+def test_no_move_is_taken_back_on_a_suspicion_where_that_would_break_a_limit(limits):
+    run = loaded_as_it_moves(1, 3, -40.0).run(controller(**limits), 60)
+    assert run.obeyed[1:].all() and run.y.min() > 54
+
+
+@pytest.mark.parametrize("limits", [{"y_bounds": (58, 90)}, {"u_polytope": ([[1.0]], [95.0])}], ids=["y", "u"])
+def test_a_limit_does_not_keep_a_reversed_gain_in_control(limits):
+    rig = oven(gain=lambda k: 1 - 2 * (k >= ONSET), set_point=lambda k: 60 + 2 * (k >= ONSET))
+    run = rig.run(controller(**limits), 60)
+    assert "wrong direction" in handed_back(run)[0] and run.y.min() > 55
+
+
+def test_a_load_on_two_inputs_at_once_does_not_pass_for_a_gain():
+    run = loaded_as_it_moves(2, 8, -55.0).run(controller(2), 90)
+    assert run.obeyed[1:].all() and run.y.min() > 55
+
+
 @pytest.mark.parametrize(("load", "set_point"), [(-4.0, 1.0), (4.0, 0.5)])
 def test_an_unstable_plant_is_never_let_go_for_a_test(load, set_point):
     rng = np.random.default_rng(0)
