@@ -14,7 +14,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from fedctrl.base.checks import Array
-from fedctrl.base.errors import FedctrlError
+from fedctrl.base.errors import FedctrlError, collected_warnings
 from fedctrl.base.sensors import SHORTEST_FREEZE, is_stuck, jump, resolution
 from fedctrl.health._health import Health, least_jump, stuck_report
 from fedctrl.health._record import (
@@ -77,13 +77,12 @@ class Watchdog:
         # A test lasts until half of a move's effect on the errors is due, and for long enough after that to see it.
         effect = np.abs(self._b.cumsum(axis=0) / model.scale[-n_y:, None]).max(axis=1)
         self._test_length = int((effect >= effect.max(axis=0) / 2).argmax(axis=0).max()) + TOLERATED_DELAY + 4
-        self._may_hold = np.abs(model.poles()).max() ** self._test_length < _BORNE_GROWTH
-        """An unstable plant would run away in a test. It stays under control, and is only watched."""
         self.test_inputs: Array | None = None
         """Where the inputs should be held, while a suspicion is tested. Set it to None to only watch the plant."""
         self.is_urgent = False
         """Whether the evidence is so strong that the run would have to hand back without the test."""
         self._inputs_to_hold: Array | None = None
+        self._may_test_again = False
         self._test_age, self._suspicion, self._before_the_test = MEMORY, _SUSPICION, np.zeros(n_u)
 
         self._samples = np.full((MEMORY + model.order, model.signals.width), np.nan)
@@ -205,8 +204,8 @@ class Watchdog:
                 self._before_the_test, self._test_age = self._inputs_before(_SPANS[-1]), 0
                 # The other inputs are held, since their moves would blur the answer.
                 held = np.where(found.paths.any(axis=0), self._before_the_test, self._inputs_before(1))
-                self.test_inputs = self._inputs_to_hold = held if self._may_hold else None
-                self.is_urgent = found.evidence > _URGENCY
+                self.test_inputs = self._inputs_to_hold = held if self._may_hold() else None
+                self.is_urgent, self._may_test_again = found.evidence > _URGENCY, self.test_inputs is not None
             return []
 
         found = self._most_harmful(self._test_age)
@@ -217,10 +216,24 @@ class Watchdog:
                 self.test_inputs, self.is_urgent = self._inputs_to_hold, True
             return []
 
+        # A test that was cut short proves nothing. A second one, whatever the limits, is milder than an alarm.
+        was_cut_short = self._test_age == self._test_length and self.test_inputs is None
+        if was_cut_short and self._may_test_again and found.evidence > _PROOF:
+            self.test_inputs, self._test_age = self._inputs_to_hold, 0
+            self.is_urgent, self._may_test_again = True, False
+            return []
+
         self.test_inputs = None
         if self._test_age == 2 * self._test_length and found.evidence < _SUSPICION:
             self._suspicion *= 2  # a flaw of the model or a restless load must not start one test after another
         return [Alarm(self._report(found), "", self._before_the_test)] if found.evidence > _PROOF else []
+
+    def _may_hold(self) -> bool:
+        """A plant that is unstable where it now is would run away in a test. It is only watched."""
+        with suppress(FedctrlError, ArithmeticError, ValueError), collected_warnings():
+            model = self._model if self._predictor.is_linear else self._predictor.model_at(self._samples[-1])
+            return bool(np.abs(model.poles()).max() ** self._test_length < _BORNE_GROWTH)
+        return False
 
     def _report(self, found: ResponseChange) -> str:
         moved, seen = found.names(self._signals)

@@ -199,6 +199,11 @@ def test_a_limit_does_not_keep_a_reversed_gain_in_control(limits):
     assert "wrong direction" in handed_back(run)[0] and run.y.min() > 55
 
 
+def test_a_suspicion_that_a_limit_kept_from_being_tested_is_tested_before_handing_back():
+    run = loaded_as_it_moves(1, 20, -60.0).run(controller(y_bounds=(50, 90)), 70)
+    assert run.obeyed[1:].all() and run.y.min() > 50
+
+
 def test_a_load_on_two_inputs_at_once_does_not_pass_for_a_gain():
     run = loaded_as_it_moves(2, 8, -55.0).run(controller(2), 90)
     assert run.obeyed[1:].all() and run.y.min() > 55
@@ -214,6 +219,25 @@ def test_an_unstable_plant_is_never_let_go_for_a_test(load, set_point):
     rig.load, rig.set_point = lambda k: load * (k > 40), lambda k: set_point * (k >= 40)
     run = rig.run(fc.DeePCController(predictor, R_delta=0.05, u_bounds=(-12, 12), offset_free=True), 90)
     assert run.obeyed[1:].all() and np.abs(run.y).max() < 5
+
+
+class Reactor(fc.Predictor):
+    """Stable at T = 6, and unstable near 0."""
+
+    def predict(self, u_ini, y_ini, u_future):
+        T = [y_ini[-1]]
+        for Q in [u_ini[-1], *u_future[:-1]]:
+            T.append(1.2 * T[-1] + 0.2 * (Q - T[-1] ** 3 / 27))
+        return T[1:]
+
+
+def test_a_nonlinear_plant_is_not_let_go_where_it_is_unstable():
+    predictor = Reactor(inputs=["Q"], outputs=["T"], dt=1.0, t_ini=1, horizon=8, operating_point=[2.0, 6.0])
+    rng = np.random.default_rng(0)
+    rig = Rig(np.array([[1.2]]), np.array([[0.2]]), np.eye(1), sensor=lambda k, y: y + 0.01 * rng.normal())
+    rig.load, rig.set_point = lambda k: 4.0 * (k > 40) - rig.x**3 / 27, lambda k: 0.5 * (k >= 40)
+    run = rig.run(fc.DeePCController(predictor, R=0.0, R_delta=0.05, u_bounds=(-12, 12), offset_free=True), 60)
+    assert run.obeyed[1:].all() and np.abs(run.y).max() < 3
 
 
 def test_a_plant_that_is_moving_at_the_first_sample_is_no_fault():
