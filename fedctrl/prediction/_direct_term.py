@@ -61,17 +61,26 @@ class _SameSample:
         if not tied:
             return False
         is_a_test = sum(map(self._odds_of_a_test_signal, tied)) > _PLAIN and not any(map(self._chatters, tied))
-        return self._lasts(tied) and (is_a_test or self._has_the_gains_sign())
+        return self._lasts(tied, by_paths=not self._is_white_test()) and (is_a_test or self._has_the_gains_sign())
+
+    def _is_white_test(self) -> bool:
+        """Whether no driver follows from the past, and yet outputs follow from the drivers' past. No loop does that."""
+        return bool(self._responds().any() and not self._helps(self._past, self._drivers, []).any())
+
+    def _responds(self) -> Array:
+        """For each output, whether the drivers' past helps to predict it."""
+        return self._helps(self._past_of(self._drivers), self._outputs, self._past_of(self._outputs))
 
     def is_exact(self) -> bool:
         """Whether this sample's drivers leave nothing open of an output that the past does not settle."""
         left = self._squares(self._outputs, self._past + self._drivers)
         return self._count > left.shape[1] + 3 and bool((left[:, -1] < _EXACT * left[:, len(self._past)]).any())
 
-    def _lasts(self, tied: list[int]) -> bool:
-        """Each tied driver is judged on its strongest path, lest one loop's plant vouch for another's controller."""
+    def _lasts(self, tied: list[int], by_paths: bool) -> bool:
+        """As a whole, or on each tied driver's strongest path, lest one loop's plant vouch for another's controller."""
         responses = np.abs(self._response(with_direct_term=True))
-        at_once, soon, steady = responses[:, tied, responses[0, tied].argmax(axis=1)]
+        of_paths = responses[:, tied, responses[0, tied].argmax(axis=1)]
+        at_once, soon, steady = of_paths if by_paths else np.linalg.norm(responses, axis=(1, 2))
         later, least = (steady, _LASTING_IF_EXACT) if self.is_exact() else (np.minimum(soon, steady), _LASTING)
         return bool(np.mean(later > least * at_once) >= _MOST_PATHS)
 
@@ -107,9 +116,8 @@ class _SameSample:
         """Negative feedback ties u_t to y_t against the sign of the plant's later response, if the log shows that."""
         direct, later = self._response(with_direct_term=True)[0], self._response(with_direct_term=False)[1]
         tied = np.flatnonzero(self._helps(self._drivers, self._outputs, self._past))
-        responds = self._helps(self._past_of(self._drivers), self._outputs, self._past_of(self._outputs))
         strongest = np.abs(direct[:, tied]).argmax(axis=0), tied  # each tied output's strongest direct term
-        return bool(responds[tied].any() and (later[strongest] * direct[strongest] > 0).all())
+        return bool(self._responds()[tied].any() and (later[strongest] * direct[strongest] > 0).all())
 
     def _response(self, with_direct_term: bool) -> tuple[Array, Array, Array]:
         """Read as a plant, the response to a step, drivers × outputs: at once, after a while, and in the end."""

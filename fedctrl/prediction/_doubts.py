@@ -111,6 +111,17 @@ def dead_outputs(record: Examined) -> Finding | None:
     return Finding("dead output", message, True)
 
 
+def doubts_of_a_direct_term(record: Examined, form: Form) -> tuple[Finding, ...]:
+    """One that was read from a log under feedback may be the controller after all."""
+    if not form.feedthrough or record.stated.feedthrough or not record.has_delayed_feedback:
+        return ()
+    message = (
+        "The inputs seem to act on the outputs of the same sample, but they also answer the outputs, and the log "
+        "cannot tell the one from the other for certain. Say which it is, with feedthrough=True or feedthrough=False."
+    )
+    return (Finding("direct term on trust", message),)
+
+
 def doubts_of_own_fit(record: Examined, form: Form) -> tuple[Finding, ...]:
     """Those of the equations that were fitted to this record alone."""
     layout, scaled_runs, outputs = record.layout(form), record.own_runs(form), record.own_equations(form)

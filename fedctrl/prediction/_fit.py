@@ -39,7 +39,14 @@ from fedctrl.identification import (
     rescaled,
     verdict_on,
 )
-from fedctrl.prediction._doubts import contradiction, dead_outputs, doubts_of_borrowing, doubts_of_own_fit, shortcoming
+from fedctrl.prediction._doubts import (
+    contradiction,
+    dead_outputs,
+    doubts_of_a_direct_term,
+    doubts_of_borrowing,
+    doubts_of_own_fit,
+    shortcoming,
+)
 from fedctrl.prediction._record import Examined
 
 _MOST_SAMPLES = 2_000
@@ -221,10 +228,10 @@ class Learner:
         if dead := dead_outputs(self.record):
             return (dead,)
         doubts = doubts_of_own_fit(self.record, self.form) if reliance < 0.5 else ()
-        if doubts or belief is None or not reliance:
-            return doubts
-        borrowed = self._posterior(belief, 1.0)
-        return doubts_of_borrowing(self.record, self.data, borrowed, self.verdict(belief), self.stands_alone)
+        if not doubts and belief is not None and reliance:
+            borrowed = self._posterior(belief, 1.0)
+            doubts = doubts_of_borrowing(self.record, self.data, borrowed, self.verdict(belief), self.stands_alone)
+        return (*doubts, *doubts_of_a_direct_term(self.record, self.form))
 
     @cached_property
     def _alone(self) -> list[Plausible]:

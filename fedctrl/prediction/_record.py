@@ -19,6 +19,7 @@ from fedctrl.base.signals import Signals
 from fedctrl.data import columns, factor, repair, window_count, window_mean
 from fedctrl.identification import Form, Gains, KnownGains, Layout, Plausible, checked_gains, identify
 from fedctrl.prediction._direct_term import has_direct_term
+from fedctrl.sampling import Samples, inputs_under_feedback
 
 _FALSE_ALARM = 1e-5
 _FALSE_ALARM_IF_INTEGRATING = 0.01
@@ -80,6 +81,12 @@ class Examined:
         """For each input, whether it only answered the outputs' noise, and so shows nothing of the plant."""
         idle = inputs_without_excitation(self._step_for_a_law[None], self.signals)[0]
         return idle & (not (idle.any() and self.has_direct_term))
+
+    @property
+    def has_delayed_feedback(self) -> bool:
+        """Whether some input answers the outputs of earlier samples."""
+        samples = Samples.of_runs(self.runs, self.signals.n_u, self.signals.n_drivers)
+        return bool(inputs_under_feedback(samples, feedthrough=True).any())
 
     def scale(self, at_least: Array | float = 0.0) -> Array:
         """Each signal's standard deviation. That of a constant one is taken to be its size."""

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 from logged_loops import Tank
+from plants import random_plant
 from scipy.signal import lfilter
 from tied_logs import given_a_direct_term, under_control
 
@@ -81,3 +82,18 @@ def test_a_summary_shows_a_direct_term_as_its_record_does():
     peers = [log.summarize(4, 8) for log in logs[1:]]
     with collected_warnings():
         assert fc.FederatedPredictor(logs[0][:12], peers, 4, 8).feedthrough
+
+
+def test_a_controller_that_does_pass_for_a_direct_term_is_doubted(monkeypatch):
+    monkeypatch.setattr("fedctrl.prediction._record.has_direct_term", lambda step, signals: True)
+    log = Tank(np.random.default_rng(0)).log_with_set_points()
+    with pytest.warns(fc.FedctrlWarning, match="feedthrough=True or feedthrough=False"):
+        assert [doubt.topic for doubt in fc.HankelPredictor(log).doubts] == ["direct term on trust"]
+    assert not fc.HankelPredictor(log, feedthrough=True).doubts
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.05])
+def test_most_random_plants_with_several_signals_show_their_direct_terms(noise):
+    plants = [(random_plant(rng, 3, 2, 2, feedthrough=True), rng) for rng in map(np.random.default_rng, range(40))]
+    records = [plant.record(200, rng, noise) for plant, rng in plants]
+    assert np.mean(given_a_direct_term((record.u, record.y / 100) for record in records)) >= 0.8
