@@ -62,15 +62,6 @@ def test_a_rule_registered_at_run_time_works_in_worker_processes():
     assert_array_equal(one["nearest"], two["nearest"])
 
 
-def test_a_comparison_on_dask_outlives_a_killed_worker(cluster, tmp_path):
-    make, Nearest = a_users_fleet_and_rule(str(tmp_path / "killed"))
-    expected = fc.compare({"mine": Nearest()}, make, 3, 5, runs=8, n_jobs=1).scores["mine"]
-    with joblib.parallel_config(backend="dask"):
-        found = fc.compare({"mine": Nearest()}, make, 3, 5, runs=8).scores["mine"]
-    assert (tmp_path / "killed").exists()
-    assert_array_equal(found, expected)
-
-
 def test_reading_and_summarising_on_dask(cluster, tmp_path):
     paths = fc.write_demo_logs(tmp_path)
 
@@ -81,7 +72,7 @@ def test_reading_and_summarising_on_dask(cluster, tmp_path):
     def tasks_run():
         return sum(cluster.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
-    cluster.wait_for_workers(2)  # with one, joblib would work in this process
+    cluster.wait_for_workers(2, timeout=60)  # with one, joblib would work in this process
     before = tasks_run()
     with joblib.parallel_config(backend="dask"):
         found = weights()
@@ -109,3 +100,13 @@ def test_an_unreadable_log_is_named_and_can_be_skipped(tmp_path):
         fc.read_fleet(paths, **columns)
     with pytest.warns(fc.FedctrlWarning, match="oven-03"):
         assert len(fc.read_fleet(paths, skip_unreadable=True, n_jobs=2, **columns)) == 11
+
+
+def test_a_comparison_on_dask_outlives_a_killed_worker(cluster, tmp_path):
+    """It comes last, since the cluster may be slow to replace the worker."""
+    make, Nearest = a_users_fleet_and_rule(str(tmp_path / "killed"))
+    expected = fc.compare({"mine": Nearest()}, make, 3, 5, runs=8, n_jobs=1).scores["mine"]
+    with joblib.parallel_config(backend="dask"):
+        found = fc.compare({"mine": Nearest()}, make, 3, 5, runs=8).scores["mine"]
+    assert (tmp_path / "killed").exists()
+    assert_array_equal(found, expected)
