@@ -62,7 +62,10 @@ def _learnt(fit: Fit, runs: list[Array], forgetting: float, continues: bool) -> 
 
     weights = np.split(forgetting ** np.arange(count)[::-1], np.cumsum([len(run) for run in runs])[:-1])
     memory = fit.memory.faded(forgetting**count).extended(runs, weights, continues)
-    record = Examined(memory.runs, signals, t_ini, Assumptions(None, fit.form.feedthrough, fit.gains), memory.weights)
+    # A direct term is settled, unless it was in doubt. That is judged again, with the new samples.
+    is_in_doubt = any(doubt.topic == "direct term on trust" for doubt in fit.doubts)
+    stated = Assumptions(None, None if is_in_doubt else fit.form.feedthrough, fit.gains)
+    record = Examined(memory.runs, signals, t_ini, stated, memory.weights)
     outliers = record.repair.outliers - np.array([sum(map(len, memory.runs)) - count, 0])
     if (outliers[:, 0] >= 0).any():
         warn(record.repair._replace(outliers=outliers[outliers[:, 0] >= 0]).report(signals, "the new record"))

@@ -97,3 +97,12 @@ def test_most_random_plants_with_several_signals_show_their_direct_terms(noise):
     plants = [(random_plant(rng, 3, 2, 2, feedthrough=True), rng) for rng in map(np.random.default_rng, range(40))]
     records = [plant.record(200, rng, noise) for plant, rng in plants]
     assert np.mean(given_a_direct_term((record.u, record.y / 100) for record in records)) >= 0.8
+
+
+@pytest.mark.filterwarnings("ignore::fedctrl.FedctrlWarning")
+@pytest.mark.parametrize("feedthrough, topics", [("auto", ["direct term on trust"]), (True, [])])
+def test_an_update_neither_settles_nor_raises_the_doubt_of_a_direct_term(monkeypatch, feedthrough, topics):
+    monkeypatch.setattr("fedctrl.prediction._record.has_direct_term", lambda step, signals: True)
+    tank = Tank(np.random.default_rng(0))
+    updated = fc.HankelPredictor(tank.log_with_set_points(), feedthrough=feedthrough).update(tank.log_with_set_points())
+    assert [doubt.topic for doubt in updated.doubts] == topics
